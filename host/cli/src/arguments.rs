@@ -171,7 +171,7 @@ pub(crate) struct BindOptions {
     pub jrmp: doors::jrmp::Bind,
 }
 
-/// `None` is never.
+/// The idle time, or `None` for `never`.
 #[derive(Clone, Copy)]
 pub(crate) struct Idle(pub Option<Duration>);
 

@@ -18,14 +18,14 @@ pub(crate) async fn embedded_host(ca_files: &[PathBuf]) -> Result<Host> {
 
 /// Fetches a component, without compiling it.
 pub(crate) async fn inspect(codebase: &str, ca_files: &[PathBuf]) -> Result<Inspection> {
-    let (descriptor, _spinner) = watched(Descriptor::new(codebase), "reading the component");
+    let (descriptor, _spinner) = with_spinner(Descriptor::new(codebase), "reading the component");
     embedded_host(ca_files).await?.inspect(&descriptor).await
 }
 
 /// Shows that the command is `doing` something with `descriptor`, until the spinner is dropped.
-pub(crate) fn watched(descriptor: Descriptor, doing: &str) -> (Descriptor, Arc<Spinner>) {
+pub(crate) fn with_spinner(descriptor: Descriptor, doing: &str) -> (Descriptor, Arc<Spinner>) {
     let spinner = Arc::new(Spinner::new(doing));
-    // Without a listener, a host sends no reports.
+    // A host sends no progress reports unless there is a callback.
     if !spinner.is_showing() {
         return (descriptor, spinner);
     }
@@ -33,7 +33,7 @@ pub(crate) fn watched(descriptor: Descriptor, doing: &str) -> (Descriptor, Arc<S
     let show = move |progress| match (weak.upgrade(), progress) {
         (Some(spinner), Progress::Fetching { url, received, total }) => match total {
             Some(total) if received >= total => spinner.doing(&doing),
-            _ => spinner.moving(&format!("fetching {url}"), received, total),
+            _ => spinner.transferring(&format!("fetching {url}"), received, total),
         },
         (Some(spinner), Progress::Compiling) => spinner.doing("compiling"),
         _ => {}

@@ -7,7 +7,7 @@ use farcall_telemetry::Traces;
 
 static TRACES: OnceLock<Mutex<Option<Traces>>> = OnceLock::new();
 
-/// A setting that is wrong costs the traces, and does not stop the command.
+/// Adds tracing to `options`. A wrong setting turns traces off, and does not stop the command.
 pub(crate) fn intercept(options: &mut ClientOptions) {
     let start = || {
         Traces::from_env("farcall").unwrap_or_else(|error| {

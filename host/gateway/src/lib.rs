@@ -1,9 +1,9 @@
 //! A host's other front doors. Each ends in the same call as a native connection does, so it has the
 //! same access checks, limits and errors.
 
+mod function_name;
 pub mod http;
 pub mod jrmp;
 mod path;
-mod spelling;
+mod requester;
 pub mod udp;
-mod visitor;

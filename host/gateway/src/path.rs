@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// The two parts, decoded. A name may hold `/`, so the function is the last segment.
+/// Splits off the function, which is the last segment since a name may hold `/`. Decodes both.
 pub(crate) fn split(path: &str) -> Result<(Cow<'_, str>, Cow<'_, str>)> {
     let (object, function) = path.trim_end_matches('/').rsplit_once('/').ok_or_else(|| {
         ErrorKind::NoSuchFunction

@@ -1,6 +1,6 @@
 //! One-way calls by UDP. A datagram is `NAME/FUNCTION`, a space, and the arguments as JSON.
 //!
-//! Its sender's address may be forged, so it is never answered, and its caller has none.
+//! A sender's address may be forged, so no datagram is answered and its caller has no address.
 
 use std::{
     io,
@@ -21,14 +21,14 @@ use socket2::{Domain, Socket, Type};
 use tokio::{net::UdpSocket, sync::Semaphore};
 
 use crate::{
-    path, spelling,
-    visitor::{Visitor, has_handles, message_limit},
+    function_name, path,
+    requester::{Requester, has_handles, message_limit},
 };
 
 const OPTION: &str = "udp";
-const LARGEST: usize = 64 << 10;
+const MAX_DATAGRAM: usize = 64 << 10;
 /// Four times a service's default queue, so that one slow service does not silence the rest.
-const MOST_WAITING: usize = 4096;
+const MAX_WAITING: usize = 4096;
 /// What the system may queue while the host is busy, if it allows so much.
 const RECEIVE_BUFFER: usize = 4 << 20;
 const WARNING_PERIOD: Duration = Duration::from_secs(1);
@@ -42,12 +42,12 @@ pub fn accept_datagrams(descriptor: Descriptor, accept: bool) -> Descriptor {
 pub struct UdpDoor {
     socket: UdpSocket,
     address: SocketAddr,
-    door: Arc<Door>,
+    door: Arc<UdpContext>,
 }
 
-struct Door {
+struct UdpContext {
     host: Host,
-    anyone: Caller,
+    anonymous: Caller,
     /// When a dropped datagram was last logged, and how many have been dropped since.
     dropped: Mutex<(Option<Instant>, u64)>,
 }
@@ -70,8 +70,9 @@ impl UdpDoor {
                 ErrorKind::Unreachable.error(format!("cannot listen on udp://{address}: {why}"));
             error.with_help(help)
         })?;
-        let anyone = Caller::remote(Connection::new(None, None, None));
-        let door = Arc::new(Door { host: host.clone(), anyone, dropped: Mutex::default() });
+        let anonymous = Caller::remote(Connection::new(None, None, None));
+        let door =
+            Arc::new(UdpContext { host: host.clone(), anonymous, dropped: Mutex::default() });
         Ok(Self { socket, address: SocketAddr::new(address.ip(), port), door })
     }
 
@@ -82,11 +83,11 @@ impl UdpDoor {
 
     /// Takes datagrams until it is dropped.
     pub async fn serve(self) {
-        let (room, mut buffer) = (Arc::new(Semaphore::new(MOST_WAITING)), vec![0; LARGEST]);
+        let (permits, mut buffer) = (Arc::new(Semaphore::new(MAX_WAITING)), vec![0; MAX_DATAGRAM]);
         loop {
             let Ok((length, from)) = self.socket.recv_from(&mut buffer).await else { continue };
-            let Ok(place) = room.clone().try_acquire_owned() else {
-                let full = format!("{MOST_WAITING} datagrams are waiting");
+            let Ok(permit) = permits.clone().try_acquire_owned() else {
+                let full = format!("{MAX_WAITING} datagrams are waiting");
                 self.door.report(from, &ErrorKind::Overloaded.error(full));
                 continue;
             };
@@ -95,26 +96,26 @@ impl UdpDoor {
                 if let Err(error) = door.deliver(&datagram).await {
                     door.report(from, &error);
                 }
-                drop(place);
+                drop(permit);
             }));
         }
     }
 }
 
-impl Door {
+impl UdpContext {
     async fn deliver(&self, datagram: &[u8]) -> Result<()> {
         let (target, arguments) = parse(datagram)?;
-        let (place, query) = target.split_once('?').map_or((target, None), |(a, b)| (a, Some(b)));
-        let (name, function) = path::split(place)?;
-        let visitor = Visitor { client: self.host.client(), caller: self.anyone.clone() };
-        let service = visitor.lookup(&name.parse()?).await?;
+        let (route, query) = target.split_once('?').map_or((target, None), |(a, b)| (a, Some(b)));
+        let (name, function) = path::split(route)?;
+        let requester = Requester { client: self.host.client(), caller: self.anonymous.clone() };
+        let service = requester.lookup(&name.parse()?).await?;
         if self.host.door_option(&service, OPTION).is_none() {
             return Err(ErrorKind::Denied
                 .error(format!("`{name}` takes no datagrams"))
                 .with_help("to allow them, rebind it with --udp"));
         }
-        let contract = visitor.describe(&service).await?;
-        let function = &contract.functions()[spelling::find(&contract, &function)?];
+        let contract = requester.describe(&service).await?;
+        let function = &contract.functions()[function_name::find(&contract, &function)?];
         let no_handles = || {
             let name = function.signature();
             ErrorKind::TypeMismatch.error(format!("`{name}` passes objects, and a datagram cannot"))
@@ -122,11 +123,11 @@ impl Door {
         if has_handles(function.types()) {
             return Err(no_handles());
         }
-        // Fields that are left out take room too, but few functions have so many.
-        let limit = message_limit(&service).min(4 * LARGEST);
+        // Omitted fields are encoded too, but few functions have enough to pass this limit.
+        let limit = message_limit(&service).min(4 * MAX_DATAGRAM);
         let bytes =
             json::read_arguments(arguments, function.params(), limit, &mut |_| Err(no_handles()))?;
-        let mut call = visitor.call(function.signature(), Payload::default());
+        let mut call = requester.call(function.signature(), Payload::default());
         (call.arguments.bytes, call.key, call.one_way) = (bytes.into(), path::key(query)?, true);
         service.call(call).await.map(drop)
     }

@@ -113,7 +113,7 @@ async fn token(client: &Client, command: TokenCommand, output: Output) -> Outcom
                 "made the token `{}` of group `{}`, which may {}",
                 token.name,
                 token.group,
-                power(&token)
+                permissions(&token)
             );
             output.either(&text, || {
                 let mut json = token_json(&token);
@@ -128,7 +128,7 @@ async fn token(client: &Client, command: TokenCommand, output: Output) -> Outcom
                     it.name.clone(),
                     it.group.clone(),
                     time(it.created.saturating_mul(1000)),
-                    power(it),
+                    permissions(it),
                 ]
             };
             let text = table(["NAME", "GROUP", "CREATED", "MAY"], tokens.iter().map(row));
@@ -166,7 +166,7 @@ async fn grants(client: &Client, target: &Target, output: Output) -> Outcome {
     output.either(text, || grants.iter().map(grant_json).collect())
 }
 
-fn power(token: &Token) -> String {
+fn permissions(token: &Token) -> String {
     match (token.monitor, token.call_only) {
         (true, _) => "call and monitor".to_owned(),
         (_, true) => "only call".to_owned(),

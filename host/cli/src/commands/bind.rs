@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::{
     arguments::{Bind, BindOptions, Deactivate, Mode, Publish, Rebind, Sandbox, Unbind},
-    code::watched,
+    code::with_spinner,
     terminal::{Failure, Outcome, Output},
 };
 
@@ -37,7 +37,7 @@ pub(super) async fn unbind(client: &Client, unbind: &Unbind, output: Output) -> 
 
 pub(super) async fn rollback(client: &Client, target: &Target, output: Output) -> Outcome {
     let target = target.to_string();
-    announce(&target, &Operator::new(client).rollback(&target).await?, output)
+    print_bound(&target, &Operator::new(client).rollback(&target).await?, output)
 }
 
 pub(super) async fn deactivate(
@@ -51,7 +51,7 @@ pub(super) async fn deactivate(
 }
 
 pub(super) async fn publish(client: &Client, publish: &Publish, output: Output) -> Outcome {
-    let (descriptor, spinner) = watched(Descriptor::new(&publish.file), "publishing");
+    let (descriptor, spinner) = with_spinner(Descriptor::new(&publish.file), "publishing");
     let (operator, destination) = (Operator::new(client), &publish.destination);
     let codebase = match publish.sign.as_ref().map(SigningKey::from_file).transpose()? {
         Some(key) => operator.publish_signed(&descriptor, destination, &key).await?,
@@ -71,17 +71,18 @@ pub(super) async fn send(
     output: Output,
 ) -> Outcome {
     let is_local = Codebase::parse(codebase)?.urls().iter().any(|url| url.is_local_file());
-    let (descriptor, spinner) = watched(descriptor, if is_local { "uploading" } else { "binding" });
+    let (descriptor, spinner) =
+        with_spinner(descriptor, if is_local { "uploading" } else { "binding" });
     let (operator, target) = (Operator::new(client), target.to_string());
     let bound = match replace {
         true => operator.rebind(&target, descriptor).await?,
         false => operator.bind(&target, descriptor).await?,
     };
     drop(spinner);
-    announce(&target, &bound, output)
+    print_bound(&target, &bound, output)
 }
 
-fn announce(target: &str, bound: &Bound, output: Output) -> Outcome {
+fn print_bound(target: &str, bound: &Bound, output: Output) -> Outcome {
     bound.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let changes: String =
         bound.changes.iter().map(|change| format!("\n  {}", Escaped(change))).collect();

@@ -7,22 +7,22 @@ use farcall_wire::ErrorKind;
 use super::{bind::sandboxed, close, lines};
 use crate::{
     arguments::{Call, Calls, Run},
-    code::{embedded_host, watched},
-    expr::{self, CallOptions, Held, Session, Statement, SyntaxError, Wave, in_time},
+    code::{embedded_host, with_spinner},
+    expr::{self, CallOptions, Evaluated, Session, Statement, SyntaxError, Wave, with_timeout},
     terminal::{Failure, Outcome, Output},
 };
 
 pub(super) async fn call(client: &Client, call: &Call, output: Output) -> Outcome {
     let script = Script::new(&call.calls)?;
-    let through = async |client: &Client| {
+    let run_with = async |client: &Client| {
         let lookup = async { client.lookup(&call.target.to_string()).await };
-        script.run(client, in_time(call.calls.timeout, lookup).await?, output).await
+        script.run(client, with_timeout(call.calls.timeout, lookup).await?, output).await
     };
-    let Some(policy) = &call.policy else { return through(client).await };
+    let Some(policy) = &call.policy else { return run_with(client).await };
     let (policy, sandbox) =
         (Policy::from_file(policy)?, embedded_host(&client.options().ca_files).await?);
     let client = sandbox.client_with(policy, client.options().clone())?;
-    let outcome = through(&client).await;
+    let outcome = run_with(&client).await;
     close(&client).await;
     outcome
 }
@@ -31,7 +31,7 @@ pub(super) async fn run(run: &Run, options: ClientOptions, output: Output) -> Ou
     let script = Script::new(&run.calls)?;
     let (descriptor, policy) = sandboxed(Descriptor::new(&run.codebase), &run.sandbox)?;
     let host = embedded_host(&options.ca_files).await?;
-    let (descriptor, spinner) = watched(descriptor, "loading");
+    let (descriptor, spinner) = with_spinner(descriptor, "loading");
     let loaded = host.load(descriptor).await?;
     drop(spinner);
     loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -48,7 +48,7 @@ pub(super) async fn run(run: &Run, options: ClientOptions, output: Output) -> Ou
 
 /// The calls to make. Those on the command line are known to parse.
 struct Script<'a> {
-    /// `None` stands for stdin.
+    /// The statements on the command line, or `None` to read stdin.
     statements: Option<Vec<Statement<'a>>>,
     calls: &'a Calls,
 }
@@ -71,7 +71,9 @@ impl<'a> Script<'a> {
             idempotency_key: self.calls.idempotency_key.clone(),
         };
         let mut session = Session::open(client.clone(), target, options).await?;
-        let Some(statements) = self.statements else { return converse(&mut session, output).await };
+        let Some(statements) = self.statements else {
+            return run_stdin(&mut session, output).await;
+        };
         for statement in &statements {
             print(session.run(statement).await?, output).await?;
         }
@@ -79,16 +81,16 @@ impl<'a> Script<'a> {
     }
 }
 
-async fn converse(session: &mut Session, output: Output) -> Outcome {
+async fn run_stdin(session: &mut Session, output: Output) -> Outcome {
     let mut lines = lines::stdin();
     for number in 1_u64.. {
         let Some(line) = lines.recv().await else { break };
         let line = line.map_err(|error| Failure::Io("read stdin", error))?;
         let line = line.trim_start_matches('\u{feff}');
         let statement = expr::parse(line).map_err(|error| {
-            // Earlier lines may have run, so this is no mere wrong command line.
-            let place = format!("stdin, line {number}, column {}", error.column(line));
-            let failure = ErrorKind::TypeMismatch.error(&error.message).at(&place);
+            // Earlier lines may have run, so this is not a usage error.
+            let location = format!("stdin, line {number}, column {}", error.column(line));
+            let failure = ErrorKind::TypeMismatch.error(&error.message).at(&location);
             let failure = failure.with_note(error.snippet(line).join("\n"));
             error.help.into_iter().fold(failure, |failure, help| failure.with_help(help))
         })?;
@@ -100,9 +102,9 @@ async fn converse(session: &mut Session, output: Output) -> Outcome {
 }
 
 /// Prints from another thread, so that the leases live on while a pager holds stdout up.
-async fn print(result: Option<Held>, output: Output) -> Outcome {
-    let Some(held) = result else { return Ok(()) };
-    let (urls, Held { value, ty, .. }) = (held.urls(), held);
+async fn print(result: Option<Evaluated>, output: Output) -> Outcome {
+    let Some(evaluated) = result else { return Ok(()) };
+    let (urls, Evaluated { value, ty, .. }) = (evaluated.urls(), evaluated);
     let printing = tokio::task::spawn_blocking(move || match output.json {
         true => output.json_line(&to_json(&value, &ty, &mut |at| urls.get(at).cloned())?),
         false => output.line(Wave { value: &value, ty: &ty, urls: &urls }),

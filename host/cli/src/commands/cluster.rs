@@ -3,9 +3,12 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use farcall_runtime::{ClusterOptions, parse_duration};
+use farcall_runtime::ClusterOptions;
 
-use crate::terminal::{Failure, Outcome};
+use crate::{
+    arguments::duration,
+    terminal::{Failure, Outcome},
+};
 
 const PASSWORD: &str = "FARCALL_CLUSTER_PASSWORD";
 
@@ -56,8 +59,4 @@ impl Cluster {
         })?;
         Ok(Some(options))
     }
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    parse_duration(text).map_err(|error| error.to_string())
 }

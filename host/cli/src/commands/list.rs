@@ -7,7 +7,7 @@ use serde_json::json;
 use crate::terminal::{Outcome, Output, table};
 
 /// Enough of `sha256:HEX` to tell versions apart.
-const SHORT_DIGEST: usize = "sha256:".len() + 12;
+pub(super) const SHORT_DIGEST: usize = "sha256:".len() + 12;
 
 pub(super) async fn list(client: &Client, host: Option<Address>, output: Output) -> Outcome {
     let bindings = client.list(host.as_ref()).await?;

@@ -9,8 +9,8 @@ use tokio::runtime::Builder;
 use super::block_on;
 use crate::terminal::{Outcome, log};
 
-/// How long a command that is done waits for a host to take its leave.
-const GOODBYE: Duration = Duration::from_secs(1);
+/// How long a finished command waits for its connections to close.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Network")]
@@ -52,5 +52,5 @@ impl Network {
 
 /// Ends the client's leases now, and not after the host's grace time.
 pub(super) async fn close(client: &Client) {
-    let _ = tokio::time::timeout(GOODBYE, client.close()).await;
+    let _ = tokio::time::timeout(CLOSE_TIMEOUT, client.close()).await;
 }

@@ -15,9 +15,9 @@ use crate::{
     terminal::{Failure, Outcome, Output},
 };
 
-/// Past the host's own bound, which gives the refusal.
-const MOST_READ: u64 = 1 << 20;
-const PIPE_IT: &str = "pipe it in, or redirect a file: farcall secret set NAME < FILE";
+/// This is above the host's own limit, so that the host gives the refusal.
+const MAX_READ: u64 = 1 << 20;
+const PIPE_HELP: &str = "pipe it in, or redirect a file: farcall secret set NAME < FILE";
 
 pub(crate) const HELP: &str = "\
 A policy hands one to its service, under [allow.secrets]: API_KEY = { stored = \"api-key\" }
@@ -79,15 +79,15 @@ pub(super) async fn secret(client: &Client, secret: Secret, output: Output) -> O
 fn read_value() -> Outcome<String> {
     let (stdin, mut bytes) = (std::io::stdin().lock(), Vec::new());
     if stdin.is_terminal() {
-        return Err(Failure::usage("a secret that is typed would show on the screen", PIPE_IT));
+        return Err(Failure::usage("a secret that is typed would show on the screen", PIPE_HELP));
     }
-    stdin.take(MOST_READ).read_to_end(&mut bytes).map_err(|why| Failure::Io("read stdin", why))?;
+    stdin.take(MAX_READ).read_to_end(&mut bytes).map_err(|why| Failure::Io("read stdin", why))?;
     let text = decode(bytes).ok_or_else(|| {
         Failure::usage("a secret must be text", "encode it first, as with base64")
     })?;
     let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
     match text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text) {
-        "" => Err(Failure::usage("there is no secret on stdin", PIPE_IT)),
+        "" => Err(Failure::usage("there is no secret on stdin", PIPE_HELP)),
         value => Ok(value.to_owned()),
     }
 }

@@ -17,24 +17,25 @@ use crate::{
 };
 
 pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Outcome {
-    let deaf = |error| Failure::Io("watch for signals", error);
+    let signal_error = |error| Failure::Io("watch for signals", error);
     let inherited =
         Inherited::all().map_err(|error| Failure::Io("take the sockets in LISTEN_FDS", error))?;
-    let hangups = Hangups::new().map_err(deaf)?;
+    let hangups = Hangups::new().map_err(signal_error)?;
     raise_open_file_limit();
     let config = settings(&flags, network)?;
     let mut options = options(&flags, config.clone());
     options.cluster = flags.cluster.options()?;
     let host = Host::start(options).await?;
-    // Before anyone is told that the host is ready, and so may ask it to stop.
-    let (mut signals, stop_requested) = (Signals::new().map_err(deaf)?, host.stop_requested());
+    // Signals are watched before the host reports ready, and so may be asked to stop.
+    let (mut signals, stop_requested) =
+        (Signals::new().map_err(signal_error)?, host.stop_requested());
     let mut doors = JoinSet::new();
     let addresses = config.listen.as_deref().unwrap_or_default();
     let listening = listen(&host, addresses, inherited, &flags, &mut doors).await;
     if let Ok(addresses) = &listening {
         for address in addresses {
             let json = || json!({ "listening": address });
-            // A host has its work to do, whether or not anyone reads its stdout.
+            // A host keeps serving even if its stdout is closed.
             let _ = output.either(format!("listening on {address}"), json);
         }
         Notice::Ready("serving").send();
@@ -57,7 +58,7 @@ pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Ou
     }
 }
 
-/// It never ends.
+/// Reloads the config on each SIGHUP, and never returns.
 async fn reload_on(
     mut hangups: Hangups,
     host: &Host,
@@ -159,7 +160,7 @@ async fn listen(
     for address in addresses {
         bound.push(host.listen(&address.to_string()).await?);
     }
-    warn_of_a_forgotten_port(&host.client().addresses(), &bound);
+    warn_of_default_port(&host.client().addresses(), &bound);
     let mut urls: Vec<_> = bound.iter().map(Address::to_string).collect();
     let opened = [flags.http.open(host, tls).await?, flags.jrmp.open(host, tls).await?];
     for door in opened.into_iter().flatten() {
@@ -169,8 +170,8 @@ async fn listen(
     Ok(urls)
 }
 
-/// Any other port that is advertised and not listened on was typed, and is surely forwarded.
-fn warn_of_a_forgotten_port(advertised: &[Address], bound: &[Address]) {
+/// Warns if the default port is advertised but not bound. Any other was typed, so is surely forwarded.
+fn warn_of_default_port(advertised: &[Address], bound: &[Address]) {
     let port = |address: &Address| Some(address.host_and_port()?.1);
     let (usual, ports) = (port(&Address::default()), Vec::from_iter(bound.iter().map(port)));
     if let Some((name, advertised)) = advertised.first().and_then(Address::host_and_port)

@@ -81,7 +81,7 @@ impl Inherited {
 /// What a service manager is told through `NOTIFY_SOCKET`.
 #[derive(Clone, Copy)]
 pub(super) enum Notice<'a> {
-    /// With a line for `systemctl status`.
+    /// The host is ready. The text is for `systemctl status`.
     Ready(&'a str),
     Reloading,
     Stopping,

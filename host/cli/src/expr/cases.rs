@@ -11,7 +11,7 @@ pub(super) fn success(ty: &Type) -> Option<(usize, &Type)> {
     }
 }
 
-/// [`success`], where WAVE lets the payload stand for the whole.
+/// Like [`success`], but only where WAVE lets the payload stand for the whole value.
 pub(super) fn flat(ty: &Type) -> Option<(usize, &Type)> {
     success(ty).filter(|(_, inner)| !has_keyword_cases(inner))
 }

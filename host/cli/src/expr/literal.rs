@@ -39,7 +39,7 @@ pub(super) fn arguments<'a>(
     typed().map_err(|error: Error| error.with_note(format!("the function is  {function}")))
 }
 
-/// An option may be left out.
+/// Types an argument or field. One that is an option may be left out.
 fn given<'a>(
     node: Option<&'a Node<'a>>,
     ty: &Type,
@@ -78,7 +78,7 @@ fn value<'a>(
         (Node::Number(text), ..) => number(text, ty, path),
         (Node::Char(c), _, Type::Char) => Ok(Value::Char(*c)),
         (Node::String(text), _, Type::String) => Ok(Value::String(text.clone())),
-        (Node::Bytes(bytes), _, Type::List(element)) => small_numbers(bytes, element, path),
+        (Node::Bytes(bytes), _, Type::List(element)) => bytes_as_list(bytes, element, path),
         (Node::List(items), _, Type::List(element)) => {
             let items = items.iter().enumerate();
             list(
@@ -140,25 +140,25 @@ fn case<'a>(
 
 /// A number of any numeric type, from its text.
 pub(super) fn number(text: &str, ty: &Type, path: &Path<'_>) -> Result<Value> {
-    let misfit = || mismatch(&Node::Number(text), ty, path);
+    let mismatch = || mismatch(&Node::Number(text), ty, path);
     if let Some((least, most)) = ty.range() {
         let help = || format!("{ty} is a whole number from {least} to {most}");
         let value = text.parse().ok().and_then(|n| Value::integer(n, ty));
-        return value.ok_or_else(|| misfit().with_help(help()));
+        return value.ok_or_else(|| mismatch().with_help(help()));
     }
     let (value, infinite) = match (ty, text.parse::<f32>(), text.parse::<f64>()) {
         (Type::F32, Ok(n), _) => (Value::F32(n), n.is_infinite()),
         (Type::F64, _, Ok(n)) => (Value::F64(n), n.is_infinite()),
-        _ => return Err(misfit()),
+        _ => return Err(mismatch()),
     };
     if infinite && !text.ends_with("inf") {
-        return Err(misfit().with_help("it is too large; infinity is `inf`"));
+        return Err(mismatch().with_help("it is too large; infinity is `inf`"));
     }
     Ok(value)
 }
 
 /// `bytes` as a list of `element`.
-pub(super) fn small_numbers(bytes: &[u8], element: &Type, path: &Path<'_>) -> Result<Value> {
+pub(super) fn bytes_as_list(bytes: &[u8], element: &Type, path: &Path<'_>) -> Result<Value> {
     if *element == Type::U8 {
         return Ok(Value::Bytes(bytes.to_vec()));
     }
@@ -251,13 +251,15 @@ fn mismatch(node: &Node<'_>, ty: &Type, path: &Path<'_>) -> Error {
 
 /// The nearest of `names` to `typed`, or else a list of them.
 pub(super) fn suggest<'n>(typed: &str, what: &str, names: impl Iterator<Item = &'n str>) -> String {
-    const MOST: usize = 20;
+    const MAX_NAMES: usize = 20;
     let mut seen = HashSet::new();
     let names: Vec<_> = names.filter(|name| seen.insert(*name)).collect();
     match nearest(typed, names.iter().copied()).filter(|_| !typed.is_empty()) {
         Some(name) => format!("did you mean `{name}`?"),
         None if names.is_empty() => format!("it has no {what}"),
-        None if names.len() > MOST => format!("its {what} are {}, …", names[..MOST].join(", ")),
+        None if names.len() > MAX_NAMES => {
+            format!("its {what} are {}, …", names[..MAX_NAMES].join(", "))
+        }
         None => format!("its {what} are {}", names.join(", ")),
     }
 }

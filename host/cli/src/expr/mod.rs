@@ -4,8 +4,8 @@
 //! call. Types come later, from the contract of the object that is called.
 
 mod cases;
-mod fit;
-mod held;
+mod coerce;
+mod evaluated;
 mod literal;
 mod parse;
 mod print;
@@ -17,9 +17,9 @@ mod syntax;
 mod tests;
 
 pub(crate) use self::{
-    held::Held,
+    evaluated::Evaluated,
     parse::parse,
     print::Wave,
-    session::{CallOptions, Session, in_time},
+    session::{CallOptions, Session, with_timeout},
     syntax::{Statement, SyntaxError},
 };

@@ -16,9 +16,9 @@ pub(crate) struct Wave<'a> {
 }
 
 impl Wave<'_> {
-    /// The start of it, for an error.
+    /// The start of the printed value, for an error.
     pub(super) fn brief(&self) -> String {
-        let mut start = Start(String::new());
+        let mut start = Truncated(String::new());
         let cut = write!(start, "{self}").is_err();
         format!("`{}{}`", start.0, if cut { "…" } else { "" })
     }
@@ -90,9 +90,9 @@ impl fmt::Display for Field<'_> {
 }
 
 /// Keeps a line's worth of text, and then fails so that the printing stops.
-struct Start(String);
+struct Truncated(String);
 
-impl fmt::Write for Start {
+impl fmt::Write for Truncated {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         let kept = text.floor_char_boundary(200 - self.0.len());
         self.0.push_str(&text[..kept]);

@@ -6,7 +6,7 @@ use super::syntax::SyntaxError;
 
 type Result<T> = std::result::Result<T, SyntaxError>;
 
-/// A place in the text of an EXPR.
+/// A position in the text of an EXPR.
 #[derive(Clone, Copy)]
 pub(super) struct Scanner<'a> {
     source: &'a str,
@@ -43,7 +43,7 @@ impl<'a> Scanner<'a> {
         self.eat_adjacent(c)
     }
 
-    /// Passes `c` if nothing follows it.
+    /// Consumes `c` if nothing follows it.
     pub fn eat_last(&mut self, c: char) {
         let mut ahead = *self;
         if ahead.eat(c) && ahead.peek().is_none() {
@@ -78,8 +78,8 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// A name, and whether a `%` came before it. More than WIT's names pass, so that `getBalance`
-    /// and `get_balance` live to get a suggestion.
+    /// A name, and whether a `%` came before it. Names that WIT forbids, such as `getBalance` and
+    /// `get_balance`, are accepted so that they can get a suggestion.
     pub fn label(&mut self) -> Option<(&'a str, bool)> {
         self.start();
         let mut ahead = *self;
@@ -90,7 +90,7 @@ impl<'a> Scanner<'a> {
         })
     }
 
-    /// The `ns:pkg` of `ns:pkg/`, which is passed too.
+    /// Consumes `ns:pkg/`, and returns `ns:pkg`.
     pub fn package(&mut self) -> Option<&'a str> {
         self.start();
         let mut ahead = *self;

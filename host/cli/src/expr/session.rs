@@ -12,7 +12,7 @@ use farcall_wire::{
 };
 
 use super::{
-    held::{Held, Outgoing},
+    evaluated::{Evaluated, Outgoing},
     literal::{Scope, arguments},
     resolve::{has_function, resolve},
     syntax::{Chain, Node, Statement, Step, shorten},
@@ -24,7 +24,7 @@ use crate::code::inspect;
 pub(crate) struct CallOptions {
     pub timeout: Option<Duration>,
     pub metadata: Metadata,
-    /// The first call's. The second's is `KEY#2`, and so on.
+    /// The first call's key. The second call's is `KEY#2`, and so on.
     pub idempotency_key: Option<String>,
 }
 
@@ -33,9 +33,9 @@ pub(crate) struct Session {
     client: Client,
     target: Reference,
     contract: Arc<Contract>,
-    /// For the methods of the target's own resources, by resource id.
+    /// The contracts of the target's own resources, by resource id.
     resources: HashMap<String, Arc<Contract>>,
-    variables: HashMap<String, Held>,
+    variables: HashMap<String, Evaluated>,
     options: CallOptions,
     calls_made: u64,
 }
@@ -43,55 +43,58 @@ pub(crate) struct Session {
 impl Session {
     /// Asks `target` for its contract. `client` finds the references that are written as URLs.
     pub async fn open(client: Client, target: Reference, options: CallOptions) -> Result<Self> {
-        let contract = in_time(options.timeout, target.contract()).await?;
+        let contract = with_timeout(options.timeout, target.contract()).await?;
         let (resources, variables) = Default::default();
         Ok(Self { client, target, contract, resources, variables, options, calls_made: 0 })
     }
 
     /// Runs one statement, and returns its result unless it has none or is a `let`.
-    pub async fn run(&mut self, statement: &Statement<'_>) -> Result<Option<Held>> {
+    pub async fn run(&mut self, statement: &Statement<'_>) -> Result<Option<Evaluated>> {
         let Some(variable) = statement.variable else {
             return self.evaluate(&statement.chain).await;
         };
-        let held = self.value_of(&statement.chain).await?;
-        self.variables.insert(variable.to_owned(), held);
+        let evaluated = self.value_of(&statement.chain).await?;
+        self.variables.insert(variable.to_owned(), evaluated);
         Ok(None)
     }
 
-    async fn value_of(&mut self, chain: &Chain<'_>) -> Result<Held> {
+    async fn value_of(&mut self, chain: &Chain<'_>) -> Result<Evaluated> {
         Box::pin(self.evaluate(chain)).await?.ok_or_else(|| no_result(&shorten(chain.text)))
     }
 
-    async fn evaluate(&mut self, chain: &Chain<'_>) -> Result<Option<Held>> {
+    async fn evaluate(&mut self, chain: &Chain<'_>) -> Result<Option<Evaluated>> {
         let (mut current, mut steps) = self.start(chain).await?;
         while let [step, rest @ ..] = steps {
             let name = shorten(chain.before(steps));
-            let held = current.ok_or_else(|| no_result(&name))?;
-            (current, steps) = match held.as_object(&name)?.filter(|_| step.word().is_some()) {
+            let evaluated = current.ok_or_else(|| no_result(&name))?;
+            (current, steps) = match evaluated.as_object(&name)?.filter(|_| step.word().is_some()) {
                 Some(object) => {
                     let contract = self.contract_of(object).await?;
                     let (function, nodes, rest) = resolve(&contract, steps)?;
                     (self.call(object, function, nodes).await?, rest)
                 }
-                None => (Some(held.part(step, &name)?), rest),
+                None => (Some(evaluated.part(step, &name)?), rest),
             };
         }
         Ok(current)
     }
 
     /// The value that `chain` starts from, and the steps that are left.
-    async fn start<'a>(&mut self, chain: &'a Chain<'a>) -> Result<(Option<Held>, &'a [Step<'a>])> {
+    async fn start<'a>(
+        &mut self,
+        chain: &'a Chain<'a>,
+    ) -> Result<(Option<Evaluated>, &'a [Step<'a>])> {
         if let Some(url) = chain.reference {
-            let found = in_time(self.options.timeout, async { self.client.lookup(url).await });
-            return Ok((Some(Held::object(found.await?)), &chain.steps));
+            let found = with_timeout(self.options.timeout, async { self.client.lookup(url).await });
+            return Ok((Some(Evaluated::object(found.await?)), &chain.steps));
         }
         let rest = &chain.steps[1..];
         let head = chain.head().filter(|word| !word.escaped);
         // A service may have functions of these names too.
         let is_free = |name| !has_function(&self.contract, name);
         match head.map(|word| (word.label, word.arguments.as_deref())) {
-            Some((name, None)) if let Some(held) = self.variables.get(name) => {
-                return Ok((Some(held.clone()), rest));
+            Some((name, None)) if let Some(evaluated) = self.variables.get(name) => {
+                return Ok((Some(evaluated.clone()), rest));
             }
             Some(("drop", Some([Node::Chain(what)])))
                 if is_free("drop") || self.is_variable(what) =>
@@ -115,7 +118,7 @@ impl Session {
         object: &Reference,
         function: &Function,
         nodes: &[Node<'_>],
-    ) -> Result<Option<Held>> {
+    ) -> Result<Option<Evaluated>> {
         let (mut call, given) = self.prepare(function, nodes).await?;
         call.metadata = self.options.metadata.clone();
         self.calls_made += 1;
@@ -134,8 +137,8 @@ impl Session {
         let mut reader = Reader::new(&reply.result.bytes);
         let value = Value::read(&mut reader, ty)?;
         reader.finish()?;
-        let references = reply.result.references.into_iter().map(|it| self.openable(it));
-        Ok(Some(Held::new(value, ty.clone(), references.collect())))
+        let references = reply.result.references.into_iter().map(|it| self.with_opener(it));
+        Ok(Some(Evaluated::new(value, ty.clone(), references.collect())))
     }
 
     /// A call of `function`, and the references that it gives away.
@@ -170,7 +173,7 @@ impl Session {
         &mut self,
         codebase: &str,
         steps: &'a [Step<'a>],
-    ) -> Result<(Option<Held>, &'a [Step<'a>])> {
+    ) -> Result<(Option<Evaluated>, &'a [Step<'a>])> {
         let code = inspect(codebase, &self.client.options().ca_files).await?;
         let (function, nodes, rest) = resolve(&code.contract, steps)?;
         let (make, given) = self.prepare(function, nodes).await?;
@@ -179,11 +182,11 @@ impl Session {
             false => Parcel::at(code.codebase.to_strings(), code.digest, make).await?,
         };
         self.forget(&given);
-        Ok((Some(Held::object(self.openable(parcel.into()))), rest))
+        Ok((Some(Evaluated::object(self.with_opener(parcel.into()))), rest))
     }
 
     /// A parcel opens here under the client's policy, also if no connection brought it.
-    fn openable(&self, reference: Reference) -> Reference {
+    fn with_opener(&self, reference: Reference) -> Reference {
         match (reference.as_parcel(), &self.client.options().opener) {
             (Some(parcel), Some(opener)) => parcel.opened_by(opener.clone()),
             _ => reference,
@@ -191,17 +194,17 @@ impl Session {
     }
 
     async fn drop(&mut self, what: &Chain<'_>) -> Result<()> {
-        let held = self.value_of(what).await?;
-        if let Value::Handle(at) = held.value {
-            held.reference(at, &shorten(what.text))?;
+        let evaluated = self.value_of(what).await?;
+        if let Value::Handle(at) = evaluated.value {
+            evaluated.reference(at, &shorten(what.text))?;
         }
-        self.forget(&held.references().map(Reference::id).collect());
+        self.forget(&evaluated.references().map(Reference::id).collect());
         Ok(())
     }
 
     fn forget(&mut self, gone: &HashSet<ObjectId>) {
         if !gone.is_empty() {
-            self.variables.values_mut().for_each(|held| held.forget(gone));
+            self.variables.values_mut().for_each(|evaluated| evaluated.forget(gone));
         }
     }
 
@@ -220,7 +223,7 @@ impl Session {
                 return Ok(contract.clone());
             }
         }
-        in_time(self.options.timeout, object.contract()).await
+        with_timeout(self.options.timeout, object.contract()).await
     }
 
     fn is_variable(&self, chain: &Chain<'_>) -> bool {
@@ -229,7 +232,7 @@ impl Session {
             .is_some_and(|word| word.arguments.is_none() && self.variables.contains_key(word.label))
     }
 
-    /// `x.get()` may be a slip in a variable's name, and not in a function's.
+    /// Suggests a variable, since `x.get()` may misspell one and not a function.
     fn or_variable(&self, chain: &Chain<'_>, error: Error) -> Error {
         let Some(head) = chain.head().filter(|word| word.arguments.is_none()) else { return error };
         let mut names: Vec<_> = self.variables.keys().map(String::as_str).collect();
@@ -246,12 +249,12 @@ impl Session {
 struct Arguments<'s, 'a> {
     session: &'s Session,
     nested: Vec<&'a Chain<'a>>,
-    results: Option<VecDeque<Held>>,
+    results: Option<VecDeque<Evaluated>>,
     outgoing: Outgoing,
 }
 
 impl<'s> Arguments<'s, '_> {
-    fn new(session: &'s Session, results: Option<VecDeque<Held>>) -> Self {
+    fn new(session: &'s Session, results: Option<VecDeque<Evaluated>>) -> Self {
         Self { session, nested: Vec::new(), results, outgoing: Outgoing::default() }
     }
 }
@@ -263,7 +266,7 @@ impl<'a> Scope<'a> for Arguments<'_, 'a> {
 
     fn value(&mut self, chain: &'a Chain<'a>, ty: &Type, path: &Path<'_>) -> Result<Value> {
         match self.results.as_mut().and_then(VecDeque::pop_front) {
-            Some(held) => held.pass(&shorten(chain.text), ty, path, &mut self.outgoing),
+            Some(evaluated) => evaluated.pass(&shorten(chain.text), ty, path, &mut self.outgoing),
             None => {
                 self.nested.push(chain);
                 Ok(Value::Items(Vec::new()))
@@ -273,7 +276,7 @@ impl<'a> Scope<'a> for Arguments<'_, 'a> {
 }
 
 /// Holds the steps around a call to the same timeout as the call.
-pub(crate) async fn in_time<T>(
+pub(crate) async fn with_timeout<T>(
     timeout: Option<Duration>,
     step: impl Future<Output = Result<T>>,
 ) -> Result<T> {

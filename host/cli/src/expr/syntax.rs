@@ -97,7 +97,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// For "found …" in an error.
+    /// Describes the node for "found …" in an error.
     pub fn describe(&self) -> String {
         match self {
             Node::Number(text) => format!("the number {}", shorten(text)),

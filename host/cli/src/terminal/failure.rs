@@ -21,7 +21,7 @@ pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 /// Why a command stopped.
 #[derive(Debug)]
 pub(crate) enum Failure {
-    /// It was tried, and failed.
+    /// The operation was tried, and failed.
     Error(Error),
     /// The command line, or a file that it names, is wrong. The text may have several lines.
     Usage(String),

@@ -25,15 +25,15 @@ use tracing_subscriber::{
 
 use super::{Failure, Outcome, json_log, progress};
 
-/// Entries that may wait for a slow stderr.
+/// The most entries that may wait for a slow stderr.
 const MAX_WAITING: usize = 4096;
 /// The target of what guests themselves log and print.
 pub(super) const GUEST: &str = "guest";
-/// What may end one of the host's own messages.
+/// Starts the help line that may end a host's message.
 pub(super) const HELP: &str = "\n  help: ";
 
-/// Logs as things happen, so that entries and results keep their order. Unless it is asked
-/// for, an embedded host's routine is left out.
+/// Logs synchronously, so that entries and results keep their order. An embedded host logs only
+/// warnings and errors, unless `FARCALL_LOG` asks for more.
 pub(crate) fn start() -> Outcome {
     install(LevelFilter::WARN, |entry| write(&entry))
 }

@@ -57,23 +57,23 @@ fn write(print: impl FnOnce(&mut BufWriter<io::StdoutLock<'_>>) -> io::Result<()
 
 /// Writes one line of JSON.
 pub(super) fn write_json(out: &mut impl Write, json: &Json) -> io::Result<()> {
-    let mut serializer = serde_json::Serializer::with_formatter(&mut *out, Inert);
+    let mut serializer = serde_json::Serializer::with_formatter(&mut *out, TerminalSafe);
     serde::Serialize::serialize(json, &mut serializer)?;
     out.write_all(b"\n")
 }
 
 /// JSON lets through some characters that a terminal obeys. This escapes those too.
-struct Inert;
+struct TerminalSafe;
 
-impl Formatter for Inert {
+impl Formatter for TerminalSafe {
     fn write_string_fragment<W: ?Sized + Write>(
         &mut self,
         out: &mut W,
         text: &str,
     ) -> io::Result<()> {
-        let obeyed = |c: char| matches!(c, '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        let is_control = |c: char| matches!(c, '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
         let mut written = 0;
-        for (at, c) in text.char_indices().filter(|(_, c)| obeyed(*c)) {
+        for (at, c) in text.char_indices().filter(|(_, c)| is_control(*c)) {
             write!(out, "{}\\u{:04x}", &text[written..at], u32::from(c))?;
             written = at + c.len_utf8();
         }

@@ -16,7 +16,7 @@ const MEASURED: &str = "{spinner} {wide_msg} [{bar:20}] {bytes}/{total_bytes}";
 /// The line that is showing, for the log to write around.
 static SHOWING: Mutex<Option<WeakProgressBar>> = Mutex::new(None);
 
-/// The line, which is wiped when this is dropped.
+/// A progress line, which is cleared on drop.
 pub(crate) struct Spinner(Option<ProgressBar>);
 
 impl Spinner {
@@ -38,7 +38,7 @@ impl Spinner {
         self.show(WAITING, doing);
     }
 
-    pub fn moving(&self, doing: &str, bytes: u64, total: Option<u64>) {
+    pub fn transferring(&self, doing: &str, bytes: u64, total: Option<u64>) {
         if let Some(bar) = &self.0 {
             bar.set_length(total.unwrap_or(u64::MAX));
             bar.set_position(bytes);

@@ -10,17 +10,17 @@ use hyper::body::Incoming;
 
 use super::{
     Response,
-    body::{Buffer, LARGEST},
+    body::{Buffer, MAX_BODY},
     empty, headers,
     problem::Problem,
-    routes::Exchange,
+    routes::RequestContext,
 };
-use crate::{path, visitor::message_limit};
+use crate::{path, requester::message_limit};
 
 /// How many segments of a path are tried as a name. A longer name is written with `%2F`.
-const DEEPEST_NAME: usize = 4;
-/// These are the door's own business, or would let one app act for the others on its origin.
-const NOT_FOR_APPS: [&str; 10] = [
+const MAX_NAME_SEGMENTS: usize = 4;
+/// The door sets these headers, or they would let one app act for others on its origin.
+const RESERVED_HEADERS: [&str; 10] = [
     "connection",
     "content-length",
     "keep-alive",
@@ -33,7 +33,7 @@ const NOT_FOR_APPS: [&str; 10] = [
     "access-control-allow-origin",
 ];
 
-impl Exchange<'_> {
+impl RequestContext<'_> {
     pub(super) async fn app(
         &self,
         request: &Parts,
@@ -43,19 +43,19 @@ impl Exchange<'_> {
         let (app, root) = self.find_app(path).await?;
         let query = request.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
         if root == path {
-            // Relative, so that it holds behind a proxy. Without the slash, the app's own links would not.
+            // An app's links need the final slash. A relative redirect also works behind a proxy.
             let last = root.rsplit('/').next().unwrap_or_default();
             let mut response = empty(StatusCode::PERMANENT_REDIRECT);
             let location = HeaderValue::try_from(format!("./{last}/{query}"));
             response.headers_mut().extend(location.ok().map(|to| (header::LOCATION, to)));
             return Ok(response);
         }
-        let mut call = self.visitor.call(web::handle(), Payload::default());
+        let mut call = self.requester.call(web::handle(), Payload::default());
         headers::read(&request.headers, &mut call)?;
         let key = request.headers.get("farcall-key").map(headers::text).transpose()?;
         call.key = key.map(path::decode).transpose()?.map(Into::into);
 
-        let limit = message_limit(&app).min(LARGEST);
+        let limit = message_limit(&app).min(MAX_BODY);
         let mut body = Buffer::read(body, &self.door.budget, &app, limit).await?;
         let url = format!("{}{}{query}", self.origin(request), &path[root.len()..]);
         let arguments = web::write_request(&for_app(request, root), &url, body.as_ref());
@@ -68,17 +68,17 @@ impl Exchange<'_> {
             .ok_or_else(|| ErrorKind::Trap.error("the app's response is not valid HTTP"))?;
         let (mut head, content) = response.into_parts();
         let length = head.headers.get(header::CONTENT_LENGTH).cloned();
-        NOT_FOR_APPS.into_iter().for_each(|name| drop(head.headers.remove(name)));
+        RESERVED_HEADERS.into_iter().for_each(|name| drop(head.headers.remove(name)));
         let length = length.filter(|_| request.method == Method::HEAD && content.is_empty());
         head.headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
-        let mut body = Buffer::new(&self.door.budget, LARGEST);
+        let mut body = Buffer::new(&self.door.budget, MAX_BODY);
         body.push(&content).map_err(|_| {
             ErrorKind::Limit.error("the call ran, and the host has no room for so large a response")
         })?;
         Ok(Response::from_parts(head, Full::new(body.into_bytes())))
     }
 
-    /// The first app whose name `path` starts with, and that start.
+    /// Returns the first app whose name starts `path`, and that prefix.
     async fn find_app<'p>(&self, path: &'p str) -> Result<(Reference, &'p str)> {
         const START: &str = "/app/";
         let mut refusal = ErrorKind::NoSuchObject
@@ -86,11 +86,11 @@ impl Exchange<'_> {
             .with_help("this port serves only /app/NAME/");
         let Some(rest) = path.strip_prefix(START) else { return Err(refusal) };
         let ends = rest.match_indices('/').map(|(at, _)| at).chain([rest.len()]);
-        let ends = Vec::from_iter(ends.take(DEEPEST_NAME));
+        let ends = Vec::from_iter(ends.take(MAX_NAME_SEGMENTS));
         for (tried, end) in ends.into_iter().enumerate() {
             match self.app_named(&rest[..end]).await {
                 Ok(app) => return Ok((app, &path[..START.len() + end])),
-                Err(error) if !is_absence(&error) => return Err(error),
+                Err(error) if !is_not_found(&error) => return Err(error),
                 Err(error) if tried == 0 => refusal = error,
                 Err(_) => {}
             }
@@ -100,7 +100,7 @@ impl Exchange<'_> {
 
     async fn app_named(&self, name: &str) -> Result<Reference> {
         let name = path::decode(name)?.parse()?;
-        let object = self.visitor.lookup(&name).await?;
+        let object = self.requester.lookup(&name).await?;
         match object.kind().is_none_or(|kind| kind.has_interface(web::handle().interface())) {
             true => Ok(object),
             false => Err(ErrorKind::NoSuchFunction
@@ -109,7 +109,7 @@ impl Exchange<'_> {
     }
 
     fn origin(&self, request: &Parts) -> String {
-        let connection = self.visitor.caller.connection();
+        let connection = self.requester.caller.connection();
         let scheme = if connection.is_some_and(|it| it.tls.is_some()) { "https" } else { "http" };
         let host = request.headers.get(header::HOST).map(HeaderValue::as_bytes);
         let host = host.and_then(|host| http::uri::Authority::try_from(host).ok());
@@ -117,11 +117,11 @@ impl Exchange<'_> {
     }
 }
 
-fn is_absence(error: &Error) -> bool {
+fn is_not_found(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::NotBound | ErrorKind::NoSuchFunction)
 }
 
-/// The request without what was meant for the host, its token above all.
+/// Strips the headers that were meant for the host, such as its token.
 fn for_app(request: &Parts, root: &str) -> Parts {
     const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
     let own = request.headers.iter().filter(|(name, _)| !name.as_str().starts_with("farcall-"));

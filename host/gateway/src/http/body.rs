@@ -16,14 +16,13 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::problem::Problem;
 
-/// The most in any one body.
-pub(super) const LARGEST: usize = 512 << 20;
-/// The bound on connections covers this much, so small calls go on while large ones fill the budget.
+pub(super) const MAX_BODY: usize = 512 << 20;
+/// Smaller buffers are bounded by the connection limit, so they work when the budget is full.
 const UNCHARGED: usize = 16 << 10;
-/// A request's body has this long, and a second more for each [`SLOWEST`] bytes that arrive.
-const PATIENCE: Duration = Duration::from_secs(30);
-const SLOWEST: usize = 64 << 10;
-const MOST_DISCARDED: usize = 4 << 20;
+/// A request's body has this long, and a second more for each [`MIN_RATE`] bytes that arrive.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+const MIN_RATE: usize = 64 << 10;
+const MAX_DISCARDED: usize = 4 << 20;
 const DISCARD_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Buffer {
@@ -35,7 +34,7 @@ pub(super) struct Buffer {
     charges: Vec<Charge>,
 }
 
-pub(super) enum Full {
+pub(super) enum Overflow {
     Limit,
     Budget,
 }
@@ -55,13 +54,13 @@ impl Buffer {
         let mut buffer = Self::new(budget, limit);
         buffer.group = object.without_key().local_object().and_then(|local| local.arrivals());
         if body.size_hint().lower() > limit as u64 {
-            return Err(buffer.refusal(Full::Limit));
+            return Err(buffer.refusal(Overflow::Limit));
         }
         let started = Instant::now();
         while !body.is_end_stream() {
-            let earned = Duration::from_secs((buffer.bytes.len() / SLOWEST) as u64);
+            let extra = Duration::from_secs((buffer.bytes.len() / MIN_RATE) as u64);
             let frame =
-                timeout_at(started + PATIENCE + earned, body.frame()).await.map_err(|_| {
+                timeout_at(started + READ_TIMEOUT + extra, body.frame()).await.map_err(|_| {
                     let error = ErrorKind::Unreachable.error("the request's body came too slowly");
                     Problem::with_status(StatusCode::REQUEST_TIMEOUT, error)
                 })?;
@@ -70,14 +69,14 @@ impl Buffer {
                 ErrorKind::TypeMismatch.error(format!("the request's body is broken: {why}"))
             })?;
             if let Some(data) = frame.data_ref() {
-                buffer.push(data).map_err(|full| buffer.refusal(full))?;
+                buffer.push(data).map_err(|overflow| buffer.refusal(overflow))?;
             }
         }
         Ok(buffer)
     }
 
     #[inline]
-    pub(super) fn push(&mut self, more: &[u8]) -> Result<(), Full> {
+    pub(super) fn push(&mut self, more: &[u8]) -> Result<(), Overflow> {
         if more.len() > self.bytes.capacity() - self.bytes.len() {
             self.grow(self.bytes.len() + more.len())?;
         }
@@ -85,9 +84,9 @@ impl Buffer {
         Ok(())
     }
 
-    fn grow(&mut self, needed: usize) -> Result<(), Full> {
+    fn grow(&mut self, needed: usize) -> Result<(), Overflow> {
         if needed > self.limit {
-            return Err(Full::Limit);
+            return Err(Overflow::Limit);
         }
         let room = needed.max(2 * self.bytes.capacity()).max(64).min(self.limit);
         if room > UNCHARGED {
@@ -95,26 +94,26 @@ impl Buffer {
                 self.charges = self.group.iter().chain([&self.budget]).map(Budget::open).collect();
             }
             if !self.charges.iter_mut().all(|it| it.grow(room.saturating_sub(it.bytes()))) {
-                return Err(Full::Budget);
+                return Err(Overflow::Budget);
             }
         }
         self.bytes.reserve_exact(room - self.bytes.len());
         Ok(())
     }
 
-    /// Lets the charge stand for the same bytes in another form.
+    /// Replaces the contents with another encoding of them, and keeps the charge.
     pub(super) fn replace(&mut self, bytes: Vec<u8>) {
         self.bytes = bytes;
     }
 
-    /// It stays charged until the last of it has been sent.
+    /// The bytes stay charged until all of them have been sent.
     pub(super) fn into_bytes(self) -> Bytes {
         if self.charges.is_empty() { self.bytes.into() } else { Bytes::from_owner(self) }
     }
 
-    fn refusal(&self, full: Full) -> Problem {
-        match full {
-            Full::Limit => {
+    fn refusal(&self, overflow: Overflow) -> Problem {
+        match overflow {
+            Overflow::Limit => {
                 let error = ErrorKind::Limit
                     .error(format!("the request's body is over {}", Size(self.limit as u64)))
                     .with_help(
@@ -122,7 +121,7 @@ impl Buffer {
                     );
                 Problem::with_status(StatusCode::PAYLOAD_TOO_LARGE, error)
             }
-            Full::Budget => ErrorKind::Overloaded
+            Overflow::Budget => ErrorKind::Overloaded
                 .error("the host, or the service's group, has no room for another large request")
                 .with_help("try again in a moment")
                 .into(),
@@ -132,7 +131,7 @@ impl Buffer {
 
 /// Reads and drops what is left of a request, if that is little. Returns whether it got to the end.
 pub(super) async fn discard(body: &mut Incoming) -> bool {
-    let mut left = MOST_DISCARDED;
+    let mut left = MAX_DISCARDED;
     let reading = async {
         while body.size_hint().lower() <= left as u64 {
             let Some(frame) = body.frame().await else { return true };
@@ -154,10 +153,12 @@ impl AsRef<[u8]> for Buffer {
 impl io::Write for Buffer {
     #[inline]
     fn write(&mut self, more: &[u8]) -> io::Result<usize> {
-        self.push(more).map(|()| more.len()).map_err(|full| {
-            io::Error::other(match full {
-                Full::Limit => format!("the result is over {} as JSON", Size(self.limit as u64)),
-                Full::Budget => "the host has no room for so large a result".to_owned(),
+        self.push(more).map(|()| more.len()).map_err(|overflow| {
+            io::Error::other(match overflow {
+                Overflow::Limit => {
+                    format!("the result is over {} as JSON", Size(self.limit as u64))
+                }
+                Overflow::Budget => "the host has no room for so large a result".to_owned(),
             })
         })
     }
@@ -176,10 +177,10 @@ mod tests {
         let budget = Budget::new(100_000);
         let [mut first, mut second] = [(); 2].map(|()| Buffer::new(&budget, 90_000));
         assert!(first.push(&[0; 90_000]).is_ok());
-        assert!(matches!(first.push(&[0]), Err(Full::Limit)));
+        assert!(matches!(first.push(&[0]), Err(Overflow::Limit)));
         let sent = first.into_bytes();
         assert!(second.push(&[0; UNCHARGED]).is_ok());
-        assert!(matches!(second.push(&[0]), Err(Full::Budget)));
+        assert!(matches!(second.push(&[0]), Err(Overflow::Budget)));
         drop(sent);
         assert!(second.push(&[0]).is_ok());
     }

@@ -9,27 +9,27 @@ use hyper::body::Incoming;
 
 use super::{
     JSON, Response,
-    body::{Buffer, LARGEST},
+    body::{Buffer, MAX_BODY},
     empty, headers,
     problem::Problem,
     respond,
-    routes::Exchange,
+    routes::RequestContext,
 };
 use crate::{
-    path, spelling,
-    visitor::{has_handles, message_limit},
+    function_name, path,
+    requester::{has_handles, message_limit},
 };
 
 /// JSON may be this many times longer than the `message` limit: it spells out names and digits.
-const JSON_EXCESS: usize = 4;
-/// More than this is converted on a thread of its own, so that it holds up no other call.
-const INLINE: usize = 256 << 10;
-const MOST_HANDLES: usize = 10_000;
+const JSON_FACTOR: usize = 4;
+/// Longer JSON is converted on a blocking thread, so that it delays no other call.
+const MAX_INLINE: usize = 256 << 10;
+const MAX_HANDLES: usize = 10_000;
 
 /// An id, and a key. The address in a URL is never dialled, and so is not kept.
 type ObjectUrl = (ObjectId, Option<String>);
 
-impl Exchange<'_> {
+impl RequestContext<'_> {
     pub(super) async fn call(
         &self,
         object: Reference,
@@ -37,23 +37,23 @@ impl Exchange<'_> {
         request: &Parts,
         body: &mut Incoming,
     ) -> Result<Response, Problem> {
-        let contract = self.visitor.describe(&object).await?;
-        let at = spelling::find(&contract, function)?;
+        let contract = self.requester.describe(&object).await?;
+        let at = function_name::find(&contract, function)?;
         let function = &contract.functions()[at];
-        let mut call = self.visitor.call(function.signature(), Payload::default());
+        let mut call = self.requester.call(function.signature(), Payload::default());
         headers::read(&request.headers, &mut call)?;
         call.idempotency_key = headers::idempotency_key(&request.headers)?;
         call.key = path::key(request.uri.query())?;
 
         let limit = message_limit(&object);
-        let longest = limit.saturating_mul(JSON_EXCESS).clamp(INLINE, LARGEST);
+        let longest = limit.saturating_mul(JSON_FACTOR).clamp(MAX_INLINE, MAX_BODY);
         let text = Buffer::read(body, &self.door.budget, &object, longest).await?.into_bytes();
-        // Kept for its charge, which stands for the arguments while they wait.
+        // The body's charge stands for the arguments while the call waits.
         let _charged = text.clone();
-        let (bytes, urls) = convert(text.len() > INLINE, &contract, move |contract| {
+        let (bytes, urls) = convert(text.len() > MAX_INLINE, &contract, move |contract| {
             let mut urls = Vec::new();
             let params = contract.functions()[at].params();
-            let bytes = json::read_arguments(&text, params, limit, &mut note_in(&mut urls))?;
+            let bytes = json::read_arguments(&text, params, limit, &mut collect_into(&mut urls))?;
             Ok((bytes, urls))
         })
         .await
@@ -63,7 +63,7 @@ impl Exchange<'_> {
             call.arguments.references.push(Box::pin(self.object(url)).await?);
         }
         if has_handles(function.result()) {
-            self.door.held.lock().check_room(self.peer())?;
+            self.door.leases.lock().check_room(self.peer())?;
         }
 
         let reply = object.call(call).await?;
@@ -73,15 +73,16 @@ impl Exchange<'_> {
         Ok(response)
     }
 
-    /// One that the door holds, which it then holds for longer, or any other of this host.
+    /// Finds an object of this host, and renews its lease if the door has one.
     pub(super) async fn object(&self, (id, key): ObjectUrl) -> Result<Reference> {
-        let held = self.door.held.lock().renew(id, Instant::now());
-        let object = if let Some(held) = held { held } else { self.visitor.object(id).await? };
+        let leased = self.door.leases.lock().renew(id, Instant::now());
+        let object =
+            if let Some(leased) = leased { leased } else { self.requester.object(id).await? };
         Ok(key.map_or(object.clone(), |key| object.key(key)))
     }
 
     pub(super) fn release(&self, id: ObjectId) -> Result<Response> {
-        let released = self.door.held.lock().release(id);
+        let released = self.door.leases.lock().release(id);
         released.map(|_| empty(StatusCode::NO_CONTENT)).ok_or_else(|| {
             ErrorKind::NoSuchObject.error("no such object is being held for HTTP callers")
         })
@@ -94,7 +95,7 @@ impl Exchange<'_> {
         result: Payload,
     ) -> Result<Buffer> {
         if !result.references.is_empty() {
-            self.door.held.lock().hold(self.peer(), &result.references, Instant::now());
+            self.door.leases.lock().insert(self.peer(), &result.references, Instant::now());
         }
         let write = move |contract: &Contract, result: &Payload, mut text: Buffer| {
             let url = &mut |index| result.reference(index).ok().map(Reference::to_string);
@@ -103,12 +104,12 @@ impl Exchange<'_> {
             Ok(text)
         };
         // A few bytes can stand for much JSON, so only trying tells whether a result is small.
-        if result.bytes.len() <= INLINE
-            && let Ok(text) = write(contract, &result, Buffer::new(&self.door.budget, INLINE))
+        if result.bytes.len() <= MAX_INLINE
+            && let Ok(text) = write(contract, &result, Buffer::new(&self.door.budget, MAX_INLINE))
         {
             return Ok(text);
         }
-        let text = Buffer::new(&self.door.budget, LARGEST);
+        let text = Buffer::new(&self.door.budget, MAX_BODY);
         convert(true, contract, move |contract| write(contract, &result, text)).await.map_err(
             |why| {
                 let kind =
@@ -119,7 +120,11 @@ impl Exchange<'_> {
     }
 
     fn peer(&self) -> &str {
-        self.visitor.caller.address().and_then(Address::host_and_port).map_or("", |(host, _)| host)
+        self.requester
+            .caller
+            .address()
+            .and_then(Address::host_and_port)
+            .map_or("", |(host, _)| host)
     }
 }
 
@@ -134,10 +139,10 @@ pub(super) fn parse_object(text: &str) -> Result<ObjectUrl> {
     }
 }
 
-fn note_in(urls: &mut Vec<ObjectUrl>) -> impl FnMut(&str) -> Result<usize> {
+fn collect_into(urls: &mut Vec<ObjectUrl>) -> impl FnMut(&str) -> Result<usize> {
     |url| {
-        if urls.len() == MOST_HANDLES {
-            return Err(ErrorKind::Limit.error(format!("a call takes {MOST_HANDLES} references")));
+        if urls.len() == MAX_HANDLES {
+            return Err(ErrorKind::Limit.error(format!("a call takes {MAX_HANDLES} references")));
         }
         urls.push(parse_object(url)?);
         Ok(urls.len() - 1)

@@ -19,24 +19,24 @@ use tokio::{
     time::{Sleep, sleep},
 };
 
-use super::{Door, routes};
+use super::{HttpContext, routes};
 
 /// How long a peer may take to send a request's head, or leave an answer unread.
-const PATIENCE: Duration = Duration::from_secs(60);
-/// It keeps a request's metadata within what a call may carry.
-const LARGEST_HEAD: usize = 60 << 10;
-const JOINED: usize = 16 << 10;
+const IO_TIMEOUT: Duration = Duration::from_secs(60);
+/// This limit keeps a request's metadata within what a call may carry.
+const MAX_HEAD: usize = 60 << 10;
+const MAX_COALESCED: usize = 16 << 10;
 
-pub(super) async fn serve(door: Arc<Door>, knock: Knock, mut stop: watch::Receiver<bool>) {
+pub(super) async fn serve(door: Arc<HttpContext>, knock: Knock, mut stop: watch::Receiver<bool>) {
     let Ok((stream, caller)) = knock.greet().await else { return };
     let answer = |request| routes::answer(&door, &caller, request).map(Ok::<_, Infallible>);
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
-        .max_buf_size(LARGEST_HEAD)
+        .header_read_timeout(IO_TIMEOUT)
+        .max_buf_size(MAX_HEAD)
         // Otherwise hyper would copy a response into a buffer of its own, which no budget covers.
         .writev(true)
-        .serve_connection(TokioIo::new(Impatient { stream, stalled: None }), service_fn(answer));
+        .serve_connection(TokioIo::new(WriteTimeout { stream, stalled: None }), service_fn(answer));
     let stopping = pin!(async { _ = stop.wait_for(|stop| *stop).await });
     if let Either::Right(((), mut connection)) = select(pin!(connection), stopping).await {
         connection.as_mut().graceful_shutdown();
@@ -45,33 +45,33 @@ pub(super) async fn serve(door: Arc<Door>, knock: Knock, mut stop: watch::Receiv
 }
 
 /// A stream whose writes fail once they have stalled for too long.
-struct Impatient {
+struct WriteTimeout {
     stream: Pin<Box<dyn Stream>>,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-impl Impatient {
+impl WriteTimeout {
     fn watch<T>(&mut self, cx: &mut Context<'_>, step: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         if step.is_ready() {
             self.stalled = None;
             return step;
         }
-        ready!(self.stalled.get_or_insert_with(|| Box::pin(sleep(PATIENCE))).poll_unpin(cx));
+        ready!(self.stalled.get_or_insert_with(|| Box::pin(sleep(IO_TIMEOUT))).poll_unpin(cx));
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 }
 
-impl AsyncRead for Impatient {
+impl AsyncRead for WriteTimeout {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        room: &mut ReadBuf<'_>,
+        buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_read(cx, room)
+        self.stream.as_mut().poll_read(cx, buffer)
     }
 }
 
-impl AsyncWrite for Impatient {
+impl AsyncWrite for WriteTimeout {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -90,8 +90,8 @@ impl AsyncWrite for Impatient {
         let mut slices = slices.iter().filter(|slice| !slice.is_empty());
         let first = slices.next().map_or(&[][..], |slice| slice);
         match slices.next() {
-            Some(second) if first.len() < JOINED => {
-                let second = &second[..second.len().min(JOINED - first.len())];
+            Some(second) if first.len() < MAX_COALESCED => {
+                let second = &second[..second.len().min(MAX_COALESCED - first.len())];
                 self.poll_write(cx, &[first, second].concat())
             }
             _ => self.poll_write(cx, first),

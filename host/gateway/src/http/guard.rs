@@ -12,13 +12,13 @@ use url::Url;
 use super::{Response, empty};
 
 pub(super) struct Guard {
-    /// `None` under TLS, where the certificate does this job.
+    /// The allowed DNS names, or `None` under TLS, where the certificate limits them.
     hosts: Option<Vec<String>>,
     origins: Vec<String>,
 }
 
-/// The other origin that a request may come from, and so may read the response.
-pub(super) struct Welcome(Option<HeaderValue>);
+/// The allowed foreign origin that a request came from, which may read the response.
+pub(super) struct Cors(Option<HeaderValue>);
 
 impl Guard {
     pub(super) fn new(is_tls: bool, hosts: &[String], origins: &[String]) -> Result<Self> {
@@ -27,10 +27,10 @@ impl Guard {
         Ok(Self { hosts: Some(hosts).filter(|_| !is_tls), origins })
     }
 
-    pub(super) fn check(&self, request: &Parts) -> Result<Welcome> {
+    pub(super) fn check(&self, request: &Parts) -> Result<Cors> {
         let headers = &request.headers;
         let host = headers.get(header::HOST).map(HeaderValue::as_bytes);
-        if let Some(host) = host.filter(|host| !self.knows(host)) {
+        if let Some(host) = host.filter(|host| !self.allows_host(host)) {
             let host = String::from_utf8_lossy(host);
             let name = host.split(':').next().unwrap_or_default();
             return Err(ErrorKind::Denied
@@ -40,16 +40,16 @@ impl Guard {
         let Some(origin) = headers.get(header::ORIGIN) else {
             return match is_embedded_elsewhere(headers) {
                 true => Err(ErrorKind::Denied.error("a page of another site may not embed this")),
-                false => Ok(Welcome(None)),
+                false => Ok(Cors(None)),
             };
         };
         let text = String::from_utf8_lossy(origin.as_bytes());
         // The scheme is not compared, since a proxy in front may have ended TLS.
         let authority = text.split_once("://").map(|(_, authority)| authority.as_bytes());
         if authority.zip(host).is_some_and(|(theirs, ours)| theirs.eq_ignore_ascii_case(ours)) {
-            Ok(Welcome(None))
+            Ok(Cors(None))
         } else if self.origins.iter().any(|allowed| allowed == "*" || *allowed == text) {
-            Ok(Welcome(Some(origin.clone())))
+            Ok(Cors(Some(origin.clone())))
         } else {
             Err(ErrorKind::Denied
                 .error(format!("pages of {text:.260} may not call this host"))
@@ -63,8 +63,8 @@ impl Guard {
         }
     }
 
-    /// Nobody can register an address, a name with no dot, or one under `localhost`.
-    fn knows(&self, host: &[u8]) -> bool {
+    /// Addresses, dotless names and `*.localhost` always pass, since nobody can register them.
+    fn allows_host(&self, host: &[u8]) -> bool {
         let Some(hosts) = &self.hosts else { return true };
         let Ok(host) = str::from_utf8(host) else { return false };
         let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
@@ -80,8 +80,8 @@ impl Guard {
     }
 }
 
-impl Welcome {
-    /// The answer to a browser that asks before it calls.
+impl Cors {
+    /// Answers a CORS preflight request.
     pub(super) fn preflight(&self, request: &Parts) -> Option<Response> {
         self.0.as_ref().filter(|_| request.method == Method::OPTIONS)?;
         let method = request.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD)?;

@@ -8,9 +8,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use crate::path::{decode, encode};
 
 const META: HeaderName = HeaderName::from_static("farcall-meta");
-const MOST_ENTRIES: usize = 128;
+const MAX_ENTRIES: usize = 128;
 
-/// A proxy in front may use another scheme, which is then none of this host's business.
+/// Other schemes are ignored, since they may be meant for a proxy in front.
 pub(super) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token)
@@ -22,11 +22,11 @@ pub(super) fn read(headers: &HeaderMap, call: &mut Call) -> Result<()> {
         let within = |error: farcall_wire::Error| error.at(name.as_str());
         match name.as_str() {
             "farcall-timeout" => {
-                let misfit = |_| {
+                let invalid = |_| {
                     let error = ErrorKind::TypeMismatch.error("it is not a length of time");
                     within(error.with_help("write one such as 500ms, 5s or 2m"))
                 };
-                call.set_timeout(parse_duration(text(value).map_err(within)?).map_err(misfit)?);
+                call.set_timeout(parse_duration(text(value).map_err(within)?).map_err(invalid)?);
             }
             "farcall-meta" => read_metadata(value, &mut call.metadata).map_err(within)?,
             name @ ("traceparent" | "tracestate") => {
@@ -38,14 +38,14 @@ pub(super) fn read(headers: &HeaderMap, call: &mut Call) -> Result<()> {
     Ok(())
 }
 
-/// The standard has it in quotes, and most clients send it bare.
+/// The standard quotes the key, and most clients send it bare.
 pub(super) fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>> {
     let Some(value) = headers.get("idempotency-key") else { return Ok(None) };
     let key = text(value).map_err(|error| error.at("idempotency-key"))?;
     Ok(Some(key.strip_prefix('"').and_then(|key| key.strip_suffix('"')).unwrap_or(key).to_owned()))
 }
 
-/// One header for all, since a client may take as few as a hundred.
+/// Writes all metadata as one header, since a client may accept only a hundred.
 pub(super) fn write(metadata: &Metadata, headers: &mut HeaderMap) {
     if metadata.is_empty() {
         return;
@@ -55,7 +55,7 @@ pub(super) fn write(metadata: &Metadata, headers: &mut HeaderMap) {
     headers.extend(value.ok().map(|value| (META, value)));
 }
 
-/// The head's own bound keeps it under the 64 KiB that a call may carry.
+/// The limit on a request's head keeps metadata under the 64 KiB that a call may carry.
 fn read_metadata(value: &HeaderValue, metadata: &mut Metadata) -> Result<()> {
     for entry in text(value)?.split(',').map(str::trim).filter(|entry| !entry.is_empty()) {
         let (key, value) = entry.split_once('=').ok_or_else(|| {
@@ -64,8 +64,8 @@ fn read_metadata(value: &HeaderValue, metadata: &mut Metadata) -> Result<()> {
                 .with_help("write a comma inside a value as %2C")
         })?;
         metadata.insert(decode(key)?, decode(value)?);
-        if metadata.iter().count() > MOST_ENTRIES {
-            return Err(ErrorKind::Limit.error(format!("it has over {MOST_ENTRIES} entries")));
+        if metadata.iter().count() > MAX_ENTRIES {
+            return Err(ErrorKind::Limit.error(format!("it has over {MAX_ENTRIES} entries")));
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! `GET /metrics`: what the host's administration tells this visitor, as OpenMetrics text.
+//! `GET /metrics`: the host's figures that the caller may see, as OpenMetrics text.
 
 use std::fmt;
 
@@ -11,28 +11,28 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::visitor::Visitor;
+use crate::requester::Requester;
 
 pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 #[derive(Debug)]
-struct Figures {
+struct Snapshot {
     host: Overview,
     services: Vec<Service>,
 }
 
-pub(super) async fn scrape(visitor: &Visitor<'_>) -> Result<String> {
-    let admin: Admin = visitor.stub(admin::ID)?;
+pub(super) async fn scrape(requester: &Requester<'_>) -> Result<String> {
+    let admin: Admin = requester.stub(admin::ID)?;
     let (mut services, mut next) = (Vec::new(), Some(String::new()));
     while let Some(after) = next {
         let page = admin.status("", &after, true).await?;
         services.extend(page.services);
         next = page.next;
     }
-    let figures = Figures { host: admin.host().await?, services };
+    let snapshot = Snapshot { host: admin.host().await?, services };
     let written = tokio::task::spawn_blocking(|| {
         let (mut registry, mut out) = (Registry::default(), String::new());
-        registry.register_collector(Box::new(figures));
+        registry.register_collector(Box::new(snapshot));
         text::encode(&mut out, &registry).ok().map(|()| out)
     });
     written
@@ -42,7 +42,7 @@ pub(super) async fn scrape(visitor: &Visitor<'_>) -> Result<String> {
         .ok_or_else(|| ErrorKind::Trap.error("the metrics cannot be written"))
 }
 
-impl Collector for Figures {
+impl Collector for Snapshot {
     fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
         encode_host(&self.host, &mut out)?;
         let mut each = |name, help, kind, write: fn(&Service, &mut MetricEncoder<'_>) -> _| {
@@ -72,7 +72,7 @@ impl Collector for Figures {
     }
 }
 
-impl Figures {
+impl Snapshot {
     fn encode_services(
         &self,
         out: &mut DescriptorEncoder<'_>,

@@ -1,4 +1,7 @@
-//! HTTP and JSON: calls, their OpenAPI, the console and metrics; and, on a port apart, guests' own pages.
+//! HTTP and JSON: calls, their OpenAPI, the console, metrics, and guests' pages on another port.
+//!
+//! The door uses hyper without axum: it has a few fixed routes, and needs its own bounds on
+//! connections and bodies.
 //!
 //! ```
 //! use farcall_gateway::http::{HttpDoor, HttpOptions};
@@ -18,7 +21,7 @@ mod connection;
 mod console;
 mod guard;
 mod headers;
-mod held;
+mod leases;
 mod metrics;
 mod openapi;
 mod problem;
@@ -38,13 +41,13 @@ use http_body_util::Full;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use self::{guard::Guard, held::Held};
+use self::{guard::Guard, leases::LeaseTable};
 
 const JSON: &str = "application/json";
 /// Bytes of requests and responses that one door may hold.
-const BUFFERED: usize = 1 << 30;
-/// An object is held for up to this part of its grace time longer.
-const SWEEPS: u32 = 4;
+const MAX_BUFFERED: usize = 1 << 30;
+/// A lease may outlast its grace time by one sweep.
+const SWEEPS_PER_LEASE: u32 = 4;
 
 type Response = http::Response<Full<Bytes>>;
 
@@ -65,17 +68,17 @@ pub struct HttpOptions {
 /// A port that is listening for HTTP.
 pub struct HttpDoor {
     front: FrontDoor,
-    door: Arc<Door>,
+    door: Arc<HttpContext>,
     stop: watch::Sender<bool>,
 }
 
 /// What a door's connections share.
-struct Door {
+struct HttpContext {
     client: Client,
     is_for_apps: bool,
     guard: Guard,
     budget: Budget,
-    held: Mutex<Held>,
+    leases: Mutex<LeaseTable>,
     readiness: farcall_runtime::doors::Readiness,
 }
 
@@ -88,16 +91,17 @@ impl HttpDoor {
         let names = advertised.map(|(name, _)| name.to_owned()).filter(|name| !name.contains(':'));
         let hosts: Vec<_> = names.chain(options.hosts.iter().cloned()).collect();
         let guard = Guard::new(options.tls, &hosts, &options.origins)?;
-        let held = Mutex::new(Held::new(client.options().lease, client.options().max_references));
-        let budget = Budget::new(BUFFERED);
+        let leases =
+            Mutex::new(LeaseTable::new(client.options().lease, client.options().max_references));
+        let budget = Budget::new(MAX_BUFFERED);
         Ok(Self {
             front: host.open_door(address, options.tls).await?,
-            door: Arc::new(Door {
+            door: Arc::new(HttpContext {
                 client,
                 is_for_apps: options.apps,
                 guard,
                 budget,
-                held,
+                leases,
                 readiness: host.readiness(),
             }),
             stop: watch::Sender::new(false),
@@ -112,7 +116,8 @@ impl HttpDoor {
 
     /// Takes connections until it is dropped. Requests that are under way then still get their answers.
     pub async fn serve(self) {
-        let period = (self.door.client.options().lease / SWEEPS).max(Duration::from_millis(10));
+        let period =
+            (self.door.client.options().lease / SWEEPS_PER_LEASE).max(Duration::from_millis(10));
         let mut sweeps = tokio::time::interval(period);
         loop {
             tokio::select! {
@@ -120,7 +125,7 @@ impl HttpDoor {
                     tokio::spawn(connection::serve(self.door.clone(), knock, self.stop.subscribe()));
                 }
                 _ = sweeps.tick() => {
-                    let _expired = self.door.held.lock().expire(Instant::now());
+                    let _expired = self.door.leases.lock().expire(Instant::now());
                 }
             }
         }

@@ -15,7 +15,7 @@ pub(super) struct Problem {
 }
 
 impl Problem {
-    /// For what HTTP has a closer status for than its kind's.
+    /// Overrides the status of the error's kind with a more exact one.
     pub(super) fn with_status(status: StatusCode, error: Error) -> Self {
         Self { error, status, allow: None }
     }
@@ -27,7 +27,7 @@ impl Problem {
         Self { error, status: StatusCode::METHOD_NOT_ALLOWED, allow: Some(allow) }
     }
 
-    /// A token might have helped one who gave none.
+    /// Turns 403 into 401, since a token might have been accepted.
     pub(super) fn without_token(mut self) -> Self {
         if self.status == StatusCode::FORBIDDEN {
             self.status = StatusCode::UNAUTHORIZED;
@@ -36,7 +36,7 @@ impl Problem {
     }
 
     pub(super) fn into_response(self) -> Response {
-        let mut body = facts(&self.error);
+        let mut body = error_json(&self.error);
         body["title"] = self.status.canonical_reason().into();
         body["status"] = self.status.as_u16().into();
         let mut response = respond(MEDIA_TYPE, format!("{body}\n"));
@@ -74,7 +74,7 @@ pub(super) fn status_of(kind: ErrorKind) -> StatusCode {
     }
 }
 
-fn facts(error: &Error) -> Json {
+fn error_json(error: &Error) -> Json {
     let ran = match error.ran() {
         Ran::No => "no",
         Ran::InPart => "in-part",
@@ -88,7 +88,7 @@ fn facts(error: &Error) -> Json {
         json["help"] = help.into();
     }
     if let Some(cause) = error.caused_by() {
-        json["cause"] = facts(cause);
+        json["cause"] = error_json(cause);
     }
     json
 }

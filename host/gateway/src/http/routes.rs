@@ -6,22 +6,26 @@ use http::{HeaderValue, Method, Request, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
 
 use super::{
-    Door, JSON, Response,
+    HttpContext, JSON, Response,
     body::discard,
     call::{convert, parse_object},
     console, headers, metrics, openapi,
     problem::Problem,
     respond,
 };
-use crate::{path, visitor::Visitor};
+use crate::{path, requester::Requester};
 
 /// One request, and who made it.
-pub(super) struct Exchange<'a> {
-    pub(super) door: &'a Door,
-    pub(super) visitor: Visitor<'a>,
+pub(super) struct RequestContext<'a> {
+    pub(super) door: &'a HttpContext,
+    pub(super) requester: Requester<'a>,
 }
 
-pub(super) async fn answer(door: &Door, caller: &Caller, request: Request<Incoming>) -> Response {
+pub(super) async fn answer(
+    door: &HttpContext,
+    caller: &Caller,
+    request: Request<Incoming>,
+) -> Response {
     let (request, mut body) = request.into_parts();
     let mut response = admit(door, caller, &request, &mut body).await;
     // A connection with a refused request still coming in cannot take another, and its client must know.
@@ -31,31 +35,37 @@ pub(super) async fn answer(door: &Door, caller: &Caller, request: Request<Incomi
     response
 }
 
-async fn admit(door: &Door, caller: &Caller, request: &Parts, body: &mut Incoming) -> Response {
-    let welcome = match door.guard.check(request) {
-        Ok(welcome) => welcome,
+async fn admit(
+    door: &HttpContext,
+    caller: &Caller,
+    request: &Parts,
+    body: &mut Incoming,
+) -> Response {
+    let cors = match door.guard.check(request) {
+        Ok(cors) => cors,
         Err(refusal) => return Problem::from(refusal).into_response(),
     };
-    let mut response = match welcome.preflight(request) {
-        Some(permission) => permission,
+    let mut response = match cors.preflight(request) {
+        Some(preflight) => preflight,
         None => {
-            // An app's `Authorization` is its own.
+            // On the apps port, `Authorization` belongs to the app.
             let token = match door.is_for_apps {
                 true => request.headers.get("farcall-token").and_then(|it| it.to_str().ok()),
                 false => headers::bearer_token(&request.headers),
             };
             let caller = token.map_or_else(|| caller.clone(), |token| caller.with_token(token));
-            let exchange = Exchange { door, visitor: Visitor { client: &door.client, caller } };
-            exchange.route(request, body).await.unwrap_or_else(|problem| {
+            let context =
+                RequestContext { door, requester: Requester { client: &door.client, caller } };
+            context.route(request, body).await.unwrap_or_else(|problem| {
                 if token.is_some() { problem } else { problem.without_token() }.into_response()
             })
         }
     };
-    welcome.mark(&mut response);
+    cors.mark(&mut response);
     response
 }
 
-impl Exchange<'_> {
+impl RequestContext<'_> {
     async fn route(&self, request: &Parts, body: &mut Incoming) -> Result<Response, Problem> {
         if self.door.is_for_apps {
             return Box::pin(self.app(request, body)).await;
@@ -66,7 +76,7 @@ impl Exchange<'_> {
         match (first, &request.method) {
             ("call", &Method::POST) => {
                 let (name, function) = path::split(rest)?;
-                let service = self.visitor.lookup(&name.parse()?).await?;
+                let service = self.requester.lookup(&name.parse()?).await?;
                 self.call(service, &function, request, body).await
             }
             ("object", &Method::DELETE) if is_release => {
@@ -92,7 +102,7 @@ impl Exchange<'_> {
             ("healthz", "") => Ok(respond("text/plain", "ok\n")),
             ("readyz", "") => Ok((self.door.readiness)().map(|()| respond("text/plain", "ok\n"))?),
             ("metrics", "") => {
-                Ok(respond(metrics::MEDIA_TYPE, metrics::scrape(&self.visitor).await?))
+                Ok(respond(metrics::MEDIA_TYPE, metrics::scrape(&self.requester).await?))
             }
             _ if let Some(file) = console::file(first, rest) => Ok(file),
             ("app", _) => Err(ErrorKind::NoSuchObject
@@ -101,7 +111,8 @@ impl Exchange<'_> {
                 .into()),
             ("openapi", name) => {
                 let name: Name = path::decode(name)?.parse()?;
-                let contract = self.visitor.describe(&self.visitor.lookup(&name).await?).await?;
+                let contract =
+                    self.requester.describe(&self.requester.lookup(&name).await?).await?;
                 let write =
                     move |contract: &_| Ok(format!("{:#}\n", openapi::document(&name, contract)));
                 Ok(respond(JSON, convert(true, &contract, write).await?))

@@ -15,21 +15,21 @@ use tokio::{
 
 use super::serial::{Extent, Graph, Parser, put_utf};
 
-/// How long a message may take, once it has started, beyond its time at the slowest rate.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
-const SLOWEST_BYTES_PER_SECOND: usize = 64 << 10;
+/// A message has this long once it starts, and a second more for each [`MIN_RATE`] bytes.
+pub(super) const IO_TIMEOUT: Duration = Duration::from_secs(30);
+const MIN_RATE: usize = 64 << 10;
 
 /// A read has at least this much room, and at most as much as has come already.
-const LEAST_READ: usize = 4 << 10;
+const MIN_READ: usize = 4 << 10;
 /// What a connection may hold without a charge, and keeps between messages.
-const ALLOWANCE: usize = 64 << 10;
+const UNCHARGED: usize = 64 << 10;
 
 pub(super) struct Channel {
     stream: Pin<Box<dyn Stream>>,
     inbox: BytesMut,
     parser: Parser,
     charge: Charge,
-    /// The same bytes, against the group of the object that is being called.
+    /// Charges the same bytes to the called object's group.
     group_charge: Option<Charge>,
 }
 
@@ -78,7 +78,7 @@ impl Channel {
         let mut started = None;
         loop {
             let is_whole = self.parser.advance(&self.inbox, extent, limit)?;
-            self.hold(self.inbox.len() + self.parser.footprint())?;
+            self.charge(self.inbox.len() + self.parser.footprint())?;
             if is_whole {
                 return Ok(());
             }
@@ -95,20 +95,20 @@ impl Channel {
     pub(super) fn end_stream(&mut self) {
         let length = self.parser.reset();
         self.inbox.advance(length);
-        if length > ALLOWANCE {
+        if length > UNCHARGED {
             self.inbox = BytesMut::from(&self.inbox[..]);
         }
     }
 
     /// Charges what is held to `group` too, until the next [`send`](Self::send) has ended.
-    pub(super) fn bill(&mut self, group: Option<Budget>) {
+    pub(super) fn set_group_budget(&mut self, group: Option<Budget>) {
         self.group_charge = group.as_ref().map(Budget::open);
     }
 
     /// Makes sure that `bytes` are charged, until the next [`send`](Self::send) has ended.
-    pub(super) fn hold(&mut self, bytes: usize) -> Result<()> {
+    pub(super) fn charge(&mut self, bytes: usize) -> Result<()> {
         let covers = |charge: &mut Charge| {
-            let more = bytes.saturating_sub(ALLOWANCE + charge.bytes());
+            let more = bytes.saturating_sub(UNCHARGED + charge.bytes());
             more == 0 || charge.grow(more)
         };
         if covers(&mut self.charge) && self.group_charge.as_mut().is_none_or(covers) {
@@ -124,11 +124,11 @@ impl Channel {
             self.stream.flush().await
         };
         let written = timeout(time_for(bytes.len()), writing).await;
-        self.let_go();
+        self.release_charges();
         written.map_err(|_| too_slow())?.map_err(broken)
     }
 
-    pub(super) fn let_go(&mut self) {
+    pub(super) fn release_charges(&mut self) {
         self.group_charge = None;
         if self.charge.bytes() > 0 {
             self.charge.shrink_to(0);
@@ -136,7 +136,7 @@ impl Channel {
     }
 
     /// Resolves if the peer hangs up, and never if it sends more.
-    pub(super) async fn hang_up(&mut self) -> Error {
+    pub(super) async fn closed(&mut self) -> Error {
         if self.inbox.is_empty()
             && let Err(error) = self.fill().await
         {
@@ -150,12 +150,12 @@ impl Channel {
     pub(super) async fn linger(self) {
         let Self { mut stream, inbox, parser, .. } = self;
         drop((inbox, parser));
-        _ = timeout(PATIENCE, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+        _ = timeout(IO_TIMEOUT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
     }
 
     async fn fill(&mut self) -> Result<()> {
-        if self.inbox.capacity() - self.inbox.len() < LEAST_READ / 4 {
-            self.inbox.reserve(self.inbox.len().max(LEAST_READ));
+        if self.inbox.capacity() - self.inbox.len() < MIN_READ / 4 {
+            self.inbox.reserve(self.inbox.len().max(MIN_READ));
         }
         match self.stream.read_buf(&mut self.inbox).await.map_err(broken)? {
             0 => Err(broken(io::ErrorKind::UnexpectedEof.into())),
@@ -165,7 +165,7 @@ impl Channel {
 }
 
 fn time_for(bytes: usize) -> Duration {
-    PATIENCE + Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64)
+    IO_TIMEOUT + Duration::from_secs((bytes / MIN_RATE) as u64)
 }
 
 pub(super) fn too_slow() -> Error {

@@ -5,9 +5,9 @@ use std::time::Instant;
 use farcall_wire::{ErrorKind, Result};
 
 use super::{
+    connection::{Connection, Header, SMALL_STREAM},
     random,
     serial::{Extent, Graph, ObjId, VmId, Writer, malformed},
-    visit::{Header, SMALL_STREAM, Visit},
     wire,
 };
 
@@ -17,7 +17,7 @@ pub(super) const CLEAN: i32 = 0;
 /// `Lease dirty(ObjID[] ids, long sequence, Lease asked)`
 pub(super) const DIRTY: i32 = 1;
 
-impl Visit {
+impl Connection {
     pub(super) async fn collector(&mut self, header: Header) -> Result<Writer> {
         let data = match (header.hash, header.operation) {
             (INTERFACE_HASH, DIRTY) => wire::CALL_HEADER + 8,
@@ -25,17 +25,17 @@ impl Visit {
             _ => return Err(ErrorKind::NoSuchFunction.error("the collector has no such method")),
         };
         self.arguments(Extent { data, objects: 2 }, SMALL_STREAM).await?;
-        let (graph, mut reply) = (self.channel.graph(), self.returning());
-        let misfit = || malformed("these are not the collector's arguments");
-        let (ids, sequence) = ids_and_sequence(&graph).ok_or_else(misfit)?;
+        let (graph, mut reply) = (self.channel.graph(), self.new_reply());
+        let mismatch = || malformed("these are not the collector's arguments");
+        let (ids, sequence) = ids_and_sequence(&graph).ok_or_else(mismatch)?;
         if header.operation == CLEAN {
-            let jvm = VmId::read(&graph, graph.objects[1]).ok_or_else(misfit)?;
+            let jvm = VmId::read(&graph, graph.objects[1]).ok_or_else(mismatch)?;
             self.door.release(|exports| exports.clean(jvm, &ids, sequence));
             return Ok(reply);
         }
         let asked = graph.object(graph.objects[1]).and_then(|lease| lease.field("vmid"));
         // A JVM that has no id is given one.
-        let jvm = VmId::read(&graph, asked.ok_or_else(misfit)?).unwrap_or_else(|| VmId(random()));
+        let jvm = VmId::read(&graph, asked.ok_or_else(mismatch)?).unwrap_or_else(|| VmId(random()));
         let until = Instant::now() + self.door.lease;
         self.door.exports.lock().dirty(jvm, &self.route.client, until, &ids, sequence)?;
         reply.lease(&jvm, self.door.lease);

@@ -16,7 +16,7 @@ use farcall_wire::{
 use super::serial::{ObjId, Uid, VmId};
 
 /// All addresses together may hold this many times what one may.
-const SHARES: usize = 8;
+const FULL_PEERS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Holder {
@@ -25,34 +25,34 @@ pub(super) enum Holder {
 }
 
 pub(super) struct Exports<T> {
-    /// With how many hold each.
+    /// Each object, and its number of holders.
     objects: HashMap<ObjId, (T, usize)>,
-    holders: HashMap<Holder, Holding>,
+    holders: HashMap<Holder, HolderEntry>,
     /// These count holds, for all and for each network address.
     all: Budget,
     shares: HashMap<String, Budget>,
-    most_each: usize,
+    max_per_peer: usize,
 }
 
-struct Holding {
+struct HolderEntry {
     until: Instant,
-    /// With the sequence number of each one's latest `dirty`.
+    /// Each held object, and the sequence number of its latest `dirty`.
     objects: HashMap<ObjId, i64>,
     charge: Charge,
 }
 
 impl<T> Exports<T> {
-    pub(super) fn new(most_each: usize) -> Self {
-        let all = Budget::new(most_each.saturating_mul(SHARES));
+    pub(super) fn new(max_per_peer: usize) -> Self {
+        let all = Budget::new(max_per_peer.saturating_mul(FULL_PEERS));
         let (objects, holders, shares) = Default::default();
-        Self { objects, holders, all, shares, most_each }
+        Self { objects, holders, all, shares, max_per_peer }
     }
 
     pub(super) fn get(&self, id: &ObjId) -> Option<&T> {
         self.objects.get(id).map(|(object, _)| object)
     }
 
-    /// Has `holder`, at the address `from`, hold `objects`. Each is swapped for the one that it replaces.
+    /// Holds `objects` for `holder`, whose address is `from`. Replaced entries are left in `objects`.
     pub(super) fn lend(
         &mut self,
         holder: Holder,
@@ -64,8 +64,8 @@ impl<T> Exports<T> {
         T: Clone,
     {
         for (id, object) in objects {
-            if self.shares.get(from).is_some_and(|share| share.used() >= self.most_each) {
-                return Err(too_many(self.most_each));
+            if self.shares.get(from).is_some_and(|share| share.used() >= self.max_per_peer) {
+                return Err(too_many(self.max_per_peer));
             }
             let is_new = self.hold(holder, from, until, *id, 0)?;
             let (known, holds) = self.objects.entry(*id).or_insert_with(|| (object.clone(), 0));
@@ -84,8 +84,8 @@ impl<T> Exports<T> {
         ids: &[ObjId],
         sequence: i64,
     ) -> Result<()> {
-        if let Some(holding) = self.holders.get_mut(&Holder::Jvm(jvm)) {
-            holding.until = until;
+        if let Some(held) = self.holders.get_mut(&Holder::Jvm(jvm)) {
+            held.until = until;
         }
         for id in ids {
             if self.objects.contains_key(id)
@@ -99,36 +99,36 @@ impl<T> Exports<T> {
 
     /// A `clean` that was overtaken by a later `dirty` does nothing.
     pub(super) fn clean(&mut self, jvm: VmId, ids: &[ObjId], sequence: i64) -> Vec<T> {
-        let Entry::Occupied(mut holding) = self.holders.entry(Holder::Jvm(jvm)) else {
+        let Entry::Occupied(mut held) = self.holders.entry(Holder::Jvm(jvm)) else {
             return Vec::new();
         };
-        let Holding { objects, charge, .. } = holding.get_mut();
+        let HolderEntry { objects, charge, .. } = held.get_mut();
         let mut cleaned = ids.to_vec();
         cleaned.retain(|id| {
             objects.get(id).is_some_and(|at| *at < sequence) && objects.remove(id).is_some()
         });
         charge.shrink_to(objects.len());
         if objects.is_empty() {
-            holding.remove();
+            held.remove();
         } else if objects.len() < objects.capacity() / 8 {
             objects.shrink_to_fit();
         }
-        self.unhold(cleaned)
+        self.drop_holds(cleaned)
     }
 
     pub(super) fn release(&mut self, holder: Holder) -> Vec<T> {
-        let holding = self.holders.remove(&holder);
-        self.unhold(holding.into_iter().flat_map(|holding| holding.objects.into_keys()))
+        let held = self.holders.remove(&holder);
+        self.drop_holds(held.into_iter().flat_map(|held| held.objects.into_keys()))
     }
 
     pub(super) fn expire(&mut self, now: Instant) -> Vec<T> {
-        let lapsed = self.holders.extract_if(|_, holding| holding.until <= now);
-        let ids: Vec<_> = lapsed.flat_map(|(_, holding)| holding.objects.into_keys()).collect();
+        let expired = self.holders.extract_if(|_, held| held.until <= now);
+        let ids: Vec<_> = expired.flat_map(|(_, held)| held.objects.into_keys()).collect();
         self.shares.retain(|_, share| share.used() > 0);
-        self.unhold(ids)
+        self.drop_holds(ids)
     }
 
-    /// Whether `holder` did not hold `id` before.
+    /// Adds a hold on `id`, and returns whether it is new.
     fn hold(
         &mut self,
         holder: Holder,
@@ -137,29 +137,33 @@ impl<T> Exports<T> {
         id: ObjId,
         sequence: i64,
     ) -> Result<bool> {
-        // What has been lent is held twice for a while, and its `dirty` must not be the one to fail.
-        let (most, room) = (self.most_each, self.most_each.saturating_mul(2));
-        let holding = match self.holders.entry(holder) {
-            Entry::Occupied(holding) => holding.into_mut(),
+        // A message and its JVM both hold an object for a while, and `dirty` must not fail on that.
+        let (most, room) = (self.max_per_peer, self.max_per_peer.saturating_mul(2));
+        let held = match self.holders.entry(holder) {
+            Entry::Occupied(held) => held.into_mut(),
             Entry::Vacant(free) => {
                 let share =
                     self.shares.entry(from.to_owned()).or_insert_with(|| self.all.share(room));
                 let charge = share.charge(1).ok_or_else(|| too_many(most))?;
-                free.insert(Holding { until, objects: HashMap::from([(id, sequence)]), charge });
+                free.insert(HolderEntry {
+                    until,
+                    objects: HashMap::from([(id, sequence)]),
+                    charge,
+                });
                 return Ok(true);
             }
         };
-        match holding.objects.get_mut(&id) {
+        match held.objects.get_mut(&id) {
             Some(latest) => *latest = sequence.max(*latest),
-            None if holding.charge.grow(1) => {
-                return Ok(holding.objects.insert(id, sequence).is_none());
+            None if held.charge.grow(1) => {
+                return Ok(held.objects.insert(id, sequence).is_none());
             }
             None => return Err(too_many(most)),
         }
         Ok(false)
     }
 
-    fn unhold(&mut self, ids: impl IntoIterator<Item = ObjId>) -> Vec<T> {
+    fn drop_holds(&mut self, ids: impl IntoIterator<Item = ObjId>) -> Vec<T> {
         let mut freed = Vec::new();
         for id in ids {
             if let Entry::Occupied(mut entry) = self.objects.entry(id) {

@@ -17,13 +17,13 @@
 mod callback;
 mod channel;
 mod collector;
-mod crossing;
+mod connection;
 mod exports;
 mod jvm;
+mod mapping;
+mod marshal;
 mod naming;
-mod plan;
 mod serial;
-mod visit;
 
 use std::{
     net::SocketAddr,
@@ -37,10 +37,10 @@ use farcall_wire::{Result, protocol::Budget};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use self::{crossing::Export, exports::Exports, jvm::Jvms, naming::Naming, plan::Plans};
+use self::{exports::Exports, jvm::Jvms, mapping::MappingCache, marshal::Export, naming::Naming};
 
 /// Bytes of messages, and of their tables, that all connections together may hold.
-const BUFFERED: usize = 2 << 30;
+const MAX_BUFFERED: usize = 2 << 30;
 
 /// The bytes of the specification's "RMI Wire Protocol".
 mod wire {
@@ -62,7 +62,7 @@ mod wire {
 
     /// An object id, an operation and a hash.
     pub(super) const CALL_HEADER: usize = 34;
-    /// How it ended, and a `UID`.
+    /// A return code, and a `UID`.
     pub(super) const RETURN_HEADER: usize = 15;
     /// The operation of a call whose hash names its method.
     pub(super) const BY_HASH: i32 = -1;
@@ -76,24 +76,24 @@ pub struct JrmpOptions {
     pub tls: bool,
     /// The host to put in stubs. By default it is the address that each client reached.
     pub advertised_host: Option<String>,
-    /// The same for the port.
+    /// The port to put in stubs. By default it is the one that each client reached.
     pub advertised_port: Option<u16>,
 }
 
 /// A port that is a host's RMI registry, and serves its objects too.
 pub struct JrmpDoor {
     port: FrontDoor,
-    door: Arc<Door>,
+    door: Arc<JrmpContext>,
 }
 
 /// What the connections of one port share.
-struct Door {
+struct JrmpContext {
     host: Host,
     options: JrmpOptions,
     lease: Duration,
     budget: Budget,
     naming: Naming,
-    plans: Plans,
+    mappings: MappingCache,
     exports: Mutex<Exports<Arc<Export>>>,
     jvms: Jvms,
 }
@@ -103,13 +103,13 @@ impl JrmpDoor {
     pub async fn open(host: &Host, address: &str, options: JrmpOptions) -> Result<Self> {
         let port = host.open_door(address, options.tls).await?;
         let connections = host.client().options();
-        let door = Door {
+        let door = JrmpContext {
             host: host.clone(),
             options,
             lease: connections.lease,
-            budget: Budget::new(BUFFERED),
+            budget: Budget::new(MAX_BUFFERED),
             naming: Naming::of(host).await?,
-            plans: Plans::default(),
+            mappings: MappingCache::default(),
             exports: Mutex::new(Exports::new(connections.max_references)),
             jvms: Jvms::default(),
         };
@@ -129,7 +129,7 @@ impl JrmpDoor {
         loop {
             tokio::select! {
                 knock = self.port.accept() => {
-                    tokio::spawn(visit::serve(self.door.clone(), knock, closing.clone()));
+                    tokio::spawn(connection::serve(self.door.clone(), knock, closing.clone()));
                 }
                 _ = sweeps.tick() => self.door.release(|exports| exports.expire(Instant::now())),
             }
@@ -137,8 +137,8 @@ impl JrmpDoor {
     }
 }
 
-impl Door {
-    /// Drops what `change` frees outside the lock, since an object's end may lead back here.
+impl JrmpContext {
+    /// Drops what `change` frees outside the lock, since a destructor may take it again.
     fn release(&self, change: impl FnOnce(&mut Exports<Arc<Export>>) -> Vec<Arc<Export>>) {
         let freed = change(&mut self.exports.lock());
         drop(freed);

@@ -1,4 +1,4 @@
-//! `java.rmi.registry.Registry`, answered by the host's registry with the visitor's own rights.
+//! `java.rmi.registry.Registry`, answered by the host's registry with the caller's rights.
 
 use std::sync::Arc;
 
@@ -7,11 +7,11 @@ use farcall_runtime::Host;
 use farcall_wire::{ErrorKind, Function, ObjectId, Reader, Result, Value, Writer as _};
 
 use super::{
-    crossing::{Export, lapsed},
-    plan::method_hash,
+    connection::{Connection, Header, SMALL_STREAM},
+    mapping::method_hash,
+    marshal::{Export, expired},
     random,
     serial::{Extent, ObjId, Stub, Writer},
-    visit::{Header, SMALL_STREAM, Visit},
     wire,
 };
 
@@ -46,10 +46,10 @@ impl Naming {
     }
 }
 
-impl Visit {
+impl Connection {
     pub(super) async fn registry(&mut self, header: Header) -> Result<Writer> {
         let operation = match header.operation {
-            // A client that is told to ignore stub classes.
+            // A client that ignores stub classes names the method by hash.
             wire::BY_HASH => METHODS.iter().position(|method| method_hash(method) == header.hash),
             number => usize::try_from(number).ok().filter(|_| header.hash == INTERFACE_HASH),
         };
@@ -66,7 +66,7 @@ impl Visit {
                 let name = graph.text(graph.objects[0]).unwrap_or_default().into_owned();
                 Ok(self.lookup(&name).await.unwrap_or_else(|error| self.failure(&error, true)))
             }
-            // Its arguments are never parsed.
+            // A write is refused before its arguments are parsed.
             Some(_) => Err(ErrorKind::Denied
                 .error("this registry cannot be changed over Java RMI")
                 .with_help("use `farcall bind`, `rebind` and `unbind`")),
@@ -77,12 +77,12 @@ impl Visit {
     async fn lookup(&mut self, name: &str) -> Result<Writer> {
         let (name, key) =
             name.split_once("?key=").map_or((name, None), |(name, key)| (name, Some(key)));
-        let found = self.ask(|naming| &naming.lookup, name).await?.reference(0)?.clone();
+        let found = self.call_registry(|naming| &naming.lookup, name).await?.reference(0)?.clone();
         let export = self.export(key.map_or(found.clone(), |key| found.key(key))).await?;
-        let (id, mut reply) = (export.facade.id_of(&export.reference), self.returning());
+        let (id, mut reply) = (export.object_type.id_of(&export.reference), self.new_reply());
         reply.stub(
-            &Stub { endpoint: self.route.door.clone(), id },
-            &export.facade.interfaces,
+            &Stub { endpoint: self.route.server.clone(), id },
+            &export.object_type.interfaces,
             true,
         );
         self.door.lend(self.uid, &self.route, &mut [(id, export)]).map(|()| reply)
@@ -92,46 +92,50 @@ impl Visit {
         let (mut names, mut size) = (Vec::<String>::new(), 0);
         loop {
             let after = names.last().cloned().unwrap_or_default();
-            let page = self.ask(|naming| &naming.entries, &after).await?;
+            let page = self.call_registry(|naming| &naming.entries, &after).await?;
             let page = names_in(&page, &self.door.naming.entries)?;
             if page.last().is_none_or(|last| *last <= after) {
                 break;
             }
             size += page.iter().map(|name| size_of::<String>() + name.len()).sum::<usize>();
-            self.channel.hold(size)?;
+            self.channel.charge(size)?;
             names.extend(page);
         }
-        let mut reply = self.returning();
+        let mut reply = self.new_reply();
         reply.array("[Ljava.lang.String;", names.len());
         names.iter().for_each(|name| reply.string(name));
         Ok(reply)
     }
 
     /// A service's stub outlasts its lease and its host's process, as the service's reference does.
-    pub(super) async fn revive(&mut self, id: ObjId) -> Result<Arc<Export>> {
+    pub(super) async fn reexport(&mut self, id: ObjId) -> Result<Arc<Export>> {
         let own = ObjectId::from_bytes(std::array::from_fn(|at| id.0[at]));
         if own == ObjectId::well_known(own.as_bytes()[15]) {
-            return Err(lapsed());
+            return Err(expired());
         }
         let found = self.door.host.client().reference(&format!("farcall:#{own}"))?;
         let found = found.resolve().await.map_err(|error| match error.kind() {
-            ErrorKind::NoSuchObject => lapsed(),
+            ErrorKind::NoSuchObject => expired(),
             _ => error,
         })?;
         self.admit(&found)?;
         let export = self.export(found).await?;
-        if export.facade.id_of(&export.reference) != id {
-            return Err(lapsed());
+        if export.object_type.id_of(&export.reference) != id {
+            return Err(expired());
         }
         self.door.lend(random(), &self.route, &mut [(id, export.clone())]).map(|()| export)
     }
 
     async fn export(&mut self, reference: Reference) -> Result<Arc<Export>> {
-        let (plan, facade) = self.door.plans.of(&self.door.host, &reference).await?;
-        Ok(Arc::new(Export { reference, plan, facade }))
+        let (mapping, object_type) = self.door.mappings.of(&self.door.host, &reference).await?;
+        Ok(Arc::new(Export { reference, mapping, object_type }))
     }
 
-    async fn ask(&mut self, function: fn(&Naming) -> &Function, text: &str) -> Result<Payload> {
+    async fn call_registry(
+        &mut self,
+        function: fn(&Naming) -> &Function,
+        text: &str,
+    ) -> Result<Payload> {
         let (naming, mut bytes) = (&self.door.naming, Vec::new());
         bytes.put_str(text);
         let arguments = Payload { bytes: bytes.into(), references: Vec::new() };

@@ -18,7 +18,7 @@ use super::Listening;
 use crate::terminal::Outcome;
 
 /// How long a host that is stopping waits for its last answers to be read.
-const LAST_ANSWERS: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Args)]
 #[group(id = "http-serve")]
@@ -67,7 +67,7 @@ impl Serve {
     pub(crate) async fn closed(&self) {
         let doors = self.closing.lock().map(|mut it| std::mem::take(&mut *it)).unwrap_or_default();
         for closed in doors {
-            _ = tokio::time::timeout(LAST_ANSWERS, closed).await;
+            _ = tokio::time::timeout(DRAIN_TIMEOUT, closed).await;
         }
     }
 

@@ -33,23 +33,23 @@ Examples:
 #[group(id = "jrmp-serve")]
 pub(crate) struct Serve {
     /// Also serve Java RMI clients here, such as 127.0.0.1:1099
-    #[arg(long, value_name = "ADDR", value_parser = place)]
-    jrmp: Option<Place>,
+    #[arg(long, value_name = "ADDR", value_parser = host_port)]
+    jrmp: Option<HostPort>,
     /// The HOST or HOST:PORT to put in Java's stubs [default: what each client dialled]
-    #[arg(long, value_name = "ADDR", value_parser = reachable_place, requires = "jrmp")]
-    jrmp_advertise: Option<Place>,
+    #[arg(long, value_name = "ADDR", value_parser = advertised, requires = "jrmp")]
+    jrmp_advertise: Option<HostPort>,
 }
 
 /// A host, and a port if one was written.
 #[derive(Clone)]
-struct Place(String, Option<u16>);
+struct HostPort(String, Option<u16>);
 
 impl Serve {
     pub(crate) async fn open(&self, host: &Host, tls: bool) -> Outcome<Vec<Listening>> {
-        let Some(Place(name, port)) = self.jrmp.clone() else { return Ok(Vec::new()) };
+        let Some(HostPort(name, port)) = self.jrmp.clone() else { return Ok(Vec::new()) };
         let mut options = JrmpOptions::default();
         options.tls = tls;
-        if let Some(Place(name, port)) = self.jrmp_advertise.clone() {
+        if let Some(HostPort(name, port)) = self.jrmp_advertise.clone() {
             (options.advertised_host, options.advertised_port) = (Some(name), port);
         }
         let address = Address::Tcp { host: name, port: port.unwrap_or(DEFAULT_PORT) };
@@ -59,25 +59,25 @@ impl Serve {
     }
 }
 
-fn reachable_place(text: &str) -> Result<Place, String> {
-    let Place(host, port) = place(text)?;
+fn advertised(text: &str) -> Result<HostPort, String> {
+    let HostPort(host, port) = host_port(text)?;
     if port == Some(0) || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_unspecified()) {
         return Err(
             "no client can dial that; write the HOST or HOST:PORT that they reach".to_owned()
         );
     }
-    Ok(Place(host, port))
+    Ok(HostPort(host, port))
 }
 
 /// `HOST`, `HOST:PORT`, either as an `rmi://` URL, or a port alone, which is on loopback.
-fn place(text: &str) -> Result<Place, String> {
+fn host_port(text: &str) -> Result<HostPort, String> {
     let text = text.trim().trim_start_matches("rmi:").trim_matches('/');
     if let Ok(port) = text.trim_start_matches(':').parse() {
-        return Ok(Place("127.0.0.1".to_owned(), Some(port)));
+        return Ok(HostPort("127.0.0.1".to_owned(), Some(port)));
     }
     match text.parse().map_err(|error: Error| error.message().to_owned())? {
         Address::Tcp { host, port } => {
-            Ok(Place(host, text.ends_with(&format!(":{port}")).then_some(port)))
+            Ok(HostPort(host, text.ends_with(&format!(":{port}")).then_some(port)))
         }
         _ => Err("write HOST:PORT".to_owned()),
     }
@@ -165,7 +165,7 @@ impl Java {
     }
 }
 
-/// A project's folder may well have the name of its service.
+/// Tells a WIT folder from a project's folder that has its service's name.
 fn has_wit(folder: &Path) -> bool {
     let mut entries = fs::read_dir(folder).into_iter().flatten().flatten();
     entries.any(|entry| entry.path().extension().is_some_and(|it| it == "wit"))

@@ -6,7 +6,6 @@ pub(crate) mod jrmp;
 use farcall_client::BoxFuture;
 
 /// A door that is listening.
-#[allow(dead_code)]
 pub(crate) struct Listening {
     /// What `serve` prints after "listening on".
     pub url: String,

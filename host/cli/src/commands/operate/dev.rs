@@ -1,4 +1,6 @@
 //! `dev`: rebinds a component each time that it is built, and shows its log.
+//!
+//! Files are polled: builds replace them and their folders, and some file systems send no events.
 
 use std::{
     fs,
@@ -19,7 +21,6 @@ use crate::{
     terminal::{Failure, Outcome, Output},
 };
 
-/// Files are polled: builds replace them and their folders, and some file systems send no events.
 const POLL: Duration = Duration::from_millis(150);
 
 #[derive(Args)]

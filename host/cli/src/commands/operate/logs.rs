@@ -44,7 +44,7 @@ pub(super) async fn follow(
     mut after: u64,
     output: Output,
 ) -> Outcome {
-    let mut is_away = false;
+    let mut is_retrying = false;
     loop {
         match read(client, target, after, true).await {
             Ok(Lines { lines, next, gap }) => {
@@ -52,10 +52,10 @@ pub(super) async fn follow(
                     tracing::warn!("some lines were pushed out before they could be read");
                 }
                 print(&lines, output)?;
-                (after, is_away) = (next, false);
+                (after, is_retrying) = (next, false);
             }
-            Err(error) if may_pass(error.kind()) => {
-                if !std::mem::replace(&mut is_away, true) {
+            Err(error) if is_transient(error.kind()) => {
+                if !std::mem::replace(&mut is_retrying, true) {
                     tracing::warn!("{}; trying again", error.message());
                 }
                 tokio::time::sleep(RETRY).await;
@@ -76,7 +76,7 @@ pub(super) async fn read(
     registry.with_token(admin.logs(name.as_str(), after, wait)).await
 }
 
-fn may_pass(kind: ErrorKind) -> bool {
+fn is_transient(kind: ErrorKind) -> bool {
     use ErrorKind::{NoSuchObject, NotBound, Overloaded, UnknownOutcome, Unreachable};
     matches!(kind, NoSuchObject | NotBound | Overloaded | UnknownOutcome | Unreachable)
 }

@@ -52,7 +52,7 @@ pub(crate) enum Command {
     },
     /// Stop a host, once its running calls have finished
     #[command(after_help = help::STOP)]
-    Stop(At),
+    Stop(HostArg),
     /// Save a running host's names, state and code in a new folder
     #[command(after_help = help::BACKUP)]
     Backup {
@@ -60,7 +60,7 @@ pub(crate) enum Command {
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
         #[command(flatten)]
-        at: At,
+        at: HostArg,
     },
     /// Make a data folder from a backup
     #[command(after_help = help::RESTORE)]
@@ -76,7 +76,7 @@ pub(crate) enum Command {
     #[command(after_help = help::PRUNE)]
     Prune {
         #[command(flatten)]
-        at: At,
+        at: HostArg,
         /// Spare what came more recently, since its bind may be on its way
         #[arg(long, value_name = "TIME", default_value = "1m", value_parser = duration)]
         older_than: Duration,
@@ -84,7 +84,7 @@ pub(crate) enum Command {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct At {
+pub(crate) struct HostArg {
     /// HOST:PORT or a URL [default: $FARCALL_HOST, or 127.0.0.1:7099]
     #[arg(value_parser = parsed::<Address>)]
     host: Option<Address>,
@@ -96,7 +96,7 @@ pub(super) async fn run(client: &Client, command: Command, output: Output) -> Ou
         Command::Status(status) => status::status(client, status, output).await,
         Command::Logs(logs) => logs::logs(client, &logs, output).await,
         Command::Check { file, syntax } => check(client, file, syntax, output).await,
-        Command::Stop(At { host }) => {
+        Command::Stop(HostArg { host }) => {
             let (registry, admin) = admin_of(client.registry(host.as_ref())?)?;
             let spinner = Spinner::new("finishing the running calls");
             registry.with_token(admin.stop()).await?;
@@ -160,7 +160,7 @@ fn admin_of(registry: Registry) -> Result<(Registry, Admin)> {
 
 /// A time that a host gave, in RFC 3339.
 fn timestamp(millis: u64) -> String {
-    // The format has no room for a later one.
+    // RFC 3339 has no later time.
     const END_OF_9999: u64 = 253_402_300_799_999;
     let time = SystemTime::UNIX_EPOCH + Duration::from_millis(millis.min(END_OF_9999));
     humantime::format_rfc3339_millis(time).to_string()

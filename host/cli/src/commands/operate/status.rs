@@ -16,6 +16,7 @@ use serde_json::{Value as Json, json};
 use super::{admin_of, count, logs, timestamp};
 use crate::{
     arguments::parsed,
+    commands::list::SHORT_DIGEST,
     terminal::{Outcome, Output, table},
 };
 
@@ -31,7 +32,6 @@ const COLUMNS: [&str; 10] = [
     "ERRORS",
     "LAST FAILURE",
 ];
-const SHORT_DIGEST: usize = "sha256:".len() + 12;
 const SHORT_FAILURE: usize = 60;
 
 #[derive(Args)]
@@ -58,7 +58,7 @@ pub(super) async fn status(client: &Client, status: Status, output: Output) -> O
             let (registry, name) = client.registry_of(&target)?;
             let (registry, admin) = admin_of(registry)?;
             let details = registry.with_token(admin.details(name.as_str())).await?;
-            output.either(in_full(&details), || details_json(&details))
+            output.either(details_text(&details), || details_json(&details))
         }
     }
 }
@@ -84,8 +84,10 @@ async fn of_host(client: &Client, host: Option<&Address>, prefix: &str, output: 
         match &overview.cluster {
             _ if services.is_empty() => String::new(),
             Some(_) => table(
-                placed(COLUMNS, "PLACEMENT"),
-                services.iter().map(|it| placed(row(it), it.placement.clone().unwrap_or_default()))
+                with_placement(COLUMNS, "PLACEMENT"),
+                services
+                    .iter()
+                    .map(|it| with_placement(row(it), it.placement.clone().unwrap_or_default()))
             ),
             None => table(COLUMNS, services.iter().map(row)),
         },
@@ -112,10 +114,10 @@ fn hosts(Cluster { name, in_touch, hosts }: &Cluster) -> String {
         let state = format!("{state}{}", if host.is_this { " (this host)" } else { "" });
         [host.address.clone(), host.shards.to_string(), state]
     });
-    let doubt = if *in_touch { "" } else { ", when this host was last in touch with etcd" };
+    let caveat = if *in_touch { "" } else { ", when this host was last in touch with etcd" };
     let table = table(["HOST", "SHARDS", "STATE"], rows);
     format!(
-        "cluster {}: {}{doubt}\n{}\n\n",
+        "cluster {}: {}{caveat}\n{}\n\n",
         Escaped(name),
         count(hosts.len() as u64, "host"),
         table.trim_end()
@@ -127,8 +129,8 @@ fn cluster_json(Cluster { name, in_touch, hosts }: &Cluster) -> Json {
     json!({ "name": name, "in-touch": in_touch, "hosts": Vec::from_iter(hosts) })
 }
 
-/// With `placement` after the name.
-fn placed<T: Clone>(cells: [T; 10], placement: T) -> [T; 11] {
+/// Inserts `placement` after the name.
+fn with_placement<T: Clone>(cells: [T; 10], placement: T) -> [T; 11] {
     std::array::from_fn(|at| {
         if at == 1 { &placement } else { &cells[at.saturating_sub(1)] }.clone()
     })
@@ -150,7 +152,7 @@ fn row(service: &Service) -> [String; 10] {
     ]
 }
 
-fn in_full(details: &Description) -> String {
+fn details_text(details: &Description) -> String {
     let Description { service, codebase, interfaces, settings, .. } = details;
     let list = |items: &[String]| Some(items.join(", ")).filter(|text| !text.is_empty());
     let mean = service.latency.sum.checked_div(service.calls).map(Duration::from_micros);

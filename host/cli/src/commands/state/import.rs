@@ -16,10 +16,10 @@ use super::{
 };
 use crate::terminal::{Failure, Outcome, Output};
 
-const LARGEST_FILE: u64 = 16 << 30;
+const MAX_FILE: u64 = 16 << 30;
 /// A write is sent once it has this many keys or bytes. One key's state is never split.
-const KEYS: usize = 512;
-const BYTES: usize = 8 << 20;
+const BATCH_KEYS: usize = 512;
+const BATCH_BYTES: usize = 8 << 20;
 
 pub(super) async fn import(
     remote: &Remote,
@@ -62,7 +62,7 @@ async fn send(remote: &Remote, keys: Keys, replace: bool) -> Outcome {
             let values: Vec<_> = values.collect();
             bytes += values.iter().map(|it| it.0.len() + it.1.len() + it.2.len()).sum::<usize>();
             batch.push(Contents { key, values });
-            if batch.len() == KEYS || bytes >= BYTES || keys.len() == 0 {
+            if batch.len() == BATCH_KEYS || bytes >= BATCH_BYTES || keys.len() == 0 {
                 let write = remote.states.write(&remote.scope, &batch, replace);
                 remote.registry.with_token(write).await.map_err(|error| match is_one_key {
                     true => error,
@@ -97,14 +97,14 @@ fn read(path: Option<PathBuf>) -> Outcome<Keys> {
     let name = path.as_ref().map_or("stdin".into(), |path| path.display().to_string());
     let mut bytes = Vec::new();
     let read = match &path {
-        Some(path) => File::open(path).and_then(|it| it.take(LARGEST_FILE).read_to_end(&mut bytes)),
+        Some(path) => File::open(path).and_then(|it| it.take(MAX_FILE).read_to_end(&mut bytes)),
         None if io::stdin().is_terminal() => return Err(Failure::usage("no file is given", HELP)),
-        None => io::stdin().take(LARGEST_FILE).read_to_end(&mut bytes),
+        None => io::stdin().take(MAX_FILE).read_to_end(&mut bytes),
     };
     match read {
         Err(why) => Err(Failure::usage(format!("cannot read {name}: {why}"), HELP)),
-        Ok(size) if size as u64 == LARGEST_FILE => {
-            let message = format!("{name} is not under {}", Size(LARGEST_FILE));
+        Ok(size) if size as u64 == MAX_FILE => {
+            let message = format!("{name} is not under {}", Size(MAX_FILE));
             Err(Failure::usage(message, "export and import it by key or by bucket"))
         }
         Ok(_) => file::parse(bytes).map_err(|why| {

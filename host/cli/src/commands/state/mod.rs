@@ -63,7 +63,7 @@ pub(crate) struct Selection {
     group: Option<String>,
 }
 
-/// A selection, at its host.
+/// The selected state, and the stubs that reach it.
 struct Remote {
     registry: Registry,
     states: States,

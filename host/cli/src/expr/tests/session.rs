@@ -106,9 +106,8 @@ async fn run(statements: &[&str]) -> Vec<String> {
     let mut printed = Vec::new();
     for text in statements {
         printed.extend(match session.run(&parse(text).unwrap().unwrap()).await {
-            Ok(held) => {
-                held.map(|it| Wave { value: &it.value, ty: &it.ty, urls: &it.urls() }.to_string())
-            }
+            Ok(evaluated) => evaluated
+                .map(|it| Wave { value: &it.value, ty: &it.ty, urls: &it.urls() }.to_string()),
             Err(error) => Some(error.to_string()),
         });
     }

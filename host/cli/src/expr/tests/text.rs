@@ -8,7 +8,7 @@ use proptest::prelude::*;
 use wasm_wave::value as theirs;
 
 use crate::expr::{
-    fit::fit,
+    coerce::coerce,
     literal::{Scope, arguments},
     parse,
     print::Wave,
@@ -262,7 +262,7 @@ proptest! {
         (ty, value) in any_typed_value(),
         (other, _) in any_typed_value(),
     ) {
-        let fitted = |to| fit((&value, &ty), to, &Path::Root("x"), &mut |at, _, _| Ok(at));
+        let fitted = |to| coerce((&value, &ty), to, &Path::Root("x"), &mut |at, _, _| Ok(at));
         prop_assert_eq!(fitted(&ty), Ok(value.clone()));
         for value in [fitted(&other), read(&print(&value, &ty), &other)].into_iter().flatten() {
             prop_assert_eq!(value.write(&mut Vec::new(), &other), Ok(()));

@@ -8,7 +8,7 @@ use wit_parser::{Resolve, TypeDefKind, WorldItem};
 #[derive(Default)]
 pub(super) struct Docs {
     pub(super) world: Option<String>,
-    /// By the interface's track.
+    /// Keyed by the interface's track.
     interfaces: HashMap<String, String>,
     functions: HashMap<(String, String), String>,
     /// A wire type has no interface, so its name and those of its items stand for it.
@@ -23,7 +23,7 @@ pub(super) struct TypeDocs {
 }
 
 impl Docs {
-    /// Text that is not WIT has none.
+    /// Invalid WIT gives no docs.
     pub(super) fn of(wit: &str) -> Self {
         let (mut docs, mut resolve) = (Self::default(), Resolve::new());
         if resolve.push_str("service.wit", wit).is_err() {

@@ -14,29 +14,29 @@ use self::{
 };
 use super::{JSON, problem};
 use crate::{
+    function_name::{is_method, shortest},
     path::encode,
-    spelling::{is_method, shortest},
-    visitor::has_handles,
+    requester::has_handles,
 };
 
 pub(super) fn document(name: &Name, contract: &Contract) -> Json {
     let docs = Docs::of(contract.wit());
     let mut schemas = Schemas::new(&docs);
-    let mut namesakes: HashMap<&str, Vec<&Function>> = HashMap::new();
-    contract.functions().iter().for_each(|it| namesakes.entry(it.label()).or_default().push(it));
+    let mut same_name: HashMap<&str, Vec<&Function>> = HashMap::new();
+    contract.functions().iter().for_each(|it| same_name.entry(it.label()).or_default().push(it));
 
     let mut paths = Map::new();
     for function in contract.functions() {
-        let spelt = shortest(namesakes[function.label()].iter().copied(), function);
-        let is_of_another = is_method(function) && contract.kind().resource.is_none();
-        let start = match is_of_another {
+        let short_name = shortest(same_name[function.label()].iter().copied(), function);
+        let takes_id = is_method(function) && contract.kind().resource.is_none();
+        let start = match takes_id {
             true => "/object/{id}".to_owned(),
             false => format!("/call/{}", encode(name.as_str())),
         };
-        let mut post = operation(function, is_of_another, &mut schemas);
-        post["operationId"] = spelt.as_str().into();
+        let mut post = operation(function, takes_id, &mut schemas);
+        post["operationId"] = short_name.as_str().into();
         let post = described(post, docs.function(function));
-        paths.insert(format!("{start}/{}", encode(&spelt)), json!({ "post": post }));
+        paths.insert(format!("{start}/{}", encode(&short_name)), json!({ "post": post }));
     }
     if has_handles(contract.functions().iter().filter_map(Function::result)) {
         paths.insert("/object/{id}".to_owned(), release());

@@ -1,4 +1,4 @@
-//! WIT types as JSON Schema: the one form in which each value is written. Every such value is taken.
+//! WIT types as JSON Schema. A schema gives the form that the host writes, and it accepts every match.
 
 use std::collections::HashMap;
 
@@ -30,19 +30,19 @@ impl<'a> Schemas<'a> {
             Type::U64 | Type::S64 | Type::F32 | Type::F64 => ty.to_string(),
             _ => String::new(),
         };
-        // The types of an object elsewhere may be called anything.
+        // A remote object's type names may hold any character.
         if name.is_empty() || !name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-') {
-            return self.in_place("", ty);
+            return self.inline("", ty);
         }
-        let namesakes = self.named.entry(name.clone()).or_default();
-        let known = namesakes.iter().position(|other| other == ty);
-        let key = match known.unwrap_or(namesakes.len()) {
+        let same_name = self.named.entry(name.clone()).or_default();
+        let known = same_name.iter().position(|other| other == ty);
+        let key = match known.unwrap_or(same_name.len()) {
             0 => name.clone(),
             earlier => format!("{name}_{}", earlier + 1),
         };
         if known.is_none() {
-            namesakes.push(ty.clone());
-            let schema = self.in_place(&name, ty);
+            same_name.push(ty.clone());
+            let schema = self.inline(&name, ty);
             self.components.insert(key.clone(), schema);
         }
         json!({ "$ref": format!("#/components/schemas/{key}") })
@@ -58,7 +58,7 @@ impl<'a> Schemas<'a> {
         closed(properties, required.map(|(name, _)| name.as_str()).collect())
     }
 
-    fn in_place(&mut self, name: &str, ty: &Type) -> Json {
+    fn inline(&mut self, name: &str, ty: &Type) -> Json {
         let docs = self.docs.of_type(name, ty);
         let items = docs.map_or(&[][..], |docs| &docs.items);
         let schema = match ty {

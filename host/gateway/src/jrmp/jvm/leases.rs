@@ -12,33 +12,33 @@ use tokio::{
 
 use super::{IDLE_TIME, Jvm};
 use crate::jrmp::{
-    channel::{PATIENCE, too_slow},
+    channel::{IO_TIMEOUT, too_slow},
     collector::{CLEAN, DIRTY, INTERFACE_HASH},
     random,
     serial::{Extent, ObjId, VmId, Writer},
     wire,
 };
 
-/// The JDK's default. What counts is what the JVM grants.
-const ASKED: Duration = Duration::from_secs(600);
-const SOONEST_RENEWAL: Duration = Duration::from_millis(250);
+/// The JDK's default. The JVM may grant another time.
+const REQUESTED_LEASE: Duration = Duration::from_secs(600);
+const MIN_RENEWAL: Duration = Duration::from_millis(250);
 /// The JDK's collector refuses longer arrays.
 const MAX_IDS: usize = 10_000;
 const MAX_REPLY: usize = 1 << 20;
 
 pub(super) struct Leases {
     holder: VmId,
-    held: Mutex<Held>,
+    state: Mutex<LeaseState>,
     changed: Notify,
 }
 
-struct Held {
-    /// How many callbacks stand for each. One at zero is yet to be cleaned.
+struct LeaseState {
+    /// The number of callbacks for each object. An object at zero awaits `clean`.
     objects: HashMap<ObjId, usize>,
     /// The JVM orders calls by this, and not by their arrival.
     sequence: i64,
     renew_at: Instant,
-    has_keeper: bool,
+    is_renewing: bool,
 }
 
 /// Keeps one Java object alive.
@@ -49,13 +49,14 @@ pub(in crate::jrmp) struct Lease {
 
 impl Leases {
     pub(super) fn new() -> Self {
-        let renew_at = Instant::now() + ASKED / 2;
-        let held = Held { objects: HashMap::new(), sequence: 0, renew_at, has_keeper: false };
-        Self { holder: VmId(random()), held: Mutex::new(held), changed: Notify::new() }
+        let renew_at = Instant::now() + REQUESTED_LEASE / 2;
+        let state =
+            LeaseState { objects: HashMap::new(), sequence: 0, renew_at, is_renewing: false };
+        Self { holder: VmId(random()), state: Mutex::new(state), changed: Notify::new() }
     }
 }
 
-impl Held {
+impl LeaseState {
     fn next_sequence(&mut self) -> i64 {
         self.sequence += 1;
         self.sequence
@@ -63,19 +64,19 @@ impl Held {
 }
 
 impl Jvm {
-    /// It counts at the JVM after [`first_dirty`](Self::first_dirty).
+    /// Holds an object. The JVM learns of it from [`first_dirty`](Self::first_dirty).
     pub(in crate::jrmp) fn hold(self: &Arc<Self>, id: ObjId) -> Lease {
-        let mut held = self.leases.held.lock();
-        *held.objects.entry(id).or_default() += 1;
-        if !std::mem::replace(&mut held.has_keeper, true) {
-            tokio::spawn(self.clone().keep());
+        let mut state = self.leases.state.lock();
+        *state.objects.entry(id).or_default() += 1;
+        if !std::mem::replace(&mut state.is_renewing, true) {
+            tokio::spawn(self.clone().renew_loop());
         }
         Lease { jvm: self.clone(), id }
     }
 
     /// A failure here refuses the call that brought the objects, which has not run.
     pub(in crate::jrmp) async fn first_dirty(&self, ids: &[ObjId]) -> Result<()> {
-        let sequence = self.leases.held.lock().next_sequence();
+        let sequence = self.leases.state.lock().next_sequence();
         self.dirty(ids, sequence).await.map_err(|cause| match cause.kind() {
             ErrorKind::Unreachable => cause,
             _ => ErrorKind::Unreachable
@@ -87,33 +88,33 @@ impl Jvm {
     }
 
     /// Renews and cleans until nothing is held.
-    async fn keep(self: Arc<Self>) {
+    async fn renew_loop(self: Arc<Self>) {
         loop {
-            let wake_at = self.leases.held.lock().renew_at.min(Instant::now() + IDLE_TIME);
+            let wake_at = self.leases.state.lock().renew_at.min(Instant::now() + IDLE_TIME);
             _ = timeout_at(wake_at, self.leases.changed.notified()).await;
             self.close_idle();
             let (dropped, due, sequence) = {
-                let held = &mut *self.leases.held.lock();
+                let state = &mut *self.leases.state.lock();
                 let dropped =
-                    Vec::from_iter(held.objects.extract_if(|_, count| *count == 0).map(|it| it.0));
+                    Vec::from_iter(state.objects.extract_if(|_, count| *count == 0).map(|it| it.0));
                 let mut due = Vec::new();
-                if held.renew_at <= Instant::now() {
-                    held.renew_at = Instant::now() + ASKED / 2;
-                    due.extend(held.objects.keys());
+                if state.renew_at <= Instant::now() {
+                    state.renew_at = Instant::now() + REQUESTED_LEASE / 2;
+                    due.extend(state.objects.keys());
                 }
-                (dropped, due, held.next_sequence())
+                (dropped, due, state.next_sequence())
             };
             // If a `clean` is lost, the JVM lets go when the lease ends.
             for ids in dropped.chunks(MAX_IDS) {
-                _ = self.tell_collector(CLEAN, ids, sequence).await;
+                _ = self.call_collector(CLEAN, ids, sequence).await;
             }
             let has_failed = self.dirty(&due, sequence).await.is_err();
-            let mut held = self.leases.held.lock();
+            let mut state = self.leases.state.lock();
             if has_failed {
-                held.renew_at = Instant::now() + IDLE_TIME;
+                state.renew_at = Instant::now() + IDLE_TIME;
             }
-            if held.objects.is_empty() {
-                held.has_keeper = false;
+            if state.objects.is_empty() {
+                state.is_renewing = false;
                 return;
             }
         }
@@ -122,16 +123,16 @@ impl Jvm {
     async fn dirty(&self, ids: &[ObjId], sequence: i64) -> Result<()> {
         for ids in ids.chunks(MAX_IDS) {
             let asked_at = Instant::now();
-            let granted = self.tell_collector(DIRTY, ids, sequence).await?;
-            let mut held = self.leases.held.lock();
-            held.renew_at =
-                held.renew_at.min(asked_at + (granted.min(ASKED) / 2).max(SOONEST_RENEWAL));
+            let granted = self.call_collector(DIRTY, ids, sequence).await?;
+            let mut state = self.leases.state.lock();
+            state.renew_at =
+                state.renew_at.min(asked_at + (granted.min(REQUESTED_LEASE) / 2).max(MIN_RENEWAL));
         }
         Ok(())
     }
 
     /// Returns the time that a `dirty` was granted.
-    async fn tell_collector(
+    async fn call_collector(
         &self,
         operation: i32,
         ids: &[ObjId],
@@ -143,31 +144,31 @@ impl Jvm {
         call.ids(ids);
         call.data(&[&sequence.to_be_bytes()]);
         if operation == DIRTY {
-            call.lease(&self.leases.holder, ASKED);
+            call.lease(&self.leases.holder, REQUESTED_LEASE);
         } else {
             call.vm_id(&self.leases.holder);
             // "Strong", since a `dirty` that failed here may yet arrive.
             call.data(&[&[1]]);
         }
         let extent = Extent { data: wire::RETURN_HEADER, objects: (operation == DIRTY).into() };
-        let answer = timeout(PATIENCE, self.exchange(&call.bytes, extent, MAX_REPLY)).await;
-        let answer = answer.map_err(|_| too_slow())??;
-        if answer.threw {
-            return Err(answer.failure());
+        let response = timeout(IO_TIMEOUT, self.exchange(&call.bytes, extent, MAX_REPLY)).await;
+        let response = response.map_err(|_| too_slow())??;
+        if response.threw {
+            return Err(response.failure());
         }
-        let graph = answer.graph();
+        let graph = response.graph();
         let lease = graph.objects.first().and_then(|lease| graph.object(*lease));
         let millis =
             lease.and_then(|lease| graph.primitive(lease, "value")).map(u64::from_be_bytes);
-        self.finish(answer, false).await;
-        Ok(millis.map_or(ASKED, Duration::from_millis))
+        self.finish(response, false).await;
+        Ok(millis.map_or(REQUESTED_LEASE, Duration::from_millis))
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         let leases = &self.jvm.leases;
-        leases.held.lock().objects.entry(self.id).and_modify(|count| *count -= 1);
+        leases.state.lock().objects.entry(self.id).and_modify(|count| *count -= 1);
         leases.changed.notify_one();
     }
 }

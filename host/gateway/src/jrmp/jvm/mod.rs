@@ -27,8 +27,8 @@ const MAX_CALLS: usize = 16;
 /// Bytes of calls that may wait for one JVM.
 const MAX_BACKLOG: usize = 64 << 20;
 const CONNECT_TIME: Duration = Duration::from_secs(10);
-/// A connection that has rested for longer is pinged before a call is risked on it.
-const WARM_TIME: Duration = Duration::from_millis(500);
+/// A connection that has been idle for longer is pinged before it is reused.
+const PING_AFTER: Duration = Duration::from_millis(500);
 const IDLE_TIME: Duration = Duration::from_secs(15);
 
 /// The JVMs whose objects are held. Services share none, since each dials under its own policy.
@@ -38,16 +38,16 @@ pub(super) struct Jvms(Mutex<HashMap<(usize, Endpoint), Weak<Jvm>>>);
 pub(super) struct Jvm {
     endpoint: Endpoint,
     peer: Peer,
-    pub(super) turns: Semaphore,
+    pub(super) permits: Semaphore,
     pub(super) backlog: Budget,
     budget: Budget,
-    /// With when each was last used.
+    /// Idle connections, and when each was last used.
     idle: Mutex<Vec<(Channel, Instant)>>,
     leases: Leases,
 }
 
 /// A call's reply, parsed.
-pub(super) struct Answer {
+pub(super) struct Response {
     channel: Channel,
     pub(super) threw: bool,
     uid: Uid,
@@ -84,7 +84,7 @@ impl Jvms {
         let jvm = Arc::new(Jvm {
             endpoint: endpoint.clone(),
             peer,
-            turns: Semaphore::new(MAX_CALLS),
+            permits: Semaphore::new(MAX_CALLS),
             backlog: budget.share(MAX_BACKLOG),
             budget: budget.clone(),
             idle: Mutex::default(),
@@ -103,7 +103,7 @@ impl Jvm {
         call: &[u8],
         extent: Extent,
         limit: usize,
-    ) -> Result<Answer> {
+    ) -> Result<Response> {
         let mut channel = self.channel().await?;
         channel.send(call).await?;
         if channel.take().await? != [wire::RETURN] {
@@ -115,16 +115,20 @@ impl Jvm {
         let (threw, uid) = (reader.byte()? != wire::RETURNED, reader.array()?);
         let extent = if threw { Extent { objects: 1, ..header } } else { extent };
         channel.parse(extent, limit).await.map_err(unreadable)?;
-        Ok(Answer { channel, threw, uid })
+        Ok(Response { channel, threw, uid })
     }
 
     /// Keeps the connection for another call. The stubs in a reply are acknowledged once leased.
-    pub(super) async fn finish(&self, Answer { mut channel, threw, uid }: Answer, had_stubs: bool) {
+    pub(super) async fn finish(
+        &self,
+        Response { mut channel, threw, uid }: Response,
+        had_stubs: bool,
+    ) {
         if had_stubs && channel.send(&[&[wire::DGC_ACK], &uid[..]].concat()).await.is_err() {
             return;
         }
         channel.end_stream();
-        channel.let_go();
+        channel.release_charges();
         let mut idle = self.idle.lock();
         // After some exceptions the JDK has lost its place in the stream.
         if !threw && idle.len() < MAX_CALLS {
@@ -137,9 +141,9 @@ impl Jvm {
     }
 
     async fn channel(&self) -> Result<Channel> {
-        let rested = self.idle.lock().pop();
-        if let Some((mut channel, used)) = rested
-            && (used.elapsed() < WARM_TIME
+        let idle = self.idle.lock().pop();
+        if let Some((mut channel, used)) = idle
+            && (used.elapsed() < PING_AFTER
                 || timeout(CONNECT_TIME, ping(&mut channel)).await == Ok(true))
         {
             return Ok(channel);
@@ -171,7 +175,7 @@ impl Jvm {
     }
 }
 
-impl Answer {
+impl Response {
     pub(super) fn graph(&self) -> Graph<'_> {
         self.channel.graph()
     }
@@ -183,7 +187,7 @@ impl Answer {
         thrown.is_some_and(|it| it.is("java.rmi.RemoteException"))
     }
 
-    /// What it threw, as a failure.
+    /// Converts the thrown exception to an error.
     pub(super) fn failure(&self) -> Error {
         let graph = self.graph();
         let thrown = graph.objects.first().copied().unwrap_or(Item::Null);
@@ -191,15 +195,15 @@ impl Answer {
         if exception.is_some_and(|it| it.is("java.rmi.NoSuchObjectException")) {
             return ErrorKind::NoSuchObject.error("the Java object is no longer exported");
         }
-        let told = |item| {
+        let describe = |item| {
             let message = graph.object(item).and_then(|it| graph.text(it.field("detailMessage")?));
             let message = message.map_or(String::new(), |message| format!(": {message:.1000}"));
             graph.describe(item) + &message
         };
-        let error = ErrorKind::Trap.error(format!("the Java object threw {}", told(thrown)));
+        let error = ErrorKind::Trap.error(format!("the Java object threw {}", describe(thrown)));
         let detail =
             exception.and_then(|it| it.field("detail")).filter(|it| !matches!(it, Item::Null));
-        detail.into_iter().fold(error, |error, detail| error.with_note(told(detail)))
+        detail.into_iter().fold(error, |error, detail| error.with_note(describe(detail)))
     }
 }
 

@@ -55,7 +55,7 @@ impl<'a> Decoder<'a> {
     fn value(&mut self, item: Item, shape: &Shape, path: &Path<'_>) -> Result<()> {
         self.spend(WORK_PER_VALUE)?;
         let graph = self.graph;
-        let misfit = || misfit(&graph, item, shape, path);
+        let mismatch = || mismatch(&graph, item, shape, path);
         match (shape, graph.view(item)) {
             (Shape::Nullable(_), View::Null) => self.bytes.push(0),
             (Shape::Nullable(inner), _) => {
@@ -75,11 +75,11 @@ impl<'a> Decoder<'a> {
                 self.bytes.put_str(&text::read(bytes).ok_or_else(half)?);
             }
             (Shape::Array(_, element), View::Primitives(found, bytes)) => {
-                let Shape::Primitive(ty, java) = &**element else { return Err(misfit()) };
+                let Shape::Primitive(ty, java) = &**element else { return Err(mismatch()) };
                 return if found == *java {
                     self.numbers(ty, found, bytes, path)
                 } else {
-                    Err(misfit())
+                    Err(mismatch())
                 };
             }
             (Shape::Array(_, element), View::Array(items)) => self.list(items, element, path)?,
@@ -88,10 +88,10 @@ impl<'a> Decoder<'a> {
                 self.bytes.put_unsigned(case as u64);
             }
             (_, View::Object(object)) => {
-                self.spend(object.breadth())?;
-                return self.object(item, object, shape, path).unwrap_or_else(|| Err(misfit()));
+                self.spend(object.search_cost())?;
+                return self.object(item, object, shape, path).unwrap_or_else(|| Err(mismatch()));
             }
-            _ => return Err(misfit()),
+            _ => return Err(mismatch()),
         }
         Ok(())
     }
@@ -149,7 +149,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn fields(&mut self, object: Object<'a>, layout: &Layout, path: &Path<'_>) -> Result<()> {
-        self.spend(object.breadth() * layout.members.len() / 4)?;
+        self.spend(object.search_cost() * layout.members.len() / 4)?;
         for member in &layout.members {
             let (path, Mapped { shape, .. }) = (Path::Field(path, &member.label), &member.mapped);
             let item = match (object.field(&member.name), shape) {
@@ -235,7 +235,7 @@ impl<'a> Decoder<'a> {
         }
         let text = Decimal::new(i32::from_be_bytes(signum?), magnitude, scale).to_string();
         self.bytes.put_str(&text);
-        Some(self.spend(text.len() * 8 + integer.breadth()))
+        Some(self.spend(text.len() * 8 + integer.search_cost()))
     }
 
     fn handle(&mut self, stub: Stub, resource: &Arc<Resource>) -> Result<()> {
@@ -281,7 +281,7 @@ fn case_of(object: Object<'_>, layouts: &[Layout]) -> Option<usize> {
 }
 
 #[cold]
-fn misfit(graph: &Graph<'_>, item: Item, shape: &Shape, path: &Path<'_>) -> Error {
+fn mismatch(graph: &Graph<'_>, item: Item, shape: &Shape, path: &Path<'_>) -> Error {
     let expected = match shape {
         Shape::Primitive(_, java) => java.names().0,
         Shape::Boxed(_, java) => java.names().1,

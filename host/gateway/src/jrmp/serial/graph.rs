@@ -10,7 +10,7 @@ use farcall_bindgen::java::Primitive;
 pub(super) struct Span(u32, u32);
 
 impl Span {
-    /// The parser's bounds keep every place far below 2³².
+    /// The parser's bounds keep every offset far below 2³².
     pub(super) fn new(range: Range<usize>) -> Self {
         Self(range.start as u32, range.end as u32)
     }
@@ -24,9 +24,9 @@ impl Span {
 #[derive(Clone, Copy)]
 pub(crate) enum Item {
     Null,
-    /// By its handle.
+    /// A node's handle.
     Node(u32),
-    /// By its place in the stream.
+    /// A primitive's type and offset in the stream.
     Primitive(Primitive, u32),
     /// What a class's `writeObject` added to its fields.
     Custom(u32),
@@ -52,12 +52,12 @@ pub(super) enum Node {
 }
 
 pub(super) struct Class {
-    /// Empty for a proxy.
+    /// A proxy's name is empty.
     pub(super) name: Span,
     pub(super) parent: Option<u32>,
     /// How many superclasses it has.
     pub(super) depth: usize,
-    /// Those of its superclasses, and then its own.
+    /// The slots of its superclasses, and then its own.
     pub(super) slots: Span,
 }
 
@@ -66,11 +66,11 @@ pub(super) struct Class {
 pub(super) struct Slot {
     pub(super) owner: Span,
     pub(super) name: Span,
-    pub(super) holds: Holds,
+    pub(super) kind: SlotKind,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Holds {
+pub(super) enum SlotKind {
     Primitive(Primitive),
     Object,
     Custom,
@@ -94,7 +94,7 @@ pub(crate) struct Graph<'a> {
     pub(super) tables: &'a Tables,
     /// The objects at its top level.
     pub(crate) objects: &'a [Item],
-    /// The primitives there, end to end.
+    /// The primitives at its top level, end to end.
     pub(crate) data: &'a [u8],
 }
 
@@ -198,7 +198,7 @@ impl<'a> Object<'a> {
     }
 
     /// How much there is to search for one field or class.
-    pub(super) fn breadth(self) -> usize {
+    pub(super) fn search_cost(self) -> usize {
         self.items.len() + self.class.depth + 1
     }
 
@@ -210,7 +210,7 @@ impl<'a> Object<'a> {
     /// The objects and the primitives that the `writeObject` of `class` added.
     pub(super) fn custom(self, class: &[u8]) -> Option<(&'a [Item], &'a [u8])> {
         let found = self
-            .find(|slot| slot.holds == Holds::Custom && self.bytes[slot.owner.range()] == *class);
+            .find(|slot| slot.kind == SlotKind::Custom && self.bytes[slot.owner.range()] == *class);
         let Item::Custom(at) = found? else { return None };
         let (items, data) = self.tables.customs[at as usize];
         Some((&self.tables.items[items.range()], &self.tables.data[data.range()]))

@@ -16,7 +16,7 @@ const fn plain(name: &'static str, uid: i64, fields: Fields) -> Class {
     Descriptor { name, uid, flags: tag::SERIALIZABLE, fields }
 }
 
-/// One with a `writeObject` that adds to its fields.
+/// A class whose `writeObject` adds to its fields.
 const fn custom(name: &'static str, uid: i64, fields: Fields) -> Class {
     Descriptor { name, uid, flags: tag::SERIALIZABLE | tag::WRITES_ITSELF, fields }
 }

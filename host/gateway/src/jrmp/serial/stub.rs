@@ -36,7 +36,7 @@ pub(crate) struct Endpoint {
 pub(crate) enum Security {
     Plain,
     Tls,
-    /// It is a class of the program's own.
+    /// The factory is a class of the Java program's own.
     Unknown,
 }
 
@@ -48,7 +48,7 @@ pub(crate) struct Stub {
 }
 
 impl Stub {
-    /// From a dynamic proxy, or from a class that `rmic` wrote.
+    /// Reads a dynamic proxy, or a stub class that `rmic` wrote.
     pub(super) fn read<'a>(graph: &Graph<'a>, mut object: Object<'a>) -> Option<Self> {
         if object.is(jdk::PROXY[0].name) {
             object = graph.object(object.field("h")?)?;

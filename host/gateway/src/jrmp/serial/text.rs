@@ -41,7 +41,7 @@ pub(super) fn write(text: &str) -> Cow<'_, [u8]> {
     bytes.into()
 }
 
-/// As `DataOutput.writeUTF`. No name in a class file is longer than this can say, so one is cut.
+/// Writes as `DataOutput.writeUTF`. Text over 65,535 bytes is cut; no name in a class file is so long.
 pub(crate) fn put_utf(out: &mut Vec<u8>, text: &str) {
     let bytes = write(text);
     let length = u16::try_from(bytes.len()).unwrap_or(u16::MAX);

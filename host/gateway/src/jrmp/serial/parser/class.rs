@@ -5,25 +5,25 @@ use farcall_wire::{ErrorKind, Result};
 
 use super::{
     super::{
-        graph::{Class, Holds, Item, Node, Slot, Span},
+        graph::{Class, Item, Node, Slot, SlotKind, Span},
         malformed, tag,
     },
-    Parser, What,
+    FrameKind, Parser,
     input::{Input, Stop},
     too_many,
 };
 
-/// Of one class, with those that it inherits.
+/// The most fields in one class, including inherited ones.
 const MAX_FIELDS: usize = 1024;
-/// Of all classes, counted in the same way.
+/// The most fields in all classes, counted in the same way.
 const MAX_SLOTS: usize = 1 << 16;
 const MAX_SUPERCLASSES: usize = 64;
 const MAX_INTERFACES: usize = 256;
 /// Classes that are open at once: a chain of superclasses, and a few in annotations.
-const MAX_DRAFTS: usize = 2 * MAX_SUPERCLASSES;
+const MAX_PENDING: usize = 2 * MAX_SUPERCLASSES;
 
 /// A class whose superclass is yet to be read.
-pub(super) struct Draft {
+pub(super) struct PendingClass {
     handle: u32,
     name: Span,
     slots: Vec<Slot>,
@@ -42,19 +42,19 @@ impl Parser {
         let (mut slots, mut strings) = (Vec::new(), Vec::new());
         for _ in 0..count {
             let (code, name) = (input.byte()?, input.utf()?);
-            let holds = match (Primitive::from_code(code), code) {
-                (Some(ty), _) => Holds::Primitive(ty),
-                (None, b'L' | b'[') => Holds::Object,
+            let kind = match (Primitive::from_code(code), code) {
+                (Some(ty), _) => SlotKind::Primitive(ty),
+                (None, b'L' | b'[') => SlotKind::Object,
                 _ => return Err(malformed("a field is of no type").into()),
             };
-            if holds == Holds::Object {
+            if kind == SlotKind::Object {
                 match input.byte()? {
                     tag::REFERENCE => _ = input.array::<4>()?,
                     tag @ (tag::STRING | tag::LONG_STRING) => strings.push(input.string(tag)?),
                     _ => return Err(malformed("a field's class has no name").into()),
                 }
             }
-            slots.push(Slot { owner, name, holds });
+            slots.push(Slot { owner, name, kind });
         }
         let is_external = flags & tag::EXTERNALIZABLE != 0;
         if is_external && (flags & tag::IN_BLOCKS == 0 || count > 0) {
@@ -64,9 +64,9 @@ impl Parser {
                 .into());
         }
         if is_external || flags & tag::WRITES_ITSELF != 0 {
-            slots.push(Slot { owner, name: Span::default(), holds: Holds::Custom });
+            slots.push(Slot { owner, name: Span::default(), kind: SlotKind::Custom });
         }
-        self.draft(owner, slots, !is_external)?;
+        self.push_pending(owner, slots, !is_external)?;
         self.tables.nodes.extend(strings.into_iter().map(Node::Text));
         Ok(())
     }
@@ -79,16 +79,16 @@ impl Parser {
         for _ in 0..interfaces {
             input.utf()?;
         }
-        Ok(self.draft(Span::default(), Vec::new(), true)?)
+        Ok(self.push_pending(Span::default(), Vec::new(), true)?)
     }
 
-    fn draft(&mut self, name: Span, slots: Vec<Slot>, inherits: bool) -> Result<()> {
-        if self.drafts.len() == MAX_DRAFTS {
+    fn push_pending(&mut self, name: Span, slots: Vec<Slot>, inherits: bool) -> Result<()> {
+        if self.pending.len() == MAX_PENDING {
             return Err(too_many(MAX_SUPERCLASSES, "superclasses of a class"));
         }
         let handle = self.new_handle();
-        self.drafts.push(Draft { handle, name, slots, inherits });
-        self.begin(What::Class);
+        self.pending.push(PendingClass { handle, name, slots, inherits });
+        self.begin(FrameKind::Class);
         Ok(())
     }
 
@@ -98,16 +98,16 @@ impl Parser {
             Item::Null => None,
             item => Some(self.class_of(item)?),
         };
-        let draft = self.drafts.pop().ok_or_else(|| malformed("a class ends twice"))?;
+        let pending = self.pending.pop().ok_or_else(|| malformed("a class ends twice"))?;
         let tables = &mut self.tables;
         let (start, mut depth) = (tables.slots.len(), 0);
         if let Some(parent) = parent.map(|parent| &tables.classes[parent as usize]) {
             depth = parent.depth + 1;
-            if draft.inherits {
+            if pending.inherits {
                 tables.slots.extend_from_within(parent.slots.range());
             }
         }
-        tables.slots.extend(draft.slots);
+        tables.slots.extend(pending.slots);
         let slots = Span::new(start..tables.slots.len());
         for (count, most, what) in [
             (depth, MAX_SUPERCLASSES, "superclasses of a class"),
@@ -119,9 +119,9 @@ impl Parser {
             }
         }
         let class = Node::Class(tables.classes.len() as u32);
-        tables.classes.push(Class { name: draft.name, parent, depth, slots });
+        tables.classes.push(Class { name: pending.name, parent, depth, slots });
         self.discard(from);
-        self.define(draft.handle, class);
+        self.define(pending.handle, class);
         Ok(())
     }
 }

@@ -10,20 +10,20 @@ use farcall_bindgen::java::Primitive;
 use farcall_wire::{Error, ErrorKind, Result};
 
 use self::{
-    class::Draft,
+    class::PendingClass,
     input::{Input, Stop},
 };
 use super::{
-    graph::{Graph, Holds, Item, Node, Slot, Span, Tables},
+    graph::{Graph, Item, Node, Slot, SlotKind, Span, Tables},
     malformed, tag,
 };
 
-/// Open objects, arrays and custom data. WIT's deepest type takes about half of this.
+/// The most open objects, arrays and custom data. WIT's deepest type takes about half.
 const MAX_DEPTH: usize = 512;
 /// Objects, fields and elements, back-references among them.
 const MAX_VALUES: usize = 16 << 20;
 /// Bytes of tables that are kept for the next stream.
-const KEPT: usize = 256 << 10;
+const MAX_RETAINED: usize = 256 << 10;
 
 /// How much a message has at its top level.
 #[derive(Clone, Copy)]
@@ -33,28 +33,28 @@ pub(crate) struct Extent {
     pub(crate) objects: usize,
 }
 
-/// One stream at a time.
+/// Parses one stream at a time.
 #[derive(Default)]
 pub(crate) struct Parser {
     at: usize,
     tables: Tables,
-    open: Vec<Open>,
-    drafts: Vec<Draft>,
+    open: Vec<Frame>,
+    pending: Vec<PendingClass>,
     /// The children of everything that is open, after the top level's objects.
     children: Vec<Item>,
-    /// The same for primitives in blocks.
+    /// The primitives in blocks, in the same order as `children`.
     data: Vec<u8>,
 }
 
-/// Something whose children are being read. They start at `from`.
+/// A value whose children are being read. They start at `from`.
 #[derive(Clone, Copy)]
-struct Open {
+struct Frame {
     from: usize,
-    what: What,
+    kind: FrameKind,
 }
 
 #[derive(Clone, Copy)]
-enum What {
+enum FrameKind {
     /// An object, array, enum or `Class` with this tag, before its class is known.
     Instance(u8),
     Object {
@@ -69,7 +69,7 @@ enum What {
         handle: u32,
         class: u32,
     },
-    /// The last of the drafts, before its annotation and its superclass.
+    /// The last pending class, before its annotation and its superclass.
     Class,
     Custom {
         data_from: usize,
@@ -117,7 +117,7 @@ impl Parser {
     /// Gets ready for the next stream, and returns the length of this one.
     pub(crate) fn reset(&mut self) -> usize {
         let length = std::mem::take(&mut self.at);
-        if self.footprint() > KEPT || !self.open.is_empty() {
+        if self.footprint() > MAX_RETAINED || !self.open.is_empty() {
             *self = Self::default();
         }
         let Tables { nodes, items, classes, slots, customs, data } = &mut self.tables;
@@ -137,12 +137,12 @@ impl Parser {
             let is_java = input.array()? == tag::MAGIC;
             return if is_java { Ok(()) } else { Err(malformed("it has no header").into()) };
         }
-        let Some(&Open { from, what }) = self.open.last() else { return self.content(input) };
+        let Some(&Frame { from, kind }) = self.open.last() else { return self.content(input) };
         let done = self.children.len() - from;
-        match what {
-            What::Instance(_) if done == 0 => return self.value(input),
-            What::Instance(tag) => return self.instance(tag, from, input),
-            What::Object { handle, class } => {
+        match kind {
+            FrameKind::Instance(_) if done == 0 => return self.value(input),
+            FrameKind::Instance(tag) => return self.instance(tag, from, input),
+            FrameKind::Object { handle, class } => {
                 let slots = &self.tables.slots[self.tables.classes[class as usize].slots.range()];
                 if let Some(slot) = slots.get(done) {
                     return self.slot(*slot, input);
@@ -150,13 +150,13 @@ impl Parser {
                 let items = self.close(from);
                 self.define(handle, Node::Object { class, items });
             }
-            What::Array { length, .. } if done < length => return self.value(input),
-            What::Array { handle, .. } => {
+            FrameKind::Array { length, .. } if done < length => return self.value(input),
+            FrameKind::Array { handle, .. } => {
                 let items = self.close(from);
                 self.define(handle, Node::Array(items));
             }
-            What::Enum { .. } if done == 0 => return self.value(input),
-            What::Enum { handle, class } => {
+            FrameKind::Enum { .. } if done == 0 => return self.value(input),
+            FrameKind::Enum { handle, class } => {
                 let Node::Text(name) = self.node(self.children[from]) else {
                     return Err(malformed("an enum constant has no name").into());
                 };
@@ -164,11 +164,11 @@ impl Parser {
                 self.define(handle, Node::Enum { class, name });
             }
             // The annotation, which would hold a codebase, is parsed and never looked at.
-            What::Class if done == 0 => self.open_custom(),
-            What::Class if done == 1 => return self.value(input),
-            What::Class => self.finish_class(from)?,
-            What::Custom { .. } if input.peek()? != tag::END => return self.content(input),
-            What::Custom { data_from } => {
+            FrameKind::Class if done == 0 => self.open_custom(),
+            FrameKind::Class if done == 1 => return self.value(input),
+            FrameKind::Class => self.finish_class(from)?,
+            FrameKind::Custom { .. } if input.peek()? != tag::END => return self.content(input),
+            FrameKind::Custom { data_from } => {
                 input.byte()?;
                 let (items, start) = (self.close(from), self.tables.data.len());
                 self.tables.data.extend(self.data.drain(data_from..));
@@ -206,7 +206,7 @@ impl Parser {
                 self.define(handle, Node::Text(text));
             }
             tag @ (tag::OBJECT | tag::ARRAY | tag::ENUM | tag::CLASS) => {
-                self.begin(What::Instance(tag));
+                self.begin(FrameKind::Instance(tag));
             }
             tag::CLASS_DESC => self.begin_class(input)?,
             tag::PROXY_DESC => self.begin_proxy(input)?,
@@ -231,19 +231,19 @@ impl Parser {
         let handle = self.new_handle();
         match (tag, primitives) {
             (_, Some(node)) => self.define(handle, node),
-            (tag::ARRAY, _) => self.begin(What::Array { handle, length }),
-            (tag::OBJECT, _) => self.begin(What::Object { handle, class }),
-            (tag::ENUM, _) => self.begin(What::Enum { handle, class }),
+            (tag::ARRAY, _) => self.begin(FrameKind::Array { handle, length }),
+            (tag::OBJECT, _) => self.begin(FrameKind::Object { handle, class }),
+            (tag::ENUM, _) => self.begin(FrameKind::Enum { handle, class }),
             _ => self.define(handle, Node::Opaque),
         }
         Ok(())
     }
 
     fn slot(&mut self, slot: Slot, input: &mut Input<'_>) -> Result<(), Stop> {
-        match slot.holds {
-            Holds::Object => self.value(input)?,
-            Holds::Custom => self.open_custom(),
-            Holds::Primitive(ty) => {
+        match slot.kind {
+            SlotKind::Object => self.value(input)?,
+            SlotKind::Custom => self.open_custom(),
+            SlotKind::Primitive(ty) => {
                 let at = input.span(ty.width())?.range().start;
                 self.children.push(Item::Primitive(ty, at as u32));
             }
@@ -273,12 +273,12 @@ impl Parser {
         self.children.push(Item::Node(handle));
     }
 
-    fn begin(&mut self, what: What) {
-        self.open.push(Open { from: self.children.len(), what });
+    fn begin(&mut self, kind: FrameKind) {
+        self.open.push(Frame { from: self.children.len(), kind });
     }
 
     fn open_custom(&mut self) {
-        self.begin(What::Custom { data_from: self.data.len() });
+        self.begin(FrameKind::Custom { data_from: self.data.len() });
     }
 
     /// Ends what was opened last, and keeps its children.

@@ -9,58 +9,62 @@ use farcall_wire::{Address, Error, Reader, Result};
 use tokio::{sync::watch, time::timeout};
 
 use super::{
-    Door,
-    channel::{Channel, PATIENCE, too_slow},
-    crossing::{Crossing, Letter, Route},
+    JrmpContext,
+    channel::{Channel, IO_TIMEOUT, too_slow},
     exports::Holder,
-    plan::extent,
+    mapping::extent,
+    marshal::{Marshaller, Message, Route},
     random,
     serial::{Decoder, Endpoint, Extent, ObjId, Security, Uid, Writer, malformed},
     stream_limit, wire,
 };
+use crate::requester::message_limit;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// The JDK closes its idle connections after 15 s, and pings one before it uses it again.
 const IDLE_TIME: Duration = Duration::from_secs(120);
-/// For an object that does not say.
-const DEFAULT_MESSAGE_LIMIT: usize = 64 << 20;
-/// For the registry's and the collector's calls.
+/// The size limit of a call to the registry or the collector.
 pub(super) const SMALL_STREAM: usize = 16 << 20;
 
-pub(super) struct Visit {
-    pub(super) door: Arc<Door>,
+pub(super) struct Connection {
+    pub(super) door: Arc<JrmpContext>,
     pub(super) channel: Channel,
     pub(super) caller: Caller,
     pub(super) route: Arc<Route>,
     /// Names the reply that is being made.
     pub(super) uid: Uid,
-    /// Whether the call in hand has bytes that were not read, so that the next cannot be found.
-    is_lost: bool,
+    /// Whether the current call has unread bytes, so that the next message cannot be found.
+    has_unread: bool,
 }
 
-/// Whom a call is for.
+/// The object and method that a call names.
 pub(super) struct Header {
     pub(super) object: ObjId,
     pub(super) operation: i32,
     pub(super) hash: i64,
 }
 
-pub(super) async fn serve(door: Arc<Door>, knock: Knock, mut closing: watch::Receiver<()>) {
+pub(super) async fn serve(door: Arc<JrmpContext>, knock: Knock, mut closing: watch::Receiver<()>) {
     let Ok((stream, caller)) = knock.greet().await else { return };
     let (channel, route) = (Channel::new(stream, &door.budget), Arc::new(route(&door, &caller)));
-    let mut visit = Visit { door, channel, caller, route, uid: random(), is_lost: false };
-    if let Err(error) = visit.converse(&mut closing).await {
-        tracing::debug!(peer = visit.route.client, "a Java connection ended: {}", error.kind());
-    } else if visit.is_lost {
-        visit.channel.linger().await;
+    let mut connection =
+        Connection { door, channel, caller, route, uid: random(), has_unread: false };
+    if let Err(error) = connection.serve_messages(&mut closing).await {
+        tracing::debug!(
+            peer = connection.route.client,
+            "a Java connection ended: {}",
+            error.kind()
+        );
+    } else if connection.has_unread {
+        connection.channel.linger().await;
     }
 }
 
-impl Visit {
-    async fn converse(&mut self, closing: &mut watch::Receiver<()>) -> Result<()> {
-        let is_lasting =
+impl Connection {
+    async fn serve_messages(&mut self, closing: &mut watch::Receiver<()>) -> Result<()> {
+        let is_stream =
             timeout(HANDSHAKE_TIME, self.handshake()).await.map_err(|_| too_slow())??;
-        // Made once, so that a call does not pay for it.
+        // This future is made once, and not for each call.
         let mut closed = std::pin::pin!(closing.changed());
         loop {
             let message = tokio::select! {
@@ -70,16 +74,17 @@ impl Visit {
             };
             let Ok(Ok([message])) = message else { return Ok(()) };
             match message {
-                wire::CALL => self.answer().await?,
+                wire::CALL => self.serve_call().await?,
                 wire::PING => self.channel.send(&[wire::PING_ACK]).await?,
                 wire::DGC_ACK => {
-                    let uid =
-                        timeout(PATIENCE, self.channel.take()).await.map_err(|_| too_slow())??;
+                    let uid = timeout(IO_TIMEOUT, self.channel.take())
+                        .await
+                        .map_err(|_| too_slow())??;
                     self.door.release(|exports| exports.release(Holder::Message(uid)));
                 }
                 _ => return Err(malformed("there is no such message")),
             }
-            if self.is_lost || !is_lasting {
+            if self.has_unread || !is_stream {
                 return Ok(());
             }
         }
@@ -106,8 +111,8 @@ impl Visit {
         }
     }
 
-    async fn answer(&mut self) -> Result<()> {
-        self.is_lost = true;
+    async fn serve_call(&mut self) -> Result<()> {
+        self.has_unread = true;
         // The first bytes stay random, so that nobody else can acknowledge it.
         let serial = self.uid.last_chunk().map_or(0, |last| u32::from_be_bytes(*last));
         self.uid[10..].copy_from_slice(&serial.wrapping_add(1).to_be_bytes());
@@ -120,10 +125,10 @@ impl Visit {
             Err(error) => Err(error),
         };
         let reply = reply.unwrap_or_else(|error| self.failure(&error, false));
-        if !self.is_lost {
+        if !self.has_unread {
             self.channel.end_stream();
         }
-        self.channel.hold(reply.bytes.len())?;
+        self.channel.charge(reply.bytes.len())?;
         self.channel.send(&reply.bytes).await
     }
 
@@ -140,7 +145,7 @@ impl Visit {
     /// Reads the rest of the call.
     pub(super) async fn arguments(&mut self, extent: Extent, limit: usize) -> Result<()> {
         self.channel.parse(extent, limit).await?;
-        self.is_lost = false;
+        self.has_unread = false;
         Ok(())
     }
 
@@ -148,11 +153,11 @@ impl Visit {
         let known = self.door.exports.lock().get(&header.object).cloned();
         let export = match known {
             Some(export) => export,
-            None => Box::pin(self.revive(header.object)).await?,
+            None => Box::pin(self.reexport(header.object)).await?,
         };
-        // Before anything is buffered, told or dialled for a stranger. The call is checked again.
+        // Access is checked before anything is buffered, revealed or dialled, and again in the call.
         self.admit(&export.reference)?;
-        let method = export.facade.method(header.hash)?;
+        let method = export.object_type.method(header.hash)?;
         let limit = message_limit(&export.reference);
         let shapes = || method.params.iter().map(|param| &param.shape);
         self.arguments(extent(wire::CALL_HEADER, shapes()), stream_limit(limit)).await?;
@@ -160,24 +165,25 @@ impl Visit {
         let mut decoder = Decoder::new(self.channel.graph(), wire::CALL_HEADER, limit);
         let mut params = method.function.params().iter().zip(shapes());
         params.try_for_each(|((name, _), shape)| decoder.next(name, shape))?;
-        let arrivals = (decoder.bytes, decoder.stubs);
+        let decoded = (decoder.bytes, decoder.stubs);
         self.channel.end_stream();
-        self.channel.hold(arrivals.0.len())?;
+        self.channel.charge(decoded.0.len())?;
 
-        let crossing = Crossing { door: &self.door, plan: &export.plan, route: &self.route };
-        let peers = || crossing.door.host.peers_of(&export.reference).map(Arc::new);
+        let marshaller =
+            Marshaller { door: &self.door, mapping: &export.mapping, route: &self.route };
+        let peers = || marshaller.door.host.peers_of(&export.reference).map(Arc::new);
         let mut call = Call::new(
             method.function.signature().clone(),
-            crossing.receive(arrivals, peers).await?,
+            marshaller.receive(decoded, peers).await?,
         );
         call.caller = self.caller.clone();
         let reply = tokio::select! {
             biased;
             reply = export.reference.call(call) => reply?,
-            // That drops the call, if it is still queued.
-            error = self.channel.hang_up() => return Err(error),
+            // A hang-up drops the call, if it is still queued.
+            error = self.channel.closed() => return Err(error),
         };
-        result(&crossing, self.uid, method, &reply.result, limit).map_err(|cause| {
+        result(&marshaller, self.uid, method, &reply.result, limit).map_err(|cause| {
             let message =
                 format!("`{}` ran, but its result could not be sent to Java", method.name);
             farcall_wire::ErrorKind::UnknownOutcome.error(message).with_cause(cause)
@@ -187,12 +193,12 @@ impl Visit {
     pub(super) fn admit(&mut self, object: &Reference) -> Result<()> {
         let Some(object) = object.without_key().local_object() else { return Ok(()) };
         object.admits(&self.caller, 0)?;
-        self.channel.bill(object.arrivals());
+        self.channel.set_group_budget(object.arrivals());
         Ok(())
     }
 
     /// A reply that is yet to get its value.
-    pub(super) fn returning(&self) -> Writer {
+    pub(super) fn new_reply(&self) -> Writer {
         Writer::new(wire::RETURN, &[&[wire::RETURNED], &self.uid])
     }
 
@@ -204,42 +210,33 @@ impl Visit {
 }
 
 fn result(
-    crossing: &Crossing<'_>,
+    marshaller: &Marshaller<'_>,
     uid: Uid,
     method: &Method,
     result: &Payload,
     limit: usize,
 ) -> Result<Writer> {
     let mut reader = Reader::new(&result.bytes);
-    let (ending, shape) = match &method.throws {
+    let (code, shape) = match &method.throws {
         Some(exception) if reader.bool()? => (wire::THREW, Some(exception)),
         _ => (wire::RETURNED, method.returns.as_ref().map(|returns| &returns.shape)),
     };
-    let writer = Writer::new(wire::RETURN, &[&[ending], &uid]);
-    let mut letter = Letter { writer, uid, is_result: true, limit: stream_limit(limit) };
-    crossing.send(&mut letter, shape, reader.rest(), result).map(|()| letter.writer)
+    let writer = Writer::new(wire::RETURN, &[&[code], &uid]);
+    let mut message = Message { writer, uid, is_result: true, limit: stream_limit(limit) };
+    marshaller.send(&mut message, shape, reader.rest(), result).map(|()| message.writer)
 }
 
-fn message_limit(object: &Reference) -> usize {
-    let hosted = object.without_key().local_object().and_then(|object| object.hosted());
-    hosted.map_or(DEFAULT_MESSAGE_LIMIT, |hosted| hosted.message_limit)
-}
-
-fn route(door: &Door, caller: &Caller) -> Route {
+fn route(door: &JrmpContext, caller: &Caller) -> Route {
     let (host, port) = host_and_port(caller.connection().and_then(|it| it.local.as_ref()));
-    let door = Endpoint {
+    let server = Endpoint {
         host: door.options.advertised_host.clone().unwrap_or(host),
         port: door.options.advertised_port.unwrap_or(port),
         security: if door.options.tls { Security::Tls } else { Security::Plain },
     };
-    Route { client: host_and_port(caller.address()).0, door }
+    Route { client: host_and_port(caller.address()).0, server }
 }
 
 fn host_and_port(address: Option<&Address>) -> (String, u16) {
-    match address {
-        Some(Address::Tcp { host, port } | Address::Tls { host, port, .. }) => {
-            (host.clone(), *port)
-        }
-        _ => Default::default(),
-    }
+    let (host, port) = address.and_then(Address::host_and_port).unwrap_or_default();
+    (host.to_owned(), port)
 }

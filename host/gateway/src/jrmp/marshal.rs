@@ -13,83 +13,85 @@ use farcall_runtime::doors::Peers;
 use farcall_wire::{ErrorKind, Reader, Resource, Result};
 
 use super::{
-    Door,
+    JrmpContext,
     callback::Callback,
     exports::Holder,
     jvm::Jvm,
-    plan::{Facade, Plan},
+    mapping::{Mapping, ObjectType},
     serial::{Encoder, Endpoint, ObjId, Stub, Uid, Writer},
 };
 
-/// The least time that a stub is held for on its way, however short leases are.
-const TRAVEL_TIME: Duration = Duration::from_secs(30);
-/// Different JVMs whose objects one message may bring.
+/// The least time for which a stub in transit is held, however short leases are.
+const MIN_TRANSIT_HOLD: Duration = Duration::from_secs(30);
+/// The most JVMs whose objects one message may carry.
 const MAX_JVMS: usize = 64;
 
 /// An object that Java has a stub for.
 pub(super) struct Export {
     pub(super) reference: Reference,
-    pub(super) plan: Arc<Plan>,
-    pub(super) facade: Arc<Facade>,
+    pub(super) mapping: Arc<Mapping>,
+    pub(super) object_type: Arc<ObjectType>,
 }
 
 /// Where a client is, and how it reaches this door.
 pub(super) struct Route {
     pub(super) client: String,
-    pub(super) door: Endpoint,
+    pub(super) server: Endpoint,
 }
 
 /// Values that have been decoded, and the stubs that their handles stand for.
-pub(super) type Arrivals = (Vec<u8>, Vec<(Stub, Arc<Resource>)>);
+pub(super) type Decoded = (Vec<u8>, Vec<(Stub, Arc<Resource>)>);
 
-/// The values of one call.
-pub(super) struct Crossing<'a> {
-    pub(super) door: &'a Arc<Door>,
-    pub(super) plan: &'a Arc<Plan>,
+/// Converts the values of one call.
+pub(super) struct Marshaller<'a> {
+    pub(super) door: &'a Arc<JrmpContext>,
+    pub(super) mapping: &'a Arc<Mapping>,
     pub(super) route: &'a Arc<Route>,
 }
 
 /// A message that is being written.
-pub(super) struct Letter {
+pub(super) struct Message {
     pub(super) writer: Writer,
-    /// What holds the objects in it.
+    /// The id under which the message's objects are held.
     pub(super) uid: Uid,
     pub(super) is_result: bool,
     pub(super) limit: usize,
 }
 
-impl Crossing<'_> {
+impl Marshaller<'_> {
     /// Appends the values in `bytes`, whose handles point into `references`.
     pub(super) fn send<'s>(
         &self,
-        letter: &mut Letter,
+        message: &mut Message,
         shapes: impl IntoIterator<Item = &'s Shape>,
         bytes: &[u8],
         references: &Payload,
     ) -> Result<()> {
-        let (mut lent, is_result) = (Vec::new(), letter.is_result);
+        let (mut lent, is_result) = (Vec::new(), message.is_result);
         let mut stub = |writer: &mut Writer, handle, resource: &Resource| {
-            let (reference, facade) = (references.reference(handle)?, self.plan.facade(resource)?);
-            let id = facade.id_of(reference);
-            let ours = Stub { endpoint: self.route.door.clone(), id };
-            // A callback goes back as the stub that it came as, and is held on its way all the same.
+            let (reference, object_type) =
+                (references.reference(handle)?, self.mapping.object_type(resource)?);
+            let id = object_type.id_of(reference);
+            let ours = Stub { endpoint: self.route.server.clone(), id };
+            // A callback is sent as its original stub, but is still held in transit.
             let stub = reference.downcast::<Callback>().map_or(&ours, Callback::stub);
-            writer.stub(stub, &facade.interfaces, is_result);
-            let (reference, plan, facade) = (reference.clone(), self.plan.clone(), facade.clone());
-            lent.push((id, Arc::new(Export { reference, plan, facade })));
+            writer.stub(stub, &object_type.interfaces, is_result);
+            let (reference, mapping, object_type) =
+                (reference.clone(), self.mapping.clone(), object_type.clone());
+            lent.push((id, Arc::new(Export { reference, mapping, object_type })));
             Ok(())
         };
-        let (reader, writer, limit) = (Reader::new(bytes), &mut letter.writer, letter.limit);
+        let (reader, writer, limit) = (Reader::new(bytes), &mut message.writer, message.limit);
         let mut encoder = Encoder { reader, writer, stub: &mut stub, limit };
         shapes.into_iter().try_for_each(|shape| encoder.next(shape))?;
         encoder.reader.finish()?;
-        self.door.lend(letter.uid, self.route, &mut lent)
+        self.door.lend(message.uid, self.route, &mut lent)
     }
 
     /// Callbacks are checked against `peers`, and leased before their sender can let go of them.
     pub(super) async fn receive(
         &self,
-        (bytes, stubs): Arrivals,
+        (bytes, stubs): Decoded,
         peers: impl FnOnce() -> Option<Arc<Peers>>,
     ) -> Result<Payload> {
         let mut payload = Payload { bytes: bytes.into(), references: Vec::new() };
@@ -103,8 +105,8 @@ impl Crossing<'_> {
                 payload.references.push(reference);
                 continue;
             }
-            if stub.endpoint == self.route.door {
-                return Err(lapsed());
+            if stub.endpoint == self.route.server {
+                return Err(expired());
             }
             let peers = peers.as_ref().filter(|_| resource.is_imported()).ok_or_else(|| {
                 let name = resource.name();
@@ -124,8 +126,9 @@ impl Crossing<'_> {
             }
             if let Some((jvm, ids)) = jvms.get_mut(&stub.endpoint) {
                 ids.push(stub.id);
-                let (lease, facade) = (jvm.hold(stub.id), self.plan.facade(&resource)?.clone());
-                let callback = Callback::new(self, stub, lease, facade, peers.clone());
+                let (lease, object_type) =
+                    (jvm.hold(stub.id), self.mapping.object_type(&resource)?.clone());
+                let callback = Callback::new(self, stub, lease, object_type, peers.clone());
                 payload.references.push(Reference::export(callback));
             }
         }
@@ -135,7 +138,7 @@ impl Crossing<'_> {
     }
 }
 
-impl Door {
+impl JrmpContext {
     /// Holds `objects` until the message `uid` is acknowledged.
     pub(super) fn lend(
         &self,
@@ -146,13 +149,14 @@ impl Door {
         if objects.is_empty() {
             return Ok(());
         }
-        let (holder, until) = (Holder::Message(uid), Instant::now() + self.lease.max(TRAVEL_TIME));
+        let (holder, until) =
+            (Holder::Message(uid), Instant::now() + self.lease.max(MIN_TRANSIT_HOLD));
         let lent = self.exports.lock().lend(holder, &route.client, until, objects);
         lent.inspect_err(|_| self.release(|exports| exports.release(holder)))
     }
 }
 
-pub(super) fn lapsed() -> farcall_wire::Error {
+pub(super) fn expired() -> farcall_wire::Error {
     ErrorKind::NoSuchObject
         .error("there is no such object")
         .with_note("its lease ran out, its host restarted, or its service was unbound")

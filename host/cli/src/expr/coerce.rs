@@ -7,28 +7,28 @@ use farcall_wire::{Path, Result, Type, Value};
 
 use super::{
     cases::{flat, has_keyword_cases, success},
-    literal::{list, number, small_numbers},
+    literal::{bytes_as_list, list, number},
     print::Wave,
 };
 
 /// Gives a handle's new index, from its old one and the type that it must have.
 pub(super) type Handles<'a> = dyn FnMut(usize, &Type, &Path<'_>) -> Result<usize> + 'a;
 
-/// `value`, a `from`, as a `to`.
-pub(super) fn fit(
+/// Converts `value` from type `from` to type `to`.
+pub(super) fn coerce(
     (value, from): (&Value, &Type),
     to: &Type,
     path: &Path<'_>,
     handles: &mut Handles<'_>,
 ) -> Result<Value> {
-    let misfit = || path.expected(to, format_args!("a value of type {from}"));
+    let mismatch = || path.expected(to, format_args!("a value of type {from}"));
     let same_wrapper = std::mem::discriminant(from) == std::mem::discriminant(to);
     if has_keyword_cases(from) && !same_wrapper {
         let found = || path.expected(to, Wave { value, ty: from, urls: &[] }.brief());
-        return fit(unwrap(value, from).ok_or_else(found)?, to, path, handles);
+        return coerce(unwrap(value, from).ok_or_else(found)?, to, path, handles);
     }
     if let Some((case, inner)) = flat(to).filter(|_| !same_wrapper) {
-        return Ok(Value::Case(case, Some(Box::new(fit((value, from), inner, path, handles)?))));
+        return Ok(Value::Case(case, Some(Box::new(coerce((value, from), inner, path, handles)?))));
     }
     match (value, from, to) {
         (
@@ -38,24 +38,24 @@ pub(super) fn fit(
         (Value::Unsigned(_) | Value::Signed(_) | Value::F32(_) | Value::F64(_), ..) => {
             number(&Wave { value, ty: from, urls: &[] }.to_string(), to, path)
         }
-        (Value::Bytes(bytes), _, Type::List(to)) => small_numbers(bytes, to, path),
+        (Value::Bytes(bytes), _, Type::List(to)) => bytes_as_list(bytes, to, path),
         (Value::Items(items), Type::List(from), Type::List(to)) => {
             let items = items.iter().enumerate();
             list(
                 to,
-                items.map(|(at, item)| fit((item, from), to, &Path::Element(path, at), handles)),
+                items.map(|(at, item)| coerce((item, from), to, &Path::Element(path, at), handles)),
             )
         }
         (Value::Items(items), Type::Tuple(from), Type::Tuple(to)) if from.len() == to.len() => {
             let members = items.iter().zip(&**from).zip(&**to).enumerate();
             let members =
-                members.map(|(at, (item, to))| fit(item, to, &Path::Member(path, at), handles));
+                members.map(|(at, (item, to))| coerce(item, to, &Path::Member(path, at), handles));
             members.collect::<Result<_>>().map(Value::Items)
         }
         (_, Type::Record(had), Type::Record(wanted)) if had.items.len() == wanted.items.len() => {
             let fields = wanted.items.iter().map(|(name, to)| {
-                fit(
-                    field(value, from, name).ok_or_else(misfit)?,
+                coerce(
+                    field(value, from, name).ok_or_else(mismatch)?,
                     to,
                     &Path::Field(path, name),
                     handles,
@@ -64,26 +64,26 @@ pub(super) fn fit(
             fields.collect::<Result<_>>().map(Value::Items)
         }
         (Value::Case(at, payload), ..) => {
-            let (name, from) = from.case(*at).ok_or_else(misfit)?;
-            let at = to.cases().position(|(case, _)| case == name).ok_or_else(misfit)?;
+            let (name, from) = from.case(*at).ok_or_else(mismatch)?;
+            let at = to.cases().position(|(case, _)| case == name).ok_or_else(mismatch)?;
             match (payload.as_deref().zip(from), to.case(at).and_then(|(_, to)| to)) {
                 (Some(had), Some(to)) => {
-                    Ok(Value::Case(at, Some(Box::new(fit(had, to, path, handles)?))))
+                    Ok(Value::Case(at, Some(Box::new(coerce(had, to, path, handles)?))))
                 }
                 (None, None) => Ok(Value::Case(at, None)),
-                _ => Err(misfit()),
+                _ => Err(mismatch()),
             }
         }
         (Value::Flags(bits), Type::Flags(had), Type::Flags(wanted)) => {
             let mut set = had.items.iter().zip(0..u32::BITS).filter(|(_, at)| bits >> at & 1 == 1);
             let bit = |name| wanted.items.iter().take(32).position(|flag| flag == name);
             let bits = set.try_fold(0, |bits, (name, _)| Some(bits | 1 << bit(name)?));
-            bits.map(Value::Flags).ok_or_else(misfit)
+            bits.map(Value::Flags).ok_or_else(mismatch)
         }
         (Value::Handle(at), _, Type::Own(_) | Type::Borrow(_)) => {
             handles(*at, to, path).map(Value::Handle)
         }
-        _ => Err(misfit()),
+        _ => Err(mismatch()),
     }
 }
 

@@ -1,5 +1,5 @@
-//! A stranger at a door. All that is asked on their behalf carries their [`Caller`], and so never has
-//! the rights of the program that embeds the host.
+//! Requests made for a remote caller. Each carries that [`Caller`], and so never has the rights of
+//! the program that embeds the host.
 
 use std::{
     sync::{Arc, LazyLock},
@@ -13,7 +13,7 @@ use farcall_wire::{
 };
 
 const OBJECTS: &str = "farcall:registry/objects@0.1.0";
-/// What an object takes that does not say.
+/// The message limit of an object that declares none.
 const DEFAULT_MESSAGE_LIMIT: usize = 64 << 20;
 
 static LOOKUP: LazyLock<Signature> = LazyLock::new(|| {
@@ -26,12 +26,12 @@ static DESCRIBE: LazyLock<Signature> = LazyLock::new(|| {
     signature(OBJECTS, "[method]object.describe", Vec::new(), Type::List(Arc::new(Type::U8)))
 });
 
-pub(crate) struct Visitor<'a> {
+pub(crate) struct Requester<'a> {
     pub(crate) client: &'a Client,
     pub(crate) caller: Caller,
 }
 
-impl Visitor<'_> {
+impl Requester<'_> {
     pub(crate) fn call(&self, signature: &Signature, arguments: Payload) -> Call {
         let mut call = Call::new(signature.clone(), arguments);
         call.caller = self.caller.clone();
@@ -46,22 +46,22 @@ impl Visitor<'_> {
         registry.call(call).await?.result.reference(0).cloned()
     }
 
-    /// An object of this host. Nothing is ever dialled for it.
+    /// Finds an object of this host by its id, and never dials.
     pub(crate) async fn object(&self, id: ObjectId) -> Result<Reference> {
-        let unclaimed = self.client.lazily(Target::new(None, Place::Object(id)), Duration::ZERO);
-        unclaimed.call(self.call(&LEASE, Payload::default())).await?.result.reference(0).cloned()
+        let unleased = self.client.lazily(Target::new(None, Place::Object(id)), Duration::ZERO);
+        unleased.call(self.call(&LEASE, Payload::default())).await?.result.reference(0).cloned()
     }
 
-    /// A stub for one of the objects that every host has, whose calls are the visitor's.
+    /// A stub that calls one of the host's built-in objects as this caller.
     pub(crate) fn stub<S: Stub>(&self, id: ObjectId) -> Result<S> {
         let object = self.client.registry(None)?.beside(id)?;
-        let stand_in = Reference::export(OnBehalf { object, caller: self.caller.clone() });
-        Ok(S::from_reference_unchecked(stand_in))
+        let proxy = Reference::export(CallerProxy { object, caller: self.caller.clone() });
+        Ok(S::from_reference_unchecked(proxy))
     }
 
     pub(crate) async fn describe(&self, object: &Reference) -> Result<Arc<Contract>> {
         let object = object.without_key();
-        // What a call would do, without encoding and decoding the answer.
+        // A local object is asked directly, which saves encoding the contract.
         if let Some(local) = object.local_object().filter(|local| !local.is_gone()) {
             local.admits(&self.caller, 0)?;
             return local.describe().await;
@@ -72,12 +72,12 @@ impl Visitor<'_> {
     }
 }
 
-struct OnBehalf {
+struct CallerProxy {
     object: Reference,
     caller: Caller,
 }
 
-impl Object for OnBehalf {
+impl Object for CallerProxy {
     fn contract(&self) -> Arc<Contract> {
         Arc::new(Contract::new(Kind::default(), Vec::new(), "".into()))
     }

@@ -7,14 +7,14 @@ use farcall_wire::{Error, ErrorKind, Path, Resource, Result, Type, Value};
 
 use super::{
     cases::has_keyword_cases,
-    fit::{field, fit, unwrap},
+    coerce::{coerce, field, unwrap},
     print::Wave,
     syntax::Step,
 };
 
 /// A value, its type and its objects.
 #[derive(Clone)]
-pub(crate) struct Held {
+pub(crate) struct Evaluated {
     pub value: Value,
     pub ty: Type,
     /// What each handle stands for, until it is dropped or given away.
@@ -25,16 +25,16 @@ pub(crate) struct Held {
 #[derive(Default)]
 pub(super) struct Outgoing {
     pub references: Vec<Reference>,
-    /// Those that are passed as `own`.
+    /// The objects that are passed as `own`.
     pub given: HashSet<ObjectId>,
 }
 
-impl Held {
+impl Evaluated {
     pub(super) fn new(value: Value, ty: Type, references: Vec<Reference>) -> Self {
         Self { value, ty, references: references.into_iter().map(Some).collect() }
     }
 
-    /// One handle.
+    /// Wraps one object as a value.
     pub(super) fn object(reference: Reference) -> Self {
         let id = reference.kind().and_then(|kind| kind.resource.clone());
         let id = id.as_deref().unwrap_or(Resource::ANY);
@@ -65,9 +65,9 @@ impl Held {
         }
     }
 
-    /// The object that this is, or that is in its `some` or `ok`. `name` is for errors.
+    /// The object in this value, or in its `some` or `ok`. `name` is for errors.
     pub(super) fn as_object(&self, name: &str) -> Result<Option<&Reference>> {
-        match self.inside(name)? {
+        match self.unwrapped(name)? {
             (Value::Handle(at), _) => self.reference(*at, name).map(Some),
             _ => Ok(None),
         }
@@ -75,7 +75,7 @@ impl Held {
 
     /// A record's field, or an item of a list or tuple.
     pub(super) fn part(&self, step: &Step<'_>, name: &str) -> Result<Self> {
-        let (value, ty) = self.inside(name)?;
+        let (value, ty) = self.unwrapped(name)?;
         let byte;
         let part = match (step, value, ty) {
             (Step::Word(word), ..) if word.arguments.is_none() => field(value, ty, word.label),
@@ -103,14 +103,14 @@ impl Held {
         })?;
         // The part must not keep the whole's other objects alive.
         let mut references = Vec::new();
-        let value = fit((value, ty), ty, &Path::Root(name), &mut |at, _, _| {
+        let value = coerce((value, ty), ty, &Path::Root(name), &mut |at, _, _| {
             references.push(self.references.get(at).cloned().flatten());
             Ok(references.len() - 1)
         })?;
         Ok(Self { value, ty: ty.clone(), references })
     }
 
-    /// This as an argument of type `to`.
+    /// Converts this value to an argument of type `to`.
     pub(super) fn pass(
         &self,
         name: &str,
@@ -118,7 +118,7 @@ impl Held {
         path: &Path<'_>,
         out: &mut Outgoing,
     ) -> Result<Value> {
-        fit((&self.value, &self.ty), to, path, &mut |at, ty, path| {
+        coerce((&self.value, &self.ty), to, path, &mut |at, ty, path| {
             let reference = self.reference(at, name)?;
             if let Type::Own(resource) | Type::Borrow(resource) = ty {
                 reference.check_fits(resource).map_err(|error| error.at(&path.to_string()))?;
@@ -133,7 +133,7 @@ impl Held {
     }
 
     /// The value without any `some(…)` and `ok(…)` around it.
-    fn inside(&self, name: &str) -> Result<(&Value, &Type)> {
+    fn unwrapped(&self, name: &str) -> Result<(&Value, &Type)> {
         let (mut value, mut ty) = (&self.value, &self.ty);
         while has_keyword_cases(ty) {
             (value, ty) = unwrap(value, ty).ok_or_else(|| {

@@ -2,54 +2,57 @@
 
 use farcall_wire::{Contract, ErrorKind, Function, Result, Role, text::nearest, track};
 
-const MOST_SUGGESTED: usize = 20;
+const MAX_SUGGESTIONS: usize = 20;
 
-/// The place of the function that `typed` means, among those that the object can be called with.
+/// The index of the function that `typed` names, among the object's callable functions.
 pub(crate) fn find(contract: &Contract, typed: &str) -> Result<usize> {
     let functions = contract.functions();
     let is_resource = contract.kind().resource.is_some();
     let callable = functions.iter().enumerate().filter(|(_, it)| is_method(it) == is_resource);
-    let mut meant = callable.clone().filter(|(_, function)| is_called(function, typed));
-    match (meant.next(), meant.next()) {
+    let mut matching = callable.clone().filter(|(_, function)| matches_name(function, typed));
+    match (matching.next(), matching.next()) {
         (Some((only, _)), None) => return Ok(only),
         (None, _) => return Err(unknown(functions, is_resource, typed)),
         _ => {}
     }
     // A function at the root has no longer name.
-    let mut meant = callable.filter(|(_, function)| is_called(function, typed));
-    let exact = meant.clone().find(|(_, function)| in_full(function) == typed);
+    let mut matching = callable.filter(|(_, function)| matches_name(function, typed));
+    let exact = matching.clone().find(|(_, function)| full_name(function) == typed);
     exact.map(|(at, _)| at).ok_or_else(|| {
-        let names: Vec<_> =
-            meant.by_ref().take(MOST_SUGGESTED).map(|(_, it)| shortest(functions, it)).collect();
+        let names: Vec<_> = matching
+            .by_ref()
+            .take(MAX_SUGGESTIONS)
+            .map(|(_, it)| shortest(functions, it))
+            .collect();
         ErrorKind::NoSuchFunction
             .error(format!("`{typed}` is ambiguous"))
             .with_help(format!("write one of: {}", names.join(", ")))
     })
 }
 
-/// The least that tells `function` from the rest of `functions`.
+/// The shortest name that tells `function` from the rest of `functions`.
 pub(crate) fn shortest<'a>(
     functions: impl IntoIterator<Item = &'a Function> + Clone,
     function: &Function,
 ) -> String {
     let is_unique = |name: &String| {
         let peers = functions.clone().into_iter().filter(|it| is_method(it) == is_method(function));
-        peers.filter(|other| is_called(other, name)).nth(1).is_none()
+        peers.filter(|other| matches_name(other, name)).nth(1).is_none()
     };
     let unversioned = unversioned(function.interface());
     let shorter = ["", short(unversioned), unversioned].map(|it| qualified(it, function));
-    shorter.into_iter().find(is_unique).unwrap_or_else(|| in_full(function))
+    shorter.into_iter().find(is_unique).unwrap_or_else(|| full_name(function))
 }
 
 pub(crate) fn is_method(function: &Function) -> bool {
     matches!(function.role(), Role::Method(_))
 }
 
-fn is_called(function: &Function, typed: &str) -> bool {
-    let rest = without(typed, function.label());
+fn matches_name(function: &Function, typed: &str) -> bool {
+    let rest = strip_word(typed, function.label());
     let interface = match function.role() {
-        Role::Static(resource) => rest.and_then(|rest| without(rest, resource)),
-        Role::Method(resource) => rest.map(|rest| without(rest, resource).unwrap_or(rest)),
+        Role::Static(resource) => rest.and_then(|rest| strip_word(rest, resource)),
+        Role::Method(resource) => rest.map(|rest| strip_word(rest, resource).unwrap_or(rest)),
         _ => rest,
     };
     let unversioned = unversioned(function.interface());
@@ -60,14 +63,14 @@ fn is_called(function: &Function, typed: &str) -> bool {
 }
 
 /// What comes before the last `word` of a name with dots.
-fn without<'a>(name: &'a str, word: &str) -> Option<&'a str> {
+fn strip_word<'a>(name: &'a str, word: &str) -> Option<&'a str> {
     match name.strip_suffix(word)? {
         "" => Some(""),
         rest => rest.strip_suffix('.').filter(|rest| !rest.is_empty()),
     }
 }
 
-fn in_full(function: &Function) -> String {
+fn full_name(function: &Function) -> String {
     qualified(function.interface(), function)
 }
 

@@ -11,25 +11,25 @@ use sha1::{Digest as _, Sha1};
 
 use super::serial::{Extent, ObjId, put_utf};
 
-/// Plans that are kept for later lookups. Past either bound, they are made again.
-const MAX_PLANS: usize = 256;
+/// The cache is emptied when it reaches either bound.
+const MAX_MAPPINGS: usize = 256;
 const MAX_SOURCE_BYTES: usize = 16 << 20;
 
 /// A service and its resources, as Java sees them.
-pub(super) struct Plan {
-    service: Arc<Facade>,
-    resources: HashMap<String, Arc<Facade>>,
+pub(super) struct Mapping {
+    service: Arc<ObjectType>,
+    resources: HashMap<String, Arc<ObjectType>>,
 }
 
 /// One type of object.
-pub(super) struct Facade {
+pub(super) struct ObjectType {
     pub(super) interfaces: Vec<String>,
     /// Its functions are those of `operations`, in order.
     pub(super) contract: Arc<Contract>,
     pub(super) operations: Vec<Operation>,
     by_hash: HashMap<i64, usize>,
     /// Tells apart the stubs of one object under different maps.
-    mark: [u8; 6],
+    id_suffix: [u8; 6],
 }
 
 pub(super) struct Operation {
@@ -37,17 +37,17 @@ pub(super) struct Operation {
     pub(super) hash: i64,
 }
 
-/// By the digest of the contract and map that each was made from, with the size of those.
+/// Mappings by the digest of their contract and map, and the total size of those sources.
 #[derive(Default)]
-pub(super) struct Plans(Mutex<(HashMap<Digest, Arc<Plan>>, usize)>);
+pub(super) struct MappingCache(Mutex<(HashMap<Digest, Arc<Mapping>>, usize)>);
 
-impl Plans {
-    /// The plan for `object`, and its own part in that.
+impl MappingCache {
+    /// Returns the mapping of `object`'s contract, and the object's type in it.
     pub(super) async fn of(
         &self,
         host: &Host,
         object: &Reference,
-    ) -> Result<(Arc<Plan>, Arc<Facade>)> {
+    ) -> Result<(Arc<Mapping>, Arc<ObjectType>)> {
         let contract = object.contract().await?;
         let map = host.door_option(object, MAP_OPTION).unwrap_or_default();
         let mut source = Vec::new();
@@ -55,47 +55,51 @@ impl Plans {
         source.extend(map.as_bytes());
         let (key, resource) = (Digest::of(&source), contract.kind().resource.clone());
         let known = self.0.lock().0.get(&key).cloned();
-        let plan = match known {
-            Some(plan) => plan,
+        let mapping = match known {
+            Some(mapping) => mapping,
             None => {
-                let making = tokio::task::spawn_blocking(move || Plan::new(&contract, &map)).await;
-                let plan = making.map_err(|why| ErrorKind::Trap.error(why.to_string()))??;
-                self.keep(key, plan.clone(), source.len());
-                plan
+                let making =
+                    tokio::task::spawn_blocking(move || Mapping::new(&contract, &map)).await;
+                let mapping = making.map_err(|why| ErrorKind::Trap.error(why.to_string()))??;
+                self.insert(key, mapping.clone(), source.len());
+                mapping
             }
         };
-        let facade =
-            resource.and_then(|id| plan.resources.get(&id)).unwrap_or(&plan.service).clone();
-        Ok((plan, facade))
+        let object_type =
+            resource.and_then(|id| mapping.resources.get(&id)).unwrap_or(&mapping.service).clone();
+        Ok((mapping, object_type))
     }
 
-    fn keep(&self, key: Digest, plan: Arc<Plan>, size: usize) {
-        let (plans, total) = &mut *self.0.lock();
-        if plans.len() == MAX_PLANS || *total + size > MAX_SOURCE_BYTES {
-            (*plans, *total) = Default::default();
+    fn insert(&self, key: Digest, mapping: Arc<Mapping>, size: usize) {
+        let (mappings, total) = &mut *self.0.lock();
+        if mappings.len() == MAX_MAPPINGS || *total + size > MAX_SOURCE_BYTES {
+            (*mappings, *total) = Default::default();
         }
-        plans.insert(key, plan);
+        mappings.insert(key, mapping);
         *total += size;
     }
 }
 
-impl Plan {
+impl Mapping {
     fn new(contract: &Contract, map: &str) -> Result<Arc<Self>> {
         let Model { service, resources, .. } =
             Model::of_contract(contract, &map.parse::<JavaMap>()?)?;
         let resources =
-            resources.into_iter().map(|(id, it)| (id.clone(), Facade::new(it, Some(id))));
-        Ok(Arc::new(Self { service: Facade::new(service, None), resources: resources.collect() }))
+            resources.into_iter().map(|(id, it)| (id.clone(), ObjectType::new(it, Some(id))));
+        Ok(Arc::new(Self {
+            service: ObjectType::new(service, None),
+            resources: resources.collect(),
+        }))
     }
 
-    pub(super) fn facade(&self, resource: &Resource) -> Result<&Arc<Facade>> {
+    pub(super) fn object_type(&self, resource: &Resource) -> Result<&Arc<ObjectType>> {
         self.resources.get(resource.id()).ok_or_else(|| {
             ErrorKind::TypeMismatch.error(format!("`{}` has no Java interface", resource.name()))
         })
     }
 }
 
-impl Facade {
+impl ObjectType {
     fn new(Remote { mut interfaces, methods }: Remote, resource: Option<String>) -> Arc<Self> {
         if interfaces.is_empty() {
             interfaces.push("java.rmi.Remote".to_owned());
@@ -106,11 +110,11 @@ impl Facade {
         let operations: Vec<_> = (methods.into_iter())
             .map(|method| Operation { hash: method_hash(&method.descriptor()), method })
             .collect();
-        let mark = Digest::of(interfaces.join(" ").as_bytes());
+        let id_suffix = Digest::of(interfaces.join(" ").as_bytes());
         Arc::new(Self {
             contract: Arc::new(Contract::new(kind, functions, "".into())),
             by_hash: operations.iter().enumerate().map(|(at, it)| (it.hash, at)).collect(),
-            mark: std::array::from_fn(|at| mark.as_bytes()[at]),
+            id_suffix: std::array::from_fn(|at| id_suffix.as_bytes()[at]),
             interfaces,
             operations,
         })
@@ -120,7 +124,7 @@ impl Facade {
     pub(super) fn id_of(&self, object: &Reference) -> ObjId {
         let mut id = [0; 22];
         id[..16].copy_from_slice(object.id().as_bytes());
-        id[16..].copy_from_slice(&self.mark);
+        id[16..].copy_from_slice(&self.id_suffix);
         ObjId(id)
     }
 
@@ -145,7 +149,7 @@ pub(super) fn method_hash(descriptor: &str) -> i64 {
     i64::from_le_bytes(std::array::from_fn(|at| digest[at]))
 }
 
-/// How much a stream has when these follow `header` bytes.
+/// The extent of a stream in which `shapes` follow `header` bytes.
 pub(super) fn extent<'a>(header: usize, shapes: impl IntoIterator<Item = &'a Shape>) -> Extent {
     let mut extent = Extent { data: header, objects: 0 };
     for shape in shapes {
