@@ -13,18 +13,18 @@ use crate::{
 pub struct Case {
     pub work: Work,
     pub callers: usize,
-    /// It names the figure that counts.
+    /// The title, which names the figure that is compared.
     pub title: &'static str,
 }
 
 impl Case {
     pub const ADD: Self = Self { work: Work::Add, callers: 1, title: "`add`, 1 caller, p50 µs" };
-    pub const CROWD: Self =
+    pub const CONCURRENT: Self =
         Self { work: Work::Add, callers: 64, title: "`add`, 64 callers, calls/s" };
     pub const ORDERS: Self =
         Self { work: Work::Orders, callers: 1, title: "100 `orders`, p50 µs" };
     pub const BYTES: Self = Self { work: Work::Bytes, callers: 1, title: "1 MiB `bytes`, p50 µs" };
-    pub const ALL: [Self; 4] = [Self::ADD, Self::CROWD, Self::ORDERS, Self::BYTES];
+    pub const ALL: [Self; 4] = [Self::ADD, Self::CONCURRENT, Self::ORDERS, Self::BYTES];
 
     pub fn more_is_better(self) -> bool {
         self.callers > 1
@@ -33,7 +33,7 @@ impl Case {
 
 /// A system, and its settings if it is tried with several.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Entrant {
+pub struct Candidate {
     pub system: &'static str,
     pub settings: &'static str,
 }
@@ -42,7 +42,7 @@ pub struct Entrant {
 pub struct Comparison(Vec<Row>);
 
 struct Row {
-    entrant: Entrant,
+    candidate: Candidate,
     case: Case,
     p50_us: Spread,
     p99_us: Spread,
@@ -50,11 +50,11 @@ struct Row {
 }
 
 impl Comparison {
-    pub fn add(&mut self, entrant: Entrant, case: Case, sample: Sample) {
-        let found = self.0.iter().position(|row| (row.entrant, row.case) == (entrant, case));
+    pub fn add(&mut self, candidate: Candidate, case: Case, sample: Sample) {
+        let found = self.0.iter().position(|row| (row.candidate, row.case) == (candidate, case));
         let at = found.unwrap_or_else(|| {
             let [p50_us, p99_us, calls_per_s] = Default::default();
-            self.0.push(Row { entrant, case, p50_us, p99_us, calls_per_s });
+            self.0.push(Row { candidate, case, p50_us, p99_us, calls_per_s });
             self.0.len() - 1
         });
         self.0[at].p50_us.push(sample.p50_us);
@@ -62,18 +62,18 @@ impl Comparison {
         self.0[at].calls_per_s.push(sample.calls_per_s);
     }
 
-    /// In the order of their first figures.
+    /// The systems, in the order of their first figures.
     pub fn systems(&self) -> Vec<&'static str> {
         let mut systems = Vec::new();
-        for Row { entrant, .. } in &self.0 {
-            if !systems.contains(&entrant.system) {
-                systems.push(entrant.system);
+        for Row { candidate, .. } in &self.0 {
+            if !systems.contains(&candidate.system) {
+                systems.push(candidate.system);
             }
         }
         systems
     }
 
-    /// The figure that counts.
+    /// The figure by which `system` is compared.
     pub fn score(&self, system: &str, case: Case) -> Option<&Spread> {
         self.best(system, case).map(Row::score)
     }
@@ -81,7 +81,7 @@ impl Comparison {
     fn best(&self, system: &str, case: Case) -> Option<&Row> {
         let sign = if case.more_is_better() { -1.0 } else { 1.0 };
         let cost = |row: &Row| sign * row.score().median();
-        let rows = self.0.iter().filter(|row| row.entrant.system == system && row.case == case);
+        let rows = self.0.iter().filter(|row| row.candidate.system == system && row.case == case);
         rows.min_by(|a, b| cost(a).total_cmp(&cost(b)))
     }
 
@@ -96,10 +96,10 @@ impl Comparison {
         table(&[&["work"], &systems[..]].concat(), Case::ALL.map(row))
     }
 
-    pub fn in_full(&self) -> String {
-        let cells = |Row { entrant, case, p50_us, p99_us, calls_per_s }: &Row| {
+    pub fn full_table(&self) -> String {
+        let cells = |Row { candidate, case, p50_us, p99_us, calls_per_s }: &Row| {
             let callers = case.callers.to_string();
-            let names = [case.work.name(), &callers, entrant.system, entrant.settings];
+            let names = [case.work.name(), &callers, candidate.system, candidate.settings];
             let figures = [p50_us, p99_us, calls_per_s].map(Spread::to_string);
             names.map(String::from).into_iter().chain(figures).collect()
         };
@@ -112,7 +112,7 @@ impl Comparison {
         let rounded = |spread: &Spread| (spread.median() * 100.0).round() / 100.0;
         let rows = cells.filter_map(|(system, case)| self.best(system, case)).map(|row| {
             json!({
-                "system": row.entrant.system,
+                "system": row.candidate.system,
                 "work": row.case.work.name(),
                 "callers": row.case.callers,
                 "p50_us": rounded(&row.p50_us),
@@ -137,11 +137,11 @@ mod tests {
     #[test]
     fn each_case_takes_the_medians_of_a_systems_best_settings() {
         let mut comparison = Comparison::default();
-        for case in [Case::ADD, Case::CROWD] {
+        for case in [Case::ADD, Case::CONCURRENT] {
             for (settings, rounds) in [("a", [1.0, 9.0, 8.0]), ("b", [5.0, 4.0, 20.0])] {
                 for it in rounds {
                     let sample = Sample { p50_us: it, p99_us: it * 2.0, calls_per_s: it * 3.0 };
-                    comparison.add(Entrant { system: "tarpc", settings }, case, sample);
+                    comparison.add(Candidate { system: "tarpc", settings }, case, sample);
                 }
             }
         }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use crate::{
     Result,
-    process::{PATIENCE, Process},
+    process::{Process, TIMEOUT},
 };
 
 pub struct Etcd {
@@ -33,7 +33,7 @@ impl Etcd {
         let (etcd, started) =
             (Self { address, _process: process, _folder: folder }, Instant::now());
         while let Err(why) = etcd.operations() {
-            if started.elapsed() > PATIENCE {
+            if started.elapsed() > TIMEOUT {
                 return Err(format!("etcd did not start: {why}").into());
             }
             std::thread::sleep(Duration::from_millis(20));
@@ -51,14 +51,14 @@ impl Etcd {
         Ok([reads, self.metric("etcd_server_proposals_committed_total")?])
     }
 
-    /// What counts against its quota, free pages aside.
+    /// The bytes that count against etcd's quota, without free pages.
     pub fn bytes(&self) -> Result<f64> {
         self.metric("etcd_mvcc_db_total_size_in_use_in_bytes")
     }
 
     fn metric(&self, name: &str) -> Result<f64> {
         let (mut stream, mut text) = (TcpStream::connect(self.address)?, String::new());
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
         stream.read_to_string(&mut text)?;
         let line = text

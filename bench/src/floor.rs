@@ -10,7 +10,7 @@ use std::{
 use crate::{
     Result,
     load::{Log, Sample, check, pattern},
-    process::{PATIENCE, Process},
+    process::{Process, TIMEOUT},
 };
 
 /// The argument that makes this program the echo server.
@@ -50,7 +50,7 @@ impl Floor {
                 scope.spawn(move || done.send(socket.repeat(message, log)).is_ok());
             }
             // A timeout on the sockets would add a timer to each read, and so raise the floor.
-            let next = |_| logs.recv_timeout(time + PATIENCE)?;
+            let next = |_| logs.recv_timeout(time + TIMEOUT)?;
             let logs: Result<Vec<Log>> = (0..callers).map(next).collect();
             Ok(Sample::of(&logs.inspect_err(|_| self.server.kill())?))
         })
@@ -73,7 +73,7 @@ pub fn serve() -> Result {
 
 struct Socket {
     stream: BufReader<TcpStream>,
-    /// The last one read, with its length.
+    /// The last message read, with its length prefix.
     message: Vec<u8>,
 }
 

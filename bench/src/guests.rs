@@ -5,7 +5,7 @@ use std::time::Duration;
 use farcall_runtime::Descriptor;
 
 pub use self::echo::{Echo, EchoBlocking, Order};
-use crate::{Result, process::given, timing::answered};
+use crate::{Result, process::env_path, timing::time_checked};
 
 mod echo {
     farcall_client::bindgen!("wit/echo.wit");
@@ -19,9 +19,9 @@ farcall_client::bindgen!({
     inline: "package bench:cruncher; world cruncher { export crunch: func(steps: u64) -> u64; }"
 });
 
-/// One that `cargo xtask guests` has built.
+/// Loads a guest that `cargo xtask guests` has built.
 pub fn guest(name: &str) -> Result<Descriptor> {
-    let file = given("FARCALL_GUESTS")?.join(name).with_extension("wasm");
+    let file = env_path("FARCALL_GUESTS")?.join(name).with_extension("wasm");
     let code = std::fs::read(&file).map_err(|why| format!("cannot read {}: {why}", file.display()));
     Ok(Descriptor::from_bytes(code?))
 }
@@ -39,7 +39,7 @@ pub fn crunch(steps: u64) -> u64 {
 /// Times the smallest call.
 pub async fn add(echo: &Echo) -> Result<Duration> {
     let (a, b, sum) = crate::load::terms();
-    answered(|| echo.add(a, b), &sum).await
+    time_checked(|| echo.add(a, b), &sum).await
 }
 
 pub fn orders(count: u32) -> Vec<Order> {

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use crate::{
     Result,
     guests::{Echo, add, guest},
-    process::{Process, given},
+    process::{Process, env_path},
     timing::for_each,
 };
 
@@ -25,12 +25,12 @@ pub struct Host {
 }
 
 impl Host {
-    /// With the default settings.
+    /// Starts a host with the default settings.
     pub fn start() -> Result<Self> {
         Self::with(&["--listen", PLAIN], "")
     }
 
-    /// With these flags of `serve`, and this text as its config file.
+    /// Starts a host with these flags of `serve`, and this config text.
     pub fn with(flags: &[&str], config: &str) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         std::fs::write(folder.path().join("host.toml"), config)?;
@@ -95,7 +95,7 @@ fn serve(folder: &TempDir, flags: &[String]) -> Result<(Process, String, Client)
 }
 
 fn farcall(folder: &TempDir) -> Result<Command> {
-    let mut command = Command::new(std::path::absolute(given("FARCALL_BIN")?)?);
+    let mut command = Command::new(std::path::absolute(env_path("FARCALL_BIN")?)?);
     command.current_dir(folder).env("FARCALL_DATA", folder.path().join("data"));
     command.env("FARCALL_LOG", "error").env_remove("FARCALL_TOKEN");
     Ok(command)

@@ -12,7 +12,7 @@ use std::{
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// A caller makes at least this many timed calls, however short the round is.
-const FEWEST_CALLS: usize = 3;
+const MIN_CALLS: usize = 3;
 
 /// A function of `wit/echo.wit`.
 #[derive(Clone, Copy, PartialEq)]
@@ -88,7 +88,7 @@ impl Log {
     pub fn record(&mut self, took: Duration) -> bool {
         self.last = Instant::now();
         self.micros.extend((self.last > self.from).then_some(took.as_secs_f64() * 1e6));
-        self.last < self.until || self.micros.len() < FEWEST_CALLS
+        self.last < self.until || self.micros.len() < MIN_CALLS
     }
 }
 
@@ -122,7 +122,7 @@ impl fmt::Display for Sample {
     }
 }
 
-/// How long `work` took, and what it gave. It is made inside the span, since a stub may encode then.
+/// Times `work`, including the making of its future, since a stub may encode then.
 pub async fn timed<F: Future>(work: impl FnOnce() -> F) -> (Duration, F::Output) {
     let started = Instant::now();
     let outcome = work().await;

@@ -68,7 +68,7 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: &Arguments) -> Result {
-    // The servers inherit this.
+    // The servers inherit this limit.
     rlimit::increase_nofile_limit(1 << 16)?;
     let scale = if arguments.quick { Scale::QUICK } else { Scale::FULL };
     let wanted = &arguments.sections;
@@ -76,7 +76,7 @@ fn run(arguments: &Arguments) -> Result {
         if !wanted.is_empty() && !wanted.iter().any(|it| it == "calls") {
             return Err("--json writes the figures of `calls`; name that section too".into());
         }
-        // So that a wrong path shows before the run.
+        // Writing now reveals a wrong path before the run.
         page::write(file, "[]")?;
     }
     let mut report = Report::default();
@@ -98,8 +98,8 @@ fn run(arguments: &Arguments) -> Result {
     report.outcome()
 }
 
-/// A runtime of its own ends whatever the section leaves running. It has one thread, which leaves
-/// the other cores to the server.
+/// Runs a section on its own runtime, whose end stops leftover tasks. The runtime has one thread,
+/// which leaves the other cores to the server.
 fn run_section(section: Section, scale: Scale, report: &mut Report) -> Result {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let bounded = async { tokio::time::timeout(SECTION_TIME, section(scale, report)).await? };

@@ -8,7 +8,7 @@ use crate::{
     Result,
     comparison::Case,
     load::Sample,
-    process::{Process, given},
+    process::{Process, env_path},
 };
 
 pub struct Peer {
@@ -18,7 +18,7 @@ pub struct Peer {
 
 impl Peer {
     pub fn rust(system: &str, runtime: &str) -> Result<Self> {
-        let program = given("FARCALL_PEERS")?.join("release/peers");
+        let program = env_path("FARCALL_PEERS")?.join("release/peers");
         Self::start(|| {
             let mut command = Command::new(&program);
             command.args([system, runtime]);
@@ -27,13 +27,13 @@ impl Peer {
     }
 
     pub fn rmi() -> Result<Self> {
-        let classes = given("FARCALL_PEERS")?.join("rmi");
+        let classes = env_path("FARCALL_PEERS")?.join("rmi");
         Self::start(|| java(&classes))
     }
 
     /// The same Java client, for a server that is running at `address`.
     pub fn rmi_client(address: &str) -> Result<Self> {
-        let classes = given("FARCALL_PEERS")?.join("rmi");
+        let classes = env_path("FARCALL_PEERS")?.join("rmi");
         Ok(Self { client: Process::start(java(&classes).args(["call", address]))?, _server: None })
     }
 

@@ -12,11 +12,11 @@ use std::{
 use crate::Result;
 
 /// A process that is silent for longer has hung.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 /// The unit of the times in `/proc`, on every architecture that wasmtime runs on.
 const TICK: Duration = Duration::from_millis(10);
 
-/// It is killed when this is dropped.
+/// A child process, which is killed on drop.
 pub struct Process {
     child: Child,
     name: String,
@@ -50,7 +50,7 @@ impl Process {
     }
 
     fn line(&self) -> Result<String> {
-        let line = self.lines.recv_timeout(PATIENCE);
+        let line = self.lines.recv_timeout(TIMEOUT);
         Ok(line.map_err(|_| format!("{} ended or hung, and did not answer", self.name))?)
     }
 
@@ -64,7 +64,7 @@ impl Process {
         size_field(&self.file("status"), "VmRSS")
     }
 
-    /// The most that it has had.
+    /// Its peak resident memory, in bytes.
     pub fn peak(&self) -> Result<f64> {
         size_field(&self.file("status"), "VmHWM")
     }
@@ -110,13 +110,13 @@ pub fn field(file: &str, name: &str) -> Result<String> {
     Ok(found.ok_or_else(|| format!("{file} has no {name}"))?.1.trim().to_owned())
 }
 
-/// The same, as bytes.
+/// Reads a [`field`] that is a size, in bytes.
 pub fn size_field(file: &str, name: &str) -> Result<f64> {
     Ok(field(file, name)?.trim_end_matches(" kB").parse::<f64>()? * 1024.0)
 }
 
 /// A path that xtask passes.
-pub fn given(variable: &str) -> Result<PathBuf> {
+pub fn env_path(variable: &str) -> Result<PathBuf> {
     let unset = || format!("{variable} is not set; run this with `cargo xtask bench`");
     Ok(std::env::var_os(variable).ok_or_else(unset)?.into())
 }

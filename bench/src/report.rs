@@ -26,15 +26,22 @@ impl Report {
     }
 
     pub fn under(&mut self, what: &str, measured: f64, bound: f64, unit: &str) {
-        self.judge(what, measured, ("under", bound), unit, measured < bound);
+        self.add_target(what, measured, ("under", bound), unit, measured < bound);
     }
 
     pub fn at_least(&mut self, what: &str, measured: f64, bound: f64, unit: &str) {
-        self.judge(what, measured, ("at least", bound), unit, measured >= bound);
+        self.add_target(what, measured, ("at least", bound), unit, measured >= bound);
     }
 
     /// `measured` is NaN if it rests on something that failed.
-    fn judge(&mut self, what: &str, measured: f64, target: (&str, f64), unit: &str, met: bool) {
+    fn add_target(
+        &mut self,
+        what: &str,
+        measured: f64,
+        target: (&str, f64),
+        unit: &str,
+        met: bool,
+    ) {
         let (relation, bound) = target;
         let shown = format!("{}{unit}", figure(measured));
         let gap = (measured / bound - 1.0).abs();

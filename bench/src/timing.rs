@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Calls in flight while many things are set up.
-const AT_ONCE: usize = 256;
+const CONCURRENCY: usize = 256;
 
 /// How much is measured.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ impl Scale {
         0..self.rounds
     }
 
-    /// For work that takes seconds.
+    /// Fewer rounds, for work that takes seconds.
     pub fn few_rounds(self) -> Range<usize> {
         0..self.rounds / 2
     }
@@ -46,7 +46,7 @@ impl Scale {
         Ok(Sample::of(&[repeat(Log::new(self.time), work).await?]))
     }
 
-    /// The same, from several callers at once.
+    /// One round of `work` from several callers at once.
     pub async fn together(
         self,
         callers: usize,
@@ -77,7 +77,7 @@ async fn repeat(mut log: Log, mut work: impl AsyncFnMut() -> Result<Duration>) -
 }
 
 /// How long a call took to give the `expected` answer.
-pub async fn answered<T: PartialEq, F: Future<Output = farcall_client::Result<T>>>(
+pub async fn time_checked<T: PartialEq, F: Future<Output = farcall_client::Result<T>>>(
     call: impl FnOnce() -> F,
     expected: &T,
 ) -> Result<Duration> {
@@ -90,7 +90,7 @@ pub async fn for_each<T, F: Future<Output = farcall_client::Result<T>>>(
     count: u32,
     call: impl FnMut(u32) -> F,
 ) -> Result<Vec<T>> {
-    Ok(stream::iter(0..count).map(call).buffered(AT_ONCE).try_collect().await?)
+    Ok(stream::iter(0..count).map(call).buffered(CONCURRENCY).try_collect().await?)
 }
 
 /// One figure from each round. It shows as their median, least and greatest.

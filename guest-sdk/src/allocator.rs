@@ -15,45 +15,45 @@ const STEP: usize = size_of::<*mut u8>();
 const ALIGN: usize = 8;
 /// The largest size that is kept.
 const SMALL: usize = 128;
-/// Blocks that are kept of each size. All sizes together come to about 2 MiB at most.
-const MOST_KEPT: usize = 1024;
-/// From this size, an allocation first frees what is kept, which may lie in the middle of its room.
+/// The most blocks that are kept of each size, which is about 2 MiB in all.
+const MAX_KEPT: usize = 1024;
+/// An allocation this large first frees the kept blocks, which may fragment the heap.
 const LARGE: usize = 256 << 10;
 
 #[cfg(target_family = "wasm")]
 #[global_allocator]
-static ALLOCATOR: Recycler<std::alloc::System> = Recycler::new(std::alloc::System);
+static ALLOCATOR: CachingAllocator<std::alloc::System> = CachingAllocator::new(std::alloc::System);
 
 // SAFETY: this module is compiled only for WebAssembly without atomics, which has one thread.
 #[cfg(target_family = "wasm")]
-unsafe impl Sync for Recycler<std::alloc::System> {}
+unsafe impl Sync for CachingAllocator<std::alloc::System> {}
 
-struct Recycler<A> {
+struct CachingAllocator<A> {
     system: A,
-    /// One for each size.
-    lists: [List; SMALL / STEP],
+    /// One list for each size.
+    lists: [FreeList; SMALL / STEP],
 }
 
 /// Free blocks of one size. Each starts with the address of the next.
-struct List {
+struct FreeList {
     first: Cell<*mut u8>,
     length: Cell<usize>,
 }
 
-impl<A: GlobalAlloc> Recycler<A> {
+impl<A: GlobalAlloc> CachingAllocator<A> {
     const fn new(system: A) -> Self {
-        let lists = [const { List { first: Cell::new(null_mut()), length: Cell::new(0) } }; _];
+        let lists = [const { FreeList { first: Cell::new(null_mut()), length: Cell::new(0) } }; _];
         Self { system, lists }
     }
 
     /// The list for a small layout, and the layout of its blocks.
-    fn class(&self, layout: Layout) -> Option<(&List, Layout)> {
+    fn class(&self, layout: Layout) -> Option<(&FreeList, Layout)> {
         let index = layout.size().wrapping_sub(1) / STEP;
         let list = self.lists.get(index).filter(|_| layout.align() <= ALIGN)?;
         Some((list, block_layout(index)))
     }
 
-    fn make_room(&self, size: usize) {
+    fn release_for(&self, size: usize) {
         if size < LARGE {
             return;
         }
@@ -68,11 +68,11 @@ impl<A: GlobalAlloc> Recycler<A> {
 
 // SAFETY: a block is the system's, at least as large and as aligned as was asked, and on a list only
 // between its `dealloc` and its next `alloc`. A layout always leads to the same system layout.
-unsafe impl<A: GlobalAlloc> GlobalAlloc for Recycler<A> {
+unsafe impl<A: GlobalAlloc> GlobalAlloc for CachingAllocator<A> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some((list, block_layout)) = self.class(layout) else {
-            self.make_room(layout.size());
+            self.release_for(layout.size());
             // SAFETY: the caller's promises are those that the system needs.
             return unsafe { self.system.alloc(layout) };
         };
@@ -85,7 +85,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Recycler<A> {
         // SAFETY: the caller gives the block up, and the system gave it with the layout used here.
         unsafe {
             match self.class(layout) {
-                Some((list, _)) if list.length.get() < MOST_KEPT => list.push(block),
+                Some((list, _)) if list.length.get() < MAX_KEPT => list.push(block),
                 Some((_, block_layout)) => self.system.dealloc(block, block_layout),
                 None => self.system.dealloc(block, layout),
             }
@@ -93,7 +93,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Recycler<A> {
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        self.make_room(layout.size());
+        self.release_for(layout.size());
         // SAFETY: as in `alloc`. The system knows which pages are new, and need not touch those.
         unsafe { self.system.alloc_zeroed(self.class(layout).map_or(layout, |(_, it)| it)) }
     }
@@ -104,7 +104,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Recycler<A> {
         unsafe {
             let new = Layout::from_size_align_unchecked(size, old.align());
             if self.class(old).is_none() && self.class(new).is_none() {
-                self.make_room(size);
+                self.release_for(size);
                 return self.system.realloc(block, old, size);
             }
             let moved = self.alloc(new);
@@ -117,7 +117,7 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Recycler<A> {
     }
 }
 
-impl List {
+impl FreeList {
     /// # Safety
     ///
     /// `block` has this list's layout, and nothing else holds it.

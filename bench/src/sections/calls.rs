@@ -9,14 +9,14 @@ use farcall_client::generated::encode;
 
 use crate::{
     Result,
-    comparison::{Case, Entrant},
+    comparison::{Candidate, Case},
     floor::{self, Floor},
     guests::{Echo, EchoBlocking, Order, add, orders},
     host::Host,
     load::{self, Caller, Log, Sample, Work, check, pattern},
     peer::Peer,
     report::Report,
-    timing::{Scale, Spread, answered},
+    timing::{Scale, Spread, time_checked},
 };
 
 static ORDERS: LazyLock<Vec<Order>> = LazyLock::new(|| orders(Work::ORDERS));
@@ -31,7 +31,7 @@ enum Driver {
 
 pub async fn run(scale: Scale, report: &mut Report) -> Result {
     let host = Host::start()?;
-    let mut entrants = Vec::new();
+    let mut candidates = Vec::new();
     for (system, settings, driver) in drivers(&host).await {
         let warm = async {
             // The JVM compiles as it runs.
@@ -43,29 +43,28 @@ pub async fn run(scale: Scale, report: &mut Report) -> Result {
             Result::Ok(driver)
         };
         match warm.await {
-            Ok(driver) => entrants.push((Entrant { system, settings }, driver)),
+            Ok(driver) => candidates.push((Candidate { system, settings }, driver)),
             Err(error) => report.fail(format!("{system} {settings}").trim(), &error.to_string()),
         }
     }
     for _ in scale.rounds() {
         for case in Case::ALL {
-            for (entrant, driver) in &mut entrants {
+            for (candidate, driver) in &mut candidates {
                 if let Some(sample) = driver.round(case, scale.time).await? {
-                    report.comparison.add(*entrant, case, sample);
+                    report.comparison.add(*candidate, case, sample);
                 }
             }
         }
     }
-    report.say(report.comparison.in_full());
-    judge(report);
+    report.say(report.comparison.full_table());
+    check_targets(report);
     Ok(())
 }
 
 async fn drivers(host: &Host) -> Vec<(&'static str, &'static str, Result<Driver>)> {
     let echo = host.echo().await;
     let client = host.another_client();
-    let blocking =
-        off_the_runtime(move || Ok(farcall_client::blocking::wait(client.lookup("echo"))?));
+    let blocking = on_thread(move || Ok(farcall_client::blocking::wait(client.lookup("echo"))?));
     let mut drivers = vec![
         ("farcall", "async stub", echo.map(Driver::Async)),
         ("farcall", "blocking stub", blocking.await.map(Driver::Blocking)),
@@ -80,9 +79,9 @@ async fn drivers(host: &Host) -> Vec<(&'static str, &'static str, Result<Driver>
     drivers
 }
 
-fn judge(report: &mut Report) {
+fn check_targets(report: &mut Report) {
     let systems = ["farcall", "rmi", "tarpc", "tcp"];
-    let [add, crowd, orders, bytes] = Case::ALL.map(|case| {
+    let [add, concurrent, orders, bytes] = Case::ALL.map(|case| {
         systems.map(|system| report.comparison.score(system, case).map_or(f64::NAN, Spread::median))
     });
 
@@ -97,7 +96,7 @@ fn judge(report: &mut Report) {
     );
     report.at_least("`add`: speed against tarpc", tarpc / farcall, 1.5, "×");
 
-    let [farcall, _, tarpc, _] = crowd;
+    let [farcall, _, tarpc, _] = concurrent;
     report.at_least("`add`, 64 callers: calls a second against tarpc", farcall / tarpc, 3.0, "×");
 
     let [farcall, rmi, tarpc, _] = orders;
@@ -109,7 +108,7 @@ fn judge(report: &mut Report) {
 }
 
 impl Driver {
-    /// Nothing, if it is not tried on this case.
+    /// Runs one round, or returns `None` if the driver skips this case.
     async fn round(&mut self, case: Case, time: Duration) -> Result<Option<Sample>> {
         let Case { work, callers, .. } = case;
         let sample = match self {
@@ -117,7 +116,7 @@ impl Driver {
             Self::Blocking(_) if callers > 1 => return Ok(None),
             Self::Blocking(echo) => {
                 let echo = echo.clone();
-                off_the_runtime(move || blocking_round(&echo, work, time)).await
+                on_thread(move || blocking_round(&echo, work, time)).await
             }
             Self::Peer(peer) => peer.round(case, time),
             Self::Floor(floor) => floor.round(size_of_arguments(work), callers, time),
@@ -131,14 +130,14 @@ impl Caller for Echo {
         let echo = &*self;
         match work {
             Work::Add => add(echo).await,
-            Work::Orders => answered(|| echo.orders(&ORDERS), &*ORDERS).await,
-            Work::Bytes => answered(|| echo.bytes(&BYTES), &*BYTES).await,
+            Work::Orders => time_checked(|| echo.orders(&ORDERS), &*ORDERS).await,
+            Work::Bytes => time_checked(|| echo.bytes(&BYTES), &*BYTES).await,
         }
     }
 }
 
 fn blocking_round(echo: &EchoBlocking, work: Work, time: Duration) -> Result<Sample> {
-    fn answered<T: PartialEq>(
+    fn time_checked<T: PartialEq>(
         call: impl FnOnce() -> farcall_client::Result<T>,
         expected: &T,
     ) -> Result<Duration> {
@@ -149,18 +148,18 @@ fn blocking_round(echo: &EchoBlocking, work: Work, time: Duration) -> Result<Sam
     let call = || match work {
         Work::Add => {
             let (a, b, sum) = load::terms();
-            answered(|| echo.add(a, b), &sum)
+            time_checked(|| echo.add(a, b), &sum)
         }
-        Work::Orders => answered(|| echo.orders(&ORDERS), &*ORDERS),
-        Work::Bytes => answered(|| echo.bytes(&BYTES), &*BYTES),
+        Work::Orders => time_checked(|| echo.orders(&ORDERS), &*ORDERS),
+        Work::Bytes => time_checked(|| echo.bytes(&BYTES), &*BYTES),
     };
     let mut log = Log::new(time);
     while log.record(call()?) {}
     Ok(Sample::of(&[log]))
 }
 
-/// On a plain thread, as in a program that has no runtime.
-async fn off_the_runtime<T: Send + 'static>(
+/// Runs `work` on a plain thread, as in a program that has no runtime.
+async fn on_thread<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let (sender, outcome) = tokio::sync::oneshot::channel();

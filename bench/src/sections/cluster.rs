@@ -21,7 +21,7 @@ use crate::{
 
 farcall_client::bindgen!("../examples/carts/wit");
 
-/// Enough that nearly every shard has one.
+/// With this many keys, nearly every shard has one.
 const KEYS: u32 = 4096;
 /// Lets the hosts finish what an event has set off, so that it is counted with that event.
 const SETTLING_TIME: Duration = Duration::from_millis(1500);
@@ -35,7 +35,7 @@ pub async fn run(scale: Scale, report: &mut Report) -> Result {
     hosts.swap(0, owner);
 
     let mut options = hosts[1].client.options().clone();
-    // So that it takes no hint.
+    // This client ignores hints of the owner, so its calls are forwarded.
     options.dial_third_parties = false;
     let forwarded: Echo = Client::new(options).lookup("echo").await?;
     compare_calls(scale, report, [hosts[0].client.lookup("echo").await?, forwarded.clone()])

@@ -7,13 +7,13 @@ use crate::{
     host::Host,
     load::{pattern, timed},
     report::{MIB, Report, count, table},
-    timing::{Scale, Spread, answered},
+    timing::{Scale, Spread, time_checked},
 };
 
-/// In step would be 10, and quadratic 100. The larger work fits the processor's caches less well.
+/// Linear growth is 10×, and quadratic 100×. The larger work fits the CPU's caches less well.
 const BOUND: f64 = 15.0;
 /// Less growth than this is the allocator's noise, and counts as this much.
-const LEAST_MIB: f64 = 1.0;
+const MIN_MIB: f64 = 1.0;
 
 #[derive(Clone, Copy)]
 enum Kind {
@@ -50,7 +50,7 @@ pub async fn run(scale: Scale, report: &mut Report) -> Result {
             ]);
         }
         let [small, large] =
-            costs.map(|[time, memory]| [time.median(), memory.median().max(LEAST_MIB)]);
+            costs.map(|[time, memory]| [time.median(), memory.median().max(MIN_MIB)]);
         for (at, what) in ["time", "the host's growth"].into_iter().enumerate() {
             report.under(&format!("10× the {name}: {what}"), large[at] / small[at], BOUND, "×");
         }
@@ -68,11 +68,13 @@ impl Kind {
             match self {
                 Self::Message => {
                     let data = pattern(size as usize);
-                    Ok(scale.alone(|| answered(|| echo.bytes(&data), &data)).await?.p50_us / 1e3)
+                    Ok(scale.alone(|| time_checked(|| echo.bytes(&data), &data)).await?.p50_us
+                        / 1e3)
                 }
                 Self::List => {
                     let list = orders(size);
-                    Ok(scale.alone(|| answered(|| echo.orders(&list), &list)).await?.p50_us / 1e3)
+                    Ok(scale.alone(|| time_checked(|| echo.orders(&list), &list)).await?.p50_us
+                        / 1e3)
                 }
                 Self::Bindings => once(host.bind_many(size, &code)).await,
                 Self::Connections => once(connect(&host, size)).await,

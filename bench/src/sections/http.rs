@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 
 use crate::{
     Result,
-    comparison::{Case, Comparison, Entrant},
+    comparison::{Candidate, Case, Comparison},
     host::{Host, PLAIN},
     load::{self, Caller, Work, check, timed},
     peer::Peer,
@@ -20,7 +20,7 @@ use crate::{
     timing::{Scale, Spread},
 };
 
-const DOOR: Entrant = Entrant { system: "farcall", settings: "HTTP/1.1 and JSON" };
+const DOOR: Candidate = Candidate { system: "farcall", settings: "HTTP/1.1 and JSON" };
 
 pub async fn run(scale: Scale, report: &mut Report) -> Result {
     let host = Host::with(&["--listen", PLAIN, "--http", PLAIN], "")?;
@@ -29,20 +29,20 @@ pub async fn run(scale: Scale, report: &mut Report) -> Result {
     let pool = Pool { address, idle: Arc::default() };
     let mut peers = Vec::new();
     for settings in ["current-thread", "multi-thread"] {
-        peers.push((Entrant { system: "tonic", settings }, Peer::rust("tonic", settings)?));
+        peers.push((Candidate { system: "tonic", settings }, Peer::rust("tonic", settings)?));
     }
     let mut figures = Comparison::default();
     for _ in scale.rounds() {
-        for case in [Case::ADD, Case::CROWD] {
+        for case in [Case::ADD, Case::CONCURRENT] {
             figures.add(DOOR, case, load::tasks(&pool, case.work, case.callers, scale.time).await?);
-            for (entrant, peer) in &mut peers {
-                figures.add(*entrant, case, peer.round(case, scale.time)?);
+            for (candidate, peer) in &mut peers {
+                figures.add(*candidate, case, peer.round(case, scale.time)?);
             }
         }
     }
-    report.say(figures.in_full());
+    report.say(figures.full_table());
     let [door, tonic] = [DOOR.system, "tonic"]
-        .map(|system| figures.score(system, Case::CROWD).map_or(f64::NAN, Spread::median));
+        .map(|system| figures.score(system, Case::CONCURRENT).map_or(f64::NAN, Spread::median));
     report.at_least("HTTP `add`, 64 callers: calls a second against tonic", door / tonic, 1.0, "×");
     Ok(())
 }

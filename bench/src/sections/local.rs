@@ -8,14 +8,14 @@ use crate::{
     guests::{Echo, add, guest},
     host::Host,
     report::Report,
-    timing::{Scale, Spread, answered},
+    timing::{Scale, Spread, time_checked},
 };
 
 farcall_client::bindgen!({
     inline: "package bench:relay; world relay { export count: func(calls: u32) -> u32; }"
 });
 
-/// Calls between the components for each one to the relay, whose own time so hardly counts.
+/// Calls between components for each call to the relay, so that its own time hardly counts.
 const CALLS: u32 = 2000;
 
 pub async fn run(scale: Scale, report: &mut Report) -> Result {
@@ -32,7 +32,7 @@ pub async fn run(scale: Scale, report: &mut Report) -> Result {
     let [mut embedder, mut component, mut tcp]: [Spread; 3] = Default::default();
     for _ in scale.rounds() {
         embedder.push(scale.alone(|| add(&echo)).await?.p50_us);
-        let relayed = scale.alone(|| answered(|| relay.count(calls), &calls)).await?;
+        let relayed = scale.alone(|| time_checked(|| relay.count(calls), &calls)).await?;
         component.push(relayed.p50_us / f64::from(calls));
         tcp.push(floor.round_trip(scale.time)?);
     }

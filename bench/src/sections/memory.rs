@@ -6,7 +6,7 @@ use crate::{
     host::Host,
     load::{check, pattern},
     report::{MIB, Report, count, figure},
-    timing::{Scale, answered, for_each},
+    timing::{Scale, for_each, time_checked},
 };
 
 mod kinds {
@@ -22,12 +22,12 @@ pub async fn messages(scale: Scale, report: &mut Report) -> Result {
     let data = pattern(size as usize);
     let host = Host::start()?;
     let echo = host.echo().await?;
-    let (bare, _) = host.process.growth(answered(|| echo.bytes(&data), &data)).await?;
+    let (bare, _) = host.process.growth(time_checked(|| echo.bytes(&data), &data)).await?;
 
     let host = Host::start()?;
     let values: kinds::Values = host.bind("kinds", guest("kinds")?).await?;
     let file = kinds::Blob { name: "large".to_owned(), data };
-    let (nested, _) = host.process.growth(answered(|| values.echo_blob(&file), &file)).await?;
+    let (nested, _) = host.process.growth(time_checked(|| values.echo_blob(&file), &file)).await?;
 
     let [shown, by_bare, by_nested] = [size, bare, nested].map(|bytes| figure(bytes / MIB));
     report.say(format!(
@@ -63,7 +63,7 @@ pub async fn objects(scale: Scale, report: &mut Report) -> Result {
         count(churned),
         count(live)
     ));
-    // Flat, since a leak would be at least an id's 16 bytes for each.
+    // A leak would cost at least an id's 16 bytes for each object.
     let what = format!("{} objects made and dropped: the host's growth for each", count(churned));
     report.under(&what, (after - warm) / f64::from(churned), 8.0, " bytes");
     let what = format!("{} live objects: the host's memory for each", count(live));

@@ -8,7 +8,7 @@ use crate::{
     guests::{Cruncher, Echo, add, crunch, cruncher, guest},
     host::Host,
     report::{Report, figure},
-    timing::{Scale, Spread, answered},
+    timing::{Scale, Spread, time_checked},
 };
 
 const CALL_MICROS: f64 = 5000.0;
@@ -48,7 +48,7 @@ pub async fn pool(scale: Scale, report: &mut Report) -> Result {
     let [mut single, mut pool]: [Spread; 2] = Default::default();
     for _ in scale.rounds() {
         for (service, rates) in [(&one, &mut single), (&two, &mut pool)] {
-            let call = || answered(|| service.crunch(steps), &answer);
+            let call = || time_checked(|| service.crunch(steps), &answer);
             rates.push(scale.longer(2).together(CALLERS, call).await?.calls_per_s);
         }
     }
@@ -64,5 +64,5 @@ pub async fn pool(scale: Scale, report: &mut Report) -> Result {
 
 async fn micros(scale: Scale, service: &Cruncher, steps: u64) -> Result<f64> {
     let answer = crunch(steps);
-    Ok(scale.alone(|| answered(|| service.crunch(steps), &answer)).await?.p50_us)
+    Ok(scale.alone(|| time_checked(|| service.crunch(steps), &answer)).await?.p50_us)
 }

@@ -18,7 +18,7 @@ use crate::{
     host::{Host, PLAIN},
     load::pattern,
     report::{MIB, Report, figure},
-    timing::{Scale, Spread, answered},
+    timing::{Scale, Spread, time_checked},
 };
 
 const LARGE: u32 = 16 << 20;
@@ -38,7 +38,8 @@ pub async fn streaming(scale: Scale, report: &mut Report) -> Result {
         // Copying and checking so many bytes on the small calls' thread would hold them up.
         let stream = tokio::task::spawn_blocking(move || {
             loop {
-                let took = Handle::current().block_on(answered(|| large.bytes(&data), &data))?;
+                let took =
+                    Handle::current().block_on(time_checked(|| large.bytes(&data), &data))?;
                 if stopped.load(Relaxed) {
                     return Result::Ok(took);
                 }

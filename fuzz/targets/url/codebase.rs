@@ -9,7 +9,7 @@ mod oci;
 
 use mirrors::Codebase;
 
-/// A descriptor keeps its codebase as text.
+/// A codebase must parse back from its text, since a descriptor stores that.
 pub fn check(text: &str) {
     if let Ok(codebase) = text.parse::<Codebase>() {
         assert_eq!(Codebase::parse(codebase.to_strings()), Ok(codebase));

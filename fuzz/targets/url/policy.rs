@@ -10,10 +10,10 @@ use rule::{Endpoint, Location, PeerRule, UrlRule, parse_host};
 use url::Url;
 
 pub fn check(text: &str) {
-    survives(text, UrlRule::for_code);
-    survives(text, Endpoint::for_tcp);
-    survives(text, PeerRule::parse);
-    survives(text, rule::parse_network);
+    check_round_trip(text, UrlRule::for_code);
+    check_round_trip(text, Endpoint::for_tcp);
+    check_round_trip(text, PeerRule::parse);
+    check_round_trip(text, rule::parse_network);
 
     let (Some(checked), Ok(dialled)) = (Location::parse(text), Url::parse(text)) else { return };
     if matches!(dialled.scheme(), "http" | "https") {
@@ -26,8 +26,8 @@ pub fn check(text: &str) {
     assert!(UrlRule::for_code(&checked.narrowest_rule()).unwrap().matches(&checked));
 }
 
-/// A descriptor keeps its policy as text.
-fn survives<R: ToString + PartialEq + std::fmt::Debug>(
+/// A rule must parse back from its text, since a descriptor stores that.
+fn check_round_trip<R: ToString + PartialEq + std::fmt::Debug>(
     text: &str,
     parse: fn(&str) -> Result<R, Mistake>,
 ) {

@@ -6,10 +6,10 @@ use super::*;
 
 /// The system's allocator, which notes what is out, and checks the layout that it comes back with.
 #[derive(Default)]
-struct Ledger(RefCell<HashMap<*mut u8, Layout>>);
+struct TrackingAllocator(RefCell<HashMap<*mut u8, Layout>>);
 
 // SAFETY: it passes each call on as it is.
-unsafe impl GlobalAlloc for Ledger {
+unsafe impl GlobalAlloc for TrackingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promises hold.
         let block = unsafe { System.alloc(layout) };
@@ -24,7 +24,7 @@ unsafe impl GlobalAlloc for Ledger {
     }
 }
 
-impl Recycler<Ledger> {
+impl CachingAllocator<TrackingAllocator> {
     fn blocks_out(&self) -> usize {
         self.system.0.borrow().len()
     }
@@ -43,19 +43,19 @@ impl Recycler<Ledger> {
 
 #[test]
 fn freed_blocks_are_used_again_and_few_are_kept() {
-    let heap = Recycler::new(Ledger::default());
+    let heap = CachingAllocator::new(TrackingAllocator::default());
     assert_eq!(heap.churn(11, 100), heap.churn(12, 100));
     assert_eq!(heap.blocks_out(), 100);
-    heap.churn(11, 3 * MOST_KEPT);
+    heap.churn(11, 3 * MAX_KEPT);
     heap.churn(SMALL + 1, 10);
-    assert_eq!(heap.blocks_out(), MOST_KEPT);
+    assert_eq!(heap.blocks_out(), MAX_KEPT);
     heap.churn(LARGE, 1);
     assert_eq!(heap.blocks_out(), 0);
 }
 
 #[test]
 fn blocks_keep_their_bytes_through_any_mix_of_calls() {
-    let heap = Recycler::new(Ledger::default());
+    let heap = CachingAllocator::new(TrackingAllocator::default());
     let mut seed = 1_u64;
     let mut below = |bound: usize| {
         seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);

@@ -1,4 +1,4 @@
-//! The host's stand-in for native tests. Each thread has its own, so tests cannot disturb each other.
+//! A fake host for native tests. Each thread has its own, so tests cannot disturb each other.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -9,7 +9,7 @@ use super::http::{Request, Response, Url};
 
 /// What the test has set up. As under an empty policy, no folder or origin is granted at first.
 #[derive(Default)]
-pub(super) struct StandIn {
+pub(super) struct FakeHost {
     pub(super) settings: BTreeMap<String, String>,
     pub(super) folders: Vec<(Folder, String)>,
     pub(super) server: Option<Rc<Server>>,
@@ -24,7 +24,7 @@ pub(super) type Folder = PathBuf;
 type Server = dyn Fn(&Request) -> Response;
 
 thread_local! {
-    pub(super) static HOST: RefCell<StandIn> = RefCell::default();
+    pub(super) static HOST: RefCell<FakeHost> = RefCell::default();
 }
 
 pub(super) fn setting(key: &str) -> Option<String> {
@@ -95,7 +95,7 @@ pub(super) fn list(folder: &Folder, path: &str) -> Result<Vec<String>, String> {
     names.map_err(|error| error.to_string())
 }
 
-/// As for a call from the program that embeds the host: there is no connection and no service.
+/// The context of an embedder's call, which has no connection and no calling service.
 pub(super) mod context {
     use super::HOST;
 

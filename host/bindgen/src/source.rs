@@ -43,7 +43,7 @@ impl Source {
     }
 }
 
-/// wit-parser asserts what it expects of its input, and ours may be anyone's.
+/// Turns a panic into an error, since wit-parser asserts on input that may be untrusted.
 pub(crate) fn without_panics<T>(what: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let reason = panic.downcast_ref::<String>().map(String::as_str);

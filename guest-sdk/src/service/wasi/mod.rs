@@ -1,4 +1,6 @@
 //! The real host, reached through imports alone, so both WebAssembly targets behave alike.
+//!
+//! The host's WIT is in this crate's `wit/deps`, since `cargo package` takes nothing outside it.
 
 mod fs;
 mod http;

@@ -8,8 +8,8 @@ use super::{
     Class, Constants, JavaType, Layout, Mapped, Member, Shape, THROWABLE,
     exceptions::jdk_uid,
     map::{Table, TypeEntry, check_keys},
-    misfit,
-    names::{self, Taken},
+    mismatch,
+    names::{self, ClassNames},
     remotes::Builder,
     shapes::name_of,
     source::{Body, Definition, Fields},
@@ -21,9 +21,9 @@ const MAX_SUPERCLASSES: usize = 32;
 
 impl Builder<'_> {
     pub(super) fn named_type(&mut self, ty: &Type) -> Result<Mapped> {
-        let name = name_of(ty).ok_or_else(|| misfit(format!("{ty} has no form in Java")))?;
-        let mut namesakes = self.named.get(name).into_iter().flatten();
-        if let Some((_, mapped)) = namesakes.find(|(known, _)| known == ty) {
+        let name = name_of(ty).ok_or_else(|| mismatch(format!("{ty} has no form in Java")))?;
+        let mut same_name = self.named.get(name).into_iter().flatten();
+        if let Some((_, mapped)) = same_name.find(|(known, _)| known == ty) {
             return Ok(mapped.clone());
         }
         self.seen.insert(("types", name.to_owned()));
@@ -37,7 +37,7 @@ impl Builder<'_> {
         let entry = self.map.types.get(name).unwrap_or(&unmapped);
         let class = match &entry.class {
             Some(class) => self.map.class(class)?,
-            None => self.taken.class(&self.package, name, "Value"),
+            None => self.class_names.class(&self.package, name, "Value"),
         };
         let mut java = JavaType::class(&class);
         if !matches!(ty, Type::Record(_)) {
@@ -77,10 +77,11 @@ impl Builder<'_> {
 
     /// A variant as an interface with a record inside it for each case.
     fn sealed(&mut self, class: &str, variant: &Type) -> Result<(Shape, Body)> {
-        let (mut layouts, mut cases, mut taken) = (Vec::new(), Vec::new(), Taken::default());
-        taken.reserve(names::split(class).1);
+        let (mut layouts, mut cases, mut class_names) =
+            (Vec::new(), Vec::new(), ClassNames::default());
+        class_names.reserve(names::split(class).1);
         for (label, payload) in variant.cases() {
-            let name = taken.numbered(names::nested_class(label));
+            let name = class_names.numbered(names::nested_class(label));
             let member = payload.map(|ty| Ok(member(label, "value", ty, self.value(ty, None)?)));
             let members = member.into_iter().collect::<Result<_>>()?;
             let layout = self.layout(&format!("{class}${name}"), members, false)?;
@@ -96,16 +97,18 @@ impl Builder<'_> {
         let mut layouts = Vec::new();
         for (label, payload) in ty.cases() {
             let class = classes.get(label).ok_or_else(|| {
-                misfit(format!("the case `{label}` has no class")).with_help("give every case one")
+                mismatch(format!("the case `{label}` has no class"))
+                    .with_help("give every case one")
             })?;
-            let layout = self.map.class(class).and_then(|it| self.holder(&it, payload, thrown));
+            let layout =
+                self.map.class(class).and_then(|it| self.payload_layout(&it, payload, thrown));
             layouts.push(layout.map_err(|error| error.at(label))?);
         }
         Ok(Shape::Choice(layouts.into()))
     }
 
     /// An existing class that holds `payload`. A record's fields are its own.
-    pub(super) fn holder(
+    pub(super) fn payload_layout(
         &mut self,
         class: &str,
         payload: Option<&Type>,
@@ -150,7 +153,7 @@ impl Builder<'_> {
         let (mut classes, mut next) = (Vec::new(), Some(class.to_owned()));
         while let Some(name) = next.take() {
             if classes.len() > MAX_SUPERCLASSES {
-                return Err(misfit(format!("{class} extends itself, or too many classes")));
+                return Err(mismatch(format!("{class} extends itself, or too many classes")));
             }
             self.seen.insert(("classes", name.clone()));
             let entry = self.map.classes.get(&name);
@@ -170,7 +173,7 @@ impl Builder<'_> {
         }
         let mut names = HashSet::new();
         if let Some(twice) = members.iter().find(|member| !names.insert(&member.name)) {
-            return Err(misfit(format!("two fields are `{}` in Java", twice.name)));
+            return Err(mismatch(format!("two fields are `{}` in Java", twice.name)));
         }
         Ok(Layout { classes, members })
     }
@@ -215,7 +218,7 @@ impl Builder<'_> {
     fn generic(&mut self, name: &str, body: Body) -> String {
         let class =
             self.generics.entry((self.package.clone(), name.to_owned())).or_insert_with(|| {
-                let class = self.taken.class(&self.package, name, "Of");
+                let class = self.class_names.class(&self.package, name, "Of");
                 let wit = name.trim_end_matches(char::is_numeric).to_lowercase();
                 self.definitions.push(Definition { class: class.clone(), wit, body });
                 class

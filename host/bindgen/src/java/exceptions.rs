@@ -6,11 +6,11 @@ use super::{
     Shape,
     classes::member,
     map::ExceptionEntry,
-    misfit,
+    mismatch,
     remotes::Builder,
     shapes::name_of,
     source::{Body, Definition},
-    syntax::Header,
+    syntax::MethodDeclaration,
 };
 
 impl Builder<'_> {
@@ -19,7 +19,7 @@ impl Builder<'_> {
         &mut self,
         error: Option<&Type>,
         function: &str,
-        header: Option<&Header>,
+        header: Option<&MethodDeclaration>,
     ) -> Result<Shape> {
         let (map, name) = (self.map, error.and_then(name_of));
         self.seen.extend(name.map(|name| ("exceptions", name.to_owned())));
@@ -28,10 +28,10 @@ impl Builder<'_> {
         {
             let shape = match entry {
                 ExceptionEntry::Class(class) => {
-                    map.class(class).and_then(|it| self.one(&it, error))
+                    map.class(class).and_then(|it| self.single_class(&it, error))
                 }
                 ExceptionEntry::Cases(_) if ty.case(0).is_none() => {
-                    Err(misfit("only a variant or an enum has cases").with_help("give one class"))
+                    Err(mismatch("only a variant or an enum has cases").with_help("give one class"))
                 }
                 ExceptionEntry::Cases(classes) => self.cases(ty, classes, true),
             };
@@ -39,14 +39,14 @@ impl Builder<'_> {
         }
         match header.map(|header| &header.throws[..]) {
             None => self.generated(error, function),
-            Some([class]) => self.one(class, error),
-            Some(_) => Err(misfit("it is not clear which exception the function's `err` is")
+            Some([class]) => self.single_class(class, error),
+            Some(_) => Err(mismatch("it is not clear which exception the function's `err` is")
                 .with_help("name one after `throws`, or map the error's type under [exceptions]")),
         }
     }
 
-    fn one(&mut self, class: &str, error: Option<&Type>) -> Result<Shape> {
-        Ok(Shape::Object(self.holder(class, error, true)?.into()))
+    fn single_class(&mut self, class: &str, error: Option<&Type>) -> Result<Shape> {
+        Ok(Shape::Object(self.payload_layout(class, error, true)?.into()))
     }
 
     fn generated(&mut self, error: Option<&Type>, function: &str) -> Result<Shape> {
@@ -62,7 +62,7 @@ impl Builder<'_> {
             return Ok(known.clone());
         }
         let stem = name.map_or(function, |name| name.strip_suffix("-error").unwrap_or(name));
-        let class = self.taken.class(&self.package, &format!("{stem}-exception"), "2");
+        let class = self.class_names.class(&self.package, &format!("{stem}-exception"), "2");
         let shape = Shape::Object(self.layout(&class, members, true)?.into());
         let wit = format!("err{}", error.map_or(String::new(), |ty| format!("({ty})")));
         self.definitions.push(Definition { class, wit, body: Body::Exception(payload) });

@@ -11,9 +11,9 @@ use farcall_wire::{
 };
 use serde::Deserialize;
 
-use super::{misfit, names, syntax::Declaration};
+use super::{mismatch, names, syntax::Declaration};
 
-const LARGEST: usize = 1 << 20;
+const MAX_MAP: usize = 1 << 20;
 
 pub(super) type Table<T = String> = BTreeMap<String, T>;
 
@@ -26,7 +26,7 @@ pub struct JavaMap {
     pub(super) resources: Table<RemoteEntry>,
     pub(super) types: Table<TypeEntry>,
     pub(super) exceptions: Table<ExceptionEntry>,
-    /// By binary name, once it is parsed.
+    /// Keyed by binary name, once the map is parsed.
     pub(super) classes: Table<ClassEntry>,
 }
 
@@ -58,7 +58,7 @@ pub(super) enum ExceptionEntry {
 pub(super) struct ClassEntry {
     pub(super) uid: Option<i64>,
     pub(super) extends: Option<String>,
-    /// Those that a subclass inherits from it.
+    /// The fields that subclasses inherit from this class.
     pub(super) fields: Vec<String>,
 }
 
@@ -66,12 +66,12 @@ impl FromStr for JavaMap {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if text.len() > LARGEST {
-            return Err(misfit(format!("a Java map is at most {}", Size(LARGEST as u64))));
+        if text.len() > MAX_MAP {
+            return Err(mismatch(format!("a Java map is at most {}", Size(MAX_MAP as u64))));
         }
         let mut map: Self = toml::from_str(text).map_err(|why| not_toml(text, &why))?;
         if let Some(package) = map.package.as_deref().filter(|it| !names::is_package(it)) {
-            return Err(misfit(format!("package: `{package}` is not a Java package")));
+            return Err(mismatch(format!("package: `{package}` is not a Java package")));
         }
         for (name, entry) in std::mem::take(&mut map.classes) {
             let class = map.class(&name).map_err(|error| error.at(&format!("classes.{name}")))?;
@@ -103,7 +103,7 @@ impl JavaMap {
 
 /// Refuses a key of `table` that is not `known`.
 pub(super) fn check_keys<'a, T>(
-    place: &str,
+    map_path: &str,
     table: &Table<T>,
     known: impl Iterator<Item = &'a str>,
 ) -> Result<()> {
@@ -111,17 +111,19 @@ pub(super) fn check_keys<'a, T>(
         return Ok(());
     }
     let known: BTreeSet<&str> = known.collect();
-    let Some(stray) = table.keys().find(|key| !known.contains(key.as_str())) else { return Ok(()) };
-    let help = match nearest(stray, known.iter().copied()) {
+    let Some(unknown) = table.keys().find(|key| !known.contains(key.as_str())) else {
+        return Ok(());
+    };
+    let help = match nearest(unknown, known.iter().copied()) {
         Some(near) => format!("did you mean `{near}`?"),
         None if known.is_empty() => "remove it".to_owned(),
         None => format!("it has {}", Vec::from_iter(known.into_iter().take(20)).join(", ")),
     };
-    Err(misfit(format!("{place}: the service's WIT has no `{stray}` there")).with_help(help))
+    Err(mismatch(format!("{map_path}: the service's WIT has no `{unknown}` there")).with_help(help))
 }
 
 fn not_toml(text: &str, why: &toml::de::Error) -> Error {
-    let error = misfit(why.message().trim().replace('\n', "; "));
+    let error = mismatch(why.message().trim().replace('\n', "; "));
     let Some(before) = why.span().and_then(|span| text.get(..span.start)) else { return error };
     let number = before.matches('\n').count();
     let line = text.lines().nth(number).unwrap_or_default();

@@ -35,6 +35,6 @@ pub const MAP_OPTION: &str = "java-map";
 /// The class that holds an exception's message.
 pub const THROWABLE: (&str, i64) = ("java.lang.Throwable", -3042686055658047285);
 
-fn misfit(message: impl Into<String>) -> farcall_wire::Error {
+fn mismatch(message: impl Into<String>) -> farcall_wire::Error {
     farcall_wire::ErrorKind::TypeMismatch.error(message)
 }

@@ -11,7 +11,7 @@ use super::{JavaType, Primitive, source::Definition};
 pub struct Model {
     /// The service itself.
     pub service: Remote,
-    /// By [`Resource::id`].
+    /// The resources, by [`Resource::id`].
     pub resources: BTreeMap<String, Remote>,
     /// The classes that no map names, which are the generator's to write.
     pub(super) definitions: Vec<Definition>,
@@ -22,18 +22,18 @@ pub struct Model {
 pub struct Remote {
     /// The binary names of the interfaces that its stub implements.
     pub interfaces: Vec<String>,
-    /// No two have the same name and parameters.
+    /// The methods, of which no two have the same name and parameters.
     pub methods: Vec<Method>,
 }
 
 /// A function as a Java method.
 #[derive(Clone, Debug)]
 pub struct Method {
-    /// What it calls.
+    /// The WIT function that it calls.
     pub function: Function,
     /// Its name in Java.
     pub name: String,
-    /// One for each of the function's.
+    /// One for each of the function's parameters.
     pub params: Vec<Mapped>,
     /// The result, or its `ok` type if the method throws.
     pub returns: Option<Mapped>,
@@ -69,7 +69,7 @@ pub struct Mapped {
 pub enum Shape {
     /// A `bool`, a number or a `char`.
     Primitive(Type, Primitive),
-    /// The same, in its box.
+    /// A primitive in its box.
     Boxed(Type, Primitive),
     /// A `string` as a `String`.
     Text,
@@ -126,7 +126,7 @@ pub enum Dictionary {
 pub struct Layout {
     /// The object's class, and then its superclasses.
     pub classes: Vec<Class>,
-    /// In WIT's order.
+    /// The fields, in WIT's order.
     pub members: Vec<Member>,
 }
 
@@ -148,7 +148,7 @@ pub struct Member {
     pub ty: Type,
     /// Its name in Java.
     pub name: String,
-    /// The place in [`Layout::classes`] of the class that declares it.
+    /// The index in [`Layout::classes`] of the class that declares it.
     pub level: usize,
     /// Its type in Java.
     pub mapped: Mapped,

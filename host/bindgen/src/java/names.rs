@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use heck::{ToLowerCamelCase, ToShoutySnakeCase, ToSnakeCase, ToUpperCamelCase};
 
-/// For what belongs to no WIT package.
+/// The Java package for items outside any WIT package.
 const ROOT_PACKAGE: &str = "wit";
 
 const KEYWORDS: &str = "abstract assert boolean break byte case catch char class const continue \
@@ -13,7 +13,7 @@ const KEYWORDS: &str = "abstract assert boolean break byte case catch char class
     static strictfp super switch synchronized this throw throws transient true try void volatile \
     while yield";
 
-/// What every object has already.
+/// The methods of `java.lang.Object`.
 const INHERITED: &str = "clone equals finalize getClass hashCode notify notifyAll toString wait";
 
 const JDK: [(&str, &str); 6] = [
@@ -35,14 +35,14 @@ const JDK: [(&str, &str); 6] = [
     ("java.rmi", "Remote RemoteException"),
 ];
 
-/// The classes that have been named. No two differ only in case, as their files could not.
+/// The class names in use. No two differ only in case, since their files would clash.
 #[derive(Default)]
-pub(super) struct Taken {
+pub(super) struct ClassNames {
     names: HashSet<String>,
     clashes: HashMap<String, usize>,
 }
 
-impl Taken {
+impl ClassNames {
     /// A free class in `package` for the WIT name `label`. After a clash `kind` is added, and then
     /// a number.
     pub(super) fn class(&mut self, package: &str, label: &str, kind: &str) -> String {

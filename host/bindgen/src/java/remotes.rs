@@ -10,10 +10,10 @@ use farcall_wire::{Contract, Function, Resource, Result, Role, Type};
 use super::{
     JavaMap, Mapped, Method, Model, Remote, Shape,
     map::{RemoteEntry, check_keys},
-    misfit,
-    names::{self, Taken},
+    mismatch,
+    names::{self, ClassNames},
     source::{Body, Definition},
-    syntax::Header,
+    syntax::MethodDeclaration,
 };
 use crate::World;
 
@@ -33,30 +33,30 @@ impl Model {
             .collect();
         let exports = (contract.functions().iter())
             .map(|own| written.get(own.signature().fingerprint()).copied().unwrap_or(own));
-        // A resource is named as it is in its service, of which the map speaks.
-        let around = written.values().copied().filter(|_| contract.kind().resource.is_some());
-        Builder::build(around.chain(exports).collect(), &world, map)
+        // A map describes the whole service, so a resource is named as it is there.
+        let enclosing = written.values().copied().filter(|_| contract.kind().resource.is_some());
+        Builder::build(enclosing.chain(exports).collect(), &world, map)
     }
 }
 
 pub(super) struct Builder<'a> {
     pub(super) map: &'a JavaMap,
-    /// Where new classes go: the package of the interface in hand.
+    /// The current interface's package, where new classes go.
     pub(super) package: String,
-    pub(super) taken: Taken,
+    pub(super) class_names: ClassNames,
     pub(super) definitions: Vec<Definition>,
     /// Each table of the map, with each name that it may have.
     pub(super) seen: BTreeSet<(&'static str, String)>,
     /// Records, variants, enums and flags, by name.
     pub(super) named: HashMap<String, Vec<(Type, Mapped)>>,
-    /// The generated exception for each of those, by its class.
+    /// The generated exception for each named type, by that type's class.
     pub(super) exceptions: HashMap<String, Shape>,
     /// `Tuple2` and its like, by package and name.
     pub(super) generics: HashMap<(String, String), String>,
     /// Each resource's Java interface, by id.
     resources: HashMap<String, String>,
     /// Resources whose methods are yet to be mapped.
-    waiting: BTreeMap<String, Arc<Resource>>,
+    pending: BTreeMap<String, Arc<Resource>>,
 }
 
 impl<'a> Builder<'a> {
@@ -64,14 +64,14 @@ impl<'a> Builder<'a> {
         let mut builder = Self {
             map,
             package: String::new(),
-            taken: Taken::default(),
+            class_names: ClassNames::default(),
             definitions: Vec::new(),
             seen: BTreeSet::new(),
             named: HashMap::new(),
             exceptions: HashMap::new(),
             generics: HashMap::new(),
             resources: HashMap::new(),
-            waiting: BTreeMap::new(),
+            pending: BTreeMap::new(),
         };
         // Clashes are settled in this order, which is the same for a component as for its WIT.
         exports.retain(|function| !function.interface().starts_with("farcall:host/"));
@@ -93,7 +93,7 @@ impl<'a> Builder<'a> {
             }
         }
         let mut resources = BTreeMap::new();
-        while let Some((id, resource)) = builder.waiting.pop_first() {
+        while let Some((id, resource)) = builder.pending.pop_first() {
             let functions = Vec::from_iter(methods.remove(&id).unwrap_or_default().into_values());
             resources.insert(id, builder.resource(&resource, &functions)?);
         }
@@ -114,32 +114,37 @@ impl<'a> Builder<'a> {
                 continue;
             }
             self.enter(interface);
-            let place = format!("interfaces.{}", keys[1]);
+            let map_path = format!("interfaces.{}", keys[1]);
             let class = match entry.and_then(|entry| entry.class.as_ref()) {
-                Some(class) => self.map.class(class).map_err(|error| error.at(&place))?,
-                None if interface.is_empty() => self.taken.class(&self.package, "service", "Root"),
-                None => self.taken.class(&self.package, keys[1], "Interface"),
+                Some(class) => self.map.class(class).map_err(|error| error.at(&map_path))?,
+                None if interface.is_empty() => {
+                    self.class_names.class(&self.package, "service", "Root")
+                }
+                None => self.class_names.class(&self.package, keys[1], "Interface"),
             };
-            interfaces.push((Part { class, place, entry, wit: keys[0].to_owned() }, functions));
+            interfaces.push((
+                RemoteInterface { class, map_path, entry, wit: keys[0].to_owned() },
+                functions,
+            ));
         }
         let (mut service, mut overloads) = (Remote::default(), HashSet::new());
-        for (part, functions) in interfaces {
+        for (interface, functions) in interfaces {
             self.enter(functions[0].interface());
-            self.add(&mut service, &mut overloads, part, functions)?;
+            self.add(&mut service, &mut overloads, interface, functions)?;
         }
         Ok(service)
     }
 
     fn resource(&mut self, resource: &Resource, functions: &[&Function]) -> Result<Remote> {
         self.enter(resource.interface());
-        let part = Part {
+        let interface = RemoteInterface {
             class: self.resources[resource.id()].clone(),
-            place: format!("resources.{}", resource.name()),
+            map_path: format!("resources.{}", resource.name()),
             entry: self.map.resources.get(resource.name()),
             wit: resource.name().to_owned(),
         };
         let mut remote = Remote::default();
-        self.add(&mut remote, &mut HashSet::new(), part, functions).map(|()| remote)
+        self.add(&mut remote, &mut HashSet::new(), interface, functions).map(|()| remote)
     }
 
     /// The Java interface of `resource`, whose methods are mapped later.
@@ -153,10 +158,12 @@ impl<'a> Builder<'a> {
             Some(class) => {
                 self.map.class(class).map_err(|it| it.at(&format!("resources.{name}")))?
             }
-            None => self.taken.class(&self.package_of(resource.interface()), name, "Resource"),
+            None => {
+                self.class_names.class(&self.package_of(resource.interface()), name, "Resource")
+            }
         };
         self.resources.insert(resource.id().to_owned(), class.clone());
-        self.waiting.insert(resource.id().to_owned(), resource.clone());
+        self.pending.insert(resource.id().to_owned(), resource.clone());
         Ok(class)
     }
 
@@ -164,18 +171,22 @@ impl<'a> Builder<'a> {
         &mut self,
         remote: &mut Remote,
         overloads: &mut HashSet<String>,
-        Part { class, place, entry, wit }: Part<'a>,
+        RemoteInterface { class, map_path, entry, wit }: RemoteInterface<'a>,
         functions: &[&Function],
     ) -> Result<()> {
         let keys: Vec<_> = functions.iter().map(|function| key_of(function)).collect();
         let unmapped = RemoteEntry::default();
         let entry = entry.unwrap_or(&unmapped);
-        check_keys(&format!("{place}.methods"), &entry.methods, keys.iter().map(String::as_str))?;
+        check_keys(
+            &format!("{map_path}.methods"),
+            &entry.methods,
+            keys.iter().map(String::as_str),
+        )?;
         let first = remote.methods.len();
         for (function, key) in functions.iter().zip(&keys) {
             let text = entry.methods.get(key);
             let method = self.distinct_method(function, text, overloads);
-            remote.methods.push(method.map_err(|it| it.at(&format!("{place}.methods.{key}")))?);
+            remote.methods.push(method.map_err(|it| it.at(&format!("{map_path}.methods.{key}")))?);
         }
         if entry.class.is_none() {
             let body = Body::Interface(remote.methods[first..].to_vec());
@@ -183,7 +194,7 @@ impl<'a> Builder<'a> {
         }
         let others = entry.also.iter().map(|text| self.map.class(text));
         for class in [Ok(class)].into_iter().chain(others) {
-            let class = class.map_err(|error| error.at(&format!("{place}.also")))?;
+            let class = class.map_err(|error| error.at(&format!("{map_path}.also")))?;
             if !remote.interfaces.contains(&class) {
                 remote.interfaces.push(class);
             }
@@ -191,7 +202,7 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    /// A method that is none of `overloads`.
+    /// Maps a function to a method whose signature is not yet in `overloads`.
     fn distinct_method(
         &mut self,
         function: &Function,
@@ -206,14 +217,20 @@ impl<'a> Builder<'a> {
         while !overloads.insert(method.overload()) {
             if header.is_some() {
                 let name = &method.name;
-                return Err(misfit(format!("another function is `{name}` with these parameters")));
+                return Err(mismatch(format!(
+                    "another function is `{name}` with these parameters"
+                )));
             }
             method.name = longer.clone() + &numbers.next().unwrap_or_default();
         }
         Ok(method)
     }
 
-    fn method(&mut self, function: &Function, header: Option<&Header>) -> Result<Method> {
+    fn method(
+        &mut self,
+        function: &Function,
+        header: Option<&MethodDeclaration>,
+    ) -> Result<Method> {
         let (ok, err) = match function.result() {
             Some(Type::Result(cases)) => (cases[0].as_ref(), Some(cases[1].as_ref())),
             plain => (plain, None),
@@ -222,7 +239,7 @@ impl<'a> Builder<'a> {
             header.params.len() != function.params().len()
                 || header.returns.is_some() != ok.is_some()
         }) {
-            return Err(misfit("the method's parameters or result are not the function's")
+            return Err(mismatch("the method's parameters or result are not the function's")
                 .with_note(format!("the function is  {function}"))
                 .with_help("give each Java overload a WIT function of its own"));
         }
@@ -257,10 +274,10 @@ impl<'a> Builder<'a> {
 }
 
 /// One Java interface of a [`Remote`].
-struct Part<'a> {
+struct RemoteInterface<'a> {
     class: String,
-    /// Where in a map it is, or would be.
-    place: String,
+    /// The key path of its entry in a map, for errors.
+    map_path: String,
     entry: Option<&'a RemoteEntry>,
     wit: String,
 }

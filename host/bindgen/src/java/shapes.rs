@@ -4,17 +4,19 @@ use std::sync::Arc;
 
 use farcall_wire::{Error, Result, Type};
 
-use super::{Collection, Dictionary, JavaType, Mapped, Primitive, Shape, misfit, remotes::Builder};
+use super::{
+    Collection, Dictionary, JavaType, Mapped, Primitive, Shape, mismatch, remotes::Builder,
+};
 
 /// Declared types that say nothing of the value, which then has its default form.
-const VAGUE: [&str; 4] =
+const GENERAL_TYPES: [&str; 4] =
     ["java.lang.Object", "java.lang.Number", "java.io.Serializable", "java.rmi.Remote"];
 
 impl Builder<'_> {
-    /// For a parameter, a result, a field or an array's element.
+    /// Maps a parameter, a result, a field or an array's element.
     pub(super) fn value(&mut self, ty: &Type, declared: Option<&JavaType>) -> Result<Mapped> {
         let primitive = match declared {
-            Some(java @ JavaType::Primitive(primitive)) if !holds(*primitive, ty) => {
+            Some(java @ JavaType::Primitive(primitive)) if !can_hold(*primitive, ty) => {
                 return Err(cannot_be(ty, java));
             }
             Some(JavaType::Primitive(primitive)) => Some(*primitive),
@@ -26,11 +28,11 @@ impl Builder<'_> {
         Ok(Mapped { java: JavaType::Primitive(primitive), shape })
     }
 
-    /// For a place that takes no primitive.
+    /// Maps a type where Java allows no primitive.
     pub(super) fn object(&mut self, ty: &Type, declared: Option<&JavaType>) -> Result<Mapped> {
         let Some(java) = declared else { return self.default_object(ty) };
         let shape = match (ty, java) {
-            (_, JavaType::Class(name, _)) if VAGUE.contains(&name.as_str()) => {
+            (_, JavaType::Class(name, _)) if GENERAL_TYPES.contains(&name.as_str()) => {
                 Some(self.default_object(ty)?.shape)
             }
             (Type::Option(inner), _) if !matches!(**inner, Type::Option(_)) => match java {
@@ -104,7 +106,7 @@ impl Builder<'_> {
 
     fn plain_class(&mut self, ty: &Type, name: &str) -> Result<Option<Shape>> {
         if let Some(primitive) = Primitive::in_box(name) {
-            return Ok(holds(primitive, ty).then(|| Shape::Boxed(ty.clone(), primitive)));
+            return Ok(can_hold(primitive, ty).then(|| Shape::Boxed(ty.clone(), primitive)));
         }
         Ok(match (ty, name) {
             (Type::String, "java.math.BigDecimal") => Some(Shape::BigDecimal),
@@ -141,7 +143,7 @@ pub(super) fn name_of(ty: &Type) -> Option<&str> {
     }
 }
 
-/// The narrowest that holds every value. Nothing is wider than `long`, so a `u64` is its bits.
+/// The narrowest primitive that holds every value. A `u64` is a `long` with the same bits.
 fn default_primitive(ty: &Type) -> Option<Primitive> {
     Some(match ty {
         Type::Bool => Primitive::Boolean,
@@ -156,7 +158,7 @@ fn default_primitive(ty: &Type) -> Option<Primitive> {
 }
 
 /// Any integer fits any other. Each value's range is checked as it passes.
-fn holds(primitive: Primitive, ty: &Type) -> bool {
+fn can_hold(primitive: Primitive, ty: &Type) -> bool {
     match primitive {
         Primitive::Boolean | Primitive::Float | Primitive::Double => {
             default_primitive(ty) == Some(primitive)
@@ -207,5 +209,5 @@ fn cannot_be(ty: &Type, java: &JavaType) -> Error {
         _ => "a BigDecimal is a string, a Date an s64, and a Map a list of pairs".to_owned(),
     };
     let java = java.source(&mut str::to_owned);
-    misfit(format!("WIT's {ty} cannot be Java's {java}")).with_help(help)
+    mismatch(format!("WIT's {ty} cannot be Java's {java}")).with_help(help)
 }

@@ -8,7 +8,7 @@ const SERIALIZABLE: &str = "java.io.Serializable";
 
 pub(super) type Fields = Vec<(String, JavaType)>;
 
-/// One file.
+/// One Java source file.
 #[derive(Debug)]
 pub(super) struct Definition {
     pub(super) class: String,
@@ -20,7 +20,7 @@ pub(super) struct Definition {
 #[derive(Debug)]
 pub(super) enum Body {
     Interface(Vec<Method>),
-    /// With its type variables.
+    /// A record's type variables and fields.
     Record(Vec<String>, Fields),
     Sealed(Vec<String>, Vec<(String, Fields)>),
     Enum(Vec<String>),
@@ -51,7 +51,7 @@ impl File<'_> {
         let body = match body {
             Body::Interface(methods) => file.interface(name, methods),
             Body::Record(variables, fields) => {
-                let parent = file.spell(SERIALIZABLE);
+                let parent = file.class_ref(SERIALIZABLE);
                 format!("public {}", file.record(name, variables, fields, &parent))
             }
             Body::Sealed(variables, cases) => {
@@ -73,7 +73,7 @@ impl File<'_> {
 
     fn interface(&mut self, name: &str, methods: &[Method]) -> String {
         let methods: Vec<_> = methods.iter().map(|method| self.method(method)).collect();
-        let remote = self.spell("java.rmi.Remote");
+        let remote = self.class_ref("java.rmi.Remote");
         format!("public interface {name} extends {remote} {{\n{}}}\n", methods.join("\n"))
     }
 
@@ -94,7 +94,7 @@ impl File<'_> {
             method.returns.as_ref().map_or("void".to_owned(), |it| self.ty(&it.java)),
             method.name,
             self.fields(&params),
-            Vec::from_iter(thrown.into_iter().map(|class| self.spell(class))).join(", "),
+            Vec::from_iter(thrown.into_iter().map(|class| self.class_ref(class))).join(", "),
         )
     }
 
@@ -118,7 +118,7 @@ impl File<'_> {
         let cases = Vec::from_iter(cases).join("\n");
         format!(
             "public sealed interface {own} extends {} {{\n{cases}}}\n",
-            self.spell(SERIALIZABLE)
+            self.class_ref(SERIALIZABLE)
         )
     }
 
@@ -156,11 +156,11 @@ impl File<'_> {
     }
 
     fn ty(&mut self, ty: &JavaType) -> String {
-        ty.source(&mut |class| self.spell(class))
+        ty.source(&mut |class| self.class_ref(class))
     }
 
     /// No generated class has the short name of one of the JDK's that is used here.
-    fn spell(&mut self, class: &str) -> String {
+    fn class_ref(&mut self, class: &str) -> String {
         let (package, short) = names::split(class);
         let is_near = package == self.package || package == "java.lang";
         if self.hidden.contains(&short) || !(is_near || package.starts_with("java.")) {
@@ -181,7 +181,7 @@ fn uid() -> String {
     format!("    private static final long serialVersionUID = {DEFAULT_UID}L;\n")
 }
 
-/// The text may be a stranger's, and javac reads `\u` escapes even in a comment.
+/// Filters the text, which is untrusted: javac reads `\u` escapes even in a comment.
 fn comment(wit: &str) -> String {
     let is_safe = |c: &char| (' '..='~').contains(c) && !"*\\{}".contains(*c);
     format!("/** In WIT: {{@code {}}}. */", String::from_iter(wit.chars().filter(is_safe)))

@@ -2,12 +2,12 @@
 
 use farcall_wire::{Error, Result};
 
-use super::{misfit, names::qualify};
+use super::{mismatch, names::qualify};
 
 const MAX_DEPTH: usize = 32;
 const MODIFIERS: [&str; 5] = ["public", "protected", "private", "abstract", "final"];
 
-/// One of Java's eight. Its number is its letter in a descriptor.
+/// A Java primitive type. Its discriminant is its letter in a descriptor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 #[allow(missing_docs, reason = "each is the Java type of that name")]
@@ -28,7 +28,7 @@ impl Primitive {
         [Boolean, Byte, Char, Short, Int, Long, Float, Double]
     };
 
-    /// The one with this letter.
+    /// The primitive with this letter.
     pub fn from_code(code: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|primitive| *primitive as u8 == code)
     }
@@ -86,26 +86,26 @@ impl JavaType {
         }
     }
 
-    /// As Java source, with each class spelt by `spell`.
-    pub(super) fn source(&self, spell: &mut impl FnMut(&str) -> String) -> String {
+    /// The type as Java source, with each class named by `class_ref`.
+    pub(super) fn source(&self, class_ref: &mut impl FnMut(&str) -> String) -> String {
         match self {
             Self::Primitive(primitive) => primitive.names().0.to_owned(),
-            Self::Array(element) => element.source(spell) + "[]",
-            Self::Class(name, arguments) if arguments.is_empty() => spell(name),
+            Self::Array(element) => element.source(class_ref) + "[]",
+            Self::Class(name, arguments) if arguments.is_empty() => class_ref(name),
             Self::Class(name, arguments) => {
-                let arguments: Vec<_> = arguments.iter().map(|ty| ty.source(spell)).collect();
-                format!("{}<{}>", spell(name), arguments.join(", "))
+                let arguments: Vec<_> = arguments.iter().map(|ty| ty.source(class_ref)).collect();
+                format!("{}<{}>", class_ref(name), arguments.join(", "))
             }
         }
     }
 }
 
 /// A method's declaration.
-pub(super) struct Header {
+pub(super) struct MethodDeclaration {
     pub(super) returns: Option<JavaType>,
     pub(super) name: String,
     pub(super) params: Vec<JavaType>,
-    /// Without `RemoteException`.
+    /// The declared exceptions, except `RemoteException`.
     pub(super) throws: Vec<String>,
 }
 
@@ -131,7 +131,7 @@ impl<'a> Declaration<'a> {
         self.finish().map(|()| (ty, name.map(str::to_owned)))
     }
 
-    pub(super) fn method(mut self) -> Result<Header> {
+    pub(super) fn method(mut self) -> Result<MethodDeclaration> {
         self.skip_modifiers();
         let returns = if self.keyword("void") { None } else { Some(self.ty(0)?) };
         let name = self.word().ok_or_else(|| self.expected("the method's name"))?.to_owned();
@@ -146,7 +146,7 @@ impl<'a> Declaration<'a> {
             throws = self.commas(Self::class_name)?;
             throws.retain(|class| class != "java.rmi.RemoteException");
         }
-        self.finish().map(|()| Header { returns, name, params, throws })
+        self.finish().map(|()| MethodDeclaration { returns, name, params, throws })
     }
 
     fn variable(&mut self) -> Result<(JavaType, Option<&'a str>)> {
@@ -241,7 +241,7 @@ impl<'a> Declaration<'a> {
     }
 
     fn expected(&self, what: &str) -> Error {
-        misfit(match self.rest.trim() {
+        mismatch(match self.rest.trim() {
             "" => format!("expected {what}, and the text ends"),
             rest => format!("expected {what}, found `{rest:.40}`"),
         })
@@ -250,5 +250,5 @@ impl<'a> Declaration<'a> {
 }
 
 fn too_deep() -> Error {
-    misfit(format!("a Java type is nested over {MAX_DEPTH} deep"))
+    mismatch(format!("a Java type is nested over {MAX_DEPTH} deep"))
 }

@@ -1,7 +1,8 @@
 //! A [`World`] from a component's own types.
 //!
-//! They come from the validator, not from the component decoded as WIT. Decoding merges an import
-//! with the export of the same name, and would hide which of the two a handle or a function is from.
+//! They come from wasmparser's validator. `wit-component`'s decoder merges an import with the
+//! export of the same name, which hides where a handle or a function is from, so it only makes the
+//! text for `describe`.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -23,7 +24,7 @@ use wit_component::DecodedWasm;
 
 use super::{
     Interface, World,
-    gather::{Gatherer, Refusal, Shape, TOO_DEEP},
+    collect::{Collector, FunctionType, TOO_DEEP, TypeError},
     is_python_startup, print,
 };
 use crate::source::without_panics;
@@ -48,7 +49,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<World> {
     let (imports, exports) = (group(&types, &imports, true), group(&types, &exports, false));
     let mut converter = Converter::new(&types);
     for group in imports.iter().chain(&exports) {
-        converter.gatherer.admit(group.name, group.items.iter().map(|(name, _)| *name))?;
+        converter.collector.admit(group.name, group.items.iter().map(|(name, _)| *name))?;
         converter.learn_names(group);
     }
     let mut convert = |groups: &[Group<'_>]| -> Result<Vec<Interface>> {
@@ -116,7 +117,7 @@ struct Group<'a> {
     items: Vec<(&'a str, Entity)>,
 }
 
-/// The root comes last.
+/// Groups items by interface, with the root last.
 fn group<'a>(types: &'a Types, names: &[&'a str], imported: bool) -> Vec<Group<'a>> {
     let (mut root, mut groups) = (Group { name: "", imported, items: Vec::new() }, Vec::new());
     for &name in names {
@@ -145,14 +146,14 @@ struct Converter<'a> {
     names: HashMap<ComponentDefinedTypeId, &'a str>,
     /// Each resource, with the full name of the interface that defines it.
     resources: HashMap<ResourceId, (&'a str, Arc<Resource>)>,
-    done: HashMap<ComponentDefinedTypeId, Result<Type, Refusal>>,
-    gatherer: Gatherer,
+    done: HashMap<ComponentDefinedTypeId, Result<Type, TypeError>>,
+    collector: Collector,
 }
 
 impl<'a> Converter<'a> {
     fn new(types: &'a Types) -> Self {
         let (names, resources, done) = Default::default();
-        Self { types, names, resources, done, gatherer: Gatherer::new() }
+        Self { types, names, resources, done, collector: Collector::new() }
     }
 
     /// A type belongs to the first interface that names it, and later ones only use it. But a
@@ -187,27 +188,27 @@ impl<'a> Converter<'a> {
             match entity {
                 Entity::Func(id) => {
                     let function = &self.types[id];
-                    let shape = self.shape(function, name.starts_with("[method]"));
-                    self.gatherer.add(
+                    let function_type = self.function_type(function, name.starts_with("[method]"));
+                    self.collector.add(
                         &mut interface,
                         group.imported,
                         name,
                         function.async_,
-                        shape,
+                        function_type,
                     )?;
                 }
                 Entity::Type { created: Any::Resource(id), .. } => {
-                    let (home, resource) = &self.resources[&id.resource()];
+                    let (owner, resource) = &self.resources[&id.resource()];
                     let here = (group.name, name, group.imported);
-                    if (*home, resource.name(), resource.is_imported()) == here {
+                    if (*owner, resource.name(), resource.is_imported()) == here {
                         interface.resources.push(resource.clone());
                     }
                 }
                 Entity::Type { created: Any::Defined(id), .. }
-                    if group.imported && Gatherer::is_remote_error(group.name, name) =>
+                    if group.imported && Collector::is_remote_error(group.name, name) =>
                 {
                     let ty = self.ty(&ComponentValType::Type(id), 0);
-                    self.gatherer.found_remote_error(ty);
+                    self.collector.found_remote_error(ty);
                 }
                 Entity::Type { .. } => {}
                 _ if group.imported => {
@@ -219,13 +220,17 @@ impl<'a> Converter<'a> {
         Ok(interface)
     }
 
-    fn shape(&mut self, function: &ComponentFuncType, is_method: bool) -> Result<Shape, Refusal> {
+    fn function_type(
+        &mut self,
+        function: &ComponentFuncType,
+        is_method: bool,
+    ) -> Result<FunctionType, TypeError> {
         let params = function.params.iter().skip(is_method.into());
         let params = params.map(|(name, ty)| Ok((name.to_string(), self.ty(ty, 0)?)));
         Ok((params.collect::<Result<_, _>>()?, self.optional(&function.result, 0)?))
     }
 
-    fn ty(&mut self, ty: &ComponentValType, depth: usize) -> Result<Type, Refusal> {
+    fn ty(&mut self, ty: &ComponentValType, depth: usize) -> Result<Type, TypeError> {
         let id = match *ty {
             ComponentValType::Primitive(ty) => return primitive(ty),
             ComponentValType::Type(_) if depth > MAX_TYPE_DEPTH => return Err(TOO_DEEP),
@@ -242,11 +247,11 @@ impl<'a> Converter<'a> {
         &mut self,
         ty: &Option<ComponentValType>,
         depth: usize,
-    ) -> Result<Option<Type>, Refusal> {
+    ) -> Result<Option<Type>, TypeError> {
         ty.as_ref().map(|ty| self.ty(ty, depth)).transpose()
     }
 
-    fn define(&mut self, id: ComponentDefinedTypeId, depth: usize) -> Result<Type, Refusal> {
+    fn define(&mut self, id: ComponentDefinedTypeId, depth: usize) -> Result<Type, TypeError> {
         let name = self.names.get(&id).copied().unwrap_or_default();
         Ok(match &self.types[id] {
             Defined::Primitive(ty) => primitive(*ty)?,
@@ -277,21 +282,21 @@ impl<'a> Converter<'a> {
             Defined::Own(id) => Type::Own(self.resource(id)?),
             Defined::Borrow(id) => Type::Borrow(self.resource(id)?),
             Defined::Stream { ty, .. } => {
-                return Err(Refusal::generic("stream", ty.as_ref().map(|ty| self.ty(ty, depth))));
+                return Err(TypeError::generic("stream", ty.as_ref().map(|ty| self.ty(ty, depth))));
             }
             Defined::Future { ty, .. } => {
-                return Err(Refusal::generic("future", ty.as_ref().map(|ty| self.ty(ty, depth))));
+                return Err(TypeError::generic("future", ty.as_ref().map(|ty| self.ty(ty, depth))));
             }
-            Defined::Map { .. } => return Err(Refusal::Unsupported("a map".into())),
+            Defined::Map { .. } => return Err(TypeError::Unsupported("a map".into())),
             Defined::FixedLengthList { .. } => {
-                return Err(Refusal::Unsupported("a fixed-length list".into()));
+                return Err(TypeError::Unsupported("a fixed-length list".into()));
             }
         })
     }
 
-    fn resource(&self, id: &AliasableResourceId) -> Result<Arc<Resource>, Refusal> {
+    fn resource(&self, id: &AliasableResourceId) -> Result<Arc<Resource>, TypeError> {
         let known = self.resources.get(&id.resource()).map(|(_, resource)| resource.clone());
-        known.ok_or_else(|| Refusal::Unsupported("a resource of a nested instance".into()))
+        known.ok_or_else(|| TypeError::Unsupported("a resource of a nested instance".into()))
     }
 
     fn unalias(&self, mut id: ComponentDefinedTypeId) -> ComponentDefinedTypeId {
@@ -302,7 +307,7 @@ impl<'a> Converter<'a> {
     }
 }
 
-fn primitive(ty: PrimitiveValType) -> Result<Type, Refusal> {
+fn primitive(ty: PrimitiveValType) -> Result<Type, TypeError> {
     Ok(match ty {
         PrimitiveValType::Bool => Type::Bool,
         PrimitiveValType::S8 => Type::S8,
@@ -317,6 +322,8 @@ fn primitive(ty: PrimitiveValType) -> Result<Type, Refusal> {
         PrimitiveValType::F64 => Type::F64,
         PrimitiveValType::Char => Type::Char,
         PrimitiveValType::String => Type::String,
-        PrimitiveValType::ErrorContext => return Err(Refusal::Unsupported("error-context".into())),
+        PrimitiveValType::ErrorContext => {
+            return Err(TypeError::Unsupported("error-context".into()));
+        }
     })
 }

@@ -1,8 +1,8 @@
 //! A world's functions as wire types. A component and the WIT that it was built from give equal
 //! signatures, so a host and a generated stub agree.
 
+mod collect;
 mod component;
-mod gather;
 mod print;
 #[cfg(test)]
 mod tests;
@@ -21,7 +21,7 @@ pub struct World {
     pub exports: Vec<Interface>,
     /// What it needs.
     pub imports: Vec<Interface>,
-    /// The same as WIT that needs no other file, without the WASI imports that nothing else uses.
+    /// The world as WIT that needs no other file, without the WASI imports that nothing else uses.
     /// For a valid component that WIT cannot express, it is a comment that says so.
     pub wit: String,
     /// Whether it is a component that takes strings as UTF-16, anywhere inside it.
@@ -45,7 +45,7 @@ pub struct Interface {
 }
 
 impl World {
-    /// The world of a component. The bytes may be anyone's.
+    /// The world of a component. The bytes may be untrusted.
     pub fn of_component(bytes: &[u8]) -> Result<Self> {
         without_panics("the component's types cannot be read", || component::read(bytes))
     }
@@ -65,7 +65,7 @@ impl World {
         without_panics("the WIT cannot be read", || wit::read(&source.resolve, source.world))
     }
 
-    /// Appends it.
+    /// Appends the world's encoding to `out`.
     pub fn write(&self, out: &mut Vec<u8>) {
         out.put_list(&self.exports, |out, interface| interface.write(out));
         out.put_list(&self.imports, |out, interface| interface.write(out));

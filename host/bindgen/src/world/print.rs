@@ -23,7 +23,7 @@ pub(super) fn print(mut resolve: Resolve, world: WorldId) -> Result<String> {
         }
     }
 
-    let mut printer = WitPrinter::new(Bounded::default());
+    let mut printer = WitPrinter::new(BoundedOutput::default());
     let mut printed = printer.print_package(&resolve, main, true);
     for package in nested {
         printer.output.newline();
@@ -83,12 +83,12 @@ fn interface_of(item: &WorldItem) -> Option<InterfaceId> {
 
 /// Keeps no text past the bound: a small component can stand for a very long one.
 #[derive(Default)]
-struct Bounded {
+struct BoundedOutput {
     text: OutputToString,
     length: usize,
 }
 
-impl Output for Bounded {
+impl Output for BoundedOutput {
     fn push_str(&mut self, text: &str) {
         self.length = self.length.saturating_add(text.len());
         if self.length <= MAX_TEXT {

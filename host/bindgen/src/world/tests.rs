@@ -170,8 +170,9 @@ fn the_start_up_export_of_python_is_left_out() {
 
 #[test]
 fn types_that_are_too_deep_or_too_large_are_refused() {
-    let chain = |shape: &str, count: usize| {
-        let line = |n| format!("type t{} = {};", n + 1, shape.replace('T', &format!("t{n}")));
+    let chain = |function_type: &str, count: usize| {
+        let line =
+            |n| format!("type t{} = {};", n + 1, function_type.replace('T', &format!("t{n}")));
         let types: String = (0..count).map(line).collect();
         let wit =
             format!("package a:b; interface i {{ type t0 = u8; {types} f: func(x: t{count}); }}");

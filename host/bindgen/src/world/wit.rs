@@ -10,7 +10,7 @@ use wit_parser::{
 
 use super::{
     Interface, World,
-    gather::{Gatherer, Refusal, Shape, TOO_DEEP},
+    collect::{Collector, FunctionType, TOO_DEEP, TypeError},
     is_python_startup, print,
 };
 use crate::source::{defined, unalias};
@@ -21,16 +21,16 @@ pub(super) fn read(original: &Resolve, id: WorldId) -> Result<World> {
     resolve.generate_nominal_type_ids(id);
     let world = &resolve.worlds[id];
 
-    let mut homes = HashMap::new();
+    let mut owners = HashMap::new();
     for (items, imported) in [(&world.imports, true), (&world.exports, false)] {
         for (key, item) in items {
             if let WorldItem::Interface { id, .. } = item {
-                homes.insert(*id, (resolve.name_world_key(key), imported));
+                owners.insert(*id, (resolve.name_world_key(key), imported));
             }
         }
     }
     let mut converter =
-        Converter { resolve: &resolve, homes, done: HashMap::new(), gatherer: Gatherer::new() };
+        Converter { resolve: &resolve, owners, done: HashMap::new(), collector: Collector::new() };
     Ok(World {
         wide_strings: false,
         imports: converter.interfaces(&world.imports, true)?,
@@ -42,9 +42,9 @@ pub(super) fn read(original: &Resolve, id: WorldId) -> Result<World> {
 struct Converter<'a> {
     resolve: &'a Resolve,
     /// The world's name for each interface, and whether it is an import.
-    homes: HashMap<InterfaceId, (String, bool)>,
-    done: HashMap<TypeId, Result<Type, Refusal>>,
-    gatherer: Gatherer,
+    owners: HashMap<InterfaceId, (String, bool)>,
+    done: HashMap<TypeId, Result<Type, TypeError>>,
+    collector: Collector,
 }
 
 impl Converter<'_> {
@@ -84,9 +84,9 @@ impl Converter<'_> {
         let name = definition.name.as_deref().unwrap_or_default();
         if definition.kind == TypeDefKind::Resource {
             interface.resources.push(self.resource(id));
-        } else if imported && Gatherer::is_remote_error(&interface.name, name) {
+        } else if imported && Collector::is_remote_error(&interface.name, name) {
             let ty = self.ty(&wit::Type::Id(id), 0);
-            self.gatherer.found_remote_error(ty);
+            self.collector.found_remote_error(ty);
         }
     }
 
@@ -96,11 +96,17 @@ impl Converter<'_> {
         imported: bool,
         function: &wit::Function,
     ) -> Result<()> {
-        let shape = self.shape(function);
-        self.gatherer.add(interface, imported, &function.name, function.kind.is_async(), shape)
+        let function_type = self.function_type(function);
+        self.collector.add(
+            interface,
+            imported,
+            &function.name,
+            function.kind.is_async(),
+            function_type,
+        )
     }
 
-    fn shape(&mut self, function: &wit::Function) -> Result<Shape, Refusal> {
+    fn function_type(&mut self, function: &wit::Function) -> Result<FunctionType, TypeError> {
         let is_method =
             matches!(function.kind, FunctionKind::Method(_) | FunctionKind::AsyncMethod(_));
         let params = function.params.iter().skip(is_method.into());
@@ -108,7 +114,7 @@ impl Converter<'_> {
         Ok((params.collect::<Result<_, _>>()?, self.optional(&function.result, 0)?))
     }
 
-    fn ty(&mut self, ty: &wit::Type, depth: usize) -> Result<Type, Refusal> {
+    fn ty(&mut self, ty: &wit::Type, depth: usize) -> Result<Type, TypeError> {
         Ok(match unalias(self.resolve, *ty) {
             wit::Type::Bool => Type::Bool,
             wit::Type::U8 => Type::U8,
@@ -123,7 +129,7 @@ impl Converter<'_> {
             wit::Type::F64 => Type::F64,
             wit::Type::Char => Type::Char,
             wit::Type::String => Type::String,
-            wit::Type::ErrorContext => return Err(Refusal::Unsupported("error-context".into())),
+            wit::Type::ErrorContext => return Err(TypeError::Unsupported("error-context".into())),
             wit::Type::Id(_) if depth > MAX_TYPE_DEPTH => return Err(TOO_DEEP),
             wit::Type::Id(id) => {
                 if !self.done.contains_key(&id) {
@@ -135,11 +141,15 @@ impl Converter<'_> {
         })
     }
 
-    fn optional(&mut self, ty: &Option<wit::Type>, depth: usize) -> Result<Option<Type>, Refusal> {
+    fn optional(
+        &mut self,
+        ty: &Option<wit::Type>,
+        depth: usize,
+    ) -> Result<Option<Type>, TypeError> {
         ty.as_ref().map(|ty| self.ty(ty, depth)).transpose()
     }
 
-    fn define(&mut self, id: TypeId, depth: usize) -> Result<Type, Refusal> {
+    fn define(&mut self, id: TypeId, depth: usize) -> Result<Type, TypeError> {
         let definition = &self.resolve.types[id];
         let name = definition.name.as_deref().unwrap_or_default();
         Ok(match &definition.kind {
@@ -176,20 +186,20 @@ impl Converter<'_> {
             TypeDefKind::Handle(Handle::Borrow(id)) => Type::Borrow(self.resource(*id)),
             kind @ (TypeDefKind::Stream(element) | TypeDefKind::Future(element)) => {
                 let element = element.as_ref().map(|ty| self.ty(ty, depth));
-                return Err(Refusal::generic(kind.as_str(), element));
+                return Err(TypeError::generic(kind.as_str(), element));
             }
-            other => return Err(Refusal::Unsupported(format!("a {}", other.as_str()))),
+            other => return Err(TypeError::Unsupported(format!("a {}", other.as_str()))),
         })
     }
 
     fn resource(&self, id: TypeId) -> Arc<Resource> {
         let definition = &self.resolve.types[defined(self.resolve, id)];
-        let home = match definition.owner {
-            TypeOwner::Interface(interface) => self.homes.get(&interface),
+        let owner = match definition.owner {
+            TypeOwner::Interface(interface) => self.owners.get(&interface),
             _ => None,
         };
         // A world's own types are imports.
-        let (interface, imported) = home.map_or(("", true), |(name, imported)| (name, *imported));
+        let (interface, imported) = owner.map_or(("", true), |(name, imported)| (name, *imported));
         Resource::new(interface, definition.name.as_deref().unwrap_or_default(), imported)
     }
 }

@@ -7,27 +7,27 @@ use farcall_wire::{
 
 use super::Interface;
 
-/// Types share their parts, but signatures spell them out: this bounds a whole world's.
+/// The most bytes in a world's signatures, which repeat the parts that types share.
 const MAX_EXPANDED: usize = 64 << 20;
-/// What one part of a spelt-out type is counted as, besides its name.
-const PART: usize = 32;
-/// As long as the name in a signature may be.
+/// The bytes that each node of a type counts as, besides its name.
+const NODE_COST: usize = 32;
+/// The longest name that a signature may have.
 const MAX_NAME: usize = 1024;
 
-pub(super) const TOO_DEEP: Refusal = Refusal::Invalid("a type is nested too deeply");
+pub(super) const TOO_DEEP: TypeError = TypeError::Invalid("a type is nested too deeply");
 
 /// Why a type has no wire form.
 #[derive(Clone)]
-pub(super) enum Refusal {
-    /// It is of this kind, which is not served. The rest of the world is of use.
+pub(super) enum TypeError {
+    /// The type is of this kind, which is not served. The rest of the world is usable.
     Unsupported(String),
-    /// It is past a bound, which refuses the world.
+    /// The type exceeds a limit, so the whole world is refused.
     Invalid(&'static str),
 }
 
-impl Refusal {
-    /// For a `stream` or a `future`. Only a plain element is named, as others may be huge.
-    pub(super) fn generic(kind: &str, element: Option<Result<Type, Refusal>>) -> Self {
+impl TypeError {
+    /// Refuses a `stream` or a `future`. Only a plain element is named, as others may be huge.
+    pub(super) fn generic(kind: &str, element: Option<Result<Type, TypeError>>) -> Self {
         Self::Unsupported(match element {
             None => kind.to_owned(),
             Some(Ok(ty)) if ty.children().is_empty() => format!("{kind}<{:.100}>", ty.to_string()),
@@ -38,16 +38,16 @@ impl Refusal {
 }
 
 /// A function's parameters, without `self`, and its result.
-pub(super) type Shape = (Vec<(String, Type)>, Option<Type>);
+pub(super) type FunctionType = (Vec<(String, Type)>, Option<Type>);
 
 /// Collects the functions of one world.
-pub(super) struct Gatherer {
+pub(super) struct Collector {
     remaining: usize,
     /// `remote-error` of `farcall:host/types`, at each version that the world imports.
     remote_errors: Vec<Type>,
 }
 
-impl Gatherer {
+impl Collector {
     pub(super) fn new() -> Self {
         Self { remaining: MAX_EXPANDED, remote_errors: Vec::new() }
     }
@@ -66,12 +66,12 @@ impl Gatherer {
         )
     }
 
-    /// Whether [`Gatherer::found_remote_error`] must hear of this imported type.
+    /// Whether an imported type must be passed to [`Self::found_remote_error`].
     pub(super) fn is_remote_error(interface: &str, name: &str) -> bool {
         name == "remote-error" && interface.split('@').next() == Some("farcall:host/types")
     }
 
-    pub(super) fn found_remote_error(&mut self, ty: Result<Type, Refusal>) {
+    pub(super) fn found_remote_error(&mut self, ty: Result<Type, TypeError>) {
         // The charge bounds each later comparison with it.
         if let Ok(ty @ (Type::Record(_) | Type::Variant(_) | Type::Enum(_))) = ty
             && self.remote_errors.len() < 8
@@ -88,15 +88,15 @@ impl Gatherer {
         imported: bool,
         name: &str,
         is_async: bool,
-        shape: Result<Shape, Refusal>,
+        function_type: Result<FunctionType, TypeError>,
     ) -> Result<()> {
         let label = name.split_once(']').map_or(name, |(_, label)| label);
-        let reason = match shape {
-            Err(Refusal::Invalid(reason)) => Err(reason),
+        let reason = match function_type {
+            Err(TypeError::Invalid(reason)) => Err(reason),
             _ if name.len().max(interface.name.len()) > MAX_NAME => Err("its name is too long"),
-            Err(Refusal::Unsupported(kind)) => Ok(Some(format!("uses {kind}"))),
+            Err(TypeError::Unsupported(kind)) => Ok(Some(format!("uses {kind}"))),
             Ok(_) if is_async => Ok(Some("is async".to_owned())),
-            Ok(shape) => self.push(interface, imported, name, shape).map(|()| None),
+            Ok(function_type) => self.push(interface, imported, name, function_type).map(|()| None),
         };
         let reason = reason.map_err(|reason| {
             ErrorKind::Codebase
@@ -116,7 +116,7 @@ impl Gatherer {
         interface: &mut Interface,
         imported: bool,
         name: &str,
-        (params, mut result): Shape,
+        (params, mut result): FunctionType,
     ) -> Result<(), &'static str> {
         self.spend(&interface.name)?;
         self.spend(name)?;
@@ -157,13 +157,13 @@ impl Gatherer {
     }
 
     fn spend(&mut self, name: &str) -> Result<(), &'static str> {
-        let remaining = self.remaining.checked_sub(PART + name.len());
+        let remaining = self.remaining.checked_sub(NODE_COST + name.len());
         self.remaining = remaining.ok_or("the types are too large")?;
         Ok(())
     }
 }
 
-/// Holds a function to the bounds of the peers that will read it.
+/// Checks a function against the limits of the peers that will read it.
 fn check_readable(function: &Function) -> Result<(), Malformed> {
     Signature::from_bytes(function.signature().as_bytes())?.to_function().map(drop)
 }
