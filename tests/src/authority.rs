@@ -13,7 +13,7 @@ pub struct Authority {
 }
 
 impl Authority {
-    /// Makes its key and certificate.
+    /// Makes a CA with a new key and certificate.
     pub fn generate() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -24,12 +24,12 @@ impl Authority {
         authority
     }
 
-    /// Its certificate, as a PEM file.
+    /// The path of the CA's certificate, a PEM file.
     pub fn file(&self) -> String {
         self.folder.path().join("ca.pem").to_str().unwrap().to_owned()
     }
 
-    /// The line of [config](crate::HostSetup::config) that makes a host trust it.
+    /// The line of [config](crate::HostSetup::config) that makes a host trust this CA.
     pub fn config(&self) -> String {
         format!("ca-files = [{:?}]", self.file())
     }
@@ -42,7 +42,7 @@ impl Authority {
         params.signed_by(&key, &self.issuer).unwrap().pem() + &key.serialize_pem()
     }
 
-    /// The TLS end of a server that it has certified as `127.0.0.1` and `localhost`.
+    /// The TLS end of a server that this CA has certified as `127.0.0.1` and `localhost`.
     pub(crate) fn acceptor(&self) -> TlsAcceptor {
         let params = CertificateParams::new(["127.0.0.1".into(), "localhost".into()]).unwrap();
         let key = KeyPair::generate().unwrap();

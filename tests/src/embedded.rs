@@ -1,4 +1,4 @@
-//! Hosts and clients inside the test's process, with every setting given that the environment could give.
+//! Hosts and clients inside the test's process, with options that override the environment.
 
 use farcall_client::ClientOptions;
 use farcall_runtime::{Descriptor, Host, HostOptions};
@@ -10,7 +10,7 @@ pub async fn embedded(guests: &[&str]) -> Host {
     embedded_with(host_options(), guests).await
 }
 
-/// As [`embedded`], with options that started as [`host_options`].
+/// Like [`embedded`], with options that were made from [`host_options`].
 pub async fn embedded_with(options: HostOptions, guests: &[&str]) -> Host {
     let host = Host::start(options).await.unwrap();
     for guest in guests {

@@ -12,7 +12,8 @@ pub fn path(name: &str) -> String {
     find(name).unwrap_or_else(|| panic!("no guest `{name}` is built; run `cargo xtask guests`"))
 }
 
-/// The file of a guest in Python or JavaScript. Without it the test is to be [skipped](crate::skip).
+/// The file of a guest in Python or JavaScript. If it is not built, the test is
+/// reported as [skipped](crate::skip).
 pub fn optional(name: &str) -> Option<String> {
     let found = find(name);
     if found.is_none() {
@@ -26,12 +27,12 @@ pub fn bytes(name: &str) -> Vec<u8> {
     wat::parse_bytes(&fs::read(path(name)).unwrap()).unwrap().into_owned()
 }
 
-/// `sha256:HEX`.
+/// A guest's digest, as `sha256:HEX`.
 pub fn digest(name: &str) -> String {
     Digest::of(&bytes(name)).to_string()
 }
 
-/// `#sha256=HEX`, for the end of a URL.
+/// A guest's digest as a URL's fragment, `#sha256=HEX`.
 pub fn pin(name: &str) -> String {
     digest(name).replace("sha256:", "#sha256=")
 }
@@ -48,7 +49,7 @@ fn find(name: &str) -> Option<String> {
     files.iter().find(|file| file.exists()).map(|file| file.to_str().unwrap().to_owned())
 }
 
-/// Where they are, beside the tools and the build folder that made them.
+/// The folder of built guests, which also holds their tools and their build folder.
 pub fn folder() -> PathBuf {
     let folder = env::var("FARCALL_GUESTS").unwrap_or_else(|_| "target/guests".to_owned());
     Path::new(&crate::checkout("")).join(folder)

@@ -14,7 +14,7 @@ pub struct TestHost {
     args: Vec<String>,
 }
 
-/// A host that is yet to start. Await it.
+/// The settings of a [`TestHost`]. Awaiting it starts the host.
 #[must_use]
 pub struct HostSetup {
     shell: Shell,
@@ -26,7 +26,7 @@ pub struct HostSetup {
 }
 
 impl TestHost {
-    /// Sets one up.
+    /// Begins to set up a host.
     pub fn start() -> HostSetup {
         let (config, args, guests) = Default::default();
         HostSetup {
@@ -44,13 +44,13 @@ impl TestHost {
         self.run(&[&["bind", name, &guests::path(guest)], options].concat()).await.succeeds();
     }
 
-    /// As [`bind`](Self::bind), with the text of a policy, which is saved in the shell's folder.
+    /// Binds as [`bind`](Self::bind) does, with the text of a policy, which is saved in the shell's folder.
     pub async fn bind_with(&self, name: &str, guest: &str, policy: &str, options: &[&str]) {
         let policy = self.write(&format!("{}.policy.toml", name.replace('/', "-")), policy);
         self.bind(name, guest, &[&["--policy", &policy], options].concat()).await;
     }
 
-    /// What `farcall list` prints.
+    /// The names that `farcall list` prints.
     pub async fn names(&self) -> Vec<String> {
         self.run(&["list"]).await.succeeds().lines().into_iter().map(str::to_owned).collect()
     }
@@ -67,29 +67,29 @@ impl TestHost {
         until(&format!("{expr} to print {line}"), prints).await;
     }
 
-    /// Options for a client in this process, which has the operator's token and means this host.
+    /// Options for a client in this process, with the operator's token and this host as its default.
     pub fn client_options(&self) -> ClientOptions {
         let mut options = client_options(&self.address());
         options.token = Some(self.token());
         options
     }
 
-    /// A new client with [those options](Self::client_options).
+    /// A new client with [`client_options`](Self::client_options).
     pub fn client(&self) -> Client {
         Client::new(self.client_options())
     }
 
-    /// A stub, on a connection of its own.
+    /// Looks up a stub, on a new connection.
     pub async fn lookup<S: Stub>(&self, name: &str) -> S {
         in_time("a lookup", self.client().lookup(name)).await.unwrap()
     }
 
-    /// `127.0.0.1:PORT`.
+    /// The host's address, as `127.0.0.1:PORT`.
     pub fn address(&self) -> String {
         self.port.address()
     }
 
-    /// `farcall://127.0.0.1:PORT/NAME`.
+    /// The URL of `name` at this host.
     pub fn url(&self, name: &str) -> String {
         format!("farcall://{}/{name}", self.address())
     }
@@ -104,7 +104,7 @@ impl TestHost {
         Shell::new().with("FARCALL_HOST", self.address())
     }
 
-    /// The log since its last start.
+    /// The host's log since its last start.
     pub fn log(&self) -> String {
         self.process.log()
     }
@@ -114,7 +114,7 @@ impl TestHost {
         self.process.until_logged(text).await;
     }
 
-    /// Its resident memory, in bytes.
+    /// The host's resident memory, in bytes.
     pub fn rss(&self) -> u64 {
         self.process.rss()
     }
@@ -124,23 +124,29 @@ impl TestHost {
         &mut self.process
     }
 
-    /// Ends it with no warning.
+    /// Kills the host with SIGKILL.
     pub async fn kill9(&mut self) {
         self.process.kill9().await;
     }
 
-    /// Sends SIGTERM, and waits for it to end. The output has the whole log.
+    /// Sends SIGTERM, and waits for the host to end. The output has the whole log.
     pub async fn terminate(&mut self) -> Output {
         self.process.signal("TERM");
         self.process.finish().await
     }
 
-    /// Starts it again on the same port and data folder, after `kill -9` if it still runs.
+    /// Starts the host again on the same port and data folder, after `kill -9` if it still runs.
     pub async fn restart(&mut self) {
         if self.process.is_running() {
             self.kill9().await;
         }
         self.process = serve(&self.shell, &self.port, &self.args).await;
+    }
+
+    /// Restarts the host as another build of `farcall`, which its operator then uses too.
+    pub async fn restart_as(&mut self, program: &str) {
+        self.shell = self.shell.using(program);
+        self.restart().await;
     }
 }
 
@@ -159,13 +165,13 @@ impl HostSetup {
         self
     }
 
-    /// Adds lines to its config file, which opens with `[host]`.
+    /// Adds lines to the host's config file, which opens with `[host]`.
     pub fn config(mut self, lines: &str) -> Self {
         self.config += &format!("{lines}\n");
         self
     }
 
-    /// Sets the grace time of its leases.
+    /// Sets the grace time of the host's leases.
     pub fn lease(mut self, time: &str) -> Self {
         self.config.insert_str(0, &format!("lease = {time:?}\n"));
         self
@@ -182,17 +188,22 @@ impl HostSetup {
         Self { shell: self.shell.with(name, value), ..self }
     }
 
-    /// Where it will listen, as `127.0.0.1:PORT`.
+    /// Uses another build of `farcall`, for the host and for its operator.
+    pub fn program(self, program: &str) -> Self {
+        Self { shell: self.shell.using(program), ..self }
+    }
+
+    /// Where the host will listen, as `127.0.0.1:PORT`.
     pub fn port(&self) -> String {
         self.port.address()
     }
 
-    /// Its operator's shell, to prepare its data folder in.
+    /// The operator's shell, in which a test can prepare the data folder.
     pub fn shell(&self) -> &Shell {
         &self.shell
     }
 
-    /// Makes it compile for itself, into `data/compiled`, instead of sharing what other tests compiled.
+    /// Gives the host an empty `data/compiled`, in place of the cache that the tests share.
     pub fn cold(self) -> Self {
         Self { shares_cache: false, ..self }
     }

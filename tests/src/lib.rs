@@ -28,6 +28,8 @@ mod port;
 mod process;
 mod proxy;
 mod shell;
+mod skip;
+mod tools;
 mod wait;
 mod web;
 
@@ -39,17 +41,10 @@ pub use port::Port;
 pub use process::Process;
 pub use proxy::Proxy;
 pub use shell::Shell;
+pub use skip::skip;
+pub use tools::{has_network_namespace, has_tool};
 pub use wait::{PATIENCE, in_time, until};
 pub use web::{Request, Response, WebServer};
-
-/// Says that a test is skipped for want of `what`. Under `CI=true` it fails the test instead.
-pub fn skip(what: &str) {
-    use std::io::Write as _;
-
-    assert!(!std::env::var("CI").is_ok_and(|it| it == "true"), "{what} is missing");
-    // Not `eprintln!`, whose text a passing test keeps to itself.
-    let _ = writeln!(std::io::stderr(), "skipped: {what} is missing");
-}
 
 /// A path in the checkout, such as `examples/report`.
 pub fn checkout(path: &str) -> String {

@@ -5,38 +5,38 @@ use std::fmt;
 /// A command that has ended.
 #[must_use = "assert something of it, such as `.succeeds()`"]
 pub struct Output {
-    /// Its arguments.
+    /// The program and its arguments.
     pub command: String,
-    /// All that it printed and the test has not read.
+    /// The part of stdout that the test has not already read.
     pub stdout: String,
-    /// Its errors and its log.
+    /// The command's errors and its log.
     pub stderr: String,
-    /// `None` if a signal ended it.
+    /// The exit code, or `None` if a signal ended the command.
     pub code: Option<i32>,
 }
 
 impl Output {
-    /// Asserts that it exited with `code`.
+    /// Asserts that the command exited with `code`.
     #[track_caller]
     pub fn exits(&self, code: i32) -> &Self {
         assert_eq!(self.code, Some(code), "wrong exit code\n{self}");
         self
     }
 
-    /// Asserts that it exited with 0.
+    /// Asserts that the command exited with 0.
     #[track_caller]
     pub fn succeeds(&self) -> &Self {
         self.exits(0)
     }
 
-    /// Asserts that it succeeded, and printed exactly these lines.
+    /// Asserts that the command succeeded, and printed exactly these lines.
     #[track_caller]
     pub fn prints(&self, lines: &[&str]) -> &Self {
         assert_eq!(self.succeeds().lines(), lines, "wrong stdout\n{self}");
         self
     }
 
-    /// Asserts that it exited with 1 and `error[KIND]`.
+    /// Asserts that the command exited with 1 and `error[KIND]`.
     #[track_caller]
     pub fn fails(&self, kind: &str) -> &Self {
         let label = format!("error[{kind}]: ");
@@ -78,7 +78,7 @@ impl Output {
         line.to_owned()
     }
 
-    /// [`line`](Self::line), as JSON.
+    /// Parses the only [`line`](Self::line) as JSON.
     #[track_caller]
     pub fn json(&self) -> serde_json::Value {
         serde_json::from_str(&self.line()).unwrap_or_else(|why| panic!("{why}\n{self}"))

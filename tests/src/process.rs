@@ -50,7 +50,7 @@ impl Process {
         Self { watchdog, child, pid, command: text, stdout, stderr, collector }
     }
 
-    /// Writes a line to its stdin.
+    /// Writes a line to the program's stdin.
     pub async fn tell(&mut self, line: &str) {
         let stdin = self.child.stdin.as_mut().expect("stdin is closed");
         if let Err(why) = stdin.write_all(format!("{line}\n").as_bytes()).await {
@@ -58,7 +58,7 @@ impl Process {
         }
     }
 
-    /// The next line of its stdout.
+    /// Reads the next line of the program's stdout.
     pub async fn hear(&mut self) -> String {
         let (what, mut line) = (format!("a line from {}", self.command), String::new());
         if in_time(&what, self.stdout.read_line(&mut line)).await.unwrap() == 0 {
@@ -73,23 +73,23 @@ impl Process {
         self.hear().await
     }
 
-    /// Its stderr so far.
+    /// The program's stderr so far.
     pub fn log(&self) -> String {
         self.stderr.lock().unwrap().clone()
     }
 
-    /// Waits until its stderr holds `text`.
+    /// Waits until the program's stderr holds `text`.
     pub async fn until_logged(&self, text: &str) {
         until(&format!("{text:?} in the log"), async || self.log().contains(text)).await;
     }
 
-    /// Closes its stdin, and waits for it to end.
+    /// Closes stdin, and waits for the program to end.
     pub async fn finish(&mut self) -> Output {
         self.finish_within(PATIENCE).await
     }
 
-    /// As [`finish`](Self::finish), for work that takes minutes on a busy machine.
-    pub async fn finish_within(&mut self, patience: Duration) -> Output {
+    /// Like [`finish`](Self::finish), with a longer timeout for work that takes minutes on a busy machine.
+    pub async fn finish_within(&mut self, timeout: Duration) -> Output {
         self.child.stdin = None;
         let (command, mut stdout) = (self.command.clone(), Vec::new());
         let ending = async {
@@ -101,13 +101,13 @@ impl Process {
             }
             status.code()
         };
-        let code = tokio::time::timeout(patience, ending).await;
+        let code = tokio::time::timeout(timeout, ending).await;
         let code = code.unwrap_or_else(|_| panic!("gave up waiting for the end of {command:.300}"));
         let stdout = String::from_utf8_lossy(&stdout).into_owned();
         Output { command, stdout, stderr: self.log(), code }
     }
 
-    /// Ends it with no warning, and waits until it is gone.
+    /// Kills the program with SIGKILL, and waits until it is gone.
     pub async fn kill9(&mut self) {
         self.child.start_kill().unwrap();
         let _ = self.finish().await;
@@ -120,17 +120,17 @@ impl Process {
         assert!(kill.args(["-c", &format!("kill -s {name} {pid}")]).status().unwrap().success());
     }
 
-    /// Whether it has yet to end.
+    /// Whether the program is still running.
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }
 
-    /// Its process id.
+    /// The program's process id.
     pub fn pid(&self) -> u32 {
         self.pid
     }
 
-    /// Its resident memory, in bytes.
+    /// The program's resident memory, in bytes.
     pub fn rss(&self) -> u64 {
         let mut ps = std::process::Command::new("ps");
         let output = ps.args(["-o", "rss=", "-p", &self.pid.to_string()]).output().unwrap();

@@ -40,7 +40,7 @@ struct Direction {
 }
 
 impl Proxy {
-    /// Starts one in front of the server at `HOST:PORT`.
+    /// Starts a proxy in front of the server at `HOST:PORT`.
     pub async fn to(server: &str) -> Self {
         let (port, state) = (Port::reserve(), Arc::new(State::default()));
         let listener = TcpListener::bind(port.address()).await.unwrap();
@@ -48,17 +48,17 @@ impl Proxy {
         Self { port, state, accepting }
     }
 
-    /// `127.0.0.1:PORT`.
+    /// The proxy's address, as `127.0.0.1:PORT`.
     pub fn address(&self) -> String {
         self.port.address()
     }
 
-    /// `farcall://127.0.0.1:PORT/NAME`.
+    /// The URL of `name` through the proxy.
     pub fn url(&self, name: &str) -> String {
         format!("farcall://{}/{name}", self.address())
     }
 
-    /// From now on, bytes take this long in each direction. It does not narrow the bandwidth.
+    /// From now on, bytes take this long in each direction. The bandwidth stays the same.
     pub fn delay(&self, one_way: Duration) {
         *self.state.delay.lock().unwrap() = one_way;
     }
@@ -68,7 +68,7 @@ impl Proxy {
         self.state.sent.stall_after(bytes);
     }
 
-    /// The same, for what the server sends.
+    /// Lets the server send this many more bytes, and then holds the rest until [`resume`](Self::resume).
     pub fn stall_receiving_after(&self, bytes: usize) {
         self.state.received.stall_after(bytes);
     }
@@ -84,12 +84,12 @@ impl Proxy {
         self.state.cuts.send_replace(());
     }
 
-    /// Whether new connections are closed at once.
+    /// Sets whether new connections are closed at once.
     pub fn refuse(&self, refusing: bool) {
         *self.state.refusing.lock().unwrap() = refusing;
     }
 
-    /// How many connections it has passed on, open or not.
+    /// How many connections the proxy has passed on, open or not.
     pub fn connections(&self) -> usize {
         *self.state.connections.lock().unwrap()
     }
@@ -146,18 +146,18 @@ impl State {
         mut to: impl AsyncWrite + Unpin,
         direction: &Direction,
     ) -> io::Result<()> {
-        let (departures, mut arrivals) = mpsc::channel(64);
+        let (queue, mut queued) = mpsc::channel(64);
         let read = async move {
             let mut buffer = vec![0; 16 << 10];
             // A reset ends the stream as a close does, so that what came before it still arrives.
             while let Ok(length @ 1..) = from.read(&mut buffer).await {
                 let due = Instant::now() + *self.delay.lock().unwrap();
-                let _ = departures.send((due, buffer[..length].to_vec())).await;
+                let _ = queue.send((due, buffer[..length].to_vec())).await;
             }
             Ok(())
         };
         let write = async {
-            while let Some((due, bytes)) = arrivals.recv().await {
+            while let Some((due, bytes)) = queued.recv().await {
                 if due > Instant::now() {
                     tokio::time::sleep_until(due).await;
                 }

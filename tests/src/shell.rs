@@ -12,21 +12,29 @@ use crate::{Output, Port, Process, guests};
 pub struct Shell {
     folder: Arc<TempDir>,
     variables: BTreeMap<String, String>,
-    /// What a bare name means until a host is named, so that no test reaches the default port.
-    _nowhere: Arc<Port>,
+    /// The `farcall` to run, or `None` for the one under test.
+    program: Option<String>,
+    /// The port that a bare name means until a host is named, so that no test reaches the default port.
+    _closed_port: Arc<Port>,
 }
 
 impl Shell {
     /// A user with an empty folder, no token and no host.
     pub fn new() -> Self {
-        let (folder, nowhere) = (Arc::new(tempfile::tempdir().unwrap()), Arc::new(Port::reserve()));
-        let shell = Self { folder, variables: BTreeMap::new(), _nowhere: nowhere.clone() };
+        let (folder, closed_port) =
+            (Arc::new(tempfile::tempdir().unwrap()), Arc::new(Port::reserve()));
+        let shell = Self {
+            folder,
+            variables: BTreeMap::new(),
+            program: None,
+            _closed_port: closed_port.clone(),
+        };
         let home = shell.path("");
         shell
             .with("PATH", env::var("PATH").unwrap_or_default())
             .with("HOME", home)
             .with("FARCALL_DATA", shell.path("data"))
-            .with("FARCALL_HOST", nowhere.address())
+            .with("FARCALL_HOST", closed_port.address())
             .with("FARCALL_CACHE", guests::cache().to_str().unwrap())
     }
 
@@ -36,6 +44,12 @@ impl Shell {
         let mut shell = self.clone();
         shell.variables.insert(name.to_owned(), value.into());
         shell
+    }
+
+    /// The same user, with another build of `farcall`.
+    #[must_use]
+    pub fn using(&self, program: &str) -> Self {
+        Self { program: Some(program.to_owned()), ..self.clone() }
     }
 
     /// The full path of `name` in the folder.
@@ -69,10 +83,11 @@ impl Shell {
 
     /// Starts `farcall ARGS`.
     pub fn spawn(&self, args: &[&str]) -> Process {
-        Process::spawn(self.command(&Self::farcall()).args(args))
+        let program = self.program.clone().unwrap_or_else(Self::farcall);
+        Process::spawn(self.command(&program).args(args))
     }
 
-    /// Any program, in this folder and environment.
+    /// Prepares any program to run in this folder and environment.
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.folder.path()).env_clear().envs(&self.variables);

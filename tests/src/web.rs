@@ -56,12 +56,12 @@ pub enum Response {
 }
 
 impl WebServer {
-    /// Starts one for `http:`.
+    /// Starts a server for `http:`.
     pub async fn start() -> Self {
         Self::listen(None).await
     }
 
-    /// Starts one for `https:`.
+    /// Starts a server for `https:`.
     pub async fn start_tls(authority: &Authority) -> Self {
         Self::listen(Some(authority.acceptor())).await
     }
@@ -79,18 +79,18 @@ impl WebServer {
         self.answer(path, Response::new(200, &[], body))
     }
 
-    /// As [`put`](Self::put), with any response.
+    /// Answers `path` with `response` from now on, and returns its URL.
     pub fn answer(&self, path: &str, response: Response) -> String {
         self.site.pages.lock().unwrap().insert(path.to_owned(), response);
         self.url(path)
     }
 
-    /// The URL of `path`. That of `""` is the origin.
+    /// The URL of `path`. An empty path gives the origin.
     pub fn url(&self, path: &str) -> String {
         format!("{}://{}{path}", self.scheme, self.port.address())
     }
 
-    /// Its port.
+    /// The server's port.
     pub fn port(&self) -> u16 {
         self.port.number()
     }
@@ -100,7 +100,7 @@ impl WebServer {
         self.site.requests.lock().unwrap().clone()
     }
 
-    /// The path and query of each of them.
+    /// The path and query of each request so far.
     pub fn targets(&self) -> Vec<String> {
         self.requests().into_iter().map(|request| request.target).collect()
     }
@@ -121,7 +121,7 @@ impl WebServer {
         self.site.holding.send_replace(false);
     }
 
-    /// Closes its connections, and refuses new ones.
+    /// Closes the server's connections, and refuses new ones.
     pub async fn stop(&mut self) {
         self.accepting.abort();
         let _ = (&mut self.accepting).await;
@@ -143,7 +143,7 @@ impl Request {
 }
 
 impl Response {
-    /// A well-formed one.
+    /// A well-formed response.
     pub fn new(status: u16, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Self {
         let mut head = format!("HTTP/1.1 {status} -\r\nconnection: close\r\n");
         head.extend(headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")));

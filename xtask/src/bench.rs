@@ -28,7 +28,7 @@ pub(crate) fn run(project: &Project, args: &[String]) -> Result {
         .run()
 }
 
-/// Clippy compiles no library, and in this profile it shares the macros with the benchmark's build.
+/// Lints the peers in the release profile, in which clippy shares macros with the benchmark's build.
 pub(crate) fn lint_peers(project: &Project) -> Result {
     project.cargo().args(["fmt", MANIFEST, "--check"]).run()?;
     let clippy = ["clippy", MANIFEST, "--release", "--locked", "--", "--deny=warnings"];

@@ -5,15 +5,16 @@ use std::path::Path;
 use crate::Result;
 use crate::project::Project;
 use crate::shell::{self, Run};
+use crate::skips::skip;
 
-/// By its version, since each formats a little differently. Its style is in `.clang-format`.
+/// The name includes the version, since each version formats a little differently. The style is in `.clang-format`.
 const FORMATTER: &str = "clang-format-19";
 
 /// Compiles all the Java under `sources` into `classes`.
 pub(crate) fn compile(project: &Project, sources: &Path, classes: &Path) -> Result {
     if !project.command("javac").arg("--version").works() {
         let what = format!("the Java in {}", sources.display());
-        return shell::skip(&what, "it needs a JDK, 17 or later (Debian: default-jdk-headless)");
+        return skip(&what, "it needs a JDK, 17 or later (Debian: default-jdk-headless)");
     }
     let files = shell::files(sources, "java");
     let texts = files.iter().map(|file| shell::read(file)).collect::<Result<Vec<_>>>()?;
@@ -28,7 +29,7 @@ pub(crate) fn compile(project: &Project, sources: &Path, classes: &Path) -> Resu
 /// Checks all the Java under `sources`.
 pub(crate) fn formatting(project: &Project, sources: &Path) -> Result {
     if !project.command(FORMATTER).arg("--version").works() {
-        return shell::skip("Java's formatting", &format!("it needs {FORMATTER}"));
+        return skip("Java's formatting", &format!("it needs {FORMATTER}"));
     }
     project
         .command(FORMATTER)

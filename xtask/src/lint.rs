@@ -29,7 +29,7 @@ fn formatting(project: &Project) -> Result {
     project.command("rustfmt").args(["--check", "--edition=2024"]).args(templates).run()
 }
 
-/// The tests compile these, with every warning denied.
+/// Checks only the formatting, because the tests compile these clients with every warning denied.
 fn java_clients(project: &Project) -> Result {
     let folders = ["examples/migration", "tests/tests/all/java"];
     folders.iter().try_for_each(|folder| java::formatting(project, &project.root.join(folder)))

@@ -4,18 +4,21 @@
 
 mod bench;
 mod cluster;
+mod compat;
 mod demo;
 mod guests;
 mod java;
 mod lint;
 mod project;
 mod shell;
+mod skips;
+mod test;
+mod walkthrough;
 mod web;
 
 use std::process::ExitCode;
 
 use project::{Profile, Project};
-use shell::Run;
 
 /// An error is a message for the person at the terminal.
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -26,7 +29,11 @@ Usage: cargo xtask TASK
   demo              serve an example from a web server, bind it and call it
   cluster           start etcd and three hosts, and show a failover; with
                     --faults COUNT [--seed NUMBER], check a history under that many faults
-  test [ARGS...]    build everything and run the tests; ARGS go to the workspace's test runner
+  test [ARGS...]    build everything and run the tests, then list what was skipped;
+                    ARGS go to the workspace's test runner
+  compat [COMMIT]   check the public API, the protocol and the stored formats against each
+                    release, or against COMMIT; --if-in-history leaves out releases that
+                    a shallow clone lacks
   lint              check formatting, lints and types in Rust, Python, JavaScript and Java
   guests [NAME...]  build the example and test guests into target/guests
   bench [ARGS...]   run the benchmark on a release build; ARGS are names of sections,
@@ -37,12 +44,16 @@ With CI=true, a missing tool is an error instead of a skipped step.";
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
+    if let Some(outcome) = compat::rustdoc::run_as_wrapper(&args) {
+        return finish(outcome);
+    }
     let (task, args) = args.split_first().map_or(("help", &[][..]), |(task, args)| (task, args));
     let task: fn(&Project, &[String]) -> Result = match (task, args) {
         ("demo", []) => |project, _| demo::run(project),
         ("lint", []) => |project, _| lint::run(project),
         ("cluster", _) => cluster::run,
-        ("test", _) => test,
+        ("test", _) => test::run,
+        ("compat", _) => compat::run,
         ("bench", _) => bench::run,
         ("guests", _) => |project, names| guests::build(project, names, Profile::Dev),
         ("help" | "--help" | "-h", _) => {
@@ -54,34 +65,18 @@ fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    match Project::locate().and_then(|project| task(&project, args)) {
+    finish(Project::locate().and_then(|project| task(&project, args)))
+}
+
+fn finish(outcome: Result) -> ExitCode {
+    if let Some(summary) = skips::summary() {
+        eprint!("\n{summary}");
+    }
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error}");
             ExitCode::FAILURE
         }
     }
-}
-
-fn test(project: &Project, args: &[String]) -> Result {
-    let farcall = project.build(Profile::Dev)?;
-    guests::build(project, &[], Profile::Dev)?;
-
-    let cargo = || {
-        let mut cargo = project.cargo();
-        cargo.env("FARCALL_BIN", &farcall).env("FARCALL_GUESTS", project.guests());
-        cargo
-    };
-    let has_nextest = cargo().args(["nextest", "--version"]).works();
-    let runner: &[&str] = if has_nextest { &["nextest", "run"] } else { &["test"] };
-    cargo().args(runner).args(["--workspace", "--no-fail-fast"]).args(args).run()?;
-
-    // Arguments pick tests, and only the runner above is sure to understand them.
-    if !args.is_empty() {
-        return Ok(());
-    }
-    if has_nextest {
-        cargo().args(["test", "--workspace", "--doc"]).run()?;
-    }
-    guests::rust::test(project)
 }

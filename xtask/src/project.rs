@@ -12,6 +12,8 @@ use crate::shell::Run;
 pub(crate) struct Project {
     pub(crate) root: PathBuf,
     pub(crate) target: PathBuf,
+    /// Where cargo keeps compiled dependencies: `target`, unless `build.build-dir` is set.
+    build_dir: PathBuf,
 }
 
 #[derive(Clone, Copy)]
@@ -25,12 +27,14 @@ impl Project {
         // `cargo run` sets this too, and is still right after the checkout has moved.
         let xtask = env::var_os("CARGO_MANIFEST_DIR").unwrap_or(env!("CARGO_MANIFEST_DIR").into());
         let root = Path::new(&xtask).parent().ok_or("xtask is not inside a checkout")?.to_owned();
-        let mut project = Self { target: root.join("target"), root };
+        let mut project = Self { target: root.join("target"), build_dir: PathBuf::new(), root };
         let metadata =
             project.cargo().args(["metadata", "--no-deps", "--format-version=1"]).read()?;
         if let Some(target) = json_paths(&metadata, "target_directory").last() {
             project.target = target;
         }
+        let build_dir = json_paths(&metadata, "build_directory").last();
+        project.build_dir = build_dir.unwrap_or_else(|| project.target.clone());
         Ok(project)
     }
 
@@ -43,11 +47,20 @@ impl Project {
         self.command(env::var_os("CARGO").unwrap_or("cargo".into()))
     }
 
+    /// Cargo for the source tree in `source`. It writes its results to `target`, and shares the
+    /// checkout's compiled dependencies.
+    pub(crate) fn cargo_in(&self, source: &Path, target: &Path) -> Command {
+        let mut cargo = self.cargo();
+        cargo.current_dir(source).env("CARGO_TARGET_DIR", target);
+        cargo.env("CARGO_BUILD_BUILD_DIR", &self.build_dir);
+        cargo
+    }
+
     /// A program that starts in the checkout's root.
     pub(crate) fn command(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());
         command.current_dir(&self.root);
-        // `cargo run` describes xtask in these. Build scripts that watch them would run again, and
+        // `cargo run` describes xtask in these variables. Build scripts that watch them would run again, and
         // rebuild all that depends on them, whenever cargo is next started by hand.
         for (name, _) in env::vars_os() {
             let text = name.to_string_lossy();

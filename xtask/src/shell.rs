@@ -8,11 +8,11 @@ use std::process::{Command, Stdio};
 use crate::Result;
 
 pub(crate) trait Run {
-    /// Runs to its end, and fails if the program does.
+    /// Runs the program to its end, and fails if the program does.
     fn run(&mut self) -> Result;
-    /// As `run`, and returns its stdout.
+    /// Runs the program as `run` does, and returns its stdout.
     fn read(&mut self) -> Result<String>;
-    /// Whether the program exists and succeeds. It is not heard.
+    /// Whether the program exists and succeeds. Its output is discarded.
     fn works(&mut self) -> bool;
 }
 
@@ -46,15 +46,6 @@ pub(crate) fn show(command: &Command) -> String {
     words.collect::<Vec<_>>().join(" ")
 }
 
-/// Reports a step that lacks its tool. In CI nothing may be skipped.
-pub(crate) fn skip(what: &str, why: &str) -> Result {
-    if std::env::var("CI").is_ok_and(|ci| ci == "true") {
-        return Err(format!("cannot skip {what} when CI=true: {why}").into());
-    }
-    eprintln!("skipped {what}: {why}");
-    Ok(())
-}
-
 /// Runs `make` unless `output` exists and was last made from the same `inputs`.
 pub(crate) fn unless_fresh(
     output: &Path,
@@ -86,14 +77,14 @@ pub(crate) fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result {
         .map_err(|why| format!("cannot write {}: {why}", path.display()).into())
 }
 
-/// Leaves `dir` there and empty.
+/// Creates `dir`, or removes all that it holds.
 pub(crate) fn empty_dir(dir: &Path) -> Result {
     let removed = if dir.exists() { fs::remove_dir_all(dir) } else { Ok(()) };
     let made = removed.and_then(|()| fs::create_dir_all(dir));
     made.map_err(|why| format!("cannot empty {}: {why}", dir.display()).into())
 }
 
-/// What a folder holds, sorted. Nothing, if it is no folder.
+/// The entries of a folder, sorted. A path that is no folder has none.
 pub(crate) fn entries(dir: &Path) -> Vec<PathBuf> {
     let found = fs::read_dir(dir).into_iter().flatten().flatten();
     let mut paths: Vec<_> = found.map(|entry| entry.path()).collect();

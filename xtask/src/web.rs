@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
 const MAX_REQUEST: u64 = 16 << 10;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Serves each body at its path, and returns the server's origin.
 pub(crate) fn serve(files: Vec<(&'static str, Vec<u8>)>) -> io::Result<String> {
@@ -21,8 +21,8 @@ pub(crate) fn serve(files: Vec<(&'static str, Vec<u8>)>) -> io::Result<String> {
 }
 
 fn answer(mut stream: &TcpStream, files: &[(&str, Vec<u8>)]) -> io::Result<()> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     let lines = BufReader::new(stream.take(MAX_REQUEST)).lines().map_while(Result::ok);
     let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
     let wanted = head.first().and_then(|line| line.split([' ', '?']).nth(1));

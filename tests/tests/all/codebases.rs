@@ -1,6 +1,8 @@
 //! Code reaches a host from every sort of URL, and is downloaded and compiled once.
 
-use farcall_tests::{Authority, Port, Process, Response, Shell, TestHost, WebServer, guests, skip};
+use farcall_tests::{
+    Authority, Port, Process, Response, Shell, TestHost, WebServer, guests, has_tool,
+};
 use futures_util::future::join_all;
 use serde_json::json;
 
@@ -81,8 +83,8 @@ async fn code_published_to_a_folder_binds_by_the_printed_url() {
 
 #[tokio::test]
 async fn an_oci_tag_binds_and_a_new_push_changes_nothing_until_rebind() {
-    if std::process::Command::new("docker-registry").arg("--version").output().is_err() {
-        return skip("docker-registry");
+    if !has_tool("docker-registry") {
+        return;
     }
     let (mut host, port) = (TestHost::start().await, Port::reserve());
     let config = json!({

@@ -181,8 +181,9 @@ async fn every_command_has_an_example_and_completions() {
 async fn a_terminal_is_shown_progress_and_a_table() {
     use farcall_tests::{Process, WebServer};
 
-    if std::process::Command::new("script").arg("--version").output().is_err() {
-        return farcall_tests::skip("`script`, which gives a command a terminal,");
+    // `script` gives a command a terminal.
+    if !farcall_tests::has_tool("script") {
+        return;
     }
     let (host, web) = (TestHost::start().await, WebServer::start().await);
     let (url, screen) = (web.put("/calc.wasm", calc()), host.path("screen"));

@@ -87,6 +87,10 @@ impl Gate {
     pub fn open(&self) {
         self.web.release();
     }
+
+    pub fn close(&self) {
+        self.web.hold();
+    }
 }
 
 /// The result of a call that must succeed.

@@ -8,6 +8,7 @@ mod cli;
 mod cluster;
 mod codebases;
 mod commands;
+mod compat;
 mod embedding;
 mod examples;
 mod fixtures;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use farcall_client::ErrorKind;
-use farcall_tests::TestHost;
+use farcall_tests::{TestHost, until};
 
 use crate::fixtures::{Gate, done, failure, probe::Probe};
 
@@ -92,12 +92,21 @@ async fn a_running_call_outlives_its_callers_deadline_and_its_callers_death() {
     let probe: Probe = done(client.lookup("probe")).await;
     assert_eq!(done(probe.hits()).await, 1);
 
-    let late = probe.sleep(3000).timeout(Duration::from_millis(500));
-    assert_eq!(failure(late).await, ErrorKind::Deadline);
+    // On a busy machine a call may reach its deadline before it starts, so it is made again.
+    until("a call to be running at its deadline", async || {
+        let late = probe.http_get(&gate.url).timeout(Duration::from_millis(500));
+        assert_eq!(failure(late).await, ErrorKind::Deadline);
+        gate.arrivals() > 0
+    })
+    .await;
+    done(client.list(None)).await;
+    gate.open();
     assert_eq!(done(probe.hits()).await, 2, "the instance should have come through");
 
+    gate.close();
+    let arrivals = gate.arrivals();
     let mut caller = host.spawn(&["call", "probe", &gate.expr()]);
-    gate.until_arrivals(1).await;
+    gate.until_arrivals(arrivals + 1).await;
     caller.kill9().await;
     let behind = probe.hits().timeout(Duration::from_millis(200));
     assert_eq!(failure(behind).await, ErrorKind::Deadline, "the call should still be running");

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use farcall_client::{Client, ErrorKind};
-use farcall_tests::{Proxy, Shell, TestHost, client_options, in_time, until};
+use farcall_tests::{
+    Process, Proxy, Shell, TestHost, client_options, has_network_namespace, in_time, until,
+};
 use farcall_wire::protocol::{Frame, GREETING, Hello};
 use tokio::{
     io::{AsyncReadExt as _, AsyncWriteExt as _},
@@ -31,9 +33,9 @@ async fn a_unix_socket_serves_and_is_taken_again_after_a_crash() {
 
 #[tokio::test]
 async fn ipv6_addresses_work_in_brackets() {
-    // Not a missing tool: some machines, containers above all, have no IPv6.
+    // Containers often turn IPv6 off on loopback. A new network namespace has it on.
     if std::net::TcpListener::bind("[::1]:0").is_err() {
-        return eprintln!("skipped: this machine has no IPv6 loopback");
+        return rerun_with_ipv6("transport::ipv6_addresses_work_in_brackets").await;
     }
     let mut host = TestHost::start().args(&["--listen", "[::1]:0"]).await;
     let line = host.process().hear().await;
@@ -41,6 +43,27 @@ async fn ipv6_addresses_work_in_brackets() {
     assert!(target.starts_with("farcall://[::1]:"), "{target}");
     host.run(&["bind", &target, &host.write("calc.wasm", calc())]).await.succeeds();
     host.call(&target, &["add(1, 2)"]).await.prints(&["3"]);
+}
+
+/// Runs `test` again, in a network namespace of its own.
+async fn rerun_with_ipv6(test: &str) {
+    const IS_RERUN: &str = "FARCALL_TEST_IN_NAMESPACE";
+    if std::env::var_os(IS_RERUN).is_some() {
+        panic!("a new network namespace has no IPv6 loopback, though it takes IPv6 addresses");
+    }
+    if !has_network_namespace("address add ::1 dev lo") {
+        return;
+    }
+    let mut unshare = tokio::process::Command::new("unshare");
+    unshare.args([
+        "--map-root-user",
+        "--net",
+        "sh",
+        "-c",
+        r#"ip link set lo up && exec "$0" "$@""#,
+    ]);
+    unshare.arg(std::env::current_exe().unwrap()).args(["--exact", test]).env(IS_RERUN, "1");
+    Process::spawn(&mut unshare).finish().await.succeeds().shows("1 passed");
 }
 
 #[tokio::test]

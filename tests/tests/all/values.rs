@@ -9,7 +9,7 @@ use crate::fixtures::{
 };
 
 /// The end of each `echo-…` function's name, and a value that must come back as written.
-const ECHOES: &[(&str, &str)] = &[
+pub const ECHOES: &[(&str, &str)] = &[
     ("bool", "true"),
     ("bool", "false"),
     ("u8", "255"),

@@ -7,6 +7,7 @@ use super::script::Script;
 use crate::Result;
 use crate::project::Project;
 use crate::shell::{self, Run};
+use crate::skips::skip;
 
 const PACKAGES: [&str; 4] =
     ["@bytecodealliance/jco@1.42.0", "@eslint/js@9.39.5", "eslint@9.39.5", "typescript@5.9.3"];
@@ -49,7 +50,7 @@ pub(crate) fn lint(project: &Project, script: &Script) -> Result {
     tsc(project, &tools, "es2022").args(shell::files(&stage, "ts")).args(&sources).run()
 }
 
-/// For a folder of JavaScript that runs in a browser.
+/// Lints a folder of JavaScript that runs in a browser.
 pub(crate) fn lint_page(project: &Project, dir: &Path) -> Result {
     let Some(tools) = tools(project, &shell::file_name(dir))? else { return Ok(()) };
     let sources = shell::files(dir, "js");
@@ -59,7 +60,7 @@ pub(crate) fn lint_page(project: &Project, dir: &Path) -> Result {
 }
 
 fn eslint(project: &Project, tools: &Path) -> Result<Command> {
-    // It lies beside the tools, so that its import resolves.
+    // The config lies beside the tools, so that its import resolves.
     let config = tools.join("eslint.config.mjs");
     shell::write(&config, ESLINT_CONFIG)?;
     let mut eslint = tool(project, tools, "eslint");
@@ -80,7 +81,7 @@ fn tools(project: &Project, name: &str) -> Result<Option<PathBuf>> {
     let npm = || project.command(format!("npm{SUFFIX}"));
     let is_recent = "process.exit(parseInt(process.versions.node) >= 20 ? 0 : 1)";
     if !(project.command("node").args(["-e", is_recent]).works() && npm().arg("-v").works()) {
-        shell::skip(name, "it needs Node.js 20 or later, with npm")?;
+        skip(name, "it needs Node.js 20 or later, with npm")?;
         return Ok(None);
     }
     let dir = project.guests().join("tools/js");

@@ -1,6 +1,6 @@
-//! Finds the guests by where they lie, and builds each into `target/guests/NAME.wasm`, a component.
+//! Finds the guests by their paths, and builds each into `target/guests/NAME.wasm`, a component.
 //!
-//! There is no list of guests: `docs/guests.md` says where to put a new one.
+//! There is no list of guests: `docs/contributing.md` says where to put a new one.
 
 pub(crate) mod js;
 pub(crate) mod python;
@@ -19,7 +19,7 @@ use crate::shell::{self, entries, file_name};
 pub(crate) struct Guest {
     pub(crate) name: String,
     pub(crate) language: Language,
-    /// Its `Cargo.toml`, or its main source file.
+    /// The guest's `Cargo.toml`, or its main source file.
     pub(crate) source: PathBuf,
 }
 

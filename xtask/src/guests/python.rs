@@ -6,6 +6,7 @@ use super::script::Script;
 use crate::Result;
 use crate::project::Project;
 use crate::shell::{self, Run};
+use crate::skips::skip;
 
 const PACKAGES: [&str; 3] = ["componentize-py==0.25.1", "mypy==2.5.0", "ruff==0.17.8"];
 const STYLE: [&str; 4] =
@@ -70,7 +71,7 @@ fn tools(project: &Project, name: &str) -> Result<Option<PathBuf>> {
         .into_iter()
         .find(|it| project.command(it).args(["-c", usable]).works());
     let Some(python) = found else {
-        shell::skip(name, "it needs Python 3.10 or later with venv (Debian: python3-venv)")?;
+        skip(name, "it needs Python 3.10 or later with venv (Debian: python3-venv)")?;
         return Ok(None);
     };
     let venv = project.guests().join("tools/python");

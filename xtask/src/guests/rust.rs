@@ -14,10 +14,10 @@ use crate::shell::{self, Run};
 
 pub(crate) const MANIFEST: &str = "--manifest-path=tests/guests/Cargo.toml";
 
-/// With a target named, even this one, cargo shares macros with the builds for WebAssembly.
+/// Names this machine's own target. With any target named, cargo shares macros with the builds for WebAssembly.
 pub(crate) const NATIVE: &str = "--target=host-tuple";
 
-/// How a component starts. A core module has another version after the same magic.
+/// The first bytes of a component. A core module has another version after the same magic.
 const COMPONENT: &[u8] = b"\0asm\x0d\0\x01\0";
 
 pub(super) fn build(project: &Project, guests: &[&Guest], host: Profile) -> Result {
@@ -54,11 +54,11 @@ pub(super) fn build(project: &Project, guests: &[&Guest], host: Profile) -> Resu
 /// Runs the native unit tests of the guests and of their SDK.
 pub(crate) fn test(project: &Project) -> Result {
     let cargo = || with_build_dir(project, project.cargo());
-    cargo().args(["test", MANIFEST, "--release", NATIVE, "--workspace"]).run()?;
+    cargo().args(["test", MANIFEST, "--release", NATIVE, "--workspace", "--no-fail-fast"]).run()?;
     cargo().args(["test", MANIFEST, "--release", NATIVE, "--package=farcall-guest"]).run()
 }
 
-/// The toolchain's cargo, building apart from the host.
+/// The toolchain's cargo, with the guests' build folder in place of the host's.
 pub(crate) fn cargo_for(project: &Project, toolchain: &Toolchain) -> Result<Command> {
     Ok(with_build_dir(project, toolchain.cargo(project)?))
 }

@@ -9,7 +9,7 @@ use crate::shell::{self, Run, file_name};
 
 pub(crate) struct Script {
     pub(crate) name: String,
-    /// Holds `guest.py` or `guest.js`.
+    /// The folder that holds `guest.py` or `guest.js`.
     pub(crate) dir: PathBuf,
     pub(crate) wit: PathBuf,
 }

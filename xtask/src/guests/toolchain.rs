@@ -14,7 +14,7 @@ const CONDA_PACKAGES: [&str; 2] = ["rust=1.96.0", "rust-std-wasm32-unknown-unkno
 
 pub(crate) struct Toolchain {
     pub(crate) target: &'static str,
-    /// The conda environment that holds it, unless it is the user's own Rust.
+    /// The conda environment that holds the toolchain, or `None` for the user's own Rust.
     conda: Option<PathBuf>,
 }
 
@@ -28,7 +28,7 @@ impl Toolchain {
 
         // conda-forge has no standard library for WASI.
         let conda = targets.contains(&BARE).then(|| project.guests().join("tools/rust"));
-        // Once conda's is there, rustup has failed before, and may take long to fail again.
+        // If conda's toolchain is installed, rustup has failed before, and may be slow to fail again.
         if !conda.as_ref().is_some_and(|dir| dir.exists()) && rustup_adds(project, targets[0]) {
             return Ok(own(targets[0]));
         }

@@ -1,6 +1,8 @@
 //! A real etcd of one member or more, whose members reach each other through gates.
 
-use farcall_tests::{Port, Process, Shell, skip, until};
+use std::{fs, io::Read as _};
+
+use farcall_tests::{Port, Process, Shell, has_tool, until};
 use serde_json::Value as Json;
 use tokio::{
     io::{AsyncReadExt as _, AsyncWriteExt as _},
@@ -26,8 +28,7 @@ pub struct Member {
 impl Etcd {
     /// `None` if the test is to be skipped. `flags` are given the member's port.
     pub async fn with(size: usize, flags: impl Fn(&Port) -> Vec<String>) -> Option<Self> {
-        if Shell::new().command("etcd").arg("--version").output().await.is_err() {
-            skip("etcd");
+        if !has_tool("etcd") {
             return None;
         }
         let gates: Vec<_> = (0..size).map(|_| Port::reserve()).collect();
@@ -96,8 +97,23 @@ impl Member {
 
     /// Deletes its data, after it has been killed.
     pub fn wipe(&self) {
-        let name = self.args[0].trim_start_matches("--name=");
-        std::fs::remove_dir_all(self.shell.path(&format!("{name}.etcd"))).unwrap();
+        fs::remove_dir_all(self.data()).unwrap();
+    }
+
+    /// Whether `text` is in the start of its write-ahead log. A request that is there will be applied,
+    /// even if its sender cancels it.
+    pub fn has_logged(&self, text: &str) -> bool {
+        let files = fs::read_dir(format!("{}/member/wal", self.data())).unwrap();
+        files.filter_map(|file| fs::File::open(file.unwrap().path()).ok()).any(|file| {
+            // Each file is 64 MB from the start, and a test fills little of that.
+            let mut bytes = Vec::new();
+            file.take(4 << 20).read_to_end(&mut bytes).unwrap();
+            String::from_utf8_lossy(&bytes).contains(text)
+        })
+    }
+
+    fn data(&self) -> String {
+        self.shell.path(&format!("{}.etcd", self.args[0].trim_start_matches("--name=")))
     }
 
     /// The body of the answer, or nothing.

@@ -58,7 +58,7 @@ async fn a_commit_that_reaches_etcd_after_its_host_lost_the_shard_is_fenced_off(
     cluster[0].bind_with("ledger", "ledger", STATE, &[]).await;
     cluster[0].call("ledger", &[r#"open("a", 9)"#, r#"open("b", 0)"#]).await.succeeds();
     let owner = cluster.owner(0, "ledger").await;
-    cluster.nodes[owner].to_etcd.cut_at("held up");
+    let held = cluster.nodes[owner].to_etcd.cut_at("held up");
     cluster[owner]
         .call("ledger", &[r#"transfer("a", "b", 5, "held up")"#])
         .await
@@ -70,7 +70,7 @@ async fn a_commit_that_reaches_etcd_after_its_host_lost_the_shard_is_fenced_off(
         .call("ledger", &[r#"transfer("a", "b", 1, "in time")"#])
         .await
         .prints(&["ok(1)"]);
-    cluster.nodes[owner].to_etcd.cut(false);
+    held.deliver(async || cluster.etcd.members[0].has_logged("held up")).await;
     cluster.until_hosts(other, 3).await;
     cluster[owner].until_logged("in touch with etcd again").await;
     cluster[owner]
@@ -90,8 +90,7 @@ async fn a_commit_that_one_member_of_etcd_sits_on_is_made_through_another_and_on
     cluster[0].call("ledger", &transfers).await.prints(&["ok(1)", "ok(2)"]);
 
     let before = cluster.etcd.operations().await[1];
-    held.cut(false);
-    until("the first copy to arrive", async || cluster.etcd.operations().await[1] > before).await;
+    held.deliver(async || cluster.etcd.operations().await[1] > before).await;
     cluster[0].call("ledger", &["balances()"]).await.prints(&[r#"[("a", 3), ("b", 6)]"#]);
 }
 

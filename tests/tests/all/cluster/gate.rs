@@ -3,10 +3,9 @@
 use std::{
     io,
     sync::{Arc, Mutex},
-    time::Duration,
 };
 
-use farcall_tests::Port;
+use farcall_tests::{Port, until};
 use tokio::{
     io::{AsyncReadExt as _, AsyncWriteExt as _},
     net::{TcpListener, TcpStream, tcp},
@@ -18,11 +17,19 @@ use tokio::{
 #[derive(Clone, Default)]
 pub struct Switch {
     is_cut: watch::Sender<bool>,
-    trigger: Arc<Mutex<Option<Trigger>>>,
+    trigger: Arc<Mutex<Option<Held>>>,
 }
 
-/// Text to look for, and the switch to cut and wait on when it comes.
-type Trigger = (&'static str, watch::Sender<bool>);
+/// Bytes that are to be held back when they come, and delivered late.
+#[derive(Clone)]
+pub struct Held {
+    /// The text by which the bytes are recognised.
+    text: &'static str,
+    /// The switch that the bytes cut, and then wait on.
+    is_cut: watch::Sender<bool>,
+    /// Whether what follows them on their connection may pass.
+    is_delivered: watch::Sender<bool>,
+}
 
 pub struct Gate {
     pub address: String,
@@ -35,26 +42,41 @@ impl Switch {
         self.is_cut.send_replace(is_cut);
     }
 
-    /// Cuts it just before the bytes that hold `text` would pass.
-    pub fn cut_at(&self, text: &'static str) {
-        *self.trigger.lock().unwrap() = Some((text, self.is_cut.clone()));
+    /// Cuts the link just before the bytes that hold `text` would pass.
+    pub fn cut_at(&self, text: &'static str) -> Held {
+        self.hold(text, self.is_cut.clone())
     }
 
-    /// As [`cut_at`](Self::cut_at), for that one connection, whose switch it returns.
-    pub fn hold_connection_at(&self, text: &'static str) -> Self {
-        let own = Self::default();
-        *self.trigger.lock().unwrap() = Some((text, own.is_cut.clone()));
-        own
+    /// Like [`cut_at`](Self::cut_at), but cuts only the connection that carries `text`.
+    pub fn hold_connection_at(&self, text: &'static str) -> Held {
+        self.hold(text, watch::Sender::default())
     }
 
-    /// Returns whether these are the bytes that cut it.
-    async fn let_pass(&self, bytes: &[u8]) -> bool {
+    fn hold(&self, text: &'static str, is_cut: watch::Sender<bool>) -> Held {
+        let held = Held { text, is_cut, is_delivered: watch::Sender::default() };
+        *self.trigger.lock().unwrap() = Some(held.clone());
+        held
+    }
+
+    /// Waits until `bytes` may pass. Returns the [`Held`] that they matched, if any.
+    async fn let_pass(&self, bytes: &[u8]) -> Option<Held> {
         let is_there =
-            |(text, _): &mut (&str, _)| bytes.windows(text.len()).any(|it| it == text.as_bytes());
-        let triggered = self.trigger.lock().unwrap().take_if(is_there).map(|(_, switch)| switch);
-        triggered.iter().for_each(|switch| _ = switch.send_replace(true));
-        _ = triggered.as_ref().unwrap_or(&self.is_cut).subscribe().wait_for(|is_cut| !is_cut).await;
-        triggered.is_some()
+            |held: &mut Held| bytes.windows(held.text.len()).any(|it| it == held.text.as_bytes());
+        let held = self.trigger.lock().unwrap().take_if(is_there);
+        held.iter().for_each(|held| _ = held.is_cut.send_replace(true));
+        let is_cut = held.as_ref().map_or(&self.is_cut, |held| &held.is_cut);
+        _ = is_cut.subscribe().wait_for(|is_cut| !is_cut).await;
+        held
+    }
+}
+
+impl Held {
+    /// Ends the cut, and waits until the server `has_acted` on the bytes. Only then does the server
+    /// get what followed them, which says that their sender has given up.
+    pub async fn deliver(self, has_acted: impl AsyncFnMut() -> bool) {
+        self.is_cut.send_replace(false);
+        until("the held bytes to arrive", has_acted).await;
+        self.is_delivered.send_replace(true);
     }
 }
 
@@ -117,17 +139,16 @@ async fn pump(
     let mut buffer = vec![0; 16 << 10];
     loop {
         let length = from.read(&mut buffer).await.unwrap_or(0);
-        let mut is_trigger = false;
+        let mut held = None;
         for switch in switches {
-            is_trigger |= switch.let_pass(&buffer[..length]).await;
+            held = held.or(switch.let_pass(&buffer[..length]).await);
         }
         if length == 0 {
             return to.shutdown().await;
         }
         to.write_all(&buffer[..length]).await?;
-        if is_trigger {
-            // So that the server acts on them before it reads that their sender has given up.
-            tokio::time::sleep(Duration::from_secs(1)).await;
+        if let Some(held) = held {
+            _ = held.is_delivered.subscribe().wait_for(|is_delivered| *is_delivered).await;
         }
     }
 }

@@ -26,10 +26,10 @@ mod carts {
 
 const STATE: &str = "allow.state = true";
 /// For tests in which no host is to lose its lease, however busy the machine.
-const LONG: &str = "60s";
+pub const LONG: &str = "60s";
 const SHORT: &str = "5s";
 
-struct Cluster {
+pub struct Cluster {
     nodes: Vec<Node>,
     etcd: Etcd,
     lease: &'static str,
@@ -47,7 +47,7 @@ struct Node {
 
 impl Cluster {
     /// `None` if the test is to be skipped.
-    async fn start(hosts: usize, lease: &'static str) -> Option<Self> {
+    pub async fn start(hosts: usize, lease: &'static str) -> Option<Self> {
         Self::on(1, hosts, lease).await
     }
 
@@ -60,7 +60,7 @@ impl Cluster {
         Some(cluster)
     }
 
-    async fn add(&mut self, setup: HostSetup) {
+    pub async fn add(&mut self, setup: HostSetup) {
         let (to_etcd, from_hosts, mut gates) = (Switch::default(), Switch::default(), Vec::new());
         for member in &self.etcd.members {
             gates.push(Gate::open(Port::reserve(), &member.port.address(), &to_etcd, &[]).await);
@@ -91,7 +91,7 @@ impl Cluster {
     }
 
     /// The host that owns the service, as the one at `asked` has it.
-    async fn owner(&self, asked: usize, name: &str) -> usize {
+    pub async fn owner(&self, asked: usize, name: &str) -> usize {
         let mut found = None;
         until("an owner", async || {
             let placement = self.status(asked, name).await["placement"].clone();
@@ -106,7 +106,7 @@ impl Cluster {
         self[asked].run(&["status", name, "--json"]).await.json()
     }
 
-    async fn until_hosts(&self, asked: usize, count: usize) {
+    pub async fn until_hosts(&self, asked: usize, count: usize) {
         let hosts = async || {
             self[asked].run(&["status", "--json"]).await.json()["cluster"]["hosts"].clone()
         };

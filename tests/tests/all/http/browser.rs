@@ -1,7 +1,7 @@
 //! Headless Chromium, driven through WebDriver. Elements are named by CSS selectors.
 
 use base64::{Engine as _, engine::general_purpose::STANDARD};
-use farcall_tests::{Port, Process, Shell, until};
+use farcall_tests::{Port, Process, Shell, has_tool, until};
 
 use super::*;
 
@@ -14,7 +14,7 @@ pub(crate) struct Browser {
 impl Browser {
     /// `None` if the test is to be skipped.
     pub(crate) async fn start() -> Option<Self> {
-        has_tool("chromedriver", &["--version"]).then_some(())?;
+        has_tool("chromedriver").then_some(())?;
         let (shell, port) = (Shell::new(), Port::reserve());
         let mut driver = shell.with("TMPDIR", shell.path("")).command("chromedriver");
         let driver = Process::spawn(driver.arg(format!("--port={}", port.number())));

@@ -1,6 +1,6 @@
 //! One-way calls by UDP. Whatever is not on loopback is in a network namespace of the test's own.
 
-use farcall_tests::{Process, Shell, checkout, guests, until};
+use farcall_tests::{Process, Shell, checkout, guests, has_network_namespace, until};
 use tokio::net::UdpSocket;
 
 use super::*;
@@ -55,7 +55,7 @@ async fn handles_and_rubbish_are_dropped_with_a_reason() {
 
 #[tokio::test]
 async fn one_datagram_reaches_every_host_of_a_multicast_group() {
-    if !has_tool("unshare", &["--map-root-user", "--net", "ip", "link", "add", "type", "veth"]) {
+    if !has_network_namespace("link add type veth") {
         return;
     }
     let shell = Shell::new().with("FARCALL", Shell::farcall()).with("PROBE", guests::path("probe"));

@@ -131,13 +131,3 @@ pub(crate) fn web_client(roots: rustls::RootCertStore) -> reqwest::Client {
     let client = reqwest::Client::builder().tls_backend_preconfigured(tls.with_no_client_auth());
     client.no_proxy().redirect(reqwest::redirect::Policy::none()).build().unwrap()
 }
-
-/// Whether `program ARGS` works here. If not, the test is to be skipped.
-fn has_tool(program: &str, args: &[&str]) -> bool {
-    let works = std::process::Command::new(program).args(args).output();
-    let works = works.is_ok_and(|output| output.status.success());
-    if !works {
-        farcall_tests::skip(&format!("`{program} {}`", args.join(" ")));
-    }
-    works
-}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use farcall_tests::{Process, checkout};
+use farcall_tests::{Process, checkout, has_tool};
 
 use super::*;
 
@@ -29,7 +29,7 @@ async fn doc_comments_are_there_if_the_wit_was_given() {
 #[tokio::test]
 async fn schemathesis_finds_nothing_that_the_document_does_not_say() {
     let program = std::env::var("SCHEMATHESIS").unwrap_or_else(|_| "schemathesis".to_owned());
-    if !has_tool(&program, &["--version"]) {
+    if !has_tool(&program) {
         return;
     }
     let site = Site::start(TestHost::start().bind("kinds").bind("counters")).await;

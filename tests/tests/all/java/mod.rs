@@ -6,7 +6,7 @@ mod protocol;
 
 use std::path::{Path, PathBuf};
 
-use farcall_tests::{HostSetup, Port, Process, Shell, TestHost, checkout, skip};
+use farcall_tests::{HostSetup, Port, Process, Shell, TestHost, checkout, has_tool};
 
 /// These start a JVM in a fraction of the time.
 const QUICK: [&str; 2] = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"];
@@ -40,11 +40,7 @@ struct Jdk(Shell);
 impl Jdk {
     /// Without a JDK the test is to be skipped.
     fn find() -> Option<Self> {
-        let found = std::process::Command::new("javac").arg("--version").output().is_ok();
-        if !found {
-            skip("a JDK");
-        }
-        found.then(|| Self(Shell::new().with("LC_ALL", "C.UTF-8")))
+        has_tool("javac").then(|| Self(Shell::new().with("LC_ALL", "C.UTF-8")))
     }
 
     /// Compiles files, and folders of them, with every warning denied.

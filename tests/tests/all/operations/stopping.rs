@@ -7,20 +7,25 @@ use farcall_client::{
 use farcall_runtime::Host;
 use farcall_tests::{TestHost, embedded, host_options, until};
 
-use super::status;
+use crate::fixtures::Gate;
 
 #[tokio::test]
 async fn stop_lets_a_running_call_finish_and_returns_when_the_folder_is_free() {
     let mut host = TestHost::start().await;
-    host.bind_with("probe", "probe", "limits.call-time = '120s'", &[]).await;
-    let mut caller = host.spawn(&["call", "probe", "sleep(2000)"]);
-    until("the call to start", async || status(&host, "probe").await["instances"] == 1).await;
+    let gate = Gate::bind(&host, "probe", "", &[]).await;
+    let mut caller = host.spawn(&["call", "probe", &gate.expr()]);
+    gate.until_arrivals(1).await;
 
-    host.run(&["stop"]).await.prints(&[&format!("stopped farcall://{}", host.address())]);
+    let mut stop = host.spawn(&["stop"]);
+    let refuses = async || host.run(&["list"]).await.code == Some(1);
+    until("the host to refuse new callers", refuses).await;
+    assert!(stop.is_running());
+    gate.open();
+    stop.finish().await.prints(&[&format!("stopped farcall://{}", host.address())]);
     let mut options = host_options();
     options.data = Some(host.path("data").into());
     Host::start(options).await.unwrap();
-    caller.finish().await.succeeds();
+    caller.finish().await.prints(&[Gate::PASSED]);
     host.process().finish().await.succeeds();
     host.run(&["stop"]).await.fails("unreachable");
 }

@@ -2,20 +2,12 @@
 
 use std::{fs, path::Path};
 
-use farcall_tests::{Port, Process, Shell, checkout, in_time, skip};
+use farcall_tests::{Port, Process, Shell, checkout, has_tool, in_time};
 use tokio::net::UnixDatagram;
-
-fn has(tool: &str) -> bool {
-    let found = std::process::Command::new(tool).arg("--version").output().is_ok();
-    if !found {
-        skip(tool);
-    }
-    found
-}
 
 #[tokio::test]
 async fn the_first_caller_of_an_inherited_socket_starts_the_host_and_is_served() {
-    if !has("systemd-socket-activate") {
+    if !has_tool("systemd-socket-activate") {
         return;
     }
     let (shell, port) = (Shell::new(), Port::reserve());
@@ -79,7 +71,7 @@ async fn serve_raises_its_limit_on_open_files() {
 
 #[tokio::test]
 async fn systemd_accepts_the_sample_units() {
-    if !has("systemd-analyze") {
+    if !has_tool("systemd-analyze") {
         return;
     }
     let shell = Shell::new();

@@ -7,7 +7,7 @@ use std::{
 };
 
 use farcall_client::{Client, ErrorKind};
-use farcall_tests::{Port, Process, Shell, TestHost, checkout, guests, in_time, skip, until};
+use farcall_tests::{Port, Process, Shell, TestHost, checkout, guests, has_tool, in_time, until};
 use futures_util::future::{join_all, select};
 
 use super::POLICY;
@@ -139,8 +139,8 @@ impl Books {
 async fn a_full_disk_fails_the_call_and_the_host_recovers_when_there_is_room() {
     let address = Port::reserve();
     let shell = Shell::new().with("FARCALL_HOST", address.address());
-    if shell.command("prlimit").arg("--version").output().await.is_err() {
-        return skip("prlimit");
+    if !has_tool("prlimit") {
+        return;
     }
     let script = r#"trap '' XFSZ; exec "$0" serve --listen "$1""#;
     let mut host = Process::spawn(shell.command("sh").args([

@@ -1,6 +1,6 @@
 //! `farcalls://`: a key of the host's own, or certificates; and nothing in the clear unasked.
 
-use farcall_tests::{Authority, Process, Proxy, Shell, guests, skip};
+use farcall_tests::{Authority, Process, Proxy, Shell, guests, has_network_namespace};
 
 /// A host with a data folder in `operator`'s own, and the URL that it prints.
 async fn serve(operator: &Shell, args: &[&str]) -> (Process, String) {
@@ -103,24 +103,13 @@ async fn beyond_loopback_listening_or_sending_a_token_in_the_clear_takes_insecur
         kill $!
     "#;
     let shell = Shell::new();
-    let inside = |script: &str| {
-        let mut command = shell.command("unshare");
-        command.args([
-            "--user",
-            "--map-root-user",
-            "--net",
-            "sh",
-            "-c",
-            script,
-            &Shell::farcall(),
-            &guests::path("mirror"),
-        ]);
-        command
-    };
-    if !inside("ip link").output().await.is_ok_and(|it| it.status.success()) {
-        return skip("a network namespace (unshare and ip)");
+    if !has_network_namespace("link") {
+        return;
     }
-    let output = Process::spawn(&mut inside(SCRIPT)).finish().await;
+    let mut unshare = shell.command("unshare");
+    unshare.args(["--map-root-user", "--net", "sh", "-c", SCRIPT]);
+    let output =
+        Process::spawn(unshare.args([Shell::farcall(), guests::path("mirror")])).finish().await;
     output.prints(&[
         "serve 1",
         "serve 1",
