@@ -5,7 +5,10 @@ use std::time::{Duration, Instant};
 
 use farcall_client::{
     Client,
-    hosting::admin::{self, Admin},
+    hosting::{
+        admin::{self, Admin},
+        prelude::*,
+    },
 };
 use farcall_runtime::{Mode, Operator, Policy};
 
@@ -166,7 +169,8 @@ async fn counted(
 async fn owner_of(hosts: &[Host], name: &str) -> Result<usize> {
     tokio::time::sleep(SETTLING_TIME).await;
     let registry = hosts[0].client.registry(None)?;
-    let details = registry.with_token(registry.beside::<Admin>(admin::ID)?.details(name)).await?;
+    let details =
+        registry.with_token(registry.well_known::<Admin>(admin::ID)?.details(name)).await?;
     let is_owner = |host: &Host| {
         host.client.default_host().ok().map(|it| it.to_string()) == details.service.placement
     };

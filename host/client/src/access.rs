@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use farcall_wire::{Address, ErrorKind, Place, Result, Target};
 
-use crate::{Client, Pending, registry::Registry};
+use crate::hosting::prelude::*;
+use crate::{Client, Pending};
 
 /// The stubs and traits of `wit/access.wit`.
 pub mod wit {
@@ -21,7 +22,7 @@ pub struct GrantOptions {
     /// The functions that it permits, such as `get` or `account.balance`. The list holds for the
     /// resources that they return too.
     pub only: Option<Vec<String>>,
-    /// How long it lasts.
+    /// How long the grant lasts.
     pub expires: Option<Duration>,
 }
 
@@ -29,11 +30,12 @@ pub struct GrantOptions {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct TokenOptions {
-    /// The host. By default, that of a bare name.
+    /// The host that makes the token. By default it is the client's default host.
     pub host: Option<Address>,
-    /// Whether it only says who is calling, and changes nothing.
+    /// Whether the token only says who is calling, and can change nothing.
     pub call_only: bool,
-    /// Whether it is call-only, but reads its group's status and metrics. In `default`, it reads the whole host's.
+    /// Whether the token is call-only, but reads its group's status and metrics. In `default`, it reads
+    /// the whole host's.
     pub monitor: bool,
 }
 
@@ -76,40 +78,8 @@ impl Client {
         registry.with_token(access.revoke_token(Some(group), name)).await.map(drop)
     }
 
-    #[doc(hidden)]
-    pub async fn make_grant(&self, target: &Target, options: GrantOptions) -> Result<wit::Grant> {
-        let lifetime =
-            options.expires.map(|time| u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
-        let make = |access: &wit::Access| {
-            access.make_grant(&target.to_string(), options.only.as_deref(), lifetime)
-        };
-        let grant = self.as_holder_or_owner(target, make).await?;
-        Ok(wit::Grant { url: self.reachable(&grant.url, target.address.as_ref())?, ..grant })
-    }
-
-    #[doc(hidden)]
-    pub fn access(&self, host: Option<&Address>) -> Result<(Registry, wit::Access)> {
-        let registry = self.registry(host)?;
-        registry.beside(wit::ID).map(|access| (registry, access))
-    }
-
-    /// `url`, as the host at `dialled` gave it. One that listens on every interface does not know
-    /// which leads to it, and one of a cluster knows nothing of the list that its client has.
-    #[doc(hidden)]
-    pub fn reachable(&self, url: &str, dialled: Option<&Address>) -> Result<String> {
-        let mut url: Target = url.parse()?;
-        let dialled = dialled.cloned().map_or_else(|| self.default_host(), Ok)?;
-        if let Address::Several(_) = dialled {
-            url.address = Some(dialled);
-        } else if let (Some(address), Some((seen, _))) = (&mut url.address, dialled.host_and_port())
-        {
-            crate::link::name_the_wildcard(address, seen);
-        }
-        Ok(url.to_string())
-    }
-
     /// Holding a grant is often enough, and then no token need be sent.
-    async fn as_holder_or_owner<T>(
+    pub(crate) async fn as_holder_or_owner<T>(
         &self,
         target: &Target,
         call: impl Fn(&wit::Access) -> Pending<T>,

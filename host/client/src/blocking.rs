@@ -1,5 +1,6 @@
-//! For programs with no async runtime. A thread that waits for a call reads its own reply. Between
-//! calls, one background thread keeps the connections and leases alive.
+//! Blocking calls, for programs with no async runtime. A thread that waits for a call also runs the
+//! connections, because a hop to a background thread and back costs as much as the call. Between calls,
+//! one background thread keeps the connections and leases alive.
 
 use std::{sync::LazyLock, thread, time::Duration};
 
@@ -12,8 +13,8 @@ use tokio::{
 
 use crate::Stub;
 
-/// The background thread takes over after one or two such times without a call.
-const LULL: Duration = Duration::from_millis(2);
+/// The background thread takes over after one or two of these periods without a call.
+const IDLE_PERIOD: Duration = Duration::from_millis(2);
 
 /// As [`lookup`](crate::lookup()), for a blocking stub.
 pub fn lookup<S: Stub>(target: &str) -> Result<S> {
@@ -30,10 +31,10 @@ pub fn wait<F: Future>(future: F) -> F::Output {
     SHARED.runtime.block_on(future)
 }
 
-static SHARED: LazyLock<Shared> = LazyLock::new(|| {
+static SHARED: LazyLock<SharedRuntime> = LazyLock::new(|| {
     let stand_in = thread::Builder::new().name("farcall".to_owned()).spawn(|| SHARED.stand_in());
     let runtime = stand_in.and_then(|_| Builder::new_current_thread().enable_all().build());
-    Shared {
+    SharedRuntime {
         runtime: runtime.expect("a thread and a runtime can be started"),
         callers: Mutex::default(),
         call_ended: Condvar::new(),
@@ -42,7 +43,7 @@ static SHARED: LazyLock<Shared> = LazyLock::new(|| {
 });
 
 /// One of the threads that are in `block_on` runs the tasks, and hands that on when it leaves.
-struct Shared {
+struct SharedRuntime {
     runtime: Runtime,
     callers: Mutex<Callers>,
     call_ended: Condvar,
@@ -56,11 +57,11 @@ struct Callers {
     is_stood_in_for: bool,
 }
 
-impl Shared {
+impl SharedRuntime {
     fn stand_in(&self) {
         loop {
             let ended = self.callers.lock().ended;
-            thread::sleep(LULL);
+            thread::sleep(IDLE_PERIOD);
             let mut callers = self.callers.lock();
             if callers.ended != ended {
                 continue;
@@ -76,10 +77,10 @@ impl Shared {
     }
 }
 
-struct Waiting<'a>(&'a Shared);
+struct Waiting<'a>(&'a SharedRuntime);
 
 impl<'a> Waiting<'a> {
-    fn start(shared: &'a Shared) -> Self {
+    fn start(shared: &'a SharedRuntime) -> Self {
         let mut callers = shared.callers.lock();
         callers.waiting += 1;
         if std::mem::take(&mut callers.is_stood_in_for) {

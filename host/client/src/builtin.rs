@@ -6,19 +6,19 @@ use farcall_wire::{Function, Resource, Signature, Type};
 
 const OBJECTS: &str = "farcall:registry/objects@0.1.0";
 
-/// Every object answers it, with its encoded contract.
+/// Every object answers this with its encoded contract.
 pub(crate) static DESCRIBE: LazyLock<Signature> =
     LazyLock::new(|| signature(OBJECTS, "[method]object.describe", Vec::new(), bytes()));
 
-/// Every object answers it, with a reference to itself: the way from an id to a lease.
+/// Every object answers this with a reference to itself, which turns an id into a lease.
 pub(crate) static LEASE: LazyLock<Signature> =
     LazyLock::new(|| signature(OBJECTS, "[method]object.lease", Vec::new(), any_object()));
 
-/// A service in a cluster answers it at its owner, without waiting for any call that came before.
+/// A service in a cluster answers this at its owner, without waiting for earlier calls.
 pub static BARRIER: LazyLock<Signature> =
     LazyLock::new(|| Function::new(OBJECTS, "barrier", Vec::new(), None).signature().clone());
 
-/// The registry's.
+/// The registry's `lookup` function.
 pub(crate) static LOOKUP: LazyLock<Signature> = LazyLock::new(|| {
     signature(
         "farcall:registry/registry@0.1.0",

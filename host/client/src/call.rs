@@ -28,23 +28,8 @@ pub struct Call {
     pub one_way: bool,
     /// Makes a repeat of the call get the first one's reply, and not run. Only services take one.
     pub idempotency_key: Option<String>,
-    #[doc(hidden)]
-    pub caller: Caller,
-    /// A mark for each instance that is waiting for this call.
-    #[doc(hidden)]
-    pub chain: Vec<u64>,
-    /// Which of a service's keyed objects is meant.
-    #[doc(hidden)]
-    pub key: Option<String>,
-    /// The most bytes of result that the caller takes.
-    #[doc(hidden)]
-    pub result_limit: usize,
-    /// The end whose incoming interceptors it has yet to pass.
-    #[doc(hidden)]
-    pub door: Option<Client>,
-    /// Another host of the cluster has passed it on, and its interceptors have seen it.
-    #[doc(hidden)]
-    pub forwarded: bool,
+    pub(crate) caller: Caller,
+    pub(crate) routing: Routing,
     pub(crate) promise: Option<Arc<Promise>>,
 }
 
@@ -59,16 +44,32 @@ impl Call {
             one_way: false,
             idempotency_key: None,
             caller: Caller::default(),
-            chain: Context::current_chain(),
-            key: None,
-            result_limit: MAX_MESSAGE,
-            door: None,
-            forwarded: false,
+            routing: Routing {
+                chain: Context::current_chain(),
+                key: None,
+                result_limit: MAX_MESSAGE,
+                intercepted_by: None,
+                forwarded: false,
+            },
             promise: None,
         }
     }
 
-    /// Who is calling, as far as the receiving side knows it.
+    /// Who is calling, as far as the receiving side knows it. A program can read this:
+    ///
+    /// ```
+    /// fn is_remote(call: &farcall_client::Call) -> bool {
+    ///     call.caller().address().is_some()
+    /// }
+    /// ```
+    ///
+    /// It cannot change it:
+    ///
+    /// ```compile_fail,E0616
+    /// fn forge(call: &mut farcall_client::Call, other: farcall_client::Caller) {
+    ///     call.caller = other;
+    /// }
+    /// ```
     pub fn caller(&self) -> &Caller {
         &self.caller
     }
@@ -78,9 +79,48 @@ impl Call {
         self.deadline = Instant::now().checked_add(timeout);
     }
 
+    pub(crate) fn deadline_passed(signature: &Signature) -> Error {
+        ErrorKind::Deadline
+            .error(format!("`{signature}` did not answer before the deadline"))
+            .with_help("it may still run; allow more time if it should take this long")
+    }
+}
+
+/// The parts of a [`Call`] that only hosts and connections set.
+#[derive(Clone)]
+pub struct Routing {
+    /// A mark for each instance that is waiting for the call.
+    pub chain: Vec<u64>,
+    /// The key of the object that is meant, for a `per-key` service.
+    pub key: Option<String>,
+    /// The most bytes of result that the caller takes.
+    pub result_limit: usize,
+    /// The client whose incoming interceptors the call has yet to pass.
+    pub intercepted_by: Option<Client>,
+    /// Whether another host of the cluster passed the call on, after its own interceptors saw it.
+    pub forwarded: bool,
+}
+
+/// What a host does with a [`Call`].
+#[easy_ext::ext(CallExt)]
+pub impl Call {
+    /// The parts of the call that programs do not see.
+    fn routing(&self) -> &Routing {
+        &self.routing
+    }
+
+    /// As [`routing`](Self::routing), to change them.
+    fn routing_mut(&mut self) -> &mut Routing {
+        &mut self.routing
+    }
+
+    /// Says who is calling. Every access check believes this, so set only what has been verified.
+    fn set_caller(&mut self, caller: Caller) {
+        self.caller = caller;
+    }
+
     /// The refusal of arguments of `size` by an object that takes `limit`.
-    #[doc(hidden)]
-    pub fn too_large(size: usize, limit: usize) -> Error {
+    fn too_large(size: usize, limit: usize) -> Error {
         ErrorKind::Limit
             .error(format!(
                 "the arguments are {}, and the object takes at most {}",
@@ -90,12 +130,6 @@ impl Call {
             .with_help(
                 "send less at once, or raise `message` under [limits] in the service's policy",
             )
-    }
-
-    pub(crate) fn deadline_passed(signature: &Signature) -> Error {
-        ErrorKind::Deadline
-            .error(format!("`{signature}` did not answer before the deadline"))
-            .with_help("it may still run; allow more time if it should take this long")
     }
 }
 
@@ -107,11 +141,19 @@ pub struct Reply {
     pub result: Payload,
     /// Travels beside the result.
     pub metadata: Metadata,
-    /// The host that this one passed the call on to, for its caller to hear of.
-    #[doc(hidden)]
-    pub owner: Option<Arc<Address>>,
-    /// What the peer said of that. It is never passed on, since tokens follow it.
+    /// The owner that this host passed the call on to, which the caller is told of.
+    pub(crate) owner: Option<Arc<Address>>,
+    /// The owner that the peer named. It is never passed on, because tokens are sent to it.
     pub(crate) hint: Option<Box<Address>>,
+}
+
+/// What a host does with a [`Reply`].
+#[easy_ext::ext(ReplyExt)]
+pub impl Reply {
+    /// The member of the cluster that the call was passed on to, which the caller is told of.
+    fn owner_mut(&mut self) -> &mut Option<Arc<Address>> {
+        &mut self.owner
+    }
 }
 
 impl From<Payload> for Reply {
@@ -125,7 +167,7 @@ impl From<Payload> for Reply {
 pub struct Payload {
     /// The values.
     pub bytes: Bytes,
-    /// A handle is a place in this list.
+    /// A handle is an index into this list.
     pub references: Vec<Reference>,
 }
 
@@ -137,7 +179,7 @@ impl Payload {
             .ok_or_else(|| ErrorKind::NoSuchObject.error("the handle stands for no reference"))
     }
 
-    /// One handle and nothing else.
+    /// A payload of one handle and nothing else.
     pub(crate) fn of(reference: Reference) -> Self {
         Self { bytes: Bytes::from_static(&[0]), references: vec![reference] }
     }

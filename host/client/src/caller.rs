@@ -10,18 +10,19 @@ use std::{
     },
 };
 
+use crate::hosting::prelude::*;
 use farcall_wire::{Address, Digest, Name};
 use parking_lot::Mutex;
 
 /// Who is calling: a connection, a service of this host, or neither for the program itself.
 #[derive(Clone, Default)]
-pub struct Caller(Option<Arc<Known>>);
+pub struct Caller(Option<Arc<Details>>);
 
 #[derive(Clone, Default)]
-struct Known {
+struct Details {
     connection: Option<Arc<Connection>>,
     identity: Option<Arc<Identity>>,
-    /// Its digest, so that nothing here can give a token away.
+    /// Only the token's digest is kept, so that nothing here can leak the token.
     token: Option<Digest>,
     /// The peer only passed the call on, so its certificate says nothing of the caller.
     relayed: bool,
@@ -48,75 +49,73 @@ impl Caller {
     /// The names in the client certificate that the host has verified: its common name, and then
     /// its alternative names. There are none without one.
     pub fn certificate_names(&self) -> &[String] {
-        let direct = self.0.as_ref().filter(|known| !known.relayed);
+        let direct = self.0.as_ref().filter(|details| !details.relayed);
         direct
-            .and_then(|known| known.connection.as_ref()?.tls.as_ref())
+            .and_then(|details| details.connection.as_ref()?.tls.as_ref())
             .map_or(&[], |tls| &tls.names)
     }
 
-    /// Whether it is this program's own code, and neither a peer nor a guest.
-    #[doc(hidden)]
-    pub fn is_this_program(&self) -> bool {
-        self.0.as_ref().is_none_or(|known| known.connection.is_none() && known.identity.is_none())
+    /// The unknown caller whose call this peer has relayed.
+    pub(crate) fn relayed(&self) -> Self {
+        self.changed(|details| (details.token, details.relayed) = (None, true))
     }
 
-    #[doc(hidden)]
-    pub fn connection(&self) -> Option<&Arc<Connection>> {
+    fn changed(&self, change: impl FnOnce(&mut Details)) -> Self {
+        let mut details = self.0.as_deref().cloned().unwrap_or_default();
+        change(&mut details);
+        Self(Some(Arc::new(details)))
+    }
+}
+
+/// How a host makes a [`Caller`], and what it reads of one.
+#[easy_ext::ext(CallerExt)]
+pub impl Caller {
+    /// Whether it is this program's own code, and neither a peer nor a guest.
+    fn is_this_program(&self) -> bool {
+        self.0
+            .as_ref()
+            .is_none_or(|details| details.connection.is_none() && details.identity.is_none())
+    }
+
+    /// The connection that the call came in on.
+    fn connection(&self) -> Option<&Arc<Connection>> {
         self.0.as_ref()?.connection.as_ref()
     }
 
-    #[doc(hidden)]
-    pub fn token(&self) -> Option<&Digest> {
+    /// The digest of the token that the caller showed.
+    fn token(&self) -> Option<&Digest> {
         self.0.as_ref()?.token.as_ref()
     }
 
-    #[doc(hidden)]
-    pub fn grant(&self) -> Option<&Arc<dyn Any + Send + Sync>> {
+    /// The host's record of the grants that the call came through.
+    fn grant(&self) -> Option<&Arc<dyn Any + Send + Sync>> {
         self.0.as_ref()?.grant.as_ref()
     }
 
     /// The same caller, having shown `token`.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn with_token(&self, token: &str) -> Self {
+    fn with_token(&self, token: &str) -> Self {
         let token = Some(token.trim()).filter(|token| !token.is_empty());
-        self.changed(|known| known.token = token.map(|token| Digest::of(token.as_bytes())))
+        self.changed(|details| details.token = token.map(|token| Digest::of(token.as_bytes())))
     }
 
     /// The same caller, having shown a member of the cluster the token with this digest.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn with_token_digest(&self, digest: Digest) -> Self {
-        self.changed(|known| known.token = Some(digest))
+    fn with_token_digest(&self, digest: Digest) -> Self {
+        self.changed(|details| details.token = Some(digest))
     }
 
     /// The same caller, having come through `grant`.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn with_grant(&self, grant: Arc<dyn Any + Send + Sync>) -> Self {
-        self.changed(|known| known.grant = Some(grant))
+    fn with_grant(&self, grant: Arc<dyn Any + Send + Sync>) -> Self {
+        self.changed(|details| details.grant = Some(grant))
     }
 
-    #[doc(hidden)]
-    pub fn guest(identity: Arc<Identity>) -> Self {
-        Self::default().changed(|known| known.identity = Some(identity))
+    /// The guest of the service `identity`.
+    fn guest(identity: Arc<Identity>) -> Self {
+        Self::default().changed(|details| details.identity = Some(identity))
     }
 
     /// Whoever is at the other end of `connection`.
-    #[doc(hidden)]
-    pub fn remote(connection: Arc<Connection>) -> Self {
-        Self::default().changed(|known| known.connection = Some(connection))
-    }
-
-    /// Someone beyond this caller, of whom nothing is known.
-    pub(crate) fn beyond(&self) -> Self {
-        self.changed(|known| (known.token, known.relayed) = (None, true))
-    }
-
-    fn changed(&self, change: impl FnOnce(&mut Known)) -> Self {
-        let mut known = self.0.as_deref().cloned().unwrap_or_default();
-        change(&mut known);
-        Self(Some(Arc::new(known)))
+    fn remote(connection: Arc<Connection>) -> Self {
+        Self::default().changed(|details| details.connection = Some(connection))
     }
 }
 
@@ -134,35 +133,35 @@ impl fmt::Debug for Caller {
 pub struct Identity {
     /// The name it was bound under.
     pub service: Name,
-    /// Its group.
+    /// The service's group.
     pub group: String,
 }
 
 /// One socket, from its greeting to its end.
 pub struct Connection {
-    /// Unique in this process.
+    /// An id that is unique in this process.
     pub id: u64,
     /// The other end.
     pub peer: Option<Address>,
     /// This end.
     pub local: Option<Address>,
-    /// Set if it is encrypted.
+    /// What the TLS handshake established, if the connection is encrypted.
     pub tls: Option<Secured>,
-    /// `None` once it has closed.
+    /// The callbacks to run at its close, or `None` once it has closed.
     on_close: Mutex<Option<Vec<OnClose>>>,
 }
 
 /// What a TLS handshake established.
 #[derive(Default)]
 pub struct Secured {
-    /// Those of the client's certificate.
+    /// The names in the client's certificate.
     pub names: Vec<String>,
 }
 
 type OnClose = Box<dyn FnOnce() + Send>;
 
 impl Connection {
-    /// One that has just been made.
+    /// Describes a connection that has just been made.
     pub fn new(peer: Option<Address>, local: Option<Address>, tls: Option<Secured>) -> Arc<Self> {
         static NEXT: AtomicU64 = AtomicU64::new(1);
         Arc::new(Self {
@@ -182,12 +181,12 @@ impl Connection {
         then();
     }
 
-    /// Whether nobody on a network can read it.
+    /// Whether the connection is encrypted, or stays on this machine.
     pub fn is_private(&self) -> bool {
         self.tls.is_some() || self.peer.as_ref().is_none_or(Address::is_local)
     }
 
-    /// Tells those who wait for its end.
+    /// Runs the callbacks that wait for the connection to close.
     pub fn close(&self) {
         let waiting = self.on_close.lock().take();
         waiting.into_iter().flatten().for_each(|then| then());

@@ -1,4 +1,4 @@
-//! One end of any number of connections. A host is one too, which also accepts them.
+//! A client is one end of any number of connections. A host has one too, which also accepts them.
 
 use std::{
     collections::HashMap,
@@ -10,14 +10,15 @@ use std::{
     time::Duration,
 };
 
-use farcall_wire::{Address, Error, ObjectId, Result, protocol::Budget};
+use farcall_wire::{Address, Error, ObjectId, Result, Target, protocol::Budget};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 
+use crate::hosting::prelude::*;
 use crate::{
     BoxFuture, Caller, ClientOptions, Reference,
     fence::Fence,
-    link::{Crowd, Link},
+    link::{Admission, Link},
     reference::{Form, Indirect, Remote, no_such_object},
 };
 
@@ -32,17 +33,17 @@ const CLOSE_TIME: Duration = Duration::from_secs(10);
 pub struct Client(Arc<Shared>, Option<Arc<Fence>>);
 
 /// A host, and the label of the fence that it was dialled within.
-type Dialled = (Address, Option<String>);
+type LinkKey = (Address, Option<String>);
 
 struct Shared {
     options: ClientOptions,
     turns: Option<Semaphore>,
     budget: Budget,
-    dialled: Mutex<HashMap<Dialled, Weak<Link>>>,
+    dialled: Mutex<HashMap<LinkKey, Weak<Link>>>,
     accepted: Mutex<HashMap<[u8; 16], Weak<Link>>>,
-    crowd: Crowd,
-    /// For calls whose object is not known yet, and so has no group to charge.
-    unplaced: Budget,
+    admission: Admission,
+    /// The budget of calls whose object is not known yet, and so has no group to charge.
+    unrouted: Budget,
     directory: OnceLock<Weak<dyn Directory>>,
     /// Calls to a service that is being woken share one line, and so keep their order.
     waking: Mutex<HashMap<ObjectId, Weak<Indirect>>>,
@@ -57,7 +58,7 @@ pub trait Directory: Send + Sync {
     /// The object with `id`, if it is in memory.
     fn find(&self, id: ObjectId) -> Option<Reference>;
 
-    /// The same, for one that may have to be read from the store.
+    /// Finds the object with `id`, reading it from the store if need be.
     fn wake(self: Arc<Self>, id: ObjectId) -> BoxFuture<'static, Result<Option<Reference>>>;
 }
 
@@ -72,8 +73,8 @@ impl Client {
             budget: Budget::new(BUFFERED),
             dialled: Mutex::default(),
             accepted: Mutex::default(),
-            crowd: Crowd::default(),
-            unplaced: Budget::new(BUFFERED / 4),
+            admission: Admission::default(),
+            unrouted: Budget::new(BUFFERED / 4),
             directory: OnceLock::new(),
             waking: Mutex::default(),
             addresses: RwLock::default(),
@@ -90,7 +91,7 @@ impl Client {
         &SHARED
     }
 
-    /// Its settings.
+    /// The client's settings.
     pub fn options(&self) -> &ClientOptions {
         &self.0.options
     }
@@ -107,7 +108,7 @@ impl Client {
         }
     }
 
-    /// The host of a bare name.
+    /// The host that a name without an address is looked up at.
     pub fn default_host(&self) -> Result<Address> {
         match (&self.options().host, environment("FARCALL_HOST")) {
             (Some(host), _) => Ok(host.clone()),
@@ -116,57 +117,8 @@ impl Client {
         }
     }
 
-    /// This same client, which dials a host only at the addresses that `allows` passes for it. It
-    /// shares connections only with clients of the same `label`.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn fenced(
-        &self,
-        label: String,
-        allows: impl Fn(&Address, IpAddr) -> bool + Send + Sync + 'static,
-    ) -> Self {
-        Self(self.0.clone(), Some(Arc::new(Fence { label, allows: Box::new(allows) })))
-    }
-
     pub(crate) fn fence(&self) -> Option<&Fence> {
         self.1.as_deref()
-    }
-
-    /// Makes this a host's end.
-    #[doc(hidden)]
-    pub fn set_directory(&self, directory: Weak<dyn Directory>) {
-        _ = self.0.directory.set(directory);
-    }
-
-    /// Notes that this end is reached at `address`, which goes in references if it is `advertised`.
-    #[doc(hidden)]
-    pub fn add_address(&self, address: Address, advertised: bool) {
-        if advertised {
-            let mut addresses = self.0.addresses.write();
-            *addresses = addresses.iter().cloned().chain([address.clone()]).collect();
-        }
-        self.0.aliases.write().push(address);
-    }
-
-    /// The addresses that go in references to this end's objects.
-    #[doc(hidden)]
-    pub fn addresses(&self) -> Arc<[Address]> {
-        self.0.addresses.read().clone()
-    }
-
-    /// Refuses new calls from now on, but for those that running calls wait for.
-    #[doc(hidden)]
-    pub fn drain(&self) {
-        self.0.draining.store(true, SeqCst);
-    }
-
-    /// How many references this end has lent, and how many it holds, over all its connections.
-    #[doc(hidden)]
-    pub fn leases(&self) -> (usize, usize) {
-        self.links()
-            .iter()
-            .map(|link| link.leases())
-            .fold((0, 0), |sum, each| (sum.0 + each.0, sum.1 + each.1))
     }
 
     /// An object of this process, by id.
@@ -174,29 +126,6 @@ impl Client {
         self.directory()
             .and_then(|directory| directory.find(id))
             .or_else(|| Reference::exported(id))
-    }
-
-    /// As [`find`](Self::find). At a host, any other id may be a service in its store, which the first call finds out.
-    #[doc(hidden)]
-    pub fn summon(&self, id: ObjectId) -> Option<Reference> {
-        let waking = self.0.waking.lock().get(&id).and_then(Weak::upgrade);
-        if let Some(known) =
-            waking.map(|line| Reference(Form::Indirect(line))).or_else(|| self.find(id))
-        {
-            return Some(known);
-        }
-        self.directory()?;
-        let dormant = Indirect::dormant(self.clone(), id);
-        if let Form::Indirect(line) = &dormant.0 {
-            let mut waking = self.0.waking.lock();
-            if waking.len() == waking.capacity() {
-                waking.retain(|_, line| line.strong_count() > 0);
-                let room = waking.len().max(16);
-                waking.reserve(room);
-            }
-            waking.insert(id, Arc::downgrade(line));
-        }
-        Some(dormant)
     }
 
     pub(crate) async fn wake(&self, id: ObjectId) -> Result<Reference> {
@@ -208,7 +137,7 @@ impl Client {
         let here = self.directory().is_some()
             && address.is_none_or(|address| self.0.aliases.read().contains(address));
         if here {
-            return self.summon(id).ok_or_else(no_such_object);
+            return self.find_or_activate(id).ok_or_else(no_such_object);
         }
         let address = address.cloned().map_or_else(|| self.default_host(), Ok)?;
         let key = (address, self.fence().map(|fence| fence.label.clone()));
@@ -222,7 +151,8 @@ impl Client {
         Ok(Remote::unleased(link, id))
     }
 
-    /// A credential from the environment. A host takes none: it dials on other people's word.
+    /// Reads a credential from the environment. A host reads none, because others choose where it
+    /// dials.
     pub(crate) fn ambient(&self, variable: &str) -> Option<String> {
         (!self.is_host()).then(|| environment(variable)).flatten()
     }
@@ -240,18 +170,12 @@ impl Client {
         &self.0.accepted
     }
 
-    pub(crate) fn crowd(&self) -> &Crowd {
-        &self.0.crowd
+    pub(crate) fn admission(&self) -> &Admission {
+        &self.0.admission
     }
 
-    pub(crate) fn unplaced(&self) -> &Budget {
-        &self.0.unplaced
-    }
-
-    /// Notes that `caller` was refused `what`.
-    #[doc(hidden)]
-    pub fn refused(&self, caller: &Caller, what: &str, why: &Error) {
-        self.options().on_refusal.iter().for_each(|tell| tell(caller, what, why));
+    pub(crate) fn unrouted(&self) -> &Budget {
+        &self.0.unrouted
     }
 
     pub(crate) fn turns(&self) -> Option<&Semaphore> {
@@ -281,13 +205,93 @@ impl Client {
     }
 }
 
+/// What makes a [`Client`] the end of a host.
+#[easy_ext::ext(ClientExt)]
+pub impl Client {
+    /// This same client, which dials a host only at the addresses that `allows` passes for it. It
+    /// shares connections only with clients of the same `label`.
+    fn fenced(
+        &self,
+        label: String,
+        allows: impl Fn(&Address, IpAddr) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self(self.0.clone(), Some(Arc::new(Fence { label, allows: Box::new(allows) })))
+    }
+
+    /// Makes this a host's end.
+    fn set_directory(&self, directory: Weak<dyn Directory>) {
+        _ = self.0.directory.set(directory);
+    }
+
+    /// Notes that this end is reached at `address`, which goes in references if it is `advertised`.
+    fn add_address(&self, address: Address, advertised: bool) {
+        if advertised {
+            let mut addresses = self.0.addresses.write();
+            *addresses = addresses.iter().cloned().chain([address.clone()]).collect();
+        }
+        self.0.aliases.write().push(address);
+    }
+
+    /// The addresses that go in references to this end's objects.
+    fn addresses(&self) -> Arc<[Address]> {
+        self.0.addresses.read().clone()
+    }
+
+    /// Refuses new calls from now on, but for those that running calls wait for.
+    fn drain(&self) {
+        self.0.draining.store(true, SeqCst);
+    }
+
+    /// How many references this end has lent, and how many it holds, over all its connections.
+    fn leases(&self) -> (usize, usize) {
+        self.links()
+            .iter()
+            .map(|link| link.leases())
+            .fold((0, 0), |sum, each| (sum.0 + each.0, sum.1 + each.1))
+    }
+
+    /// Finds an object of this process. At a host, an unknown id may be a service in the store, which
+    /// the first call activates.
+    fn find_or_activate(&self, id: ObjectId) -> Option<Reference> {
+        let waking = self.0.waking.lock().get(&id).and_then(Weak::upgrade);
+        if let Some(known) =
+            waking.map(|line| Reference(Form::Indirect(line))).or_else(|| self.find(id))
+        {
+            return Some(known);
+        }
+        self.directory()?;
+        let dormant = Indirect::dormant(self.clone(), id);
+        if let Form::Indirect(line) = &dormant.0 {
+            let mut waking = self.0.waking.lock();
+            if waking.len() == waking.capacity() {
+                waking.retain(|_, line| line.strong_count() > 0);
+                let room = waking.len().max(16);
+                waking.reserve(room);
+            }
+            waking.insert(id, Arc::downgrade(line));
+        }
+        Some(dormant)
+    }
+
+    /// Notes that `caller` was refused `what`.
+    fn refused(&self, caller: &Caller, what: &str, why: &Error) {
+        self.options().hosting.on_refusal.iter().for_each(|tell| tell(caller, what, why));
+    }
+
+    /// A reference that looks `target` up at its first call, and again when its object has gone.
+    fn lazily(&self, mut target: Target, retry_for: Duration) -> Reference {
+        let key = target.key.take();
+        Indirect::lookup(self.clone(), target, None, retry_for).with_key(key.as_ref())
+    }
+}
+
 impl Default for Client {
     fn default() -> Self {
         Self::new(ClientOptions::default())
     }
 }
 
-/// A variable that is set to something.
+/// Reads an environment variable. An empty one counts as unset.
 pub(crate) fn environment(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
 }

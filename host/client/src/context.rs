@@ -60,13 +60,13 @@ impl Context {
         CURRENT.sync_scope(self, work)
     }
 
-    /// Takes from `call` what is not its arguments.
+    /// Takes the caller, the metadata and the chain out of `call`.
     pub(crate) fn of(call: &mut Call) -> Self {
         Self(Arc::new(Served {
             caller: std::mem::take(&mut call.caller),
             metadata: std::mem::take(&mut call.metadata),
             deadline: call.deadline,
-            chain: std::mem::take(&mut call.chain),
+            chain: std::mem::take(&mut call.routing.chain),
             reply_metadata: Mutex::default(),
         }))
     }

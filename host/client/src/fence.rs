@@ -1,4 +1,4 @@
-//! Holds what a host dials on another's word to the addresses that were allowed.
+//! Restricts the addresses that a host dials for guests and peers to those that a policy allows.
 
 use std::{
     io,
@@ -10,12 +10,13 @@ use farcall_wire::{Address, ErrorKind, Result};
 type Allows = dyn Fn(&Address, IpAddr) -> bool + Send + Sync;
 
 pub(crate) struct Fence {
-    /// Fences share connections only if they have the same one.
+    /// Two fenced clients share connections only if their labels are equal.
     pub(crate) label: String,
     pub(crate) allows: Box<Allows>,
 }
 
-/// Where to dial for `address`. The name is resolved once, here, so what is checked is what is dialled.
+/// Resolves `address` to the sockets that may be dialled. The name is resolved only here, so what is
+/// checked is what is dialled.
 pub(crate) async fn resolve(
     fence: Option<&Fence>,
     address: &Address,

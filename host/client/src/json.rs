@@ -30,22 +30,17 @@
 //! # Ok::<(), farcall_client::Error>(())
 //! ```
 
+pub(crate) mod calls;
 mod read;
 mod scalar;
 #[cfg(test)]
 mod tests;
 mod write;
 
-use std::io;
-
-use farcall_wire::{ErrorKind, Path, Reader, Result, Type, Value};
-use serde_json::{Deserializer, Value as Json};
+use farcall_wire::{Path, Reader, Result, Type, Value};
+use serde_json::Value as Json;
 
 use self::{read::Reading, write::Writing};
-
-/// The largest integer that a double tells from the next.
-#[doc(hidden)]
-pub const MAX_EXACT: u64 = (1 << 53) - 1;
 
 /// `value`, which is of type `ty`, as JSON. `url` gives the URL of the handle with an index.
 pub fn to_json(
@@ -70,37 +65,6 @@ pub fn from_json(
     let mut reading = Reading::new(usize::MAX, handle);
     let outcome = reading.value(json, ty, &Path::Root(name));
     Ok(Value::read(&mut Reader::new(&reading.finish(outcome)?), ty)?)
-}
-
-/// Encodes a call's arguments, from the text of an array or an object of them, in at most `limit`
-/// bytes. No tree is built, which would take fifty times the room of the text.
-#[doc(hidden)]
-pub fn read_arguments(
-    text: &[u8],
-    params: &[(String, Type)],
-    limit: usize,
-    handle: &mut dyn FnMut(&str) -> Result<usize>,
-) -> Result<Vec<u8>> {
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-    let mut json =
-        Deserializer::from_slice(if text.trim_ascii().is_empty() { b"[]" } else { text });
-    let mut reading = Reading::new(limit, handle);
-    let outcome = reading.arguments(&mut json, params).and_then(|()| json.end());
-    reading.finish(outcome)
-}
-
-/// Writes a call's encoded result as JSON, again with no tree. If `out` fails, that is a `limit`.
-#[doc(hidden)]
-pub fn write_result(
-    bytes: &[u8],
-    ty: Option<&Type>,
-    url: &mut dyn FnMut(usize) -> Option<String>,
-    mut out: impl io::Write,
-) -> Result<()> {
-    match ty {
-        Some(ty) => Writing::new(bytes, url).value(ty, &mut serde_json::Serializer::new(out)),
-        None => out.write_all(b"null").map_err(|why| ErrorKind::Limit.error(why.to_string())),
-    }
 }
 
 fn is_option(ty: &Type) -> bool {

@@ -26,6 +26,7 @@
 extern crate self as farcall_client;
 
 mod access;
+mod backoff;
 pub mod blocking;
 mod builtin;
 mod call;
@@ -33,6 +34,8 @@ mod caller;
 mod client;
 mod context;
 mod fence;
+#[doc(hidden)]
+pub mod hosting;
 mod intercept;
 pub mod json;
 mod link;
@@ -52,7 +55,9 @@ pub use caller::Caller;
 pub use client::Client;
 pub use context::Context;
 pub use farcall_macros::bindgen;
-pub use farcall_wire::{Address, Digest, Error, ErrorKind, Name, ObjectId, Ran, Result, Target};
+pub use farcall_wire::{
+    Address, Digest, Error, ErrorKind, Name, ObjectId, Ran, Reason, Result, Target,
+};
 pub use intercept::Next;
 pub use lookup::lookup;
 pub use options::ClientOptions;
@@ -70,7 +75,8 @@ pub mod dynamic {
     };
 }
 
-/// What the code that `bindgen!` writes is built on. It may change in any release.
+/// What the code that `bindgen!` writes is built on. Only that code may use it, and it may change in
+/// any release, together with the macro.
 #[doc(hidden)]
 pub mod generated {
     pub use bitflags::bitflags;
@@ -80,46 +86,5 @@ pub mod generated {
         BoxFuture, Payload, Pending, Stub,
         native::native,
         typed::{Expects, codec::*, embedded::*},
-    };
-}
-
-/// What `farcall-runtime` builds a host on. It may change in any release.
-#[doc(hidden)]
-pub mod hosting {
-    /// The stubs and traits of `wit/admin.wit`.
-    pub mod admin {
-        crate::bindgen!("wit/admin.wit");
-
-        /// Where every host has [`Admin`].
-        pub const ID: farcall_wire::ObjectId = farcall_wire::ObjectId::well_known(1);
-    }
-
-    /// The stubs and traits of `wit/secrets.wit`.
-    pub mod secrets {
-        crate::bindgen!("wit/secrets.wit");
-
-        /// Where every host has [`Secrets`].
-        pub const ID: farcall_wire::ObjectId = farcall_wire::ObjectId::well_known(6);
-    }
-
-    /// The stubs and traits of `wit/state.wit`.
-    pub mod state {
-        crate::bindgen!("wit/state.wit");
-
-        /// Where every host has [`States`].
-        pub const ID: farcall_wire::ObjectId = farcall_wire::ObjectId::well_known(3);
-    }
-
-    pub use crate::{
-        access::wit as access,
-        builtin::BARRIER,
-        caller::{Connection, Identity, Secured},
-        client::Directory,
-        link::Stream,
-        reference::{Hosted, Opener, SHARDS, cut_off, is_cut_off, key_shard, random_id},
-        registry::{Registry, wit},
-        task::{detached, joined, poll_now, start},
-        tls::{fingerprint, provider, read_certificates, read_key},
-        token::{TOKEN_FILE, proof},
     };
 }

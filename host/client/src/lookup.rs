@@ -1,14 +1,19 @@
-//! From a name or a URL to a reference.
+//! Turns a name or a URL into a reference.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use farcall_wire::{Contract, Error, ErrorKind, Kind, ObjectId, Place, Result, Target, Writer};
+use futures_util::{FutureExt, TryFutureExt};
 
+use crate::hosting::prelude::*;
 use crate::{
     BoxFuture, Call, Client, Object, Payload, Pending, Reference, Reply, Stub, builtin,
-    reference::{Indirect, no_such_object},
+    reference::{Indirect, no_such_object, try_other_hosts},
     token,
 };
+
+/// Ends the message of a broken connection. It is left off for a call that changes nothing.
+pub(crate) const AFTER_SENDING: &str = " after the call was sent";
 
 /// Looks `target` up through the [shared](Client::shared) client. See [`Client::lookup`].
 pub fn lookup<S: Stub>(target: &str) -> Pending<S> {
@@ -21,7 +26,7 @@ impl Client {
     /// The stub outlives a restart of its host: it reconnects, looks the name up again, and repeats
     /// only calls that did not run.
     pub fn lookup<S: Stub>(&self, target: &str) -> Pending<S> {
-        let finder = Finder { client: self.clone(), target: target.parse() };
+        let finder = LookupObject { client: self.clone(), target: target.parse() };
         let call = Call::new(builtin::LOOKUP.clone(), Payload::default());
         Pending::with_decoder(Reference::with_id(ObjectId::REGISTRY, finder), call, |result| {
             let found = result.reference(0)?;
@@ -40,22 +45,15 @@ impl Client {
         }
         Ok(self.lazily(target, self.options().retry_for))
     }
-
-    /// A reference that looks `target` up at its first call, and again when its object has gone.
-    #[doc(hidden)]
-    pub fn lazily(&self, mut target: Target, retry_for: Duration) -> Reference {
-        let key = target.key.take();
-        Indirect::lookup(self.clone(), target, None, retry_for).with_key(key.as_ref())
-    }
 }
 
 /// Stands where a [`Pending`] expects an object, so that a lookup takes options and pipelines like any call.
-struct Finder {
+struct LookupObject {
     client: Client,
     target: Result<Target>,
 }
 
-impl Object for Finder {
+impl Object for LookupObject {
     fn contract(&self) -> Arc<Contract> {
         Arc::new(Contract::new(Kind::default(), Vec::new(), "".into()))
     }
@@ -88,8 +86,8 @@ pub(crate) async fn find(
 ) -> Result<Reference> {
     let mut call = Call::new(builtin::LOOKUP.clone(), Payload::default());
     if let Some(waiting) = on_behalf_of {
-        (call.metadata, call.chain, call.caller) =
-            (waiting.metadata.clone(), waiting.chain.clone(), waiting.caller.clone());
+        (call.metadata, call.routing.chain, call.caller) =
+            (waiting.metadata.clone(), waiting.routing.chain.clone(), waiting.caller.clone());
     }
     Ok(ask(client, target, call).await?.result.reference(0)?.clone())
 }
@@ -126,32 +124,25 @@ async fn ask(client: &Client, target: &Target, mut call: Call) -> Result<Reply> 
             call.signature = builtin::LEASE.clone();
             match target.address {
                 Some(_) => client.object_at(target.address.as_ref(), *id)?,
-                None => client.summon(*id).ok_or_else(no_such_object)?,
+                None => client.find_or_activate(*id).ok_or_else(no_such_object)?,
             }
         }
         _ => return Err(no_such_object()),
     };
-    let mut outcome = asked.call(call.clone()).await.map_err(as_unreachable);
+    let ask_at = |host: Reference| host.call(call.clone()).map_err(as_unreachable);
+    let first = ask_at(asked.clone()).await;
     // One host of several may be leaving, or out of touch with the rest.
-    for other in (1..).map_while(|nth| asked.elsewhere(nth)) {
-        if !outcome
-            .as_ref()
-            .is_err_and(|it| matches!(it.kind(), ErrorKind::Unreachable | ErrorKind::Storage))
-        {
-            break;
-        }
-        outcome = other.call(call.clone()).await.map_err(as_unreachable);
-    }
-    outcome
+    let others = (1..).map_while(|nth| asked.elsewhere(nth)).map(|host| ask_at(host).map(Some));
+    try_other_hosts(first, &[ErrorKind::Unreachable, ErrorKind::Storage], others).await
 }
 
-/// For a call that changes nothing, and so is as good as not run if its connection breaks.
+/// Turns `unknown-outcome` into `unreachable`, for a call that changes nothing and so is safe to
+/// repeat.
 pub(crate) fn as_unreachable(error: Error) -> Error {
     if error.kind() != ErrorKind::UnknownOutcome {
         return error;
     }
-    let why = error
-        .caused_by()
-        .map_or(error.message().trim_end_matches(" after the call was sent"), Error::message);
+    let why =
+        error.caused_by().map_or(error.message().trim_end_matches(AFTER_SENDING), Error::message);
     ErrorKind::Unreachable.error(why).with_help("check that a farcall host is listening there")
 }

@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Context, Object, Payload, Reference, Reply, task::detached};
 
 /// Calls that one native object may be serving at once.
@@ -21,22 +22,25 @@ pub fn native(
     contract: Arc<Contract>,
     dispatch: impl Fn(usize, Payload) -> BoxFuture<'static, Result<Payload>> + Send + Sync + 'static,
 ) -> Reference {
-    let state = Mutex::new(State { dispatch: Some(Arc::new(dispatch)), running: 0 });
-    Reference::export(Native { contract, shared: Arc::new(Shared { state, idle: Notify::new() }) })
+    let state = Mutex::new(ActivityState { dispatch: Some(Arc::new(dispatch)), running: 0 });
+    Reference::export(Native {
+        contract,
+        shared: Arc::new(Activity { state, idle: Notify::new() }),
+    })
 }
 
 struct Native {
     contract: Arc<Contract>,
-    shared: Arc<Shared>,
+    shared: Arc<Activity>,
 }
 
-struct Shared {
-    state: Mutex<State>,
+struct Activity {
+    state: Mutex<ActivityState>,
     idle: Notify,
 }
 
-struct State {
-    /// `None` once it is unexported.
+struct ActivityState {
+    /// The object's methods, or `None` once it is unexported.
     dispatch: Option<Dispatch>,
     running: usize,
 }
@@ -125,7 +129,7 @@ impl Reference {
     }
 }
 
-struct Running(Arc<Shared>);
+struct Running(Arc<Activity>);
 
 impl Drop for Running {
     fn drop(&mut self) {

@@ -43,15 +43,7 @@ pub struct ClientOptions {
     /// Whether to dial the host of a reference that a third party handed over. If not, calls to it
     /// go through the third party. On by default.
     pub dial_third_parties: bool,
-    /// The most sessions that may be served at once, those in their grace time included. 10,000.
-    #[doc(hidden)]
-    pub max_connections: usize,
-    /// Opens the parcels that arrive.
-    #[doc(hidden)]
-    pub opener: Option<Opener>,
-    /// Hears of each connection, and each call, that is turned away before it reaches an object.
-    #[doc(hidden)]
-    pub on_refusal: Option<OnRefusal>,
+    pub(crate) hosting: HostSettings,
     pub(crate) outgoing: Arc<[Interceptor]>,
     pub(crate) incoming: Arc<[Interceptor]>,
 }
@@ -72,9 +64,7 @@ impl Default for ClientOptions {
             lease: Duration::from_secs(30),
             max_references: 250_000,
             dial_third_parties: true,
-            max_connections: 10_000,
-            opener: None,
-            on_refusal: None,
+            hosting: HostSettings { max_connections: 10_000, opener: None, on_refusal: None },
             outgoing: Arc::new([]),
             incoming: Arc::new([]),
         }
@@ -112,6 +102,31 @@ impl ClientOptions {
     {
         self.incoming = with(&self.incoming, interceptor);
         self
+    }
+}
+
+/// The settings that only a host gives its client.
+#[derive(Clone)]
+pub struct HostSettings {
+    /// The most sessions that may be served at once, those in their grace time included.
+    pub max_connections: usize,
+    /// Opens the parcels that arrive.
+    pub opener: Option<Opener>,
+    /// Is told of each connection, and each call, that is refused before it reaches an object.
+    pub on_refusal: Option<OnRefusal>,
+}
+
+/// What a host does with [`ClientOptions`].
+#[easy_ext::ext(OptionsExt)]
+pub impl ClientOptions {
+    /// The settings that programs do not see.
+    fn hosting(&self) -> &HostSettings {
+        &self.hosting
+    }
+
+    /// As [`hosting`](Self::hosting), to change them.
+    fn hosting_mut(&mut self) -> &mut HostSettings {
+        &mut self.hosting
     }
 }
 

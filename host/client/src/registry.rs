@@ -1,8 +1,9 @@
-//! Listing and changing a host's registry.
+//! Listing and changing a host's registry. Its WIT is in this crate's `wit` folder, because `cargo
+//! package` takes only what is inside a crate.
 
 use farcall_wire::{Address, ErrorKind, Name, ObjectId, Place, Result, Target};
 
-use crate::{Client, Pending, Stub, token};
+use crate::{Client, GrantOptions, Pending, Stub, access, reference::try_other_hosts, token};
 
 /// The stubs and traits of `wit/registry.wit`.
 pub mod wit {
@@ -17,7 +18,7 @@ pub struct Binding {
     pub name: String,
     /// The full names of the object's interfaces.
     pub interfaces: Vec<String>,
-    /// A service's code, as `sha256:HEX`. A bound reference has none of the last three.
+    /// A service's code, as `sha256:HEX`. A bound reference has no digest, group or mode.
     pub digest: Option<String>,
     /// A service's group.
     pub group: Option<String>,
@@ -86,16 +87,21 @@ impl Client {
         let (registry, name) = self.registry_of(&target.parse()?)?;
         registry.with_token(registry.stub.unbind(name.as_str(), true)).await
     }
+}
 
-    #[doc(hidden)]
-    pub fn registry(&self, host: Option<&Address>) -> Result<Registry> {
+/// How farcall's own tools reach the objects that every host serves.
+#[easy_ext::ext(RegistryExt)]
+#[allow(async_fn_in_trait)]
+pub impl Client {
+    /// The registry of `host`, or of the default host.
+    fn registry(&self, host: Option<&Address>) -> Result<Registry> {
         let stub =
             wit::Registry::from_reference_unchecked(self.object_at(host, ObjectId::REGISTRY)?);
         Ok(Registry { client: self.clone(), host: host.cloned(), stub })
     }
 
-    #[doc(hidden)]
-    pub fn registry_of(&self, target: &Target) -> Result<(Registry, Name)> {
+    /// The registry that `target` names, and the name in it.
+    fn registry_of(&self, target: &Target) -> Result<(Registry, Name)> {
         match &target.place {
             Place::Name(_) if target.key.is_some() => Err(ErrorKind::NotBound
                 .error("a key is not a name in a registry")
@@ -106,19 +112,58 @@ impl Client {
                 .with_help("write a name such as `calc`, or farcall://host:port/calc")),
         }
     }
+
+    /// As [`Client::grant`], with all that the host says of the grant.
+    async fn make_grant(
+        &self,
+        target: &Target,
+        options: GrantOptions,
+    ) -> Result<access::wit::Grant> {
+        let lifetime =
+            options.expires.map(|time| u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
+        let make = |access: &access::wit::Access| {
+            access.make_grant(&target.to_string(), options.only.as_deref(), lifetime)
+        };
+        let grant = self.as_holder_or_owner(target, make).await?;
+        Ok(access::wit::Grant {
+            url: self.reachable(&grant.url, target.address.as_ref())?,
+            ..grant
+        })
+    }
+
+    /// The registry and the access object of `host`, or of the default host.
+    fn access(&self, host: Option<&Address>) -> Result<(Registry, access::wit::Access)> {
+        let registry = self.registry(host)?;
+        registry.well_known(access::wit::ID).map(|access| (registry, access))
+    }
+
+    /// Corrects the address in a `url` from the host at `dialled`. A host that listens on every
+    /// interface does not know which leads to it, and a cluster's member does not know its client's
+    /// list.
+    fn reachable(&self, url: &str, dialled: Option<&Address>) -> Result<String> {
+        let mut url: Target = url.parse()?;
+        let dialled = dialled.cloned().map_or_else(|| self.default_host(), Ok)?;
+        if let Address::Several(_) = dialled {
+            url.address = Some(dialled);
+        } else if let (Some(address), Some((seen, _))) = (&mut url.address, dialled.host_and_port())
+        {
+            crate::link::name_the_wildcard(address, seen);
+        }
+        Ok(url.to_string())
+    }
 }
 
 /// One host's registry.
 pub struct Registry {
     client: Client,
     host: Option<Address>,
-    /// Its functions.
+    /// The stub for the registry's functions.
     pub stub: wit::Registry,
 }
 
 impl Registry {
-    /// Another of the objects that every host has.
-    pub fn beside<S: Stub>(&self, id: ObjectId) -> Result<S> {
+    /// A stub for another of the objects that every host has.
+    pub fn well_known<S: Stub>(&self, id: ObjectId) -> Result<S> {
         self.client.object_at(self.host.as_ref(), id).map(S::from_reference_unchecked)
     }
 
@@ -128,30 +173,21 @@ impl Registry {
         self.at_any_host(call).await
     }
 
-    /// A `storage` error has changed nothing, and another host of a cluster may do better.
+    /// Makes `call`, and tries the other hosts of a cluster after a `storage` error, which changed
+    /// nothing.
     pub(crate) async fn at_any_host<T>(&self, call: Pending<T>) -> Result<T> {
         let others =
             (1..).map_while(|nth| self.stub.reference().elsewhere(nth).zip(call.elsewhere(nth)));
-        let others = Vec::from_iter(others);
-        let mut failure = match call.await {
-            Err(error) if error.kind() == ErrorKind::Storage => error,
-            outcome => return outcome,
-        };
-        for (registry, call) in others {
+        let others = Vec::from_iter(others.map(|(registry, call)| async move {
             let registry = wit::Registry::from_reference_unchecked(registry);
-            if token::offer_any(&self.client, &registry).await.is_err() {
-                continue;
-            }
-            match call.await {
-                Err(error) if error.kind() == ErrorKind::Storage => failure = error,
-                Err(error) if error.kind() == ErrorKind::Unreachable => {}
-                outcome => return outcome,
-            }
-        }
-        Err(failure)
+            token::offer_any(&self.client, &registry).await.ok()?;
+            Some(call.await)
+                .filter(|it| !matches!(it, Err(error) if error.kind() == ErrorKind::Unreachable))
+        }));
+        try_other_hosts(call.await, &[ErrorKind::Storage], others).await
     }
 
-    /// Has later calls show that token. Returns whether there is one.
+    /// Makes later calls show the token that this host may be given. Returns whether there is one.
     pub async fn offer_token(&self) -> Result<bool> {
         token::offer_any(&self.client, &self.stub).await
     }

@@ -3,6 +3,7 @@
 
 use std::{
     pin::Pin,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
     task::{Context, Poll, Waker},
 };
 
@@ -37,9 +38,25 @@ pub fn start(mut work: BoxFuture<'static, ()>) {
     }
 }
 
-/// A first poll. If it is pending, whoever goes on must poll again before sleeping.
+/// Polls `work` once. If it is pending, the caller must poll it again before sleeping.
 pub fn poll_now<T>(work: &mut BoxFuture<'_, T>) -> Poll<T> {
     // With tokio's budget spent, a lock or a semaphore would return before taking its place in line.
     let work = std::pin::pin!(tokio::task::coop::unconstrained(work));
     work.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// Counts a call as waiting in a line, until this is dropped.
+pub struct InLine<'a>(&'a AtomicUsize);
+
+impl<'a> InLine<'a> {
+    /// Adds one to `count`. Also returns how many were waiting already, for a line with a bound.
+    pub fn join(count: &'a AtomicUsize) -> (Self, usize) {
+        (Self(count), count.fetch_add(1, SeqCst))
+    }
+}
+
+impl Drop for InLine<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, SeqCst);
+    }
 }

@@ -93,7 +93,7 @@ pub(crate) fn explain(address: &Address, why: &io::Error) -> Option<Error> {
     Some(failed(address, why).with_help(help))
 }
 
-/// Read anew for each connection, so that a renewed certificate needs no restart.
+/// TLS files are read anew for each connection, so that a renewed certificate needs no restart.
 struct Files {
     authorities: Vec<PathBuf>,
     certificate: Option<PathBuf>,
@@ -140,7 +140,7 @@ impl Files {
     }
 }
 
-/// Takes whoever proves that it has the key. Names and dates add nothing to that.
+/// Accepts any host that proves it has the pinned key. Names and dates add nothing to that.
 #[derive(Debug)]
 struct Pinned(Digest, Arc<CryptoProvider>);
 

@@ -1,4 +1,6 @@
-//! Finds the token for a host. One read from a data folder goes only to the host that wrote it.
+//! Finds the token for a host. A token from a data folder is sent only after the host proves that it
+//! has it, at the address that was dialled. The port may belong to another program, which may also
+//! relay to the real host.
 
 use std::path::PathBuf;
 
@@ -32,8 +34,8 @@ pub fn proof(challenge: &[u8], address: &Address, token: &str) -> Vec<u8> {
     Digest::of(&statement).as_bytes().to_vec()
 }
 
-/// Has the token that the program was given go to the host of `object`, which the program has named.
-/// Returns whether there is one.
+/// Offers the program's own token to the host of `object`, which the program has named. Returns whether
+/// there is such a token.
 pub(crate) fn offer_given(client: &Client, object: &Reference) -> Result<bool> {
     let Form::Remote(remote) = &object.0 else { return Ok(false) };
     let Some(token) = given(client) else { return Ok(false) };
@@ -42,14 +44,14 @@ pub(crate) fn offer_given(client: &Client, object: &Reference) -> Result<bool> {
             .error(format!("the token is {} bytes, and none is over {MAX_TOKEN}", token.len()))
             .with_help("set FARCALL_TOKEN to the token alone"));
     }
-    remote.link.entrust(token, None);
+    remote.link.set_token(token, None);
     Ok(true)
 }
 
-/// Has any token that this host may be shown go to it. Returns whether there is one.
+/// Offers any token that this host may be shown. Returns whether there is one.
 pub(crate) async fn offer_any(client: &Client, registry: &Registry) -> Result<bool> {
     let Form::Remote(remote) = &registry.reference().0 else { return Ok(false) };
-    // Asked in any case, so that a host that is not there is `unreachable` before anything is changed.
+    // The challenge is always sent, so that an absent host is `unreachable` before anything changes.
     let (challenge, before) = (random_id(), remote.link.connection());
     let answer = registry.prove(challenge.as_bytes()).await.map_err(as_unreachable)?;
     let Some(connection) = before.or_else(|| remote.link.connection()) else { return Ok(false) };
@@ -69,7 +71,7 @@ pub(crate) async fn offer_any(client: &Client, registry: &Registry) -> Result<bo
     };
     let Some(token) = token.as_deref().map(str::trim).filter(is_proved) else { return Ok(false) };
     remote.link.check_private(&connection)?;
-    remote.link.entrust(token.to_owned(), Some(&connection));
+    remote.link.set_token(token.to_owned(), Some(&connection));
     Ok(true)
 }
 

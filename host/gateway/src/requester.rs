@@ -6,7 +6,9 @@ use std::{
     time::Duration,
 };
 
-use farcall_client::{BoxFuture, Call, Caller, Client, Object, Payload, Reference, Reply, Stub};
+use farcall_client::{
+    BoxFuture, Call, Caller, Client, Object, Payload, Reference, Reply, Stub, hosting::prelude::*,
+};
 use farcall_wire::{
     Contract, Function, Kind, Name, ObjectId, Place, Reader, Resource, Result, Signature, Target,
     Type, Writer,
@@ -34,7 +36,7 @@ pub(crate) struct Requester<'a> {
 impl Requester<'_> {
     pub(crate) fn call(&self, signature: &Signature, arguments: Payload) -> Call {
         let mut call = Call::new(signature.clone(), arguments);
-        call.caller = self.caller.clone();
+        call.set_caller(self.caller.clone());
         call
     }
 
@@ -54,7 +56,7 @@ impl Requester<'_> {
 
     /// A stub that calls one of the host's built-in objects as this caller.
     pub(crate) fn stub<S: Stub>(&self, id: ObjectId) -> Result<S> {
-        let object = self.client.registry(None)?.beside(id)?;
+        let object = self.client.registry(None)?.well_known(id)?;
         let proxy = Reference::export(CallerProxy { object, caller: self.caller.clone() });
         Ok(S::from_reference_unchecked(proxy))
     }
@@ -83,7 +85,7 @@ impl Object for CallerProxy {
     }
 
     fn call(&self, mut call: Call) -> BoxFuture<'_, Result<Reply>> {
-        call.caller = self.caller.clone();
+        call.set_caller(self.caller.clone());
         self.object.call(call)
     }
 }

@@ -11,10 +11,9 @@ use std::{
 
 use farcall_client::{
     Caller, Payload,
-    hosting::{Connection, start},
-    json,
+    hosting::{Connection, json, prelude::*, start},
 };
-use farcall_runtime::{Descriptor, Host};
+use farcall_runtime::{Descriptor, Host, doors::DoorHost as _};
 use farcall_wire::{Error, ErrorKind, Result, text::Escaped};
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
@@ -128,7 +127,8 @@ impl UdpContext {
         let bytes =
             json::read_arguments(arguments, function.params(), limit, &mut |_| Err(no_handles()))?;
         let mut call = requester.call(function.signature(), Payload::default());
-        (call.arguments.bytes, call.key, call.one_way) = (bytes.into(), path::key(query)?, true);
+        (call.arguments.bytes, call.routing_mut().key, call.one_way) =
+            (bytes.into(), path::key(query)?, true);
         service.call(call).await.map(drop)
     }
 

@@ -23,52 +23,47 @@
 //! }
 //! ```
 
-mod access;
-mod backup;
-mod cluster;
-mod codebase;
-mod config;
-mod declarations;
-mod descriptor;
-#[doc(hidden)]
-pub mod doors;
-mod files;
-mod groups;
-mod host;
-mod inspection;
-mod logbook;
-mod machine;
-mod mode;
-mod net;
-mod operation;
-mod operator;
-mod platform;
-mod policy;
-mod rate;
-mod registry;
-mod sandbox;
-mod scheduler;
-mod secrets;
-mod service;
-mod state;
-mod store;
-mod upkeep;
-#[doc(hidden)]
-pub mod web;
-#[doc(hidden)]
-pub mod worker;
+// The layers, from the bottom. Each names only those before it; `tests/layers.rs` holds them to that.
+mod base;
 
+mod policy;
+
+mod net;
+
+mod store;
+
+mod tenant;
+
+mod codebase;
+
+mod state;
+
+mod sandbox;
+
+mod service;
+
+mod registry;
+
+mod cluster;
+
+mod admin;
+
+mod host;
+
+pub use base::Mode;
 pub use cluster::ClusterOptions;
-pub use codebase::{Codebase, CodebaseUrl, Progress, PublicKey, Signature, SigningKey};
-pub use config::Config;
-pub use declarations::Declarations;
-pub use descriptor::{Bound, Descriptor};
+pub use codebase::{Codebase, CodebaseUrl, Progress, Signature};
 pub use farcall_client::{Error, ErrorKind, Result};
-pub use groups::{Budgets, Group};
-pub use host::{Host, HostOptions};
-pub use inspection::Inspection;
-pub use mode::Mode;
+#[doc(hidden)]
+pub use host::doors;
+pub use host::{Config, Host, HostOptions, Operator};
 pub use net::host_key::TlsOptions;
-pub use operator::Operator;
 pub use policy::{Policy, PolicyError, parse_duration, parse_size};
+pub use registry::{Bound, Declarations, Descriptor, Inspection};
+#[doc(hidden)]
+pub use sandbox::{web, worker};
 pub use store::etcd::EtcdOptions;
+pub use tenant::{
+    PublicKey, SigningKey,
+    groups::{Budgets, Group},
+};

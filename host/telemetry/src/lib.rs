@@ -35,7 +35,8 @@ pub struct Traces {
 }
 
 impl Traces {
-    /// `None` unless the variables ask for traces. `program` is the `service.name` if they give none.
+    /// Starts an exporter, or returns `None` if the variables do not ask for traces. `program` is the
+    /// `service.name` if they give none.
     pub fn from_env(program: &str) -> Result<Option<Self>> {
         if !is_asked_for()? {
             return Ok(None);
@@ -58,8 +59,8 @@ impl Traces {
         Ok(Some(Self { spans: Arc::new(Spans::new(provider.tracer("farcall"))), provider }))
     }
 
-    /// Gives a span to each call that the end with these options makes over a connection, or serves.
-    /// A host's are its `HostOptions::connections`.
+    /// Gives a span to each call that a client with these options makes over a connection, or serves.
+    /// For a host, pass its `HostOptions::connections`.
     pub fn intercept(&self, options: &mut ClientOptions) {
         let (making, serving) = (self.spans.clone(), self.spans.clone());
         options.intercept_outgoing(move |call, next| making.around(SpanKind::Client, call, next));

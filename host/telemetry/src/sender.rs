@@ -1,4 +1,4 @@
-//! The exporter's way to its collector. It runs on the exporter's thread, which has no tokio runtime.
+//! The exporter's HTTP client. It runs on the exporter's thread, which has no tokio runtime.
 
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
@@ -25,7 +25,7 @@ impl Sender {
         Self { timeout, is_failing: AtomicBool::new(false) }
     }
 
-    /// Batches are seconds apart, so nothing is kept from one to the next.
+    /// Batches are seconds apart, so no connection is kept from one to the next.
     fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
         let tls = tls_settings(request.uri().scheme_str() == Some("https"))?;
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {

@@ -1,6 +1,8 @@
 //! A span around a call. Its context travels in the call's metadata, as W3C's `traceparent`.
 
-use farcall_client::{BoxFuture, Call, Context as Serving, Metadata, Next, Reply, Result};
+use farcall_client::{
+    BoxFuture, Call, Context as Serving, Metadata, Next, Reply, Result, hosting::prelude::*,
+};
 use opentelemetry::{
     Context, KeyValue,
     propagation::{Extractor, Injector, TextMapPropagator as _},

@@ -83,30 +83,6 @@ impl Address {
         }
     }
 
-    /// The same port with TLS, and with `fingerprint` unless it has one. A Unix socket stays as it is.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn with_tls(self, fingerprint: Option<Digest>) -> Self {
-        match self {
-            Self::Tcp { host, port } | Self::Tls { host, port, fingerprint: None } => {
-                Self::Tls { host, port, fingerprint }
-            }
-            other => other,
-        }
-    }
-
-    /// Whether what is sent there stays on this machine.
-    #[doc(hidden)]
-    pub fn is_local(&self) -> bool {
-        if let Self::Several(hosts) = self {
-            return hosts.iter().all(Self::is_local);
-        }
-        self.host_and_port().is_none_or(|(host, _)| {
-            host == "localhost"
-                || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
-        })
-    }
-
     fn listed(
         text: &str,
         scheme: &str,
@@ -167,6 +143,31 @@ impl Address {
 
     fn unix(path: &str) -> Result<Self, &'static str> {
         if path.is_empty() { Err("it names no socket") } else { Ok(Self::Unix(path.into())) }
+    }
+}
+
+/// What farcall's own crates do with an [`Address`].
+#[easy_ext::ext(AddressExt)]
+pub impl Address {
+    /// Whether what is sent there stays on this machine.
+    fn is_local(&self) -> bool {
+        if let Self::Several(hosts) = self {
+            return hosts.iter().all(Self::is_local);
+        }
+        self.host_and_port().is_none_or(|(host, _)| {
+            host == "localhost"
+                || host.parse().is_ok_and(|ip: IpAddr| ip.to_canonical().is_loopback())
+        })
+    }
+
+    /// The same port with TLS, and with `fingerprint` unless it has one. A Unix socket stays as it is.
+    fn with_tls(self, fingerprint: Option<Digest>) -> Self {
+        match self {
+            Self::Tcp { host, port } | Self::Tls { host, port, fingerprint: None } => {
+                Self::Tls { host, port, fingerprint }
+            }
+            other => other,
+        }
     }
 }
 
@@ -233,7 +234,8 @@ impl fmt::Debug for Address {
     }
 }
 
-/// Up to the `/`, `?` or `#` that ends the hosts, of which each may repeat the scheme.
+/// The length of `text` up to the `/`, `?` or `#` that ends its hosts, each of which may repeat the
+/// scheme.
 fn authority_length(text: &str) -> usize {
     let mut end = 0;
     loop {

@@ -45,7 +45,7 @@ pub fn any_typed_value() -> impl Strategy<Value = (Type, Value)> {
 
 /// Any value of `ty` but NaN, which is not equal to itself.
 pub fn value_of(ty: &Type) -> BoxedStrategy<Value> {
-    // Shifted, so that every length of LEB128 is as likely as any other.
+    // Numbers are shifted, so that every length of LEB128 is as likely as any other.
     let unsigned = |bits: u32| {
         (any::<u64>(), 64 - bits..64).prop_map(|(n, by)| Value::Unsigned(n >> by)).boxed()
     };

@@ -24,7 +24,7 @@ pub fn take(size: usize) -> Option<Vec<u8>> {
     Some(spare.remove(at))
 }
 
-/// `bytes`, which become spare again, and give back `charge`, when their last slice is dropped.
+/// Shares `bytes`. When their last slice is dropped, the buffer becomes spare and `charge` is released.
 pub fn share(bytes: Vec<u8>, charge: Option<Charge>) -> Bytes {
     match charge {
         None if bytes.capacity() < SMALLEST => bytes.into(),

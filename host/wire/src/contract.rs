@@ -8,8 +8,8 @@ use crate::{
 };
 
 const MAX_FUNCTIONS: usize = 100_000;
-/// How much longer than twice the object's own a signature may be, and still be decoded to explain a
-/// mismatch. A call of a few bytes can name a large one again and again.
+/// A signature is decoded to explain a mismatch only up to twice the size of the object's own, plus
+/// this. A call of a few bytes can name a large signature again and again.
 const EXPLAINED_EXCESS: usize = 2048;
 
 /// What kind of object a reference stands for.
@@ -32,7 +32,7 @@ impl Kind {
         self.interfaces.iter().any(|own| track(own) == track(interface))
     }
 
-    /// For an error: "a `acme:bank/accounts#account`", or "a service".
+    /// Describes the kind for an error: "a `acme:bank/accounts#account`", or "a service".
     pub fn describe(&self) -> String {
         self.resource
             .as_ref()
@@ -64,7 +64,7 @@ pub struct Contract {
 }
 
 impl Contract {
-    /// `wit` is the same for people, and may be empty.
+    /// Makes a contract. `wit` is its text for people, and may be empty.
     pub fn new(kind: Kind, functions: Vec<Function>, wit: Arc<str>) -> Self {
         let callable = functions
             .iter()
@@ -161,7 +161,7 @@ impl Contract {
         }
     }
 
-    /// Appends it.
+    /// Appends the contract's encoding.
     pub fn write(&self, out: &mut Vec<u8>) {
         self.kind.write(out);
         out.put_list(&self.functions, |out, function| function.write(out));

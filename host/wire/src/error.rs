@@ -9,12 +9,13 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 ///
 /// The text may come from another machine or from a guest. Escape it before it reaches a terminal.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Error(Box<Facts>);
+pub struct Error(Box<Inner>);
 
 #[derive(Clone, PartialEq, Eq)]
-struct Facts {
+struct Inner {
     met_in_call: bool,
     kind: ErrorKind,
+    reason: Option<Reason>,
     message: String,
     notes: Vec<String>,
     help: Option<String>,
@@ -24,14 +25,22 @@ struct Facts {
 impl Error {
     /// A failure of `kind`. The message says what happened, in one line.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Facts {
+        Self(Box::new(Inner {
             met_in_call: false,
             kind,
+            reason: None,
             message: message.into(),
             notes: Vec::new(),
             help: None,
             cause: None,
         }))
+    }
+
+    /// Says why it happened, for code that must tell failures of one kind apart.
+    #[must_use]
+    pub fn with_reason(mut self, reason: Reason) -> Self {
+        self.0.reason = Some(reason);
+        self
     }
 
     /// Adds a line of detail.
@@ -62,23 +71,14 @@ impl Error {
         self
     }
 
-    /// Marks it as the outcome of a call. A native object that passes such a failure on has itself
-    /// run, whatever the kind says, so its own caller gets a `trap`.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn met_in_call(mut self, met: bool) -> Self {
-        self.0.met_in_call = met;
-        self
-    }
-
-    #[doc(hidden)]
-    pub fn was_met_in_call(&self) -> bool {
-        self.0.met_in_call
-    }
-
     /// Which kind of failure this is.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
+    }
+
+    /// Why it happened, if that is known more exactly than its kind says.
+    pub fn reason(&self) -> Option<Reason> {
+        self.0.reason
     }
 
     /// Whether the call ran.
@@ -104,6 +104,22 @@ impl Error {
     /// The failure that led to this one, such as the one that a guest met in a call of its own.
     pub fn caused_by(&self) -> Option<&Error> {
         self.0.cause.as_ref()
+    }
+}
+
+/// What farcall's own crates do with an [`Error`].
+#[easy_ext::ext(ErrorExt)]
+pub impl Error {
+    /// Marks it as the outcome of a call. A native object that passes such a failure on has itself
+    /// run, whatever the kind says, so its own caller gets a `trap`.
+    fn met_in_call(mut self, met: bool) -> Self {
+        self.0.met_in_call = met;
+        self
+    }
+
+    /// Whether [`met_in_call`](Self::met_in_call) has marked the error.
+    fn was_met_in_call(&self) -> bool {
+        self.0.met_in_call
     }
 }
 
@@ -134,6 +150,25 @@ impl std::error::Error for Error {
     fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
         self.caused_by().map(|cause| cause as _)
     }
+}
+
+/// Why a failure happened. Branch on this, and never on an error's text.
+///
+/// A reason that farcall gave survives a connection. Of those that a program gives, only
+/// [`NotRun`](Self::NotRun) does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// A `storage` error refused the call before it ran, and another host of the cluster may serve it.
+    NotRun,
+    /// A guest reached its `memory` limit.
+    OutOfMemory,
+    /// Another host changed the same part of the registry at the same time, so nothing was done.
+    Conflict,
+    /// A member of a cluster was passed a call for an object that it does not own.
+    NotOwner,
+    /// A call that one member passed to another failed there. The cause is the call's own failure.
+    FailedAtOwner,
 }
 
 /// Whether a failed call ran.

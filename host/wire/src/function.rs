@@ -50,7 +50,7 @@ impl Function {
         &self.interface
     }
 
-    /// The component model's name for it.
+    /// The function's name in the component model.
     pub fn name(&self) -> &str {
         self.signature.name()
     }
@@ -90,12 +90,12 @@ impl Function {
         self.params.iter().map(|(_, ty)| ty).chain(&self.result)
     }
 
-    /// What a call names it by.
+    /// The signature that a call names the function by.
     pub fn signature(&self) -> &Signature {
         &self.signature
     }
 
-    /// Appends it, with its full version and its types' names.
+    /// Appends the function's encoding, with its full version and its types' names.
     pub fn write(&self, out: &mut Vec<u8>) {
         write(out, Names::With, &self.interface, self.name(), &self.params, self.result());
     }
@@ -178,7 +178,7 @@ impl Signature {
         &self.0.bytes
     }
 
-    /// Equal for equal signatures, and only for those.
+    /// A hash that is equal only for equal signatures.
     pub fn fingerprint(&self) -> &Fingerprint {
         &self.0.fingerprint
     }

@@ -38,10 +38,16 @@ pub use codec::{Malformed, Reader, Writer};
 pub use contract::{Contract, Kind};
 pub use difference::Difference;
 pub use digest::Digest;
-pub use error::{Error, ErrorKind, Ran, Result};
+pub use error::{Error, ErrorKind, Ran, Reason, Result};
 pub use function::{Fingerprint, Function, Role, Signature};
 pub use path::Path;
 pub use target::{MAX_KEY, Name, ObjectId, Place, Target};
 pub use types::{MAX_TYPE_DEPTH, Named, Resource, Type, track};
 pub use validate::{Handle, validate, validate_for};
 pub use value::Value;
+
+/// Methods that farcall's own crates add to the types that programs see. They may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{address::AddressExt, error::ErrorExt};
+}

@@ -30,7 +30,7 @@ impl ObjectId {
         Self(bytes)
     }
 
-    /// The bytes must be unguessable.
+    /// Wraps `bytes`, which must be unguessable.
     pub const fn from_bytes(bytes: [u8; 16]) -> Self {
         Self(bytes)
     }
@@ -47,7 +47,7 @@ impl fmt::Display for ObjectId {
     }
 }
 
-// Only the start, so that a log cannot hand out the right to call.
+// Only the start is printed, so that a log cannot hand out the right to call.
 impl fmt::Debug for ObjectId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}…", Hex(&self.0[..3]))
@@ -113,9 +113,9 @@ pub struct Target {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Place {
-    /// Through the registry.
+    /// By its name in the registry.
     Name(Name),
-    /// Directly.
+    /// By its id.
     Object(ObjectId),
 }
 
@@ -133,7 +133,7 @@ impl FromStr for Target {
         let text = text.trim();
         let (text, key) =
             text.split_once("?key=").map_or((text, None), |(text, key)| (text, Some(key)));
-        // In a bare name too, so that one key is spelt one way wherever it is typed.
+        // A key is decoded in a bare name too, so that it is spelt one way wherever it is typed.
         let key =
             key.map(|key| percent_decode_str(key).decode_utf8().map_or(key.to_owned(), Into::into));
         if let Some(id) = text.strip_prefix("farcall:#") {

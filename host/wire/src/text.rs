@@ -1,6 +1,35 @@
-//! Small helpers for the text in errors and logs.
+//! Small helpers for the text in files, errors and logs.
 
-use std::fmt::{self, Write as _};
+use std::{
+    borrow::Cow,
+    fmt::{self, Write as _},
+};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// How [`decode`] tells UTF-16 from UTF-8.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detect {
+    /// Only by a byte-order mark, for text that may hold any character.
+    ByMark,
+    /// Also by the zero bytes of its first characters, for a format that starts with ASCII. An odd
+    /// byte at the end of UTF-16, such as a newline that a shell has appended, is dropped.
+    ByContent,
+}
+
+/// Decodes a file of UTF-8, or of the UTF-16 that PowerShell's `>` writes, without its byte-order
+/// mark. If some bytes are invalid, the error is the text with U+FFFD in their place.
+pub fn decode(bytes: &[u8], detect: Detect) -> Result<Cow<'_, str>, Cow<'_, str>> {
+    let by_content = detect == Detect::ByContent;
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [1..=0x7f, 0, ..] if by_content => (UTF_16LE, 0),
+        [0, 1..=0x7f, 0, ..] if by_content => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let odd = if by_content && encoding != UTF_8 { bytes.len() % 2 } else { 0 };
+    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark..bytes.len() - odd]);
+    if is_damaged { Err(text) } else { Ok(text) }
+}
 
 /// Prints bytes as lower-case hex.
 pub struct Hex<'a>(pub &'a [u8]);
@@ -59,7 +88,7 @@ impl fmt::Display for Escaped<'_> {
 
 /// `text` with each run of 32 or more hex digits cut short, since it may be a token or an object's id.
 /// A digest after `sha256:` or `sha256=`, and a key's fingerprint before `@`, are no secrets, and stay.
-pub fn without_secrets(text: &str) -> std::borrow::Cow<'_, str> {
+pub fn without_secrets(text: &str) -> Cow<'_, str> {
     const SHORTEST: usize = 32;
     const KEPT: usize = 6;
     let (mut cut, mut copied, mut at) = (String::new(), 0, 0);
@@ -114,6 +143,25 @@ mod tests {
     #[test]
     fn escaped_text_holds_no_control_character() {
         assert_eq!(Escaped("a\n\u{1b}[2J\u{202e}é").to_string(), "a\\n\\u{1b}[2J\\u{202e}é");
+    }
+
+    #[test]
+    fn files_decode_as_editors_and_shells_save_them() {
+        let saved: [&[u8]; 7] = [
+            b"a\xc3\xa9",
+            b"\xef\xbb\xbfa\xc3\xa9",
+            b"\xff\xfea\0\xe9\0",
+            b"\xfe\xff\0a\0\xe9",
+            b"a\0\xe9\0",
+            b"\0a\0\xe9",
+            b"\xff\xfea\0\xe9\0\n",
+        ];
+        for bytes in saved {
+            assert_eq!(decode(bytes, Detect::ByContent), Ok("aé".into()), "{bytes:?}");
+        }
+        assert_eq!(decode(b"a\xe9", Detect::ByContent), Err("a\u{fffd}".into()));
+        assert_eq!(decode(b"a\0b\0", Detect::ByMark), Ok("a\0b\0".into()));
+        assert!(decode(b"\xff\xfea\0b", Detect::ByMark).is_err());
     }
 
     #[test]

@@ -46,7 +46,7 @@ pub struct Named<T> {
 }
 
 impl<T> Named<T> {
-    /// Ready to go in a [`Type`].
+    /// Makes the shared form that a [`Type`] holds.
     pub fn new(name: impl Into<String>, items: Vec<T>) -> Arc<Self> {
         Arc::new(Self { name: name.into(), items })
     }

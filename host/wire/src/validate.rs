@@ -53,8 +53,8 @@ struct Walk<'r, F> {
     reader: Reader<'r>,
     footprint: u64,
     text_scale: u64,
-    /// By the element type's address. Working one out for every list would cost the size of the
-    /// type for each two bytes of the message.
+    /// Caches each list's stride by the address of its element type. Working it out for every list
+    /// would cost the size of the type for each two bytes of the message.
     strides: BTreeMap<usize, u64>,
     handle: F,
 }
@@ -187,7 +187,7 @@ fn layout(ty: &Type) -> (u64, u64) {
     }
 }
 
-/// An error on its way up, gathering its place. Boxed, so that success stays one word.
+/// An error that gathers its path as it is returned. It is boxed, so that success stays one word.
 struct Fault(Box<(String, Error)>);
 
 impl Fault {

@@ -139,7 +139,7 @@ impl Value {
     }
 }
 
-/// `None` if `ty` has no such case.
+/// The payload type of `case`, or `None` if `ty` has no such case.
 fn payload_of(ty: &Type, case: usize) -> Option<Option<&Type>> {
     ty.case(case).map(|(_, payload)| payload)
 }

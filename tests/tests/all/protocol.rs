@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use farcall_client::Client;
+use farcall_client::{Client, hosting::prelude::*};
 use farcall_tests::{
     Process, TestHost, checkout, client_options, embedded, embedded_with, host_options, in_time,
     skip, until,

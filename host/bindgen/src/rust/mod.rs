@@ -42,7 +42,7 @@ pub fn generate(paths: &[&Path], inline: Option<&str>, world: Option<&str>) -> R
         path.ok_or_else(|| ErrorKind::Codebase.error(format!("{} is not UTF-8", file.display())))
     });
     let files = files.collect::<Result<Vec<_>>>()?;
-    // A glob, so that the user's own items win, and two worlds can share a module.
+    // A glob import lets the user's own items win, and lets two worlds share a module.
     let outer =
         format_ident!("wit_{}", Hex(&Digest::of(wit.as_bytes()).as_bytes()[..4]).to_string());
     Ok(quote! {
@@ -51,7 +51,7 @@ pub fn generate(paths: &[&Path], inline: Option<&str>, world: Option<&str>) -> R
 
         #[allow(dead_code, non_camel_case_types, unused, clippy::all, clippy::pedantic, rustdoc::all)]
         mod #outer {
-            // So that Cargo builds again when one of them changes.
+            // Including the files makes Cargo build again when one of them changes.
             #(const _: &[u8] = ::core::include_bytes!(#files);)*
             static WIT: &str = #wit;
             #(#modules)*

@@ -51,7 +51,7 @@ pub(super) fn docs(docs: &Docs, fallback: &str) -> TokenStream {
         } else if fenced || bare.len() == line.len() {
             line.to_owned()
         } else {
-            // Any deeper, it could start a block of code.
+            // A deeper indent could start a block of code.
             format!("  {bare}")
         }
     });

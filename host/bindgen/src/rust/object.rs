@@ -20,9 +20,9 @@ pub(super) struct Stub<'a> {
     pub(super) blocking: Ident,
     pub(super) server: Ident,
     pub(super) docs: TokenStream,
-    /// The resource, unless it stands for an interface.
+    /// The resource, or `None` for the stub of an interface.
     pub(super) resource: Option<TypeId>,
-    /// In the order of the contract's first functions.
+    /// The methods are in the order of the contract's first functions.
     pub(super) methods: Vec<Method<'a>>,
     pub(super) contract: Contract,
     /// The names of its helper methods, which give way to WIT's.
@@ -127,7 +127,7 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// Returns whether there is anything for such a stub to call.
+    /// Adds the stub of an interface, and returns whether it has anything to call.
     fn add_interface(&mut self, index: usize, side: &Side<'a>, name: &str, comment: &Docs) -> bool {
         let own: Vec<_> =
             side.functions().filter(|function| function.receiver().is_none()).collect();

@@ -25,7 +25,8 @@ pub(super) struct Plan<'a> {
     pub(super) resolve: &'a Resolve,
     pub(super) modules: Vec<Module<'a>>,
     pub(super) traits: Table,
-    /// See [`Plan::is_error`]. By module and name, since an import shares its export's types.
+    /// The types that are some `result`'s `err`. They are keyed by module and name, since an import
+    /// shares its export's types.
     errors: HashSet<(usize, &'a str)>,
     /// The place of each interface in `modules`. An import shares the module of its export.
     homes: HashMap<TypeOwner, usize>,
@@ -38,12 +39,12 @@ pub(super) struct Module<'a> {
     /// The interface's full name, and the interface. The root has neither.
     pub(super) name: String,
     pub(super) interface: Option<InterfaceId>,
-    /// Its functions are a guest's business, and it is here only for types that others use.
+    /// Whether only guests use its functions, so that it is generated only for its types.
     pub(super) types_only: bool,
     pub(super) types: Vec<TypeId>,
     pub(super) stubs: Vec<Stub<'a>>,
     pub(super) scope: Scope,
-    /// By their names in WIT.
+    /// The Rust name of each type, by its name in WIT.
     idents: HashMap<&'a str, Ident>,
 }
 
@@ -121,7 +122,7 @@ impl<'a> Plan<'a> {
         }
         live.iter().try_for_each(|id| check_tuple(resolve, id))?;
 
-        // The first to ask gets the short name: exports, then imports, then the host's own.
+        // The first interface to ask gets the short name: exports, then imports, then the host's own.
         interfaces.sort_by_key(|(name, _)| name.starts_with("farcall:host/"));
         let mut scope = Scope::default();
         for (name, id) in interfaces {
@@ -193,7 +194,7 @@ fn is_for_guests(interface: &str) -> bool {
         || matches!(unversioned, "farcall:host/context" | "farcall:host/lifecycle")
 }
 
-/// `types`, or if that is taken `bank_types`, or else `acme_bank_types`.
+/// Picks the first free name of `types`, `bank_types` and `acme_bank_types`.
 fn module_name(scope: &mut Scope, interface: &str) -> Ident {
     let unversioned = interface.split('@').next().unwrap_or_default();
     let parts: Vec<_> = unversioned.split([':', '/']).collect();

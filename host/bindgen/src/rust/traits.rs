@@ -11,9 +11,9 @@ const MAX_FLAGS: usize = 32;
 /// A property holds for a type if it holds for the type itself and for all inside it.
 #[derive(Clone, Copy)]
 pub(super) struct Traits {
-    /// It holds no stream or the like.
+    /// Whether farcall can carry the type, which rules out streams and the like.
     pub(super) served: bool,
-    /// `Debug` and `PartialEq`.
+    /// Whether the type can derive `Debug` and `PartialEq`.
     pub(super) debug: bool,
     eq: bool,
     copy: bool,

@@ -76,7 +76,7 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// `()` for no type.
+    /// Spells `ty`, or `()` if there is none.
     pub(super) fn or_unit(&self, ty: Option<Type>, spell: Spelling<'a>) -> TokenStream {
         ty.map_or(quote!(()), |ty| spell(self, ty))
     }

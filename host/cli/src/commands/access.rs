@@ -5,7 +5,10 @@ use std::time::{Duration, UNIX_EPOCH};
 use clap::{Args, Subcommand};
 use farcall_client::{
     Client, GrantOptions,
-    hosting::access::{Grant, Token},
+    hosting::{
+        access::{Grant, Token},
+        prelude::*,
+    },
 };
 use farcall_wire::{Address, Target};
 use serde_json::{Value as Json, json};

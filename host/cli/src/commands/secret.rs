@@ -5,9 +5,15 @@ use std::io::{IsTerminal as _, Read as _};
 use clap::{Args, Subcommand};
 use farcall_client::{
     Client,
-    hosting::secrets::{ID, Secrets},
+    hosting::{
+        prelude::*,
+        secrets::{ID, Secrets},
+    },
 };
-use farcall_wire::{Address, text::Escaped};
+use farcall_wire::{
+    Address,
+    text::{Detect, Escaped, decode},
+};
 use serde_json::json;
 
 use crate::{
@@ -57,7 +63,7 @@ enum Action {
 
 pub(super) async fn secret(client: &Client, secret: Secret, output: Output) -> Outcome {
     let registry = client.registry(secret.host.as_ref())?;
-    let (secrets, group) = (registry.beside::<Secrets>(ID)?, secret.group.as_deref());
+    let (secrets, group) = (registry.well_known::<Secrets>(ID)?, secret.group.as_deref());
     match secret.action {
         Action::Set { name } => {
             registry.with_token(secrets.set(group, &name, &read_value()?)).await?;
@@ -82,23 +88,10 @@ fn read_value() -> Outcome<String> {
         return Err(Failure::usage("a secret that is typed would show on the screen", PIPE_HELP));
     }
     stdin.take(MAX_READ).read_to_end(&mut bytes).map_err(|why| Failure::Io("read stdin", why))?;
-    let text = decode(bytes).ok_or_else(|| {
-        Failure::usage("a secret must be text", "encode it first, as with base64")
-    })?;
-    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    match text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text) {
+    let text = decode(&bytes, Detect::ByMark)
+        .map_err(|_| Failure::usage("a secret must be text", "encode it first, as with base64"))?;
+    match text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text) {
         "" => Err(Failure::usage("there is no secret on stdin", PIPE_HELP)),
         value => Ok(value.to_owned()),
     }
-}
-
-/// UTF-8, or the UTF-16 that PowerShell's `>` writes.
-fn decode(bytes: Vec<u8>) -> Option<String> {
-    let unit = match bytes[..] {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes).ok(),
-    };
-    let (units, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(units.iter().map(|pair| unit(*pair))).collect::<Result<_, _>>().ok()
 }

@@ -2,6 +2,7 @@
 
 use std::{io, path::PathBuf};
 
+use farcall_client::hosting::prelude::*;
 use farcall_runtime::{Config, Host, HostOptions, TlsOptions};
 use farcall_wire::Address;
 use serde_json::json;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use farcall_client::{ObjectId, Reference};
+use farcall_client::{ObjectId, Reference, hosting::prelude::*};
 use farcall_wire::{Error, ErrorKind, Path, Resource, Result, Type, Value};
 
 use super::{

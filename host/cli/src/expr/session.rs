@@ -6,7 +6,9 @@ use std::{
     time::Duration,
 };
 
-use farcall_client::{Call, Client, Metadata, ObjectId, Parcel, Payload, Reference};
+use farcall_client::{
+    Call, Client, Metadata, ObjectId, Parcel, Payload, Reference, hosting::prelude::*,
+};
 use farcall_wire::{
     Contract, Error, ErrorKind, Function, Path, Reader, Result, Type, Value, text::nearest,
 };
@@ -187,7 +189,7 @@ impl Session {
 
     /// A parcel opens here under the client's policy, also if no connection brought it.
     fn with_opener(&self, reference: Reference) -> Reference {
-        match (reference.as_parcel(), &self.client.options().opener) {
+        match (reference.as_parcel(), &self.client.options().hosting().opener) {
             (Some(parcel), Some(opener)) => parcel.opened_by(opener.clone()),
             _ => reference,
         }

@@ -17,7 +17,7 @@ pub(super) struct Reading<'a> {
     out: Vec<u8>,
     limit: usize,
     handle: &'a mut dyn FnMut(&str) -> Result<usize>,
-    /// serde's errors are only text, so the real one waits here.
+    /// serde's errors are only text, so the typed error is kept here.
     fault: Option<Error>,
 }
 

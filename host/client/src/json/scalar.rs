@@ -1,4 +1,4 @@
-//! JSON's values that hold no others, as WIT's. No integer is rounded.
+//! Converts JSON's scalars to WIT values. No integer is rounded.
 
 use std::fmt;
 
@@ -8,7 +8,7 @@ use base64::{
 };
 use farcall_wire::{Error, Path, Type, Value};
 
-use super::MAX_EXACT;
+use super::calls::MAX_EXACT;
 
 const LENIENT: GeneralPurposeConfig = GeneralPurposeConfig::new()
     .with_decode_padding_mode(DecodePaddingMode::Indifferent)
@@ -28,7 +28,7 @@ pub(super) enum Scalar<'a> {
 }
 
 impl Scalar<'_> {
-    /// It as a `bool`, a number, a `char` or bytes, if it fits `ty`.
+    /// Converts the scalar to a `bool`, a number, a `char` or bytes, if it fits `ty`.
     pub(super) fn to_value(self, ty: &Type) -> Option<Value> {
         match (self, ty) {
             (Self::Bool(value), Type::Bool) => Some(Value::Bool(value)),

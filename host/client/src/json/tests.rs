@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use farcall_wire::ErrorKind;
 use farcall_wire::{
     Named, Resource,
     arbitrary::{any_typed_value, seeded},
@@ -8,6 +9,7 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::*;
+use crate::json::calls::*;
 
 const URL: &str = "farcall://h:1/#00000000000000000000000000000007";
 
@@ -26,7 +28,7 @@ fn read(json: &Json, ty: &Type) -> Result<Value> {
 fn check(value: Value, ty: &Type, text: &str) {
     assert_eq!(write(&value, ty).to_string(), text);
     let back = read(&text.parse().unwrap(), ty).unwrap();
-    // As text, which tells -0.0 from 0.0 and finds NaN equal to itself.
+    // Comparing text tells -0.0 from 0.0, and finds NaN equal to itself.
     assert_eq!(format!("{back:?}"), format!("{value:?}"));
 }
 

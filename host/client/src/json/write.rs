@@ -6,7 +6,7 @@ use base64::{display::Base64Display, engine::general_purpose::STANDARD};
 use farcall_wire::{Error, ErrorKind, Malformed, Reader, Result, Type, Value};
 use serde::ser::{self, Serialize, Serializer};
 
-use super::{MAX_EXACT, is_option};
+use super::{calls::MAX_EXACT, is_option};
 
 /// serde passes values by shared reference, so what changes is in cells.
 pub(super) struct Writing<'a> {
@@ -16,7 +16,7 @@ pub(super) struct Writing<'a> {
 }
 
 /// The value that the reader is at.
-struct Next<'w, 'a>(&'w Writing<'a>, &'w Type);
+struct NextValue<'w, 'a>(&'w Writing<'a>, &'w Type);
 
 impl<'a> Writing<'a> {
     pub(super) fn new(bytes: &'a [u8], url: &'a mut dyn FnMut(usize) -> Option<String>) -> Self {
@@ -24,7 +24,7 @@ impl<'a> Writing<'a> {
     }
 
     pub(super) fn value<S: Serializer>(self, ty: &Type, out: S) -> Result<S::Ok> {
-        let written = Next(&self, ty).serialize(out).map_err(|why| {
+        let written = NextValue(&self, ty).serialize(out).map_err(|why| {
             self.fault.take().unwrap_or_else(|| ErrorKind::Limit.error(why.to_string()))
         })?;
         self.reader.borrow().finish()?;
@@ -47,8 +47,10 @@ impl<'a> Writing<'a> {
         let no_such_case = Malformed("there is no such case");
         match (ty, self.read(|reader| ty.case(reader.unsigned()?).ok_or(no_such_case))?) {
             (Type::Option(_), (_, None)) => out.serialize_none(),
-            (Type::Option(_), (_, Some(ty))) if !is_option(ty) => Next(self, ty).serialize(out),
-            (_, (name, Some(ty))) => out.collect_map([(name, Next(self, ty))]),
+            (Type::Option(_), (_, Some(ty))) if !is_option(ty) => {
+                NextValue(self, ty).serialize(out)
+            }
+            (_, (name, Some(ty))) => out.collect_map([(name, NextValue(self, ty))]),
             (Type::Result(_), (name, None)) => out.collect_map([(name, ())]),
             (_, (name, None)) => out.serialize_str(name),
         }
@@ -75,7 +77,7 @@ impl<'a> Writing<'a> {
     }
 }
 
-impl Serialize for Next<'_, '_> {
+impl Serialize for NextValue<'_, '_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         let Self(writing, ty) = *self;
         match ty {
@@ -83,13 +85,12 @@ impl Serialize for Next<'_, '_> {
             Type::List(element) if **element == Type::U8 => {
                 out.collect_str(&Base64Display::new(writing.read(Reader::bytes)?, &STANDARD))
             }
-            Type::List(element) => {
-                out.collect_seq((0..writing.read(Reader::count)?).map(|_| Next(writing, element)))
-            }
-            Type::Tuple(types) => out.collect_seq(types.iter().map(|ty| Next(writing, ty))),
-            Type::Record(record) => {
-                out.collect_map(record.items.iter().map(|(name, ty)| (name, Next(writing, ty))))
-            }
+            Type::List(element) => out.collect_seq(
+                (0..writing.read(Reader::count)?).map(|_| NextValue(writing, element)),
+            ),
+            Type::Tuple(types) => out.collect_seq(types.iter().map(|ty| NextValue(writing, ty))),
+            Type::Record(record) => out
+                .collect_map(record.items.iter().map(|(name, ty)| (name, NextValue(writing, ty)))),
             Type::Flags(flags) => {
                 let bits = writing.read(|reader| reader.flags(flags.items.len()))?;
                 let set =

@@ -1,4 +1,4 @@
-//! From an accepted socket to its session: a new one, or the one that it resumes.
+//! Takes an accepted socket to its session, which is a new one or the one that it resumes.
 
 use std::{
     pin::Pin,
@@ -14,8 +14,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use super::{
     Link,
     driver::{GREETING_TIME, Stream, check_greeting},
-    session::{Arrival, Task, say_goodbye, write_and_close},
+    session::{NewConnection, Task, say_goodbye, write_and_close},
 };
+use crate::hosting::prelude::*;
 use crate::{Caller, Client, caller::Connection};
 
 const MAX_HELLO: usize = 1024;
@@ -23,18 +24,20 @@ const MAX_HELLO: usize = 1024;
 const NOT_HTTP: &str = "HTTP/1.1 400 Bad Request\r\ncontent-type: text/plain\r\nconnection: close\r\n\r\n\
     This port speaks farcall's own protocol, not HTTP. Try `farcall list` with its address.\n";
 
-enum Turned {
-    /// It hung up.
-    Away,
-    /// It is told in HTTP.
-    Browser,
-    Down(Error),
+enum NoHello {
+    /// The peer closed the connection.
+    Closed,
+    /// The peer speaks HTTP, and is answered in it.
+    Http,
+    Refused(Error),
 }
 
-impl Client {
+/// How a host hands its accepted sockets to a [`Client`].
+#[easy_ext::ext(ServeExt)]
+#[allow(async_fn_in_trait)]
+pub impl Client {
     /// Serves a connection that was accepted from `peer` at `local`.
-    #[doc(hidden)]
-    pub async fn serve(
+    async fn serve(
         self,
         stream: impl AsyncRead + AsyncWrite + Send + 'static,
         peer: Option<Address>,
@@ -44,93 +47,104 @@ impl Client {
     }
 
     /// As [`serve`](Self::serve), for a connection of which more is known.
-    #[doc(hidden)]
-    pub async fn serve_connection(
-        self,
-        mut stream: Pin<Box<dyn Stream>>,
-        connection: Arc<Connection>,
-    ) {
+    async fn serve_connection(self, mut stream: Pin<Box<dyn Stream>>, connection: Arc<Connection>) {
         let hello =
             self.while_greeting(tokio::time::timeout(GREETING_TIME, read_hello(&mut stream)));
         let late = || {
-            Turned::Down(
+            NoHello::Refused(
                 ErrorKind::Limit
                     .error(format!("the connection did not greet within {GREETING_TIME:?}")),
             )
         };
         let hello = match Box::pin(hello).await {
             Some(in_time) => in_time.unwrap_or_else(|_| Err(late())),
-            None => Err(Turned::Down(self.too_many_connections())),
+            None => Err(NoHello::Refused(self.too_many_connections())),
         };
         let caller = Caller::remote(connection.clone());
         let (stream, refusal) = match hello {
             Ok(hello) => {
-                match self.place(hello, Arrival { stream, connection, hello: Some(hello) }) {
-                    Placed::New(task, arrival) => return task.keep_serving(arrival).await,
-                    Placed::Resumed => return,
-                    Placed::Refused(arrival, refusal) => (arrival.stream, refusal),
+                match self
+                    .join_session(hello, NewConnection { stream, connection, hello: Some(hello) })
+                {
+                    Joined::New(task, arrival) => return task.keep_serving(arrival).await,
+                    Joined::Resumed => return,
+                    Joined::Refused(arrival, refusal) => (arrival.stream, refusal),
                 }
             }
-            Err(Turned::Away) => return,
-            Err(Turned::Browser) => return write_and_close(stream, NOT_HTTP.as_bytes()).await,
-            Err(Turned::Down(refusal)) => (stream, refusal),
+            Err(NoHello::Closed) => return,
+            Err(NoHello::Http) => return write_and_close(stream, NOT_HTTP.as_bytes()).await,
+            Err(NoHello::Refused(refusal)) => (stream, refusal),
         };
         self.refused(&caller, "connect", &refusal);
-        Self::turn_away(stream, refusal).await;
+        Self::refuse_connection(stream, refusal).await;
     }
 
     /// Tells a client that has yet to greet why it is not served.
-    #[doc(hidden)]
-    pub async fn turn_away(stream: Pin<Box<dyn Stream>>, refusal: Error) {
+    async fn refuse_connection(stream: Pin<Box<dyn Stream>>, refusal: Error) {
         say_goodbye(stream, GREETING.to_vec(), Some(refusal)).await;
     }
 
-    fn place(&self, hello: Hello, arrival: Arrival) -> Placed {
+    /// Runs `greeting`, unless so many newer connections arrive first that it has to make way.
+    /// Connections that never greet therefore cannot keep out those that do.
+    async fn while_greeting<T>(&self, greeting: impl Future<Output = T>) -> Option<T> {
+        self.admission().while_greeting(self.options().hosting.max_connections, greeting).await
+    }
+}
+
+impl Client {
+    fn join_session(&self, hello: Hello, arrival: NewConnection) -> Joined {
         let mut accepted = self.accepted().lock();
         if let Some(link) = accepted.get(&hello.session).and_then(Weak::upgrade) {
             let mut state = link.lock();
-            // Its `Keep` frames are out of date, and would release what has been lent since.
+            // An older connection's `Keep` frames are stale, and would release what has been lent
+            // since.
             if hello.attempt < state.attempt {
                 let why = "a later connection of this session has been served";
-                return Placed::Refused(arrival, ErrorKind::Unreachable.error(why));
+                return Joined::Refused(arrival, ErrorKind::Unreachable.error(why));
             }
             (state.attempt, state.arrival) = (hello.attempt, Some(arrival));
             drop((state, accepted));
-            link.stir();
-            return Placed::Resumed;
+            link.wake_task();
+            return Joined::Resumed;
         }
         if self.is_draining() {
-            return Placed::Refused(
+            return Joined::Refused(
                 arrival,
                 ErrorKind::Unreachable.error("the host is shutting down"),
             );
         }
-        if !self.crowd().admits(&arrival.connection, accepted.len(), self.options().max_connections)
-        {
-            return Placed::Refused(arrival, self.too_many_connections());
+        if !self.admission().admits(
+            &arrival.connection,
+            accepted.len(),
+            self.options().hosting.max_connections,
+        ) {
+            return Joined::Refused(arrival, self.too_many_connections());
         }
         let link = Link::new(self.clone(), None, hello.session);
         link.lock().running = true;
         link.lock().attempt = hello.attempt;
         accepted.insert(hello.session, Arc::downgrade(&link));
-        Placed::New(Task(Some(link)), arrival)
+        Joined::New(Task(Some(link)), arrival)
     }
 
     fn too_many_connections(&self) -> Error {
         ErrorKind::Overloaded
-            .error(format!("the host has its {} connections", self.options().max_connections))
+            .error(format!(
+                "the host has its {} connections",
+                self.options().hosting.max_connections
+            ))
             .with_help("try again, or raise max-connections under [host] in its config")
     }
 }
 
-enum Placed {
-    New(Task, Arrival),
+enum Joined {
+    New(Task, NewConnection),
     Resumed,
-    Refused(Arrival, Error),
+    Refused(NewConnection, Error),
 }
 
 /// Reads no byte past the hello, so the driver starts at a frame.
-async fn read_hello(stream: &mut Pin<Box<dyn Stream>>) -> Result<Hello, Turned> {
+async fn read_hello(stream: &mut Pin<Box<dyn Stream>>) -> Result<Hello, NoHello> {
     let mut start = [0; GREETING.len() + 4];
     let mut filled = 0;
     while filled < start.len() {
@@ -139,13 +153,13 @@ async fn read_hello(stream: &mut Pin<Box<dyn Stream>>) -> Result<Hello, Turned> 
             .await
             .ok()
             .filter(|count| *count > 0)
-            .ok_or(Turned::Away)?;
+            .ok_or(NoHello::Closed)?;
         let like_http = start[..filled.min(3)].iter().all(u8::is_ascii_uppercase);
         check_greeting(&start[..filled])
-            .map_err(|why| if like_http { Turned::Browser } else { Turned::Down(why) })?;
+            .map_err(|why| if like_http { NoHello::Http } else { NoHello::Refused(why) })?;
     }
     let mut frame = start[GREETING.len()..].to_vec();
-    let no_hello = || Turned::Down(Malformed("the first frame is not a hello").into());
+    let no_hello = || NoHello::Refused(Malformed("the first frame is not a hello").into());
     frame.resize(
         Frame::measure(&frame)
             .ok()
@@ -154,7 +168,7 @@ async fn read_hello(stream: &mut Pin<Box<dyn Stream>>) -> Result<Hello, Turned> 
             .ok_or_else(no_hello)?,
         0,
     );
-    stream.read_exact(&mut frame[4..]).await.map_err(|_| Turned::Away)?;
+    stream.read_exact(&mut frame[4..]).await.map_err(|_| NoHello::Closed)?;
     match Frame::parse(&frame) {
         Ok(Frame::Hello(hello)) => Ok(hello),
         _ => Err(no_hello()),

@@ -5,25 +5,21 @@ use std::{io, pin::Pin, time::Duration};
 use farcall_wire::{Address, Error, ErrorKind, Result};
 use tokio::net::TcpStream;
 
-use super::{Link, Stream, session::Arrival};
+use super::{Link, Stream, session::NewConnection};
 use crate::{
     Client,
     caller::{Connection, Secured},
-    fence,
-    reference::random_id,
-    tls,
+    fence, tls,
 };
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
-/// Where there are other hosts to turn to: how long one gets to answer, and how long it may be silent.
+/// A link with several hosts gives each less time to answer, and less time to be silent.
 const BRIEF_CONNECT_TIME: Duration = Duration::from_secs(2);
 const BRIEF_SILENCE: Duration = Duration::from_secs(4);
-const FIRST_DELAY: Duration = Duration::from_millis(20);
-const LONGEST_DELAY: Duration = Duration::from_secs(1);
 
 impl Link {
-    /// Of several hosts, it tries each once, from the one in use.
-    pub(super) async fn dial(&self, address: &Address) -> Result<Arrival> {
+    /// Dials `address`. Several hosts are tried once each, starting from the one in use.
+    pub(super) async fn dial(&self, address: &Address) -> Result<NewConnection> {
         let Address::Several(hosts) = address else {
             return dial(&self.client, address, CONNECT_TIME).await;
         };
@@ -49,7 +45,7 @@ impl Link {
     }
 
     /// How long the peer may be silent, before its greeting or after.
-    pub(super) fn patience(&self, has_greeted: bool) -> Duration {
+    pub(super) fn silence_limit(&self, has_greeted: bool) -> Duration {
         match (has_greeted, self.has_several_hosts(), self.client.options().lease) {
             (true, false, lease) => lease,
             (true, true, lease) => lease.min(BRIEF_SILENCE),
@@ -59,12 +55,12 @@ impl Link {
     }
 }
 
-async fn dial(client: &Client, address: &Address, within: Duration) -> Result<Arrival> {
+async fn dial(client: &Client, address: &Address, within: Duration) -> Result<NewConnection> {
     let connected = tokio::time::timeout(within, connect(client, address)).await;
     connected.unwrap_or_else(|_| Err(cannot_connect(address, io::ErrorKind::TimedOut.into())))
 }
 
-async fn connect(client: &Client, address: &Address) -> Result<Arrival> {
+async fn connect(client: &Client, address: &Address) -> Result<NewConnection> {
     let failed = |cause| cannot_connect(address, cause);
     let Some(place) = address.host_and_port() else {
         return connect_unix(address).await.map_err(failed);
@@ -80,16 +76,16 @@ async fn connect(client: &Client, address: &Address) -> Result<Arrival> {
         _ => (Box::pin(stream), None),
     };
     let connection = Connection::new(Some(peer.into()), Some(local.into()), tls);
-    Ok(Arrival { stream, connection, hello: None })
+    Ok(NewConnection { stream, connection, hello: None })
 }
 
-async fn connect_unix(address: &Address) -> io::Result<Arrival> {
+async fn connect_unix(address: &Address) -> io::Result<NewConnection> {
     match address {
         #[cfg(unix)]
         Address::Unix(path) => {
             let stream = tokio::net::UnixStream::connect(path).await?;
             let connection = Connection::new(Some(Address::Unix(path.canonicalize()?)), None, None);
-            Ok(Arrival { stream: Box::pin(stream), connection, hello: None })
+            Ok(NewConnection { stream: Box::pin(stream), connection, hello: None })
         }
         _ => Err(io::Error::new(io::ErrorKind::Unsupported, "this system has no such sockets")),
     }
@@ -99,15 +95,4 @@ fn cannot_connect(address: &Address, cause: io::Error) -> Error {
     ErrorKind::Unreachable.error(format!("cannot connect to {address}: {cause}")).with_help(
         "start a host with `farcall serve`, or name a running one in the target or in FARCALL_HOST",
     )
-}
-
-/// Delays that double, with jitter so that a restarted host's clients do not all come at once.
-#[derive(Default)]
-pub(crate) struct Backoff(Duration);
-
-impl Backoff {
-    pub(crate) fn next_delay(&mut self) -> Duration {
-        self.0 = (self.0 * 2).clamp(FIRST_DELAY, LONGEST_DELAY);
-        self.0 / 2 + self.0 * u32::from(random_id().as_bytes()[0]) / 512
-    }
 }

@@ -22,12 +22,12 @@ use tokio::{
     time::{Instant, Interval, MissedTickBehavior},
 };
 
-use super::{Link, Rider, crowd, incoming::Incoming, outgoing::Arriving, pace::Pace};
+use super::{KeepAlive, Link, admission, incoming::Incoming, outgoing::Arriving, pace::Pace};
 use crate::{Reply, caller::Connection, tls};
 
 /// How long a peer may take to greet.
 pub(super) const GREETING_TIME: Duration = Duration::from_secs(10);
-/// Frames that may be queued for a peer that does not read them.
+/// The most bytes of frames that may be queued for a peer that does not read them.
 const MAX_BACKLOG: usize = 64 << 20;
 const IDLE_BUFFER: usize = 4 << 10;
 /// Rounds of reading and writing before other tasks get a turn.
@@ -44,9 +44,9 @@ impl<T: AsyncRead + AsyncWrite + Send + 'static> Stream for T {}
 
 /// Why a connection ended.
 pub(super) enum Ending {
-    /// This end owes nothing and is leaving.
+    /// This end owes no replies, and is leaving.
     Left,
-    /// The peer is, and has run no call that it did not answer.
+    /// The peer is leaving, and has answered every call that it ran.
     PeerLeft,
     /// The peer is no farcall host, or turned this connection away. No call has run.
     Refused(Error),
@@ -59,25 +59,25 @@ pub(super) enum Ending {
 pub(super) struct Driver {
     link: Arc<Link>,
     pub(super) stream: Pin<Box<dyn Stream>>,
-    /// The peer's, once it has come.
+    /// The peer's hello, once it has come.
     pub(super) hello: Option<Hello>,
     greeted: bool,
     input: Vec<u8>,
     /// The part of `input` that has been read, and not acted on.
     unused: Range<usize>,
-    /// Whether that holds whole frames, which were left for the next round.
+    /// Whether `unused` holds whole frames, which were left for the next round.
     is_interrupted: bool,
     pace: Pace,
     output: Vec<u8>,
-    /// What follows `output`.
+    /// A chunk of values, which is written after `output`.
     bulk: Bytes,
     written: usize,
     flushed: bool,
-    riders: Vec<Rider>,
+    keep_alives: Vec<KeepAlive>,
     incoming: Incoming,
     replies: HashMap<u64, Arriving>,
     ticks: Interval,
-    /// Counted in ticks, so that time during which this process was stopped is not held against the peer.
+    /// The peer's silence is counted in ticks, so that time when this process was stopped is left out.
     pub(super) silence: Duration,
     stall: Duration,
     idle_ticks: u32,
@@ -93,7 +93,7 @@ impl Driver {
         hello: Option<Hello>,
     ) -> Self {
         let mut output = GREETING.to_vec();
-        let (lease, attempt) = (link.patience(true), link.lock().attempt);
+        let (lease, attempt) = (link.silence_limit(true), link.lock().attempt);
         Frame::Hello(Hello { session: link.session, lease, attempt }).write(&mut output);
         Self {
             ticks: ticks(&link, hello),
@@ -110,7 +110,7 @@ impl Driver {
             output,
             written: 0,
             flushed: false,
-            riders: Vec::new(),
+            keep_alives: Vec::new(),
             replies: HashMap::new(),
             silence: Duration::ZERO,
             stall: Duration::ZERO,
@@ -124,7 +124,7 @@ impl Driver {
         std::future::poll_fn(|cx| self.turn(cx).map_or_else(Poll::Ready, |()| Poll::Pending)).await
     }
 
-    /// The stream, and the rest of a write that was under way.
+    /// Returns the stream, and the rest of a write that was under way.
     pub(super) fn into_parts(mut self) -> (Pin<Box<dyn Stream>>, Vec<u8>) {
         self.release_spare_buffers();
         self.output.extend(self.bulk);
@@ -164,7 +164,7 @@ impl Driver {
         let input = std::mem::take(&mut self.input);
         let used = self.take_frames(&input[self.unused.clone()]);
         self.input = input;
-        // Before a `Goodbye` is acted on, since one-way calls that came ahead of it must run.
+        // One-way calls that came ahead of a `Goodbye` must start before it is acted on.
         self.incoming.catch_up();
         let used = used?;
         self.unused.start += used;
@@ -318,9 +318,9 @@ impl Driver {
         self.output.clear();
         self.bulk = Bytes::new();
         (self.written, self.flushed) = (0, true);
-        self.riders
+        self.keep_alives
             .drain(..)
-            .filter_map(|rider| rider.written)
+            .filter_map(|keep_alive| keep_alive.written)
             .for_each(|caller| _ = caller.send(Ok(Reply::default())));
         Ok(more)
     }
@@ -340,11 +340,11 @@ impl Driver {
             ));
         }
         if state.evicted {
-            return Err(Ending::Faulted(crowd::evicted()));
+            return Err(Ending::Faulted(admission::evicted()));
         }
         let closed = self.link.client.is_closed();
         if self.flushed && !state.outbox.is_empty() {
-            self.bulk = state.outbox.take(&mut self.output, &mut self.riders);
+            self.bulk = state.outbox.take(&mut self.output, &mut self.keep_alives);
             self.flushed = false;
         } else if self.flushed && closed && self.incoming.is_idle() && !state.outgoing.has_waiting()
         {
@@ -359,7 +359,7 @@ impl Driver {
         Ok(more)
     }
 
-    /// They are the whole process's, so only a connection that has had large messages frees them.
+    /// Spare buffers belong to the process, so only a connection that had large messages frees them.
     fn release_spare_buffers(&self) {
         if self.input.len() >= MAX_FRAME {
             buffers::release();
@@ -371,10 +371,12 @@ impl Driver {
         if self.ticks.poll_tick(cx).is_pending() {
             return Ok(false);
         }
-        let patience = self.link.patience(self.hello.is_some());
-        if self.silence >= patience || self.stall >= patience {
-            let why =
-                format!("{} was silent, or did not read, for {patience:?}", self.link.peer_name());
+        let silence_limit = self.link.silence_limit(self.hello.is_some());
+        if self.silence >= silence_limit || self.stall >= silence_limit {
+            let why = format!(
+                "{} was silent, or did not read, for {silence_limit:?}",
+                self.link.peer_name()
+            );
             return Err(Ending::Broke(Some(ErrorKind::Unreachable.error(why))));
         }
         self.silence += self.ticks.period();
@@ -404,9 +406,10 @@ impl Driver {
     }
 }
 
-/// Often enough that either end hears twice within its lease time.
+/// Ticks often enough that each end hears from the other twice within its lease time.
 fn ticks(link: &Link, hello: Option<Hello>) -> Interval {
-    let lease = link.patience(true).min(hello.map_or(link.patience(false), |hello| hello.lease));
+    let lease =
+        link.silence_limit(true).min(hello.map_or(link.silence_limit(false), |hello| hello.lease));
     let period = (lease / 4).clamp(Duration::from_millis(10), Duration::from_secs(60));
     let mut ticks = tokio::time::interval_at(Instant::now() + period, period);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);

@@ -25,9 +25,10 @@ use futures_util::{
 };
 
 use super::{
-    Link, Rider,
+    KeepAlive, Link,
     packing::{Packed, too_many_references},
 };
+use crate::hosting::prelude::*;
 use crate::{
     BoxFuture, Call, Caller, Metadata, Payload, Reference, Reply,
     caller::Connection,
@@ -35,10 +36,10 @@ use crate::{
     task,
 };
 
-/// Arguments past this size are not taken in from a caller whom their object would turn away.
+/// Arguments past this size are read only after their object has admitted the caller.
 const LARGE: usize = 64 << 10;
 
-/// About what a call that waits takes in futures and tables.
+/// The approximate bytes of futures and tables that one waiting call takes.
 const CALL_WEIGHT: usize = 3 << 10;
 
 pub(super) struct Incoming {
@@ -48,30 +49,30 @@ pub(super) struct Incoming {
     heads_seen: u64,
     /// How many of the held calls lack some of their body.
     arriving: usize,
-    /// By the place of their heads.
-    held: BTreeMap<u64, Held>,
-    /// The place of each held call, by its id.
+    /// The calls that cannot start yet, by the order in which their heads came.
+    held: BTreeMap<u64, HeldCall>,
+    /// The key in `held` of each call, by its id.
     places: HashMap<u64, u64>,
     /// The lanes of the held calls.
     blocked: HashSet<usize>,
     /// Whether a frame has made a held call ready.
-    stirred: bool,
+    has_ready: bool,
     running: FuturesUnordered<BoxFuture<'static, (u64, Result<Reply>)>>,
     cancels: HashMap<u64, AbortHandle>,
 }
 
-struct Held {
+struct HeldCall {
     head: CallHead,
     caller: Caller,
     deadline: Option<Instant>,
     signature: Signature,
-    /// `None` if the call was refused at its head.
+    /// The object, or `None` if the call was refused at its head.
     target: Option<Reference>,
     resolver: Option<Resolver>,
-    stage: Stage,
+    stage: BodyState,
 }
 
-enum Stage {
+enum BodyState {
     Arriving(Assembly),
     Whole(Result<Call>),
 }
@@ -87,7 +88,7 @@ impl Incoming {
             held: BTreeMap::new(),
             places: HashMap::new(),
             blocked: HashSet::new(),
-            stirred: false,
+            has_ready: false,
             running: FuturesUnordered::new(),
             cancels: HashMap::new(),
         }
@@ -102,24 +103,24 @@ impl Incoming {
         self.arriving > 0
     }
 
-    /// About how much memory it takes, besides the calls' bodies.
+    /// The approximate memory of these calls, without their bodies.
     pub(super) fn weight(&self) -> usize {
         (self.held.len() + self.running.len()) * CALL_WEIGHT + self.signatures.weight()
     }
 
-    /// Takes a `Token` frame.
+    /// Handles a `Token` frame.
     pub(super) fn identify(&mut self, token: &str) {
         self.caller = self.caller.with_token(token);
     }
 
-    /// Takes a `Call` frame. An error is the end of the connection.
+    /// Handles a `Call` frame. An error ends the connection.
     pub(super) fn begin(&mut self, head: CallHead, bytes: &[u8]) -> Result<()> {
         if self.held.len() + self.running.len() >= MAX_NESTED_CALLS {
             return Err(Malformed("more calls are unanswered than the credit allows").into());
         }
         let signature = self.signatures.get(head.function)?.clone();
         let mut body = self.link.assembly(head.lengths, bytes.len());
-        let caller = if head.relayed { self.caller.beyond() } else { self.caller.clone() };
+        let caller = if head.relayed { self.caller.relayed() } else { self.caller.clone() };
         let target = self.admit(&head, &caller).map_err(|refusal| {
             self.link.client.refused(&caller, &format!("call {signature}"), &refusal);
             body.refuse(refusal);
@@ -128,9 +129,9 @@ impl Incoming {
         if let Some(target) = target.as_ref().filter(|_| bytes.len() < head.lengths.total()) {
             match target.local_object() {
                 Some(object) => {
-                    object.arrivals().iter().for_each(|budget| body.charge_also(budget))
+                    object.argument_budget().iter().for_each(|budget| body.charge_also(budget))
                 }
-                None => body.charge_also(self.link.client.unplaced()),
+                None => body.charge_also(self.link.client.unrouted()),
             }
         }
         let resolver = self
@@ -139,14 +140,14 @@ impl Incoming {
             .ok()
             .flatten();
         let deadline = head.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        let mut held = Held {
+        let mut held = HeldCall {
             head,
             caller,
             deadline,
             signature,
             target,
             resolver,
-            stage: Stage::Arriving(body),
+            stage: BodyState::Arriving(body),
         };
         self.append(&mut held, bytes)?;
         let behind_another = || !self.held.is_empty() && self.blocked.contains(&held.lane());
@@ -155,26 +156,26 @@ impl Incoming {
             return Ok(());
         }
         self.heads_seen += 1;
-        self.arriving += usize::from(matches!(held.stage, Stage::Arriving(_)));
+        self.arriving += usize::from(matches!(held.stage, BodyState::Arriving(_)));
         self.blocked.insert(held.lane());
         self.places.insert(head.id, self.heads_seen);
         self.held.insert(self.heads_seen, held);
         Ok(())
     }
 
-    /// Takes a `Chunk` frame.
+    /// Handles a `Chunk` frame.
     pub(super) fn chunk(&mut self, id: u64, bytes: &[u8]) -> Result<()> {
         let found = self.places.get(&id).and_then(|place| self.held.remove_entry(place));
         let (place, mut held) = found.ok_or(Malformed("a chunk belongs to no call"))?;
         self.append(&mut held, bytes)?;
-        if matches!(held.stage, Stage::Whole(_)) {
-            (self.stirred, self.arriving) = (true, self.arriving - 1);
+        if matches!(held.stage, BodyState::Whole(_)) {
+            (self.has_ready, self.arriving) = (true, self.arriving - 1);
         }
         self.held.insert(place, held);
         Ok(())
     }
 
-    /// Takes a `Cancel` frame.
+    /// Handles a `Cancel` frame.
     pub(super) fn cancel(&mut self, id: u64) {
         self.cancels.remove(&id).iter().for_each(AbortHandle::abort);
         match self
@@ -183,19 +184,19 @@ impl Incoming {
             .and_then(|place| self.held.get_mut(place))
             .map(|held| &mut held.stage)
         {
-            Some(Stage::Arriving(body)) => body.refuse(cancelled()),
+            Some(BodyState::Arriving(body)) => body.refuse(cancelled()),
             Some(stage) => {
-                *stage = Stage::Whole(Err(cancelled()));
-                self.stirred = true;
+                *stage = BodyState::Whole(Err(cancelled()));
+                self.has_ready = true;
             }
             None => {}
         }
     }
 
-    /// Starts what a run of frames has made ready. It walks every held call, which a peer must not
-    /// be able to ask for with each few bytes.
+    /// Starts the calls that a run of frames has made ready. This walks every held call, so it runs
+    /// once for many frames.
     pub(super) fn catch_up(&mut self) {
-        if std::mem::take(&mut self.stirred) {
+        if std::mem::take(&mut self.has_ready) {
             self.start_held();
         }
     }
@@ -247,8 +248,8 @@ impl Incoming {
         Ok(Some(resolver))
     }
 
-    fn append(&self, held: &mut Held, bytes: &[u8]) -> Result<()> {
-        let Stage::Arriving(body) = &mut held.stage else {
+    fn append(&self, held: &mut HeldCall, bytes: &[u8]) -> Result<()> {
+        let BodyState::Arriving(body) = &mut held.stage else {
             return Err(Malformed("a body is longer than it said").into());
         };
         body.append(bytes)?;
@@ -260,7 +261,7 @@ impl Incoming {
         let references = self.link.unpack(&mut envelope).inspect_err(|refusal| {
             self.link.client.refused(&held.caller, &format!("call {}", held.signature), refusal);
         });
-        held.stage = Stage::Whole(body.values.and_then(|bytes| {
+        held.stage = BodyState::Whole(body.values.and_then(|bytes| {
             if envelope.misunderstood {
                 return Err(ErrorKind::TypeMismatch
                     .error("the call needs a later version of farcall than its receiver's"));
@@ -271,9 +272,9 @@ impl Incoming {
             call.deadline = held.deadline;
             call.metadata = Metadata(envelope.metadata);
             call.caller = std::mem::take(&mut held.caller);
-            (call.chain, call.key) = (envelope.chain, envelope.key);
+            (call.routing.chain, call.routing.key) = (envelope.chain, envelope.key);
             call.idempotency_key = envelope.idempotency_key;
-            call.door =
+            call.routing.intercepted_by =
                 (!self.link.client.options().incoming.is_empty()).then(|| self.link.client.clone());
             Ok(call)
         }));
@@ -297,12 +298,12 @@ impl Incoming {
         self.blocked = blocked;
     }
 
-    fn start(&mut self, held: Held) {
-        let Held { head: CallHead { id, one_way, .. }, resolver, .. } = held;
+    fn start(&mut self, held: HeldCall) {
+        let HeldCall { head: CallHead { id, one_way, .. }, resolver, .. } = held;
         let (target, call) = match (held.target, held.stage) {
-            (Some(target), Stage::Whole(Ok(call))) => (target, call),
+            (Some(target), BodyState::Whole(Ok(call))) => (target, call),
             (_, stage) => {
-                let refusal = if let Stage::Whole(Err(refusal)) = stage {
+                let refusal = if let BodyState::Whole(Err(refusal)) = stage {
                     Err(refusal)
                 } else {
                     Err(cancelled())
@@ -316,7 +317,7 @@ impl Incoming {
         let mut called =
             if call.deadline.is_some() { target.call(call) } else { target.route(call) };
         let has_returned = match task::poll_now(&mut called) {
-            // The usual call, of which nothing is left to do.
+            // Most calls finish at once, and need only their reply.
             Poll::Ready(Ok(reply))
                 if reply.result.references.is_empty()
                     && unclaimed.is_empty()
@@ -332,12 +333,12 @@ impl Incoming {
             Poll::Pending => false,
         };
         let mut work: BoxFuture<'static, _> =
-            Box::pin(conclude(self.link.clone(), called, unclaimed, one_way, resolver));
+            Box::pin(finish_call(self.link.clone(), called, unclaimed, one_way, resolver));
         if has_returned && let Poll::Ready(outcome) = task::poll_now(&mut work) {
             return self.link.reply(id, outcome);
         }
         if one_way {
-            // On a task of its own, because its caller need not stay.
+            // A one-way call gets its own task, because its caller need not stay connected.
             let task = tokio::spawn(work);
             self.running.push(Box::pin(async move {
                 (id, task.await.unwrap_or_else(|_| Err(cancelled())))
@@ -354,7 +355,7 @@ impl Incoming {
 }
 
 /// Waits for a call, and makes its outcome fit to send.
-async fn conclude(
+async fn finish_call(
     link: Arc<Link>,
     called: BoxFuture<'static, Result<Reply>>,
     unclaimed: Vec<Reference>,
@@ -378,15 +379,15 @@ async fn conclude(
     outcome
 }
 
-impl Held {
+impl HeldCall {
     fn is_ready(&self) -> bool {
         let promised = |reference: &Reference| matches!(&reference.0, Form::Indirect(it) if it.as_promise().is_some_and(|promise| !promise.is_settled()));
         match &self.stage {
-            Stage::Arriving(_) => false,
-            Stage::Whole(Ok(call)) => {
+            BodyState::Arriving(_) => false,
+            BodyState::Whole(Ok(call)) => {
                 !self.target.iter().chain(&call.arguments.references).any(promised)
             }
-            Stage::Whole(Err(_)) => true,
+            BodyState::Whole(Err(_)) => true,
         }
     }
 
@@ -433,8 +434,8 @@ impl Link {
             })?),
         };
         packed.lend(&mut state, self.client.options().max_references)?;
-        let rides = charge.is_some() || !packed.returned.is_empty();
-        let rider = rides.then(|| Rider {
+        let needs_keep_alive = charge.is_some() || !packed.returned.is_empty();
+        let keep_alive = needs_keep_alive.then(|| KeepAlive {
             _references: std::mem::take(&mut packed.returned),
             _charge: charge,
             written: None,
@@ -443,7 +444,7 @@ impl Link {
             Head::Reply(ReplyHead { id, failed: false, lengths }),
             &packed.envelope,
             &result.bytes,
-            rider,
+            keep_alive,
         );
         Ok(())
     }

@@ -4,7 +4,7 @@
 //! dropped under it: what is removed goes in [`State::trash`].
 
 mod accept;
-mod crowd;
+mod admission;
 mod dial;
 mod driver;
 mod incoming;
@@ -21,8 +21,8 @@ use std::{
     task::Waker,
 };
 
-pub(crate) use crowd::Crowd;
-pub(crate) use dial::Backoff;
+pub use accept::ServeExt;
+pub(crate) use admission::Admission;
 pub use driver::Stream;
 use farcall_wire::{
     Address, ObjectId, Result,
@@ -31,29 +31,29 @@ use farcall_wire::{
 use outgoing::Outgoing;
 pub(crate) use packing::name_the_wildcard;
 use parking_lot::{Mutex, MutexGuard};
-use session::Arrival;
+use session::NewConnection;
 use tokio::sync::{Notify, oneshot};
 
 use crate::{Client, Reference, Reply, caller::Connection, reference::random_id};
 
 /// Bytes of messages that one link may hold: the largest message, and a window of others.
 const BUFFERED: usize = 1280 << 20;
-/// Bytes of small messages that it may hold besides, however much other links have taken.
+/// Bytes of small messages that a link may hold besides, however much other links have taken.
 const RESERVE: usize = 64 << 10;
 
 pub(crate) struct Link {
     client: Client,
-    /// Set at the end that dials.
+    /// The host's address, at the end that dials.
     address: Option<Address>,
     session: [u8; 16],
     budget: Budget,
     reserve: Budget,
-    /// What it counts for in its [`Crowd`].
+    /// The bytes that this link counts for in [`Admission`].
     weight: AtomicUsize,
     state: Mutex<State>,
     /// Wakes the session's task between connections.
-    stirred: Notify,
-    /// Tells of the task's end.
+    task_waker: Notify,
+    /// Is notified when the session's task ends.
     stopped: Notify,
 }
 
@@ -61,39 +61,39 @@ pub(crate) struct Link {
 struct State {
     /// Whether a task is running the session.
     running: bool,
-    /// An accepted session whose grace time has passed.
+    /// Whether this is an accepted session whose grace time has passed.
     over: bool,
     aborted: bool,
-    /// It held the most when memory ran short, and gets no grace time.
+    /// Whether the link held the most when memory ran short. It then gets no grace time.
     evicted: bool,
     /// The number of the session's latest connection.
     attempt: u64,
     /// Which of several hosts is in use, or is to be tried first.
     host: usize,
-    /// Set while frames may be queued.
+    /// The current connection. Frames may be queued only while there is one.
     connection: Option<Arc<Connection>>,
-    /// Whether calls may be, too.
+    /// Whether calls may be queued too.
     open: bool,
     /// A newer connection of this session, for the task to take up.
-    arrival: Option<Arrival>,
-    token: Option<token::Entrusted>,
+    arrival: Option<NewConnection>,
+    token: Option<token::LinkToken>,
     driver: Option<Waker>,
-    outbox: Outbox<Rider>,
+    outbox: Outbox<KeepAlive>,
     outgoing: Outgoing,
     exports: Exports<Reference>,
     imports: Imports,
-    /// The origins of the imports, shared, and their weight.
+    /// The distinct origins of the imports, and the memory that they take.
     origins: (HashSet<Arc<Origin>>, usize),
     trash: Vec<Box<dyn Send>>,
 }
 
 /// What must live until a message's last byte is written.
 #[derive(Default)]
-struct Rider {
+struct KeepAlive {
     /// A `Release` must not overtake the message that names its route.
     _references: Vec<Reference>,
     _charge: Option<Charge>,
-    /// A one-way caller.
+    /// Tells a one-way caller that its call has been written.
     written: Option<oneshot::Sender<Result<Reply>>>,
 }
 
@@ -104,7 +104,7 @@ impl Link {
 
     fn new(client: Client, address: Option<Address>, session: [u8; 16]) -> Arc<Self> {
         let budget = client.budget().share(BUFFERED);
-        let (stirred, stopped) = (Notify::new(), Notify::new());
+        let (task_waker, stopped) = (Notify::new(), Notify::new());
         Arc::new(Self {
             client,
             address,
@@ -113,7 +113,7 @@ impl Link {
             reserve: Budget::new(RESERVE),
             weight: AtomicUsize::new(0),
             state: Mutex::default(),
-            stirred,
+            task_waker,
             stopped,
         })
     }
@@ -130,7 +130,7 @@ impl Link {
         self.lock().over
     }
 
-    /// References lent, and held.
+    /// Returns how many references are lent, and how many are held.
     pub(crate) fn leases(&self) -> (usize, usize) {
         let state = self.lock();
         (state.exports.len(), state.imports.len())
@@ -151,30 +151,30 @@ impl Link {
     pub(crate) async fn close(&self) {
         let stopped = self.stopped.notified();
         if self.lock().running {
-            self.stir();
+            self.wake_task();
             stopped.await;
         }
     }
 
-    /// Ends the connection, whatever is owed.
+    /// Ends the connection without waiting for replies.
     pub(crate) fn abort(&self) {
         self.lock().aborted = true;
-        self.stir();
+        self.wake_task();
     }
 
     /// Makes the session's task look at the state again.
-    fn stir(&self) {
+    fn wake_task(&self) {
         self.lock().wake_driver();
-        self.stirred.notify_one();
+        self.task_waker.notify_one();
     }
 
-    /// Room for a body of `lengths`, of which `first` bytes have come.
+    /// Prepares for a body of `lengths`, of which `first` bytes have come.
     fn assembly(&self, lengths: Lengths, first: usize) -> Assembly {
         let is_small = first == lengths.total() && self.reserve.used() + first <= RESERVE;
         Assembly::new(lengths, if is_small { &self.reserve } else { &self.budget })
     }
 
-    /// For errors.
+    /// Names the peer in error messages.
     fn peer_name(&self) -> String {
         self.address.as_ref().map_or("the object's client".to_owned(), Address::to_string)
     }
@@ -193,7 +193,7 @@ impl State {
         }
     }
 
-    /// Call before queueing: with anything queued already, the driver is awake or waits to write.
+    /// Call this before queueing. If anything is queued already, the driver is awake or waits to write.
     fn wake_driver_for_output(&self) {
         if self.outbox.is_empty() {
             self.wake_driver();

@@ -12,7 +12,9 @@ use farcall_wire::{
 };
 use tokio::sync::oneshot;
 
-use super::{Link, Rider, State, packing::Packed};
+use super::{KeepAlive, Link, State, packing::Packed};
+use crate::hosting::prelude::*;
+use crate::lookup::AFTER_SENDING;
 use crate::{
     BoxFuture, Call, Metadata, Payload, Reference, Reply,
     reference::{Remote, random_id},
@@ -20,7 +22,7 @@ use crate::{
 
 /// Calls that may wait for credit or for a connection.
 const MAX_WAITING: usize = 65_536;
-/// And their bytes, where nobody is held up by them: a one-way caller does not wait for long.
+/// The most bytes of waiting calls. One-way callers do not wait long, so nothing else bounds them.
 const MAX_WAITING_BYTES: usize = 256 << 20;
 /// An error always fits, however small a result the caller takes.
 const MAX_ERROR: usize = 512 << 10;
@@ -35,11 +37,11 @@ pub(super) struct Outgoing {
     on_connection: OnConnection,
 }
 
-/// What a broken connection takes with it.
+/// The state that is lost when a connection breaks.
 #[derive(Default)]
 struct OnConnection {
     /// This end chooses the ids, so the hash need not withstand a peer.
-    sent: foldhash::HashMap<u64, Sent>,
+    sent: foldhash::HashMap<u64, SentCall>,
     credit: Credit,
     signatures: SentSignatures,
 }
@@ -52,10 +54,10 @@ struct Unsent {
     answer: Answer,
 }
 
-struct Sent {
+struct SentCall {
     size: usize,
     result_limit: usize,
-    /// `None` once nobody waits.
+    /// Where the reply goes, or `None` once the caller has stopped waiting.
     answer: Option<Answer>,
 }
 
@@ -66,14 +68,14 @@ pub(super) struct Arriving {
 }
 
 impl Link {
-    /// `target` keeps the lease on `route` until the call is out. Poll what this returns at once.
+    /// Calls `route`, whose lease `target` keeps until the call is sent. Poll the result at once.
     pub(crate) fn call(
         self: Arc<Self>,
         route: ObjectId,
         target: Reference,
         mut call: Call,
     ) -> BoxFuture<'static, Result<Reply>> {
-        let needs_turn = call.chain.is_empty() && self.client.turns().is_some();
+        let needs_turn = call.routing.chain.is_empty() && self.client.turns().is_some();
         if !needs_turn && call.arguments.references.is_empty() {
             return match self.send(route, target, call) {
                 Ok(awaited) => Box::pin(awaited.reply()),
@@ -90,7 +92,7 @@ impl Link {
         })
     }
 
-    /// The call's references are [settled](Self::settle).
+    /// Sends a call whose references are [settled](Self::settle).
     fn send(
         self: Arc<Self>,
         route: ObjectId,
@@ -101,11 +103,11 @@ impl Link {
             return Err(ErrorKind::Limit
                 .error("the arguments are over 1 GiB, the most that a connection carries"));
         }
-        let nested = !call.chain.is_empty();
+        let nested = !call.routing.chain.is_empty();
         let has_envelope = nested
             || !call.arguments.references.is_empty()
             || !call.metadata.is_empty()
-            || call.key.is_some()
+            || call.routing.key.is_some()
             || call.idempotency_key.is_some();
         let packed = if has_envelope { self.pack_call(&mut call)? } else { Packed::default() };
         let (answer, answered) = oneshot::channel();
@@ -116,8 +118,8 @@ impl Link {
     fn pack_call(&self, call: &mut Call) -> Result<Packed> {
         let envelope = Envelope {
             metadata: std::mem::take(&mut call.metadata).0,
-            chain: std::mem::take(&mut call.chain),
-            key: call.key.take(),
+            chain: std::mem::take(&mut call.routing.chain),
+            key: call.routing.key.take(),
             idempotency_key: call.idempotency_key.take(),
             ..Envelope::default()
         };
@@ -241,15 +243,26 @@ impl Link {
         };
         let (written, answer) =
             if call.one_way { (Some(answer), None) } else { (None, Some(answer)) };
-        let rides = written.is_some() || !packed.returned.is_empty();
-        let rider = rides.then(|| Rider { _references: packed.returned, _charge: None, written });
-        state.outbox.push_message(Head::Call(head), &packed.envelope, &call.arguments.bytes, rider);
+        let needs_keep_alive = written.is_some() || !packed.returned.is_empty();
+        let keep_alive = needs_keep_alive.then(|| KeepAlive {
+            _references: packed.returned,
+            _charge: None,
+            written,
+        });
+        state.outbox.push_message(
+            Head::Call(head),
+            &packed.envelope,
+            &call.arguments.bytes,
+            keep_alive,
+        );
         let on_connection = &mut state.outgoing.on_connection;
         on_connection.credit.spend(size);
-        on_connection.sent.insert(id, Sent { size, result_limit: call.result_limit, answer });
+        on_connection
+            .sent
+            .insert(id, SentCall { size, result_limit: call.routing.result_limit, answer });
     }
 
-    /// A reply's head has come, with `first` bytes of its body.
+    /// Handles a reply's head, which came with `first` bytes of its body.
     pub(super) fn begin_reply(&self, head: ReplyHead, first: usize) -> Result<Arriving> {
         let state = self.lock();
         let sent = state
@@ -258,7 +271,7 @@ impl Link {
             .sent
             .get(&head.id)
             .ok_or(Malformed("a reply answers no call"))?;
-        // Its credit would come back while its bytes are still queued, and the queue grow without end.
+        // An early reply would refund credit for bytes that are still queued, and unbound the queue.
         if state.outbox.is_sending(MessageId::Call(head.id)) {
             return Err(Malformed("a call is answered before all of it has been sent").into());
         }
@@ -274,7 +287,7 @@ impl Link {
         Ok(Arriving { failed: head.failed, body })
     }
 
-    /// All of the reply has come. An error is the end of the connection.
+    /// Handles a complete reply. An error ends the connection.
     pub(super) fn finish_reply(self: &Arc<Self>, id: u64, mut arriving: Arriving) -> Result<()> {
         let body = arriving.body.finish();
         let mut envelope = Envelope::parse(&body.envelope)?;
@@ -314,7 +327,7 @@ impl Link {
 
     pub(super) fn broke(&self) -> Error {
         ErrorKind::UnknownOutcome
-            .error(format!("the connection to {} broke after the call was sent", self.peer_name()))
+            .error(format!("the connection to {} broke{AFTER_SENDING}", self.peer_name()))
             .with_help("it may have run; repeat it only if running twice is safe")
     }
 
@@ -361,7 +374,7 @@ impl Unsent {
 /// A call that has been submitted. Dropped before its reply, it withdraws the call.
 struct Awaited {
     link: Arc<Link>,
-    /// `None` once it is answered.
+    /// The call's id, or `None` once it is answered.
     id: Option<u64>,
     answered: oneshot::Receiver<Result<Reply>>,
     _target: Reference,
@@ -372,7 +385,7 @@ impl Awaited {
         let reply = (&mut self.answered).await.unwrap_or_else(|_| Err(self.link.broke()));
         self.id = None;
         let unclaimed =
-            Reference::unclaimed(reply.as_ref().map_or(&[], |it| &it.result.references));
+            Reference::unclaimed(reply.as_ref().map_or(&[][..], |it| &it.result.references));
         if !unclaimed.is_empty() {
             Box::pin(Reference::claim(unclaimed)).await;
         }
@@ -387,7 +400,7 @@ impl Drop for Awaited {
         if let Some(unsent) = state.outgoing.waiting.remove(&id) {
             state.outgoing.waiting_bytes -= unsent.size();
             state.discard(unsent);
-            // It may have been too large for the credit, and held up smaller ones.
+            // The withdrawn call may have been too large for the credit, and held up smaller ones.
             self.link.send_waiting(&mut state);
         } else if state
             .outgoing

@@ -10,7 +10,7 @@ const LEAST_EACH_SECOND: usize = 1024;
 const LEAST_READS: u32 = 4;
 const ENOUGH: usize = 32 << 10;
 
-/// What has come since a frame or a message was left unfinished, or last got on well.
+/// Tracks the reads since a frame or a message was left unfinished, or last made good progress.
 #[derive(Default)]
 pub(super) struct Pace(Option<Behind>);
 
@@ -25,7 +25,7 @@ impl Pace {
         self.0 = None;
     }
 
-    /// A read of `bytes` has left something unfinished.
+    /// Records a read of `bytes` that has left a frame or a message unfinished.
     pub(super) fn fell_behind(&mut self, bytes: usize, now: Instant) -> Result<()> {
         let behind = self.0.get_or_insert(Behind { since: now, bytes: 0, reads: 0 });
         (behind.bytes, behind.reads) = (behind.bytes + bytes, behind.reads + 1);

@@ -1,4 +1,4 @@
-//! References into and out of envelopes.
+//! Packs references into envelopes, and unpacks them.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use farcall_wire::{
 };
 
 use super::{Link, State};
+use crate::hosting::prelude::*;
 use crate::{
     Parcel, Payload, Reference,
     reference::{Form, Remote, no_such_object},
@@ -22,7 +23,7 @@ const MAX_ORIGINS_WEIGHT: usize = 1 << 20;
 pub(super) struct Packed {
     pub(super) envelope: Bytes,
     loans: Vec<(ObjectId, Reference)>,
-    /// The peer's own, going back.
+    /// The peer's own references, which are going back to it.
     pub(super) returned: Vec<Reference>,
 }
 
@@ -83,7 +84,7 @@ impl Link {
             if let Some((seen, _)) = peer.as_ref().and_then(Address::host_and_port) {
                 origin.addresses.iter_mut().for_each(|address| name_the_wildcard(address, seen));
             }
-            // A refusal has searched the whole table, so it is not asked for again.
+            // A refusal has searched the whole table, so the search is not repeated.
             let shared = unpacker.failure.is_none().then(|| self.lock().share(origin));
             let shared = shared.and_then(|shared| unpacker.check(shared)).unwrap_or_default();
             unpacker.origins.push(shared);
@@ -101,13 +102,13 @@ impl Link {
     /// What the peer means by `route`: something lent to it, or an object whose id it knows.
     pub(super) fn follow(&self, route: ObjectId) -> Result<Reference> {
         let lent = self.lock().exports.get(route).cloned();
-        lent.or_else(|| self.client.summon(route)).ok_or_else(no_such_object)
+        lent.or_else(|| self.client.find_or_activate(route)).ok_or_else(no_such_object)
     }
 
     /// Applies this end's own permissions to a reference that has arrived.
     fn adopt(&self, reference: Reference) -> Reference {
         let options = self.client.options();
-        if let (Some(parcel), Some(open)) = (reference.as_parcel(), &options.opener) {
+        if let (Some(parcel), Some(open)) = (reference.as_parcel(), &options.hosting.opener) {
             return parcel.opened_by(open.clone());
         }
         if !options.dial_third_parties
@@ -234,7 +235,8 @@ impl Unpacker<'_> {
             Sent::Mine { id, origin } => Some(self.import(id, id, 0, origin)),
             Sent::Relayed { id, route, hops, origin } => {
                 let relayed = self.import(id, route, hops.max(1), origin);
-                // One that comes home is the object itself, and its relay is let go.
+                // A reference to an object of this process becomes the object itself, and its relay is
+                // dropped.
                 let home = self.link.client.find(id);
                 self.check(
                     home.map_or(

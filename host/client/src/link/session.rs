@@ -12,31 +12,33 @@ use tokio::{
 };
 
 use super::{
-    Backoff, Link,
+    Link,
     driver::{Driver, Ending, Stream},
 };
+use crate::backoff::Backoff;
+use crate::hosting::prelude::*;
 use crate::{Caller, caller::Connection};
 
 /// How long a last frame gets to reach the peer.
-const FAREWELL_TIME: Duration = Duration::from_secs(1);
-/// So that a peer's word on its lease time cannot overflow a clock.
+const GOODBYE_TIME: Duration = Duration::from_secs(1);
+/// This bound keeps the lease time that a peer states from overflowing a clock.
 const LONGEST_GRACE: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// A connection that is ready to carry a link.
-pub(super) struct Arrival {
+pub(super) struct NewConnection {
     pub(super) stream: Pin<Box<dyn Stream>>,
     pub(super) connection: Arc<Connection>,
-    /// The peer's, if this end accepted.
+    /// The peer's hello, if this end accepted the connection.
     pub(super) hello: Option<Hello>,
 }
 
-/// What a connection leaves behind.
-enum Aftermath {
-    /// It never got as far as the peer's hello, and changes nothing.
+/// What the end of a connection means for its session.
+enum Disconnect {
+    /// The peer's hello never came, so the session is unchanged.
     Failed,
     /// An end said goodbye.
-    Parted,
-    /// The leases last until then.
+    Closed,
+    /// The connection broke, and the leases last until this time.
     Interrupted(Instant),
 }
 
@@ -45,7 +47,7 @@ impl Link {
     pub(super) fn connect(self: &Arc<Self>) {
         let Some(address) = self.address.clone() else { return };
         if std::mem::replace(&mut self.lock().running, true) {
-            return self.stirred.notify_one();
+            return self.task_waker.notify_one();
         }
         tokio::spawn(Task(Some(self.clone())).keep_dialling(address));
     }
@@ -70,8 +72,8 @@ impl Link {
     }
 
     /// With `eager`, calls go right behind the greeting, and the first costs one round trip.
-    async fn carry(self: &Arc<Self>, arrival: Arrival, eager: bool) -> Aftermath {
-        let Arrival { stream, connection, hello } = arrival;
+    async fn carry(self: &Arc<Self>, arrival: NewConnection, eager: bool) -> Disconnect {
+        let NewConnection { stream, connection, hello } = arrival;
         {
             let state = &mut *self.lock();
             state.connection = Some(connection.clone());
@@ -84,12 +86,12 @@ impl Link {
         let caller = Caller::remote(connection.clone());
         let mut driver = Driver::new(self.clone(), stream, connection, hello);
         let ending = driver.run().await;
-        let aftermath = match (&ending, driver.hello) {
-            (_, None) => Aftermath::Failed,
-            (Ending::Left | Ending::PeerLeft, _) => Aftermath::Parted,
+        let disconnect = match (&ending, driver.hello) {
+            (_, None) => Disconnect::Failed,
+            (Ending::Left | Ending::PeerLeft, _) => Disconnect::Closed,
             _ => {
                 let grace = self.client.options().lease.min(LONGEST_GRACE);
-                Aftermath::Interrupted(Instant::now() + grace.saturating_sub(driver.silence))
+                Disconnect::Interrupted(Instant::now() + grace.saturating_sub(driver.silence))
             }
         };
         // A connection that merely broke is made again to the same host, which has its objects.
@@ -97,8 +99,8 @@ impl Link {
             self.lock().host += 1;
         }
         let (stream, unwritten) = driver.into_parts();
-        self.disconnect(&ending, matches!(aftermath, Aftermath::Failed));
-        if matches!(aftermath, Aftermath::Parted) {
+        self.disconnect(&ending, matches!(disconnect, Disconnect::Failed));
+        if matches!(disconnect, Disconnect::Closed) {
             self.end_leases();
         }
         match ending {
@@ -109,7 +111,7 @@ impl Link {
             }
             _ => {}
         }
-        aftermath
+        disconnect
     }
 
     fn disconnect(&self, ending: &Ending, never_greeted: bool) {
@@ -129,7 +131,7 @@ impl Link {
         state.discard(unwritten);
         state.exports.suspend();
         state.fail_sent(&of_sent);
-        // Otherwise they get one try on a new connection.
+        // Otherwise the waiting calls get one try on a new connection.
         if never_greeted || self.address.is_none() || self.client.is_closed() {
             state.fail_waiting(&if let Ending::Refused(refusal) = ending {
                 refusal.clone()
@@ -157,17 +159,17 @@ impl Task {
         // A call that met a host in the middle of restarting must be known not to have run.
         let mut eager = link.lock().imports.is_empty() && !link.has_several_hosts();
         loop {
-            let aftermath = match link.dial(&address).await {
+            let disconnect = match link.dial(&address).await {
                 Ok(arrival) => link.carry(arrival, std::mem::take(&mut eager)).await,
                 Err(error) => {
                     link.lock().fail_waiting(&error);
-                    Aftermath::Failed
+                    Disconnect::Failed
                 }
             };
-            match aftermath {
-                Aftermath::Failed => {}
-                Aftermath::Parted => grace = None,
-                Aftermath::Interrupted(until) => {
+            match disconnect {
+                Disconnect::Failed => {}
+                Disconnect::Closed => grace = None,
+                Disconnect::Interrupted(until) => {
                     (grace, backoff) = (Some(until), Backoff::default())
                 }
             }
@@ -175,7 +177,7 @@ impl Task {
             let (lent, held) = link.leases();
             if grace.is_some() && lent + held > 0 {
                 if !link.lock().outgoing.has_waiting() {
-                    _ = timeout(backoff.next_delay(), link.stirred.notified()).await;
+                    _ = timeout(backoff.next_delay(), link.task_waker.notified()).await;
                 }
                 if !link.client.is_closed() {
                     continue;
@@ -189,10 +191,10 @@ impl Task {
         }
     }
 
-    pub(super) async fn keep_serving(mut self, mut arrival: Arrival) {
+    pub(super) async fn keep_serving(mut self, mut arrival: NewConnection) {
         let Some(link) = self.0.clone() else { return };
         loop {
-            if let Aftermath::Interrupted(until) = link.carry(arrival, true).await {
+            if let Disconnect::Interrupted(until) = link.carry(arrival, true).await {
                 let worth_waiting = || {
                     let state = link.lock();
                     state.arrival.is_none()
@@ -201,7 +203,7 @@ impl Task {
                 };
                 while worth_waiting()
                     && !link.client.is_closed()
-                    && timeout_at(until, link.stirred.notified()).await.is_ok()
+                    && timeout_at(until, link.task_waker.notified()).await.is_ok()
                 {}
             }
             let mut accepted = link.client.accepted().lock();
@@ -253,7 +255,7 @@ pub(super) async fn say_goodbye(
 }
 
 pub(super) async fn write_and_close(mut stream: Pin<Box<dyn Stream>>, bytes: &[u8]) {
-    _ = timeout(FAREWELL_TIME, async {
+    _ = timeout(GOODBYE_TIME, async {
         stream.write_all(bytes).await?;
         stream.shutdown().await?;
         tokio::io::copy(&mut stream, &mut tokio::io::sink()).await

@@ -1,4 +1,7 @@
-//! The token that a link shows its host. It never crosses a network in the clear unasked.
+//! The token that a link shows its host. It crosses a network unencrypted only if the user allows that.
+//!
+//! It is sent once for each connection, since a token in each call would cost a hash each time. A call
+//! that is passed on is marked, or else a relay would lend its token and certificate to others.
 
 use std::sync::Arc;
 
@@ -7,21 +10,21 @@ use farcall_wire::{ErrorKind, Result, protocol::Frame};
 use super::{Link, State};
 use crate::caller::Connection;
 
-pub(super) struct Entrusted {
+pub(super) struct LinkToken {
     token: String,
     /// The one connection whose host has proved that it wrote the token.
     only_on: Option<u64>,
-    /// The last connection on which it was shown, or withheld.
+    /// The last connection on which the token was shown or withheld.
     settled_on: Option<u64>,
 }
 
 impl Link {
     /// From now on this end's own calls show `token`.
-    pub(crate) fn entrust(&self, token: String, only_on: Option<&Connection>) {
+    pub(crate) fn set_token(&self, token: String, only_on: Option<&Connection>) {
         let only_on = only_on.map(|connection| connection.id);
         let mut state = self.lock();
         if !state.token.as_ref().is_some_and(|old| old.token == token && old.only_on == only_on) {
-            state.token = Some(Entrusted { token, only_on, settled_on: None });
+            state.token = Some(LinkToken { token, only_on, settled_on: None });
         }
     }
 
@@ -29,7 +32,7 @@ impl Link {
     pub(crate) fn share_token(&self, other: &Self) {
         let token =
             self.lock().token.as_ref().filter(|it| it.only_on.is_none()).map(|it| it.token.clone());
-        token.into_iter().for_each(|token| other.entrust(token, None));
+        token.into_iter().for_each(|token| other.set_token(token, None));
     }
 
     pub(crate) fn connection(&self) -> Option<Arc<Connection>> {
@@ -53,16 +56,16 @@ impl Link {
 
     /// Queues the token, unless this connection has had it or may not.
     pub(super) fn show_token(&self, state: &mut State) {
-        let (Some(entrusted), Some(connection)) = (&mut state.token, &state.connection) else {
+        let (Some(link_token), Some(connection)) = (&mut state.token, &state.connection) else {
             return;
         };
-        if entrusted.settled_on.replace(connection.id) == Some(connection.id)
-            || entrusted.only_on.is_some_and(|proved| proved != connection.id)
+        if link_token.settled_on.replace(connection.id) == Some(connection.id)
+            || link_token.only_on.is_some_and(|proved| proved != connection.id)
         {
             return;
         }
         match self.check_private(connection) {
-            Ok(()) => state.outbox.push(&Frame::Token(&entrusted.token)),
+            Ok(()) => state.outbox.push(&Frame::Token(&link_token.token)),
             Err(withheld) => tracing::warn!("{}", withheld.message()),
         }
     }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use farcall_wire::{Contract, Digest, Kind, Result};
 
 use super::{Object, Parcel, Reference};
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Payload, Reply, Stub};
 
 struct Factory {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use farcall_wire::{Digest, ObjectId, Result};
 
 use super::{Form, Reference};
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Reply};
 
 pub(crate) struct Keyed {
@@ -17,12 +18,6 @@ impl Reference {
     /// result can reach the service's other keys too.
     pub fn key(&self, key: impl Into<String>) -> Reference {
         Self(Form::Keyed(Arc::new(Keyed { service: self.without_key().clone(), key: key.into() })))
-    }
-
-    /// The service itself, if this stands for one of its keys.
-    #[doc(hidden)]
-    pub fn without_key(&self) -> &Reference {
-        if let Form::Keyed(keyed) = &self.0 { &keyed.service } else { self }
     }
 
     pub(crate) fn with_key(self, key: Option<&String>) -> Reference {
@@ -38,7 +33,7 @@ impl Keyed {
 
     pub(super) fn call(&self, mut call: Call) -> BoxFuture<'static, Result<Reply>> {
         // A key that is given later takes the place of one that was found by name.
-        call.key.get_or_insert_with(|| self.key.clone());
+        call.routing.key.get_or_insert_with(|| self.key.clone());
         self.service.clone().route(call)
     }
 }

@@ -12,6 +12,7 @@ use farcall_wire::{
 use parking_lot::Mutex;
 
 use super::{Form, Reference, no_such_object, random_id};
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Caller, Client, Next, Payload, Reply, builtin, task};
 
 /// The most bytes of arguments that an object takes, unless it says otherwise.
@@ -20,7 +21,7 @@ const DEFAULT_MESSAGE_LIMIT: usize = 64 << 20;
 /// Anything that can be called. `bindgen!` writes this for typed objects; implement it by hand for
 /// one whose types are known only at run time.
 pub trait Object: Any + Send + Sync {
-    /// Its functions.
+    /// The object's functions.
     fn contract(&self) -> Arc<Contract>;
 
     /// Serves a call. The arguments are as the caller sent them, unchecked. The future is dropped if
@@ -32,33 +33,62 @@ pub trait Object: Any + Send + Sync {
         false
     }
 
-    /// Its contract in full, for an object that has to load that first.
+    /// This object, if it belongs to a host.
     #[doc(hidden)]
+    fn as_hosted(&self) -> Option<&dyn HostedObject> {
+        None
+    }
+}
+
+/// An object that belongs to a host. It returns itself from `Object::as_hosted`.
+pub trait HostedObject: Object {
+    /// The whole contract, for an object that has to load it first.
     fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
         Box::pin(std::future::ready(Ok(self.contract())))
     }
 
-    /// Whether `caller` may describe it, lease it, or send it `size` bytes of arguments.
-    #[doc(hidden)]
+    /// Checks that `caller` may describe the object, lease it, or send it `size` bytes of arguments.
     fn admits(&self, _caller: &Caller, _size: usize) -> Result<()> {
         Ok(())
     }
 
-    /// What its arguments are charged to while they arrive, besides their connection.
-    #[doc(hidden)]
-    fn arrivals(&self) -> Option<Budget> {
+    /// The budget that arguments are charged to while they arrive, besides their connection's.
+    fn argument_budget(&self) -> Option<Budget> {
         None
     }
 
-    /// The name of the service that it is, or belongs to.
-    #[doc(hidden)]
+    /// The name of the service that the object is, or belongs to.
     fn service_name(&self) -> Option<Name> {
         None
     }
 
-    #[doc(hidden)]
+    /// What connections need to know of the object.
+    fn hosted(&self) -> Option<Hosted<'_>>;
+}
+
+/// Any object can be asked. One that belongs to no host gives the defaults.
+impl HostedObject for dyn Object {
+    fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
+        match self.as_hosted() {
+            Some(object) => object.describe(),
+            None => Box::pin(std::future::ready(Ok(self.contract()))),
+        }
+    }
+
+    fn admits(&self, caller: &Caller, size: usize) -> Result<()> {
+        self.as_hosted().map_or(Ok(()), |object| object.admits(caller, size))
+    }
+
+    fn argument_budget(&self) -> Option<Budget> {
+        self.as_hosted()?.argument_budget()
+    }
+
+    fn service_name(&self) -> Option<Name> {
+        self.as_hosted()?.service_name()
+    }
+
     fn hosted(&self) -> Option<Hosted<'_>> {
-        None
+        self.as_hosted()?.hosted()
     }
 }
 
@@ -66,7 +96,7 @@ pub trait Object: Any + Send + Sync {
 pub struct Hosted<'a> {
     /// The host's end, for its addresses and interceptors.
     pub client: &'a Client,
-    /// The same for objects whose calls must keep their order.
+    /// An id that is equal for objects whose calls must keep their order.
     pub lane: usize,
     /// The most bytes of arguments that it takes.
     pub message_limit: usize,
@@ -83,7 +113,8 @@ pub(crate) struct Local<T: ?Sized> {
 /// lets a value be exported before it is known which connection will carry it.
 static OBJECTS: LazyLock<Mutex<Objects>> = LazyLock::new(Mutex::default);
 
-/// By [`half`] of the id, since there may be millions. These keys are random, so the hash need not withstand a peer.
+/// The key is [`half`] of the id, since there may be millions. Keys are random, so the hash need not
+/// withstand a peer.
 type Objects = foldhash::HashMap<u64, Weak<Local<dyn Object>>>;
 
 impl Reference {
@@ -98,31 +129,6 @@ impl Reference {
         Self(Form::Local(local))
     }
 
-    /// For an object whose id outlives the process, which a [`Directory`](crate::hosting::Directory) finds.
-    #[doc(hidden)]
-    pub fn with_id(id: ObjectId, object: impl Object) -> Self {
-        Self(Form::Local(Arc::new(Local { id, object })))
-    }
-
-    /// The object, if it is a `T` in this process.
-    #[doc(hidden)]
-    pub fn downcast<T: Object>(&self) -> Option<&T> {
-        (self.local_object()? as &dyn Any).downcast_ref()
-    }
-
-    /// The object, if it is in this process.
-    #[doc(hidden)]
-    pub fn local_object(&self) -> Option<&dyn Object> {
-        if let Form::Local(local) = &self.0 { Some(&local.object) } else { None }
-    }
-
-    /// The object that was [exported](Self::export) under `id`, while it lives.
-    #[doc(hidden)]
-    pub fn exported(id: ObjectId) -> Option<Self> {
-        let local = OBJECTS.lock().get(&half(id))?.upgrade()?;
-        (local.id == id).then_some(Self(Form::Local(local)))
-    }
-
     pub(crate) fn message_limit(&self) -> usize {
         match &self.0 {
             Form::Local(local) => {
@@ -133,10 +139,36 @@ impl Reference {
     }
 }
 
+/// What a host does with a [`Reference`] to an object of this process.
+#[easy_ext::ext(LocalExt)]
+pub impl Reference {
+    /// Wraps an object whose id outlives the process, and which a
+    /// [`Directory`](crate::hosting::Directory) finds.
+    fn with_id(id: ObjectId, object: impl Object) -> Self {
+        Self(Form::Local(Arc::new(Local { id, object })))
+    }
+
+    /// The object, if it is a `T` in this process.
+    fn downcast<T: Object>(&self) -> Option<&T> {
+        (self.local_object()? as &dyn Any).downcast_ref()
+    }
+
+    /// The object, if it is in this process.
+    fn local_object(&self) -> Option<&dyn Object> {
+        if let Form::Local(local) = &self.0 { Some(&local.object) } else { None }
+    }
+
+    /// The object that was [exported](Self::export) under `id`, while it lives.
+    fn exported(id: ObjectId) -> Option<Reference> {
+        let local = OBJECTS.lock().get(&half(id))?.upgrade()?;
+        (local.id == id).then_some(Self(Form::Local(local)))
+    }
+}
+
 impl<T: ?Sized> Drop for Local<T> {
     fn drop(&mut self) {
         let mut objects = OBJECTS.lock();
-        // One that was not exported has no entry, and may have the id of one that was.
+        // An object that was not exported has no entry, and may share its id with one that was.
         if let Entry::Occupied(entry) = objects.entry(half(self.id))
             && entry.get().strong_count() == 0
         {
@@ -157,10 +189,10 @@ fn half(id: ObjectId) -> u64 {
 pub(super) fn call(target: Reference, mut call: Call) -> BoxFuture<'static, Result<Reply>> {
     // A connection waits for its one-way calls, to bound them by its credit. Nobody else does.
     let forget = call.one_way && call.caller.connection().is_none();
-    let door = call.door.take();
-    let owner = object_of(&target).hosted().map(|hosted| hosted.client).or(door.as_ref());
+    let client = call.routing.intercepted_by.take();
+    let owner = object_of(&target).hosted().map(|hosted| hosted.client).or(client.as_ref());
     let served = match owner
-        .filter(|owner| !owner.options().incoming.is_empty() && !call.forwarded)
+        .filter(|owner| !owner.options().incoming.is_empty() && !call.routing.forwarded)
         .cloned()
     {
         Some(owner) => Next::through(&owner.options().incoming, target, call, serve),
@@ -173,7 +205,7 @@ fn serve(target: Reference, call: Call) -> BoxFuture<'static, Result<Reply>> {
     Box::pin(async move {
         let object = object_of(&target);
         if call.signature != *builtin::LEASE && call.signature != *builtin::DESCRIBE {
-            if call.key.is_some() || call.idempotency_key.is_some() {
+            if call.routing.key.is_some() || call.idempotency_key.is_some() {
                 check_keys(object, &call)?;
             }
             return object.call(call).await;
@@ -194,7 +226,7 @@ fn serve(target: Reference, call: Call) -> BoxFuture<'static, Result<Reply>> {
 
 /// Only a service has keys or stores replies. Anything else would quietly ignore them.
 fn check_keys(object: &dyn Object, call: &Call) -> Result<()> {
-    match &call.key {
+    match &call.routing.key {
         Some(key) if key.len() > MAX_KEY => Err(ErrorKind::Limit.error(format!("a key is at most {MAX_KEY} bytes"))),
         _ if object.hosted().is_some_and(|hosted| hosted.takes_keys) => Ok(()),
         Some(_) => Err(ErrorKind::NoSuchObject.error("the object has no keys")),

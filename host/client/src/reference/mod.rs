@@ -24,14 +24,17 @@ use farcall_wire::{
     Address, Contract, Error, ErrorKind, Kind, ObjectId, Place, Reader, Resource, Result, Target,
 };
 pub(crate) use indirect::Indirect;
+pub use indirect::handoff::HandoffExt;
 pub(crate) use keyed::Keyed;
 use local::Local;
-pub use local::{Hosted, Object};
-pub use parcel::{Opener, Parcel};
+pub use local::{Hosted, HostedObject, LocalExt, Object};
+pub use parcel::{Opener, Parcel, ParcelExt};
 pub(crate) use promise::{Promise, Resolver};
 pub(crate) use remote::Remote;
-pub use shortcuts::{SHARDS, cut_off, is_cut_off, key_shard};
+pub(crate) use shortcuts::try_other_hosts;
+pub use shortcuts::{SHARDS, key_shard};
 
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Client, Payload, Reply, Stub, builtin, typed::Expects};
 
 /// A reference to an object of any type. Typed stubs wrap one.
@@ -163,74 +166,9 @@ impl Reference {
         }
     }
 
-    /// What it prints as.
-    #[doc(hidden)]
-    pub fn target(&self) -> Target {
-        let Form::Keyed(keyed) = &self.0 else {
-            return Target::new(self.address(), Place::Object(self.id()));
-        };
-        let mut target =
-            keyed.service.to_string().parse().unwrap_or_else(|_| keyed.service.target());
-        target.key = Some(keyed.key.clone());
-        target
-    }
-
-    /// Whether it is known that no call can ever reach the object again.
-    #[doc(hidden)]
-    pub fn is_gone(&self) -> bool {
-        match &self.0 {
-            Form::Local(local) => local.object.is_gone(),
-            Form::Remote(remote) => remote.link.is_over(),
-            Form::Indirect(indirect) => indirect.is_gone(),
-            Form::Parcel(_) => false,
-            Form::Keyed(keyed) => keyed.service.is_gone(),
-        }
-    }
-
-    /// Whether calls to the two go the same way. Equal ids do not say so: a peer may lie about one.
-    #[doc(hidden)]
-    pub fn is_same_route(&self, other: &Self) -> bool {
-        match (&self.0, &other.0) {
-            (Form::Local(own), Form::Local(other)) => own.id == other.id,
-            (Form::Remote(own), Form::Remote(other)) => {
-                Arc::ptr_eq(&own.link, &other.link) && own.route == other.route
-            }
-            (Form::Indirect(own), Form::Indirect(other)) => Arc::ptr_eq(own, other),
-            (Form::Keyed(own), Form::Keyed(other)) => {
-                own.key == other.key && own.service.is_same_route(&other.service)
-            }
-            _ => false,
-        }
-    }
-
-    #[doc(hidden)]
-    pub fn check_kind(&self, expects: Expects) -> Result<()> {
+    /// Fails if the object is known not to be what a stub expects.
+    pub(crate) fn check_kind(&self, expects: Expects) -> Result<()> {
         self.kind().map_or(Ok(()), |kind| expects.check(&kind))
-    }
-
-    /// Whether a guest or a native object may be handed this as a `resource`.
-    #[doc(hidden)]
-    pub fn check_fits(&self, resource: &Resource) -> Result<()> {
-        if matches!(&self.0, Form::Local(local) if local.object.is_gone()) {
-            return Err(no_such_object());
-        }
-        match self.kind() {
-            Some(kind) if !kind.fits(resource) => {
-                Err(Expects::wrong_resource(resource.id(), &kind))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// [`resolve`](Self::resolve)s each in place.
-    #[doc(hidden)]
-    pub async fn resolve_all(references: &mut [Reference]) -> Result<()> {
-        for reference in references {
-            if matches!(reference.0, Form::Indirect(_) | Form::Keyed(_)) {
-                *reference = reference.resolve().await?;
-            }
-        }
-        Ok(())
     }
 
     /// Calls to objects with the same lane may wait for the same instance, so they keep their order.
@@ -253,6 +191,76 @@ impl Reference {
             Some(kind) if kind.resource.is_some() => Ok(kind),
             _ => Ok(self.contract().await?.kind().clone()),
         }
+    }
+}
+
+/// What a host asks of any [`Reference`].
+#[easy_ext::ext(ReferenceExt)]
+#[allow(async_fn_in_trait)]
+pub impl Reference {
+    /// The URL that the reference prints as.
+    fn target(&self) -> Target {
+        let Form::Keyed(keyed) = &self.0 else {
+            return Target::new(self.address(), Place::Object(self.id()));
+        };
+        let mut target =
+            keyed.service.to_string().parse().unwrap_or_else(|_| keyed.service.target());
+        target.key = Some(keyed.key.clone());
+        target
+    }
+
+    /// Whether it is known that no call can ever reach the object again.
+    fn is_gone(&self) -> bool {
+        match &self.0 {
+            Form::Local(local) => local.object.is_gone(),
+            Form::Remote(remote) => remote.link.is_over(),
+            Form::Indirect(indirect) => indirect.is_gone(),
+            Form::Parcel(_) => false,
+            Form::Keyed(keyed) => keyed.service.is_gone(),
+        }
+    }
+
+    /// Whether calls to the two go the same way. Equal ids do not say so: a peer may lie about one.
+    fn is_same_route(&self, other: &Self) -> bool {
+        match (&self.0, &other.0) {
+            (Form::Local(own), Form::Local(other)) => own.id == other.id,
+            (Form::Remote(own), Form::Remote(other)) => {
+                Arc::ptr_eq(&own.link, &other.link) && own.route == other.route
+            }
+            (Form::Indirect(own), Form::Indirect(other)) => Arc::ptr_eq(own, other),
+            (Form::Keyed(own), Form::Keyed(other)) => {
+                own.key == other.key && own.service.is_same_route(&other.service)
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether a guest or a native object may be handed this as a `resource`.
+    fn check_fits(&self, resource: &Resource) -> Result<()> {
+        if matches!(&self.0, Form::Local(local) if local.object.is_gone()) {
+            return Err(no_such_object());
+        }
+        match self.kind() {
+            Some(kind) if !kind.fits(resource) => {
+                Err(Expects::wrong_resource(resource.id(), &kind))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// [`resolve`](Self::resolve)s each in place.
+    async fn resolve_all(references: &mut [Reference]) -> Result<()> {
+        for reference in references {
+            if matches!(reference.0, Form::Indirect(_) | Form::Keyed(_)) {
+                *reference = reference.resolve().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The service itself, if this stands for one of its keys.
+    fn without_key(&self) -> &Reference {
+        if let Form::Keyed(keyed) = &self.0 { &keyed.service } else { self }
     }
 }
 

@@ -9,6 +9,7 @@ use farcall_wire::{
 };
 
 use super::{Form, Indirect, Reference};
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Payload, builtin, native::native, typed::codec::Encoder};
 
 const MAX_URLS: usize = 16;
@@ -73,9 +74,52 @@ impl Parcel {
         &self.0.arguments
     }
 
+    pub(crate) fn assemble(
+        kind: Arc<Kind>,
+        urls: Vec<String>,
+        digest: Digest,
+        signature: Signature,
+        arguments: Payload,
+        source: Option<Reference>,
+    ) -> Self {
+        let mut identity = [
+            &digest.as_bytes()[..],
+            signature.fingerprint(),
+            Digest::of(&arguments.bytes).as_bytes(),
+        ]
+        .concat();
+        arguments
+            .references
+            .iter()
+            .for_each(|reference| identity.extend(reference.id().as_bytes()));
+        let hash = Digest::of(&identity);
+        let id = ObjectId::from_bytes(std::array::from_fn(|at| hash.as_bytes()[at]));
+        let packed = arguments.references.iter().chain(&source).filter_map(Reference::as_parcel);
+        let depth = 1 + packed.map(|parcel| parcel.0.depth).max().unwrap_or(0);
+        Self(Arc::new(Contents { id, kind, depth, urls, digest, signature, arguments, source }))
+    }
+
+    pub(super) fn id(&self) -> ObjectId {
+        self.0.id
+    }
+
+    pub(crate) fn kind(&self) -> &Arc<Kind> {
+        &self.0.kind
+    }
+
+    pub(super) fn not_opened_here(&self) -> Error {
+        ErrorKind::Denied
+            .error(format!("the object is a parcel of code ({}), and this program opens none", self.digest()))
+            .with_help("give `farcall call` a --policy with [allow] code = [\"caller\"], or use farcall-runtime's Host::client_with")
+    }
+}
+
+/// How a host makes, passes on and opens a [`Parcel`].
+#[easy_ext::ext(ParcelExt)]
+#[allow(async_fn_in_trait)]
+pub impl Parcel {
     /// An object that hands `component` to whoever holds it.
-    #[doc(hidden)]
-    pub fn source_of(component: Bytes) -> Reference {
+    fn source_of(component: Bytes) -> Reference {
         let contract = Contract::new(Kind::default(), vec![builtin::CODE.clone()], "".into());
         native(Arc::new(contract), move |_, _| {
             let mut result = Encoder::default();
@@ -84,13 +128,13 @@ impl Parcel {
         })
     }
 
-    #[doc(hidden)]
-    pub async fn pack(
+    /// Makes a parcel of the call `make`, whose code is at `urls` or comes from `source`.
+    async fn pack(
         urls: Vec<String>,
         digest: Digest,
         source: Option<Reference>,
         mut make: Call,
-    ) -> Result<Self> {
+    ) -> Result<Parcel> {
         let function = make.signature.to_function()?;
         let Some(Type::Own(resource)) = function.result() else {
             return Err(ErrorKind::TypeMismatch
@@ -117,43 +161,16 @@ impl Parcel {
         Ok(parcel)
     }
 
-    pub(crate) fn assemble(
-        kind: Arc<Kind>,
-        urls: Vec<String>,
-        digest: Digest,
-        signature: Signature,
-        arguments: Payload,
-        source: Option<Reference>,
-    ) -> Self {
-        let mut identity = [
-            &digest.as_bytes()[..],
-            signature.fingerprint(),
-            Digest::of(&arguments.bytes).as_bytes(),
-        ]
-        .concat();
-        arguments
-            .references
-            .iter()
-            .for_each(|reference| identity.extend(reference.id().as_bytes()));
-        let hash = Digest::of(&identity);
-        let id = ObjectId::from_bytes(std::array::from_fn(|at| hash.as_bytes()[at]));
-        let packed = arguments.references.iter().chain(&source).filter_map(Reference::as_parcel);
-        let depth = 1 + packed.map(|parcel| parcel.0.depth).max().unwrap_or(0);
-        Self(Arc::new(Contents { id, kind, depth, urls, digest, signature, arguments, source }))
-    }
-
     /// The object that hands out the code, if the sender offered it.
-    #[doc(hidden)]
-    pub fn source(&self) -> Option<&Reference> {
+    fn source(&self) -> Option<&Reference> {
         self.0.source.as_ref()
     }
 
     /// The same parcel, with each reference in it put through `change`.
-    #[doc(hidden)]
-    pub fn with_references(
+    fn with_references(
         &self,
         mut change: impl FnMut(&Reference) -> Result<Reference>,
-    ) -> Result<Self> {
+    ) -> Result<Parcel> {
         let Contents { kind, urls, digest, signature, arguments, source, .. } = &*self.0;
         let references = arguments.references.iter().map(&mut change).collect::<Result<_>>()?;
         let arguments = Payload { bytes: arguments.bytes.clone(), references };
@@ -169,32 +186,16 @@ impl Parcel {
     }
 
     /// Asks the source for the code. The bytes are not checked.
-    #[doc(hidden)]
-    pub async fn ask_for_code(source: &Reference) -> Result<Bytes> {
+    async fn ask_for_code(source: &Reference) -> Result<Bytes> {
         let mut call = Call::new(builtin::CODE.signature().clone(), Payload::default());
-        call.result_limit = MAX_CODE + 8;
+        call.routing.result_limit = MAX_CODE + 8;
         let encoded = source.call(call).await?.result.bytes;
         Ok(encoded.slice_ref(Reader::new(&encoded).bytes()?))
     }
 
     /// A reference that calls `open` at its first call, and is passed on as the parcel.
-    #[doc(hidden)]
-    pub fn opened_by(&self, open: Opener) -> Reference {
+    fn opened_by(&self, open: Opener) -> Reference {
         Indirect::opening(self.clone(), open)
-    }
-
-    pub(super) fn id(&self) -> ObjectId {
-        self.0.id
-    }
-
-    pub(crate) fn kind(&self) -> &Arc<Kind> {
-        &self.0.kind
-    }
-
-    pub(super) fn not_opened_here(&self) -> Error {
-        ErrorKind::Denied
-            .error(format!("the object is a parcel of code ({}), and this program opens none", self.digest()))
-            .with_help("give `farcall call` a --policy with [allow] code = [\"caller\"], or use farcall-runtime's Host::client_with")
     }
 }
 

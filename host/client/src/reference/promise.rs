@@ -22,7 +22,7 @@ pub(crate) struct Promise {
 #[derive(Clone)]
 enum Stage {
     Unsent,
-    /// The peer that has the call takes calls to its result at this route.
+    /// The call is sent, and its peer takes calls to the result at this route.
     Sent(Reference),
     Settled(Result<Reference>),
 }
@@ -59,7 +59,7 @@ impl Promise {
         matches!(*self.stage.borrow(), Stage::Settled(_))
     }
 
-    /// Where a call could go now.
+    /// The reference that a call can be sent to now, if there is one.
     pub(crate) fn peek(&self) -> Option<Reference> {
         match &*self.stage.borrow() {
             Stage::Sent(next) | Stage::Settled(Ok(next)) => Some(next.clone()),

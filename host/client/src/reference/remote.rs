@@ -10,9 +10,9 @@ use crate::{BoxFuture, Call, Next, Reply, link::Link};
 pub(crate) struct Remote {
     pub(crate) link: Arc<Link>,
     pub(crate) id: ObjectId,
-    /// What the peer knows it by: its id, unless the peer only relays it.
+    /// The name that the peer knows the object by. It is the id, unless the peer only relays it.
     pub(crate) route: ObjectId,
-    /// Unknown for a promise, and for an id that is tried without a lease.
+    /// The object's kind and addresses. A promise, and an id without a lease, have none.
     pub(crate) origin: Option<Arc<Origin>>,
     /// How many peers relay it.
     pub(crate) hops: u8,
@@ -22,7 +22,7 @@ pub(crate) struct Remote {
 }
 
 impl Remote {
-    /// For a lease that `link` has just counted.
+    /// Makes a reference for a lease that `link` has just counted.
     pub(crate) fn leased(
         link: Arc<Link>,
         id: ObjectId,
@@ -41,7 +41,7 @@ impl Remote {
         })))
     }
 
-    /// For the registry, and for asking an object for a lease.
+    /// Makes a reference with no lease, to call the registry or to ask an object for a lease.
     pub(crate) fn unleased(link: Arc<Link>, id: ObjectId) -> Reference {
         let remote = Self {
             link,
@@ -55,8 +55,8 @@ impl Remote {
         Reference(Form::Remote(Arc::new(remote)))
     }
 
-    /// The route under which this end relays it. A peer chose `id` and `route`, and could choose
-    /// them to capture calls meant for another object.
+    /// The random route under which this end relays the object. A peer chose `id` and `route`, and
+    /// could choose them to capture calls meant for another object.
     pub(crate) fn alias(&self) -> ObjectId {
         *self.alias.get_or_init(random_id)
     }

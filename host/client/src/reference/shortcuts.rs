@@ -1,5 +1,5 @@
-//! A stub's ways round the host that it was found at, in a cluster: straight to an object's owner,
-//! or to another of the hosts that its target lists. Any that fails is forgotten.
+//! Routes in a cluster that bypass the host where a stub was found. One goes straight to an object's
+//! owner, or to another host that the target lists. A route that fails is forgotten.
 
 use std::{
     collections::HashMap,
@@ -7,24 +7,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use farcall_wire::{Address, Error, ErrorKind, Result};
+use farcall_wire::{Address, ErrorKind, Reason, Result};
 use parking_lot::Mutex;
 
 use super::{Form, Indirect, Reference, Remote};
+use crate::hosting::prelude::*;
 use crate::{BoxFuture, Call, Payload, Reply, builtin::BARRIER};
 
 /// How many shards a cluster has.
 pub const SHARDS: usize = 1024;
-const NOT_RUN: &str = "the call did not run";
 const PROBE_TIME: Duration = Duration::from_secs(3);
 /// How long a stub keeps to its own host after an owner could not be reached.
-const REST: Duration = Duration::from_secs(10);
+const PROBE_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Shortcuts {
-    /// By [`key_shard`].
+    /// The route for each [`key_shard`].
     routes: Mutex<HashMap<usize, Reference>>,
-    /// No other is looked for until then.
+    /// No other route is probed until this time.
     busy_until: Mutex<Option<Instant>>,
 }
 
@@ -35,17 +35,20 @@ pub fn key_shard(key: Option<&str>) -> usize {
     (hash ^ (hash >> 16)) as usize % SHARDS
 }
 
-/// Marks a `storage` error as the refusal of a call that has not run, and that another host may serve.
-pub fn cut_off(error: Error) -> Error {
-    ErrorKind::Storage
-        .error(error.message())
-        .with_note(NOT_RUN)
-        .with_help(error.help().unwrap_or("try again"))
-}
-
-/// Whether [`cut_off`] made it.
-pub fn is_cut_off(error: &Error) -> bool {
-    error.kind() == ErrorKind::Storage && error.notes() == [NOT_RUN]
+/// Makes `attempts` at other hosts in turn, for as long as the outcome is an error of a kind in
+/// `moves_on`. An attempt that gives `None` has been skipped, and the outcome before it stands.
+pub(crate) async fn try_other_hosts<T>(
+    mut outcome: Result<T>,
+    moves_on: &[ErrorKind],
+    attempts: impl IntoIterator<Item = impl Future<Output = Option<Result<T>>>>,
+) -> Result<T> {
+    let mut attempts = attempts.into_iter();
+    while outcome.as_ref().is_err_and(|error| moves_on.contains(&error.kind()))
+        && let Some(attempt) = attempts.next()
+    {
+        outcome = attempt.await.unwrap_or(outcome);
+    }
+    outcome
 }
 
 impl Shortcuts {
@@ -54,7 +57,7 @@ impl Shortcuts {
         home: Reference,
         call: Call,
     ) -> BoxFuture<'static, Result<Reply>> {
-        let shard = key_shard(call.key.as_deref());
+        let shard = key_shard(call.routing.key.as_deref());
         let direct = self.routes.lock().get(&shard).filter(|direct| **direct == home).cloned();
         let Some(direct) = direct else { return home.route(call) };
         let shortcuts = self.clone();
@@ -63,7 +66,7 @@ impl Shortcuts {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            let has_not_run = is_cut_off(&error)
+            let has_not_run = error.reason() == Some(Reason::NotRun)
                 || matches!(error.kind(), ErrorKind::Unreachable | ErrorKind::Denied);
             if has_not_run
                 || matches!(error.kind(), ErrorKind::UnknownOutcome | ErrorKind::Deadline)
@@ -75,30 +78,32 @@ impl Shortcuts {
     }
 
     fn keep(&self, call: &Call, route: Reference) {
-        let _old = self.routes.lock().insert(key_shard(call.key.as_deref()), route);
+        let _old = self.routes.lock().insert(key_shard(call.routing.key.as_deref()), route);
     }
 
-    /// Whether to look for one now. If so, no other is looked for until that succeeds, or for a while.
+    /// Whether to probe a route now. If so, no other is probed until that succeeds or a pause has
+    /// passed.
     fn start_looking(&self) -> bool {
         let (mut busy_until, now) = (self.busy_until.lock(), Instant::now());
         let is_free = busy_until.is_none_or(|until| until <= now);
         if is_free {
-            *busy_until = Some(now + REST);
+            *busy_until = Some(now + PROBE_PAUSE);
         }
         is_free
     }
 }
 
 impl Indirect {
-    /// `home` has passed `call` on to `owner`, where later calls like it had better go.
-    pub(super) fn take_hint(self: &Arc<Self>, home: Reference, owner: &Address, call: &Call) {
+    /// Probes `owner`, which `home` passed `call` on to, and then sends later calls of that shard
+    /// there.
+    pub(super) fn follow_hint(self: &Arc<Self>, home: Reference, owner: &Address, call: &Call) {
         let Some(direct) = home.at_owner(owner) else { return };
         let shortcuts = self.shortcuts.get_or_init(Arc::default).clone();
         if !shortcuts.start_looking() {
             return;
         }
         let mut barrier = Call::new(BARRIER.clone(), Payload::default());
-        (barrier.key, barrier.metadata) = (call.key.clone(), call.metadata.clone());
+        (barrier.routing.key, barrier.metadata) = (call.routing.key.clone(), call.metadata.clone());
         let stub = self.clone();
         let switch = async move {
             direct.clone().route(barrier.clone()).await?;
@@ -112,7 +117,7 @@ impl Indirect {
         tokio::spawn(tokio::time::timeout(PROBE_TIME, switch));
     }
 
-    /// `home`'s host is cut off. Sends calls like `call` to the `nth` after it, if there is one.
+    /// Sends the calls of `call`'s shard to the `nth` host after `home`. Returns whether there is one.
     pub(super) fn detour(&self, home: &Reference, nth: usize, call: &Call) -> bool {
         let other = home.elsewhere(nth);
         other.map(|other| self.shortcuts.get_or_init(Arc::default).keep(call, other)).is_some()
@@ -130,7 +135,7 @@ impl Reference {
             return None;
         }
         hosts.rotate_left(first);
-        // The very same list would give the very same link.
+        // An identical list would share the link that is in use, so it is made to differ.
         hosts.extend((first == 0).then(|| hosts[0].clone()));
         remote.at(Address::Several(hosts.into()))
     }
@@ -145,7 +150,7 @@ impl Reference {
             Address::Tcp { .. } => home.tls.is_none(),
             _ => false,
         };
-        // As one of several, it is given up on soon if it falls silent.
+        // A link to `Several` hosts gives up sooner on one that falls silent.
         (is_safe && (is_nearby || !owner.is_local()))
             .then(|| remote.at(Address::Several([owner.clone()].into())))?
     }
@@ -157,7 +162,7 @@ impl Reference {
 }
 
 impl Remote {
-    /// The hosts of a cluster share their tokens.
+    /// The same object at `address`. The token goes along, since a cluster's hosts share their tokens.
     fn at(&self, address: Address) -> Option<Reference> {
         let other = self.link.client().object_at(Some(&address), self.id).ok()?;
         self.link.share_token(&other.at_a_host()?.link);

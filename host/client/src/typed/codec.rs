@@ -53,7 +53,7 @@ impl Decoder<'_> {
 
 /// A Rust value that stands for a WIT value.
 pub trait Encode {
-    /// Appends it.
+    /// Appends the value.
     fn encode(&self, out: &mut Encoder);
 
     /// Appends a list's elements. This is how `u8` gets to copy them at once.
@@ -67,7 +67,7 @@ pub trait Encode {
 
 /// A Rust value that a WIT value is read into.
 pub trait Decode: Sized {
-    /// Reads one.
+    /// Reads one value.
     fn decode(input: &mut Decoder<'_>) -> Result<Self>;
 
     /// Reads a list's elements. This is how `u8` gets to copy them at once.
@@ -146,7 +146,7 @@ impl Encode for u8 {
     }
 
     fn encode_all(items: &[u8], out: &mut Encoder) {
-        // With room to spare, so that the fields after a huge list do not move it again.
+        // Spare room is reserved, so that the fields after a huge list do not move it again.
         let room = items.len() + items.len().min(256);
         if out.bytes.capacity() < room
             && let Some(mut spare) = buffers::take(out.bytes.len() + room)
@@ -273,7 +273,7 @@ impl Decode for () {
     }
 }
 
-/// For the tuple of all these, and each shorter one.
+/// Implements the codec for a tuple of these types, and for each shorter tuple.
 macro_rules! tuples {
     () => {};
     ($($ty:ident)+) => {

@@ -10,7 +10,7 @@ use crate::{Pending, Reference, Stub};
 /// A stub's contract, kept in the program as bytes and read on first use.
 pub struct Embedded {
     bytes: &'static [u8],
-    /// Apart from the bytes, since all the stubs of a world share it.
+    /// The WIT text is kept apart from `bytes`, since all the stubs of a world share it.
     wit: &'static str,
     contract: OnceLock<Arc<Contract>>,
 }
@@ -48,7 +48,7 @@ pub fn parse<S: Stub>(url: &str) -> Result<S> {
     Ok(S::from_reference_unchecked(reference))
 }
 
-/// For a function that is in an object's contract, but belongs to one of its resources.
+/// The error for a function that is in an object's contract, but belongs to one of its resources.
 pub fn no_such_function() -> Error {
     ErrorKind::NoSuchFunction.error("the object has no such function")
 }

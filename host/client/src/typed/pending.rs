@@ -9,6 +9,7 @@ use std::{
 use farcall_wire::{ErrorKind, Result, Signature};
 
 use super::codec::{Decode, Encoder, decode};
+use crate::hosting::prelude::*;
 use crate::{
     BoxFuture, Call, Metadata, Payload, Reference, Reply, Stub,
     reference::{Indirect, Promise},
@@ -26,8 +27,7 @@ pub struct Pending<T> {
 }
 
 impl<T> Pending<T> {
-    #[doc(hidden)]
-    pub fn new(target: &Reference, signature: &Signature, arguments: Encoder) -> Self
+    pub(crate) fn new(target: &Reference, signature: &Signature, arguments: Encoder) -> Self
     where
         T: Decode,
     {
@@ -67,25 +67,25 @@ impl<T> Pending<T> {
         self.edit(|call| call.metadata.insert(key, value))
     }
 
-    /// Makes it run exactly once: the service stores its reply under `key`, and answers a repeat
-    /// with that. The stub then repeats it by itself if the connection breaks.
+    /// Makes the call run exactly once: the service stores its reply under `key`, and answers a repeat
+    /// with that. The stub then repeats the call by itself if the connection breaks.
     pub fn idempotency_key(self, key: impl Into<String>) -> Self {
         self.edit(|call| call.idempotency_key = Some(key.into()))
     }
 
     /// Refuses a result of over `bytes` with `limit`, without holding it in memory.
     pub fn result_limit(self, bytes: usize) -> Self {
-        self.edit(|call| call.result_limit = bytes)
+        self.edit(|call| call.routing.result_limit = bytes)
     }
 
-    /// Sends it now, without waiting. Await it later for the result.
+    /// Sends the call now, without waiting. Await it later for the result.
     pub fn start(mut self) -> Self {
         let mut sent = self.send();
         if let Poll::Ready(outcome) = task::poll_now(&mut sent) {
             self.sent = Some(Box::pin(std::future::ready(outcome)));
             return self;
         }
-        // It may be waiting in a line that it would block if nobody polled it.
+        // The call may be waiting in a line, which it would block if nobody polled it.
         let task = tokio::spawn(sent);
         self.sent = Some(Box::pin(async {
             task.await.unwrap_or_else(|_| {
@@ -123,11 +123,11 @@ impl<T> Pending<T> {
 }
 
 impl Pending<()> {
-    /// Sends it and waits only until it has left. Whether it ran, nobody is told.
+    /// Sends the call, and waits only until it has left. Nobody is told whether it ran.
     pub fn one_way(self) -> Self {
         self.edit(|call| {
             call.one_way = true;
-            call.chain.clear();
+            call.routing.chain.clear();
         })
     }
 }
@@ -150,7 +150,7 @@ impl<T> Future for Pending<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
         let sent = match self.unsent.take_if(|call| call.deadline.is_none()) {
-            // It is polled at once and has no deadline to watch, so it needs no future around it.
+            // The call is polled at once and has no deadline to watch, so it needs no future around it.
             Some(call) => self.target.clone().route(call),
             None => self.send(),
         };

@@ -1,7 +1,7 @@
 //! `/app/NAME/`: a component's own pages. They have a port to themselves, and so another origin than
 //! the console, whose token they must never reach.
 
-use farcall_client::{Payload, Reference};
+use farcall_client::{Payload, Reference, hosting::prelude::*};
 use farcall_runtime::web;
 use farcall_wire::{Error, ErrorKind, Result};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
@@ -53,7 +53,7 @@ impl RequestContext<'_> {
         let mut call = self.requester.call(web::handle(), Payload::default());
         headers::read(&request.headers, &mut call)?;
         let key = request.headers.get("farcall-key").map(headers::text).transpose()?;
-        call.key = key.map(path::decode).transpose()?.map(Into::into);
+        call.routing_mut().key = key.map(path::decode).transpose()?.map(Into::into);
 
         let limit = message_limit(&app).min(MAX_BODY);
         let mut body = Buffer::read(body, &self.door.budget, &app, limit).await?;

@@ -3,7 +3,7 @@
 use std::{io, time::Duration};
 
 use bytes::Bytes;
-use farcall_client::Reference;
+use farcall_client::{Reference, hosting::prelude::*};
 use farcall_wire::{
     ErrorKind,
     protocol::{Budget, Charge},
@@ -52,7 +52,8 @@ impl Buffer {
         limit: usize,
     ) -> Result<Self, Problem> {
         let mut buffer = Self::new(budget, limit);
-        buffer.group = object.without_key().local_object().and_then(|local| local.arrivals());
+        buffer.group =
+            object.without_key().local_object().and_then(|local| local.argument_budget());
         if body.size_hint().lower() > limit as u64 {
             return Err(buffer.refusal(Overflow::Limit));
         }

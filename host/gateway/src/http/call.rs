@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Instant};
 
-use farcall_client::{Payload, Reference, json};
+use farcall_client::{
+    Payload, Reference,
+    hosting::{json, prelude::*},
+};
 use farcall_wire::{Address, Contract, ErrorKind, ObjectId, Place, Result, Target};
 use http::{StatusCode, request::Parts};
 use hyper::body::Incoming;
@@ -43,7 +46,7 @@ impl RequestContext<'_> {
         let mut call = self.requester.call(function.signature(), Payload::default());
         headers::read(&request.headers, &mut call)?;
         call.idempotency_key = headers::idempotency_key(&request.headers)?;
-        call.key = path::key(request.uri.query())?;
+        call.routing_mut().key = path::key(request.uri.query())?;
 
         let limit = message_limit(&object);
         let longest = limit.saturating_mul(JSON_FACTOR).clamp(MAX_INLINE, MAX_BODY);

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use farcall_runtime::doors::{Knock, Stream};
+use farcall_runtime::doors::{Incoming, Stream};
 use futures_util::future::{Either, FutureExt as _, select};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -27,8 +27,12 @@ const IO_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_HEAD: usize = 60 << 10;
 const MAX_COALESCED: usize = 16 << 10;
 
-pub(super) async fn serve(door: Arc<HttpContext>, knock: Knock, mut stop: watch::Receiver<bool>) {
-    let Ok((stream, caller)) = knock.greet().await else { return };
+pub(super) async fn serve(
+    door: Arc<HttpContext>,
+    incoming: Incoming,
+    mut stop: watch::Receiver<bool>,
+) {
+    let Ok((stream, caller)) = incoming.handshake().await else { return };
     let answer = |request| routes::answer(&door, &caller, request).map(Ok::<_, Infallible>);
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

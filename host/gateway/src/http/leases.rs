@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use farcall_client::Reference;
+use farcall_client::{Reference, hosting::prelude::*};
 use farcall_wire::{ErrorKind, ObjectId, Result};
 
 /// How many peers' worth of objects the table takes.

@@ -33,8 +33,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use farcall_client::Client;
-use farcall_runtime::{Host, doors::FrontDoor};
+use farcall_client::{Client, hosting::prelude::*};
+use farcall_runtime::{
+    Host,
+    doors::{DoorHost as _, Port},
+};
 use farcall_wire::{Result, protocol::Budget};
 use http::{HeaderValue, StatusCode, header};
 use http_body_util::Full;
@@ -67,7 +70,7 @@ pub struct HttpOptions {
 
 /// A port that is listening for HTTP.
 pub struct HttpDoor {
-    front: FrontDoor,
+    port: Port,
     door: Arc<HttpContext>,
     stop: watch::Sender<bool>,
 }
@@ -95,7 +98,7 @@ impl HttpDoor {
             Mutex::new(LeaseTable::new(client.options().lease, client.options().max_references));
         let budget = Budget::new(MAX_BUFFERED);
         Ok(Self {
-            front: host.open_door(address, options.tls).await?,
+            port: host.open_door(address, options.tls).await?,
             door: Arc::new(HttpContext {
                 client,
                 is_for_apps: options.apps,
@@ -110,8 +113,8 @@ impl HttpDoor {
 
     /// Where it really listens, such as `http://127.0.0.1:8080`.
     pub fn url(&self) -> String {
-        let scheme = if self.front.is_tls() { "https" } else { "http" };
-        format!("{scheme}://{}", self.front.local_addr())
+        let scheme = if self.port.is_tls() { "https" } else { "http" };
+        format!("{scheme}://{}", self.port.local_addr())
     }
 
     /// Takes connections until it is dropped. Requests that are under way then still get their answers.
@@ -121,8 +124,8 @@ impl HttpDoor {
         let mut sweeps = tokio::time::interval(period);
         loop {
             tokio::select! {
-                knock = self.front.accept() => {
-                    tokio::spawn(connection::serve(self.door.clone(), knock, self.stop.subscribe()));
+                incoming = self.port.accept() => {
+                    tokio::spawn(connection::serve(self.door.clone(), incoming, self.stop.subscribe()));
                 }
                 _ = sweeps.tick() => {
                     let _expired = self.door.leases.lock().expire(Instant::now());

@@ -1,6 +1,6 @@
 //! From a request to what answers it. Nothing is reached before the guard has let the request in.
 
-use farcall_client::Caller;
+use farcall_client::{Caller, hosting::prelude::*};
 use farcall_wire::{ErrorKind, Name};
 use http::{HeaderValue, Method, Request, header, request::Parts};
 use hyper::body::{Body as _, Incoming};

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use farcall_bindgen::java::Method;
-use farcall_client::{BoxFuture, Call, Object, Payload, Reply};
+use farcall_client::{BoxFuture, Call, Object, Payload, Reply, hosting::prelude::*};
 use farcall_runtime::doors::Peers;
 use farcall_wire::{Contract, Digest, ErrorKind, Result, Type, Writer as _};
 use tokio::{sync::Mutex, time::timeout};
@@ -103,7 +103,7 @@ impl Callback {
         let params = method.params.iter().map(|param| &param.shape);
         marshaller.send(&mut message, params, &call.arguments.bytes, &call.arguments)?;
 
-        let limit = call.result_limit.min(MAX_MESSAGE);
+        let limit = call.routing().result_limit.min(MAX_MESSAGE);
         let extent = extent(wire::RETURN_HEADER, method.returns.iter().map(|it| &it.shape));
         let response = jvm.exchange(&message.writer.bytes, extent, stream_limit(limit)).await?;
         // The JVM leased the stubs among the arguments before it ran the method.

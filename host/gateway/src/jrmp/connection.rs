@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use farcall_bindgen::java::Method;
-use farcall_client::{Call, Caller, Payload, Reference};
-use farcall_runtime::doors::Knock;
+use farcall_client::{Call, Caller, Payload, Reference, hosting::prelude::*};
+use farcall_runtime::doors::{DoorHost as _, Incoming};
 use farcall_wire::{Address, Error, Reader, Result};
 use tokio::{sync::watch, time::timeout};
 
@@ -44,8 +44,12 @@ pub(super) struct Header {
     pub(super) hash: i64,
 }
 
-pub(super) async fn serve(door: Arc<JrmpContext>, knock: Knock, mut closing: watch::Receiver<()>) {
-    let Ok((stream, caller)) = knock.greet().await else { return };
+pub(super) async fn serve(
+    door: Arc<JrmpContext>,
+    incoming: Incoming,
+    mut closing: watch::Receiver<()>,
+) {
+    let Ok((stream, caller)) = incoming.handshake().await else { return };
     let (channel, route) = (Channel::new(stream, &door.budget), Arc::new(route(&door, &caller)));
     let mut connection =
         Connection { door, channel, caller, route, uid: random(), has_unread: false };
@@ -176,7 +180,7 @@ impl Connection {
             method.function.signature().clone(),
             marshaller.receive(decoded, peers).await?,
         );
-        call.caller = self.caller.clone();
+        call.set_caller(self.caller.clone());
         let reply = tokio::select! {
             biased;
             reply = export.reference.call(call) => reply?,
@@ -193,7 +197,7 @@ impl Connection {
     pub(super) fn admit(&mut self, object: &Reference) -> Result<()> {
         let Some(object) = object.without_key().local_object() else { return Ok(()) };
         object.admits(&self.caller, 0)?;
-        self.channel.set_group_budget(object.arrivals());
+        self.channel.set_group_budget(object.argument_budget());
         Ok(())
     }
 

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use farcall_bindgen::java::{JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
 use farcall_client::Reference;
-use farcall_runtime::Host;
+use farcall_runtime::{Host, doors::DoorHost as _};
 use farcall_wire::{Contract, Digest, ErrorKind, Kind, Resource, Result};
 use parking_lot::Mutex;
 use sha1::{Digest as _, Sha1};

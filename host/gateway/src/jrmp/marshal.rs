@@ -8,7 +8,7 @@ use std::{
 };
 
 use farcall_bindgen::java::Shape;
-use farcall_client::{Payload, Reference};
+use farcall_client::{Payload, Reference, hosting::prelude::*};
 use farcall_runtime::doors::Peers;
 use farcall_wire::{ErrorKind, Reader, Resource, Result};
 

@@ -32,7 +32,10 @@ use std::{
 };
 
 use farcall_client::hosting::random_id;
-use farcall_runtime::{Host, doors::FrontDoor};
+use farcall_runtime::{
+    Host,
+    doors::{DoorHost as _, Port},
+};
 use farcall_wire::{Result, protocol::Budget};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -82,7 +85,7 @@ pub struct JrmpOptions {
 
 /// A port that is a host's RMI registry, and serves its objects too.
 pub struct JrmpDoor {
-    port: FrontDoor,
+    port: Port,
     door: Arc<JrmpContext>,
 }
 
@@ -128,8 +131,8 @@ impl JrmpDoor {
         let mut sweeps = tokio::time::interval(period);
         loop {
             tokio::select! {
-                knock = self.port.accept() => {
-                    tokio::spawn(connection::serve(self.door.clone(), knock, closing.clone()));
+                incoming = self.port.accept() => {
+                    tokio::spawn(connection::serve(self.door.clone(), incoming, closing.clone()));
                 }
                 _ = sweeps.tick() => self.door.release(|exports| exports.expire(Instant::now())),
             }

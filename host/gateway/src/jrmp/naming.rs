@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use farcall_client::{Call, Payload, Reference, Stub as _};
+use farcall_client::{Call, Payload, Reference, Stub as _, hosting::prelude::*};
 use farcall_runtime::Host;
 use farcall_wire::{ErrorKind, Function, ObjectId, Reader, Result, Value, Writer as _};
 
@@ -140,7 +140,7 @@ impl Connection {
         bytes.put_str(text);
         let arguments = Payload { bytes: bytes.into(), references: Vec::new() };
         let mut call = Call::new(function(naming).signature().clone(), arguments);
-        call.caller = self.caller.clone();
+        call.set_caller(self.caller.clone());
         Ok(naming.registry.call(call).await?.result)
     }
 }

@@ -6,10 +6,15 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use farcall_wire::{Digest, ErrorKind, Result};
+use futures_util::future::BoxFuture;
 use tokio::time::{sleep, timeout};
 
 use super::{Cluster, member::number_of};
-use crate::{codebase::Verified, files::blocking, service::Spec};
+use crate::{
+    base::files::blocking,
+    codebase::{Replicas, Verified},
+    registry::code_named_in,
+};
 
 const COPIES: usize = 2;
 /// The largest component, with its framing.
@@ -20,9 +25,24 @@ const RETRY_TIME: Duration = Duration::from_secs(10);
 const SETTLING_TIME: Duration = Duration::from_millis(500);
 const FAREWELL_TIME: Duration = Duration::from_secs(20);
 
+impl Replicas for Arc<Cluster> {
+    fn fetch<'a>(&'a self, group: &'a str, digest: Digest) -> BoxFuture<'a, Option<Verified>> {
+        Box::pin(self.fetch_code(group, digest))
+    }
+
+    fn replicate<'a>(&'a self, group: &'a str, digest: Digest) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            match self.host()?.code.get(group, digest).await? {
+                Some(code) => self.give(group, &code, 1).await,
+                None => Ok(()),
+            }
+        })
+    }
+}
+
 impl Cluster {
     /// The group's code from any member that has it. What comes is checked against the digest.
-    pub(crate) async fn fetch_code(&self, group: &str, digest: Digest) -> Option<Verified> {
+    async fn fetch_code(&self, group: &str, digest: Digest) -> Option<Verified> {
         let name = digest.to_string();
         for member in self.others(number_of(&digest)) {
             let asked = member
@@ -34,17 +54,6 @@ impl Cluster {
             }
         }
         None
-    }
-
-    /// Gives a second host all of `spec`'s code, if there is a second host.
-    pub(crate) async fn copy_code(&self, spec: &Spec) -> Result<()> {
-        let store = self.registry()?.platform.code.clone();
-        for digest in spec.linked.values().chain([&spec.digest]) {
-            if let Some(code) = store.get(&spec.group, *digest).await? {
-                self.give(&spec.group, &code, 1).await?;
-            }
-        }
-        Ok(())
     }
 
     /// Fails only if there are others, and none took it.
@@ -84,7 +93,7 @@ impl Cluster {
     }
 
     async fn fetch_own_share(&self) -> Result<()> {
-        let (store, mut missing) = (self.registry()?.platform.code.clone(), 0);
+        let (store, mut missing) = (self.host()?.code.clone(), 0);
         for (group, digest) in self.code_in_use().await? {
             let is_due =
                 self.ranked(number_of(&digest)).iter().take(COPIES).any(|it| it.id == self.id());
@@ -103,7 +112,7 @@ impl Cluster {
     /// A host that leaves may hold the only copy, if it has been the only host.
     pub(super) async fn hand_over_code(&self) {
         let handed = async {
-            let store = self.registry()?.platform.code.clone();
+            let store = self.host()?.code.clone();
             for (group, digest) in self.code_in_use().await? {
                 if let Some(code) = store.get_here(&group, digest).await? {
                     self.give(&group, &code, COPIES).await?;
@@ -116,7 +125,7 @@ impl Cluster {
         }
     }
 
-    pub(crate) async fn code_in_use(&self) -> Result<HashSet<(String, Digest)>> {
-        self.registry()?.code_in_use().await
+    async fn code_in_use(&self) -> Result<HashSet<(String, Digest)>> {
+        code_named_in(&*self.store).await
     }
 }

@@ -11,20 +11,33 @@ use farcall_client::hosting::SHARDS;
 use farcall_wire::{ErrorKind, Reader, Result};
 use futures_util::{
     StreamExt as _, TryStreamExt as _,
-    future::{join_all, ready},
+    future::{BoxFuture, join_all, ready},
 };
 use tokio::time::{sleep, timeout};
 
 use super::{
-    CHANGED, Cluster, Shard, groups,
+    CHANGED, Cluster, groups,
     member::{HOSTS, Member, Record},
-    shards::OWNERS,
+    shards::{OWNERS, owner_key},
 };
-use crate::store::{Change, Store as _, Write};
+use crate::{
+    registry::Propagation,
+    state::Shard,
+    store::{Change, Store as _, Write},
+};
 
 const PAUSE: Duration = Duration::from_millis(200);
 /// By then a host that has not heard of a change no longer takes itself to be current.
 const SPREAD_TIME: Duration = Duration::from_secs(5);
+
+impl Propagation for Arc<Cluster> {
+    fn propagate(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            let revision = self.written();
+            tokio::join!(self.tell_all(revision), self.catch_up(revision));
+        })
+    }
+}
 
 impl Cluster {
     pub(super) async fn follow(self: Arc<Self>) {
@@ -44,13 +57,6 @@ impl Cluster {
         self.store.written.load(SeqCst)
     }
 
-    /// Waits until every host that answers has taken in this one's changes. The caller holds no
-    /// lock on tokens or grants, since taking in a change needs those.
-    pub(crate) async fn spread(&self) {
-        let revision = self.written();
-        tokio::join!(self.tell_all(revision), self.catch_up(revision));
-    }
-
     pub(super) async fn tell_all(&self, revision: u64) {
         let others = self.others(0);
         let told = join_all(others.iter().map(|member| member.ask(|door| door.catch_up(revision))));
@@ -61,7 +67,7 @@ impl Cluster {
         let caught_up = async {
             _ = self.applied.subscribe().wait_for(|applied| *applied >= revision).await;
             if let Ok(registry) = self.registry() {
-                registry.unbound_have_stopped().await;
+                registry.bindings.unbound_have_stopped().await;
             }
         };
         _ = timeout(SPREAD_TIME, caught_up).await;
@@ -75,7 +81,7 @@ impl Cluster {
             watch.try_skip_while(move |change: &Change| ready(Ok(change.revision <= revision)));
         let there: HashSet<_> = entries.iter().map(|entry| &entry.key[..]).collect();
         let hosts: Vec<_> = self.view.read().members.keys().copied().map(Record::key).collect();
-        for key in hosts.into_iter().chain(Shard::all().map(Shard::key)) {
+        for key in hosts.into_iter().chain(Shard::all().map(owner_key)) {
             if !there.contains(key.as_bytes()) {
                 self.note(key.as_bytes(), None, revision.0);
             }
@@ -140,8 +146,8 @@ impl Cluster {
             {
                 self.wake_tender.notify_one();
             }
-            let tenure = self.seats[at as usize].tenure();
-            tenure.inspect(|tenure| tenure.hear_of_owner(owner, revision));
+            let claim = self.slots[at as usize].claim();
+            claim.inspect(|claim| claim.hear_of_owner(owner, revision));
         }
     }
 

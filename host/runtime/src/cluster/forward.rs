@@ -4,18 +4,16 @@ use std::sync::Arc;
 
 use farcall_client::{
     BoxFuture, Call, Caller, Client, Metadata, Object, Payload, Reference, Reply,
-    hosting::{Connection, Hosted, start},
+    hosting::{Connection, Hosted, Routing, prelude::*, start},
 };
-use farcall_wire::{Contract, Error, ErrorKind, ObjectId, Reader, Result};
+use farcall_wire::{Contract, Error, ErrorKind, ObjectId, Reader, Reason, Result};
 use serde::{Deserialize, Serialize};
 
 use super::member::Member;
-use crate::{access::Facet, service::Service};
+use crate::service::{Facet, Service};
 
 /// The entry of a call's metadata that holds its [`Cover`], and of a reply's that holds its marks.
 pub(super) const COVER: &str = "farcall-cluster";
-/// The message of an error whose cause is the call's own, and not that of the way to the door.
-pub(super) const PASSED_ON: &str = "the call failed at its owner";
 
 /// The most bytes of arguments that a proxy takes: a service's default.
 const PROXY_LIMIT: usize = 64 << 20;
@@ -81,8 +79,10 @@ impl Member {
         call: Call,
         host: &Client,
     ) -> Result<Reply> {
+        let caller = call.caller().clone();
+        let routing = Routing { intercepted_by: None, forwarded: false, ..call.routing().clone() };
         let Payload { bytes, mut references } = call.arguments;
-        let cover = Cover { marks: marks(&references), ..cover }.of(&call.caller);
+        let cover = Cover { marks: marks(&references), ..cover }.of(&caller);
         for reference in &mut references {
             if let Some(proxy) = reference.downcast::<Proxy>() {
                 *reference = proxy.remote.clone();
@@ -90,13 +90,13 @@ impl Member {
         }
         references.extend(receiver.cloned());
         let mut sent = Call::new(call.signature, Payload { bytes, references });
-        (sent.deadline, sent.metadata, sent.chain) = (call.deadline, call.metadata, call.chain);
-        (sent.key, sent.idempotency_key, sent.result_limit) =
-            (call.key, call.idempotency_key, call.result_limit);
+        (sent.deadline, sent.metadata) = (call.deadline, call.metadata);
+        sent.idempotency_key = call.idempotency_key;
+        *sent.routing_mut() = routing;
         sent.metadata
             .insert(COVER, serde_json::to_string(&cover).expect("strings can be written as JSON"));
 
-        let _watched = call.caller.connection().map(|connection| Watched(self, connection));
+        let _watched = caller.connection().map(|connection| Watched(self, connection));
         let outcome = self.while_there(self.door().await?.call(sent)).await;
         let mut reply = outcome.map_err(|error| self.unwrap(error))?;
         let marks = take_cover(&mut reply.metadata).unwrap_or_default();
@@ -108,13 +108,13 @@ impl Member {
         {
             *reference = self.proxy(reference, host);
         }
-        reply.owner = (!stays && receiver.is_none()).then(|| self.address.clone());
+        *reply.owner_mut() = (!stays && receiver.is_none()).then(|| self.address.clone());
         Ok(reply)
     }
 
     fn unwrap(&self, error: Error) -> Error {
         match (error.caused_by(), error.kind()) {
-            (Some(own), _) if error.message() == PASSED_ON => own.clone(),
+            (Some(own), _) if error.reason() == Some(Reason::FailedAtOwner) => own.clone(),
             // Another process has its port, and knows no such door.
             (_, ErrorKind::NoSuchObject | ErrorKind::Storage | ErrorKind::Denied) => {
                 self.unreachable().with_cause(error)
@@ -153,15 +153,6 @@ impl Object for Proxy {
         self.contract.clone()
     }
 
-    fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
-        Box::pin(async {
-            let id = self.remote.id().to_string();
-            Ok(Arc::new(Contract::read(&mut Reader::new(
-                &self.member.ask(|door| door.describe(&id)).await?,
-            ))?))
-        })
-    }
-
     fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>> {
         Box::pin(async {
             if self.is_gone() {
@@ -175,6 +166,21 @@ impl Object for Proxy {
 
     fn is_gone(&self) -> bool {
         self.member.is_gone()
+    }
+
+    fn as_hosted(&self) -> Option<&dyn HostedObject> {
+        Some(self)
+    }
+}
+
+impl HostedObject for Proxy {
+    fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
+        Box::pin(async {
+            let id = self.remote.id().to_string();
+            Ok(Arc::new(Contract::read(&mut Reader::new(
+                &self.member.ask(|door| door.describe(&id)).await?,
+            ))?))
+        })
     }
 
     fn hosted(&self) -> Option<Hosted<'_>> {
@@ -225,7 +231,7 @@ pub(super) fn bring_home(references: &mut [Reference], marks: &str, host: &Clien
     let marked = references.iter_mut().zip(marks.chars().chain(std::iter::repeat(OWN)));
     let bring = |(reference, mark): (&mut Reference, char)| {
         if let Some(own) =
-            (mark == SHARED).then(|| host.summon(reference.without_key().id())).flatten()
+            (mark == SHARED).then(|| host.find_or_activate(reference.without_key().id())).flatten()
         {
             *reference = reference.target().key.map_or(own.clone(), |key| own.key(key));
         }

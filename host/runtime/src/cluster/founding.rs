@@ -9,12 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Cluster;
 use crate::{
-    access::OperatorToken,
-    files::{blocking, write_atomically},
-    store::{
-        Check, DATABASE, Outcome, Sqlite, Store, Write,
-        etcd::{self, Etcd},
-    },
+    base::files::{blocking, write_atomically},
+    store::{Check, DATABASE, Outcome, Sqlite, Store, Write, etcd, etcd::Etcd},
+    tenant::access::AdminToken,
 };
 
 pub(super) const FOUNDED: &str = "founded";
@@ -42,7 +39,7 @@ pub(super) async fn found_or_join(
 ) -> Result<String> {
     let given = given.map(str::trim).filter(|token| !token.is_empty());
     let folder = data.to_owned();
-    let own = blocking(move || OperatorToken::of_folder(&folder)).await?;
+    let own = blocking(move || AdminToken::of_folder(&folder)).await?;
     let own = given.unwrap_or(own.text());
     let alone = open_alone(data).await?;
     let mut founding = loop {
@@ -117,10 +114,10 @@ pub(crate) fn note_membership(data: &Path, cluster: Option<&str>) {
 impl Cluster {
     /// Writes the store, as it is at one moment, to a new database. This host then has all its code.
     pub(crate) async fn export(&self, path: &Path) -> Result<()> {
-        let (path, frozen) = (path.to_owned(), self.frozen().await?);
-        copy(&*frozen, Some(&blocking(|| Sqlite::open(path)).await?)).await?;
-        let store = self.registry()?.platform.code.clone();
-        for (group, digest) in crate::registry::code_named_in(&*frozen).await? {
+        let (path, frozen) = (path.to_owned(), self.store.rows.freeze().await?.0);
+        copy(&frozen, Some(&blocking(|| Sqlite::open(path)).await?)).await?;
+        let store = self.host()?.code.clone();
+        for (group, digest) in crate::registry::code_named_in(&frozen).await? {
             store.get(&group, digest).await?.ok_or_else(|| {
                 ErrorKind::Codebase.error(format!("no host that answers has the code {digest}"))
             })?;
@@ -163,11 +160,11 @@ async fn copy(from: &dyn Store, to: Option<&dyn Store>) -> Result<usize> {
     loop {
         let sizes = from.sizes(b"", after.as_deref(), PAGE).await?;
         let Some((first, size)) = sizes.first() else { return Ok(count) };
-        etcd::check_fits(1, first.len() + size)?;
+        etcd::LIMITS.check(1, first.len() + size)?;
         let (mut writes, mut bytes) = (0, 0);
         let fitting = sizes.iter().take_while(|(key, size)| {
             (writes, bytes) = (writes + 1, bytes + key.len() + size);
-            etcd::fits(writes, bytes)
+            etcd::LIMITS.fits(writes, bytes)
         });
         let fitting = fitting.count();
         if let Some(to) = to {

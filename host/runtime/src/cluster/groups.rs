@@ -7,8 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Cluster;
 use crate::{
-    Budgets, Group, Policy, PublicKey,
+    base::GroupName,
+    policy::Policy,
     store::{Entry, Store as _, Write},
+    tenant::{
+        PublicKey,
+        groups::{Budgets, Group},
+    },
 };
 
 pub(super) const GROUPS: &str = "group/";
@@ -29,8 +34,8 @@ struct Record {
 
 impl Cluster {
     /// Stores these settings. A group with the default ones has no record.
-    pub(crate) async fn share_groups(&self, groups: Vec<(String, Group)>) -> Result<()> {
-        let write = |(name, group): (String, Group)| match group == Group::default() {
+    pub(crate) async fn share_groups(&self, groups: Vec<(GroupName, Group)>) -> Result<()> {
+        let write = |(name, group): (GroupName, Group)| match group == Group::default() {
             true => Write::delete(format!("{GROUPS}{name}")),
             false => Write::put(format!("{GROUPS}{name}"), Record::of(&group).encode()),
         };
@@ -42,20 +47,22 @@ impl Cluster {
 
     pub(super) async fn load_groups(&self) -> Result<()> {
         let rows = self.store.range(GROUPS.as_bytes(), None, usize::MAX).await?;
-        let registry = self.registry()?;
-        let mut gone: HashSet<_> = registry.platform.groups.names().into_iter().collect();
+        let host = self.host()?;
+        let mut gone: HashSet<_> = host.groups.names().into_iter().collect();
         for row in &rows {
-            let name = String::from_utf8_lossy(&row.key[GROUPS.len()..]);
-            gone.remove(&*name);
-            registry.set_group(&name, Record::read(row)?)?;
+            let name = String::from_utf8_lossy(&row.key[GROUPS.len()..]).parse()?;
+            gone.remove(&name);
+            host.registry.set_group(name, Record::read(row)?);
         }
-        gone.iter().try_for_each(|name| registry.set_group(name, Group::default()))
+        gone.into_iter().for_each(|name| host.registry.set_group(name, Group::default()));
+        Ok(())
     }
 
     pub(super) async fn load_group(&self, name: &str) -> Result<()> {
         let row = self.store.get(format!("{GROUPS}{name}").as_bytes()).await?;
         let group = row.as_ref().map(Record::read).transpose()?;
-        self.registry()?.set_group(name, group.unwrap_or_default())
+        self.registry()?.set_group(name.parse()?, group.unwrap_or_default());
+        Ok(())
     }
 }
 

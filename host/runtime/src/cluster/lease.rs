@@ -14,15 +14,10 @@ use std::{
 use farcall_wire::Result;
 use tokio::time::{sleep, sleep_until, timeout};
 
-use super::{CHANGED, Cluster, Until, founding::FOUNDED, member::Record};
-use crate::store::etcd::{
-    Client,
-    messages::{Grant, KeepAlive, Leased, Operation, Revoke, Txn},
-};
+use super::{CHANGED, Cluster, founding::FOUNDED, member::Record, validity::Validity};
+use crate::store::etcd::{Client, Lease};
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// How long one of etcd's members gets to answer, before the next is tried.
-const ATTEMPT: Duration = Duration::from_millis(1500);
 const PAUSE: Duration = Duration::from_millis(100);
 /// How long tokens and grants are trusted after the registry was last known to be current.
 const CURRENT_FOR: Duration = Duration::from_millis(4500);
@@ -32,7 +27,7 @@ const MAX_BEHIND: u32 = 3;
 /// One lease. A host that loses it owns nothing, and goes on as a new member.
 pub(super) struct Session {
     pub(super) id: u64,
-    until: Until,
+    until: Validity,
     ended: AtomicBool,
 }
 
@@ -49,12 +44,12 @@ struct Heart {
 impl Session {
     pub(super) async fn start(client: &Client, lease: Duration) -> Result<Arc<Self>> {
         let sent = Instant::now();
-        Ok(Self::of(&client.ask(&grant(lease)).await?, sent))
+        Ok(Self::of(&client.grant(lease).await?, sent))
     }
 
-    fn of(granted: &Leased, sent: Instant) -> Arc<Self> {
+    fn of(granted: &Lease, sent: Instant) -> Arc<Self> {
         let session =
-            Self { id: granted.id, until: Until::default(), ended: AtomicBool::new(false) };
+            Self { id: granted.id, until: Validity::default(), ended: AtomicBool::new(false) };
         session.renew(granted, sent);
         Arc::new(session)
     }
@@ -69,11 +64,11 @@ impl Session {
     }
 
     pub(super) async fn revoke(&self, client: &Client) {
-        _ = client.probe(&Revoke { id: self.id }, ATTEMPT).await;
+        client.try_revoke(self.id).await;
     }
 
     // A tenth is left for clocks that run at different speeds.
-    fn renew(&self, leased: &Leased, sent: Instant) {
+    fn renew(&self, leased: &Lease, sent: Instant) {
         self.until.extend(sent + Duration::from_millis(900 * leased.seconds.clamp(0, 3600) as u64));
     }
 }
@@ -125,39 +120,34 @@ impl Cluster {
 
     async fn beat(&self, heart: &mut Heart) -> Result<()> {
         let (client, session, sent) = (&self.control.client, self.session(), Instant::now());
-        let kept = client.probe(&KeepAlive { id: session.id }, ATTEMPT).await?;
+        let kept = client.try_renew(session.id).await?;
         if kept.seconds <= 0 {
             heart.published = None;
             return self.start_anew().await;
         }
-        let own = self.control.key(Record::key(session.id));
-        let mut success = Vec::from(
-            [self.control.key(CHANGED), own.clone(), self.control.key(FOUNDED)].map(Operation::get),
-        );
+        let own = Record::key(session.id);
         let known = (*self.applied.borrow()).max(self.written());
         let record = self.record().filter(|record| heart.published.as_ref() != Some(record));
-        success.extend(
-            record.iter().map(|record| Operation::put(own.clone(), record.encode(), session.id)),
-        );
-        let read = client.probe(&Txn { success, ..Txn::default() }, ATTEMPT).await?;
-        let (founded, revision) =
-            (read.found(2).map_or(0, |it| it.create_revision), read.header.revision);
+        let put = record.as_ref().map(|record| (&*own, record.encode(), session.id));
+        let read = self.control.try_read_and_put([CHANGED, &own, FOUNDED], put).await?;
+        let [notice, published, founded] = read.keys;
+        let (founded, revision) = (founded.map_or(0, |(created, _)| created), read.revision);
         let (was_founded, latest) =
             heart.history.replace((founded, revision)).unwrap_or((founded, 0));
         if founded != was_founded || revision < latest.max(known) {
             heart.is_orphaned = true;
             return Ok(());
         }
-        heart.published = record.or(heart.published.take().filter(|_| read.found(1).is_some()));
+        heart.published = record.or(heart.published.take().filter(|_| published.is_some()));
         // A leader that has been deposed without knowing it still renews leases, to no effect. The
         // read went through a quorum, so it has the true term.
-        if kept.header.raft_term == read.header.raft_term {
+        if kept.term == read.term {
             session.renew(&kept, sent);
         }
-        let changed = read.found(0).map_or(1, |notice| notice.mod_revision);
+        let changed = notice.map_or(1, |(_, written)| written);
         let mut applied = self.applied.subscribe();
         if timeout(PERIOD / 2, applied.wait_for(|applied| *applied >= changed)).await.is_ok() {
-            self.current.extend(sent + CURRENT_FOR);
+            self.store.current.extend(sent + CURRENT_FOR);
             heart.behind = 0;
         } else if heart.behind < MAX_BEHIND {
             heart.behind += 1;
@@ -171,7 +161,7 @@ impl Cluster {
     /// Its memory holds what the cluster no longer does, so it stays out of touch for good.
     async fn give_up(&self) {
         self.session().end();
-        self.tenures().for_each(|tenure| tenure.end());
+        self.claims().for_each(|claim| claim.end());
         self.control.client.set_away(true);
         tracing::error!(
             "etcd has lost what it had, as if wiped or restored from an older copy; restart this host"
@@ -181,9 +171,9 @@ impl Cluster {
 
     async fn start_anew(&self) -> Result<()> {
         self.session().end();
-        self.tenures().for_each(|tenure| tenure.end());
+        self.claims().for_each(|claim| claim.end());
         let sent = Instant::now();
-        let granted = self.control.client.probe(&grant(self.lease), ATTEMPT).await?;
+        let granted = self.control.client.try_grant(self.lease).await?;
         *self.session.write() = Session::of(&granted, sent);
         tracing::warn!(
             "this host's lease ended, so it has lost its shards; it joins the cluster anew"
@@ -196,8 +186,4 @@ impl Cluster {
         let (address, door) = (self.address.get()?.to_string(), self.door.get()?.id().to_string());
         Some(Record { address, door, leaving: self.leaving.load(SeqCst) })
     }
-}
-
-fn grant(lease: Duration) -> Grant {
-    Grant { seconds: lease.as_secs().cast_signed() }
 }

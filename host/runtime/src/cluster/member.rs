@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use farcall_client::{Client, Reference, Stub as _};
+use farcall_client::{Client, Reference, Stub as _, hosting::prelude::*};
 use farcall_wire::{
     Address, Digest, Error, ErrorKind, ObjectId, Place, Result, Target, text::parse_hex,
 };
@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OnceCell, watch};
 
-use super::{Cluster, View, door::wit};
+use super::{Cluster, View, member_object::wit};
 
 pub(super) const HOSTS: &str = "host/";
 const CONNECT_TIME: Duration = Duration::from_secs(3);

@@ -1,6 +1,6 @@
 //! Many hosts with one registry. etcd decides who is a member and who owns what; nothing here votes.
 //!
-//! Whatever must run in one place falls in a shard, and a shard has one owner, whose [`Tenure`] lasts
+//! Whatever must run in one place falls in a shard, and a shard has one owner, whose [`ShardClaim`] lasts
 //! no longer than its lease. A commit names its tenure, and an answer leaves only while the lease is
 //! known to hold. What a host has read of the registry counts only while it is known to be current.
 //!
@@ -12,21 +12,22 @@
 //! | `c/host/LEASE` | a member's address and door, under its lease |
 //! | `c/owner/SHARD` | its owner's lease, under that lease |
 
+mod claim;
 mod code;
-mod door;
 mod follow;
 mod forward;
 mod founding;
 mod groups;
 mod lease;
 mod member;
+mod member_object;
 mod reach;
+mod router;
 mod routing;
 mod shards;
 mod status;
 mod store;
-mod tenure;
-mod until;
+mod validity;
 
 use std::{
     collections::BTreeMap,
@@ -38,33 +39,29 @@ use std::{
     time::Duration,
 };
 
-use farcall_client::{
-    Client, ClientOptions, Reference,
-    hosting::{SHARDS, cut_off},
-};
-use farcall_wire::{Address, ErrorKind, Result};
+use farcall_client::{Client, ClientOptions, Reference, hosting::SHARDS};
+use farcall_wire::{Address, ErrorKind, Result, protocol::reasons};
 use parking_lot::{Mutex, RwLock};
 use tokio::{
     sync::{Notify, watch},
     task::JoinSet,
 };
 
+use self::{claim::Unowned, lease::Session, member::Member, shards::ShardSlot, store::Shared};
 pub(crate) use self::{
     founding::note_membership,
-    routing::{Place, Visit},
-    shards::Shard,
-    tenure::{Pass, Tenure},
-    until::Until,
+    routing::{Origin, Owner},
 };
-use self::{lease::Session, member::Member, shards::Seat, store::Shared};
 use crate::{
-    HostOptions,
-    files::blocking,
+    base::files::blocking,
+    codebase::CodeStore,
     registry::Registry,
+    state::States,
     store::{
-        Store,
-        etcd::{self, Etcd, EtcdOptions},
+        Fence, Store, etcd,
+        etcd::{Etcd, EtcdOptions},
     },
+    tenant::groups::Groups,
 };
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(5);
@@ -85,21 +82,21 @@ pub struct ClusterOptions {
 }
 
 pub(crate) struct Cluster {
-    /// Passes when a token or grant may have been revoked without this host hearing of it.
-    pub(crate) current: Arc<Until>,
     name: String,
     lease: Duration,
     control: Etcd,
     store: Arc<Shared>,
     /// For calls to other members alone.
     client: Client,
-    registry: OnceLock<Weak<Registry>>,
+    host: OnceLock<Weak<LocalHost>>,
+    /// The fence of every shard that is not this host's.
+    unowned: Arc<dyn Fence>,
     door: OnceLock<Reference>,
     address: OnceLock<Address>,
     leaving: AtomicBool,
     session: RwLock<Arc<Session>>,
     view: RwLock<View>,
-    seats: Box<[Seat]>,
+    slots: Box<[ShardSlot]>,
     /// The revision up to which this host has taken in every change.
     applied: watch::Sender<u64>,
     /// Tells of any change to the view or to a seat.
@@ -109,6 +106,15 @@ pub(crate) struct Cluster {
     wake_copier: Notify,
     restart_watch: Notify,
     tasks: Mutex<JoinSet<()>>,
+}
+
+/// The parts of this host that the cluster acts on. They lead back to the cluster, so it holds them weakly.
+pub(crate) struct LocalHost {
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) groups: Arc<Groups>,
+    pub(crate) code: Arc<CodeStore>,
+    pub(crate) states: Arc<States>,
+    pub(crate) client: Client,
 }
 
 /// What the watch has told this host.
@@ -154,7 +160,8 @@ impl Cluster {
     /// until it has been [started](Self::start), and has [announced](Self::announce) itself.
     pub(crate) async fn join(
         options: &ClusterOptions,
-        host: &HostOptions,
+        token: Option<&str>,
+        connections: ClientOptions,
         data: Option<&Path>,
     ) -> Result<(Arc<Self>, String)> {
         let data = data.ok_or_else(|| {
@@ -166,22 +173,22 @@ impl Cluster {
         let client = blocking(move || settings.client()).await?;
         let part = |part| Etcd::new(client.clone(), &format!("farcall/{}/{part}/", options.name));
         let (control, rows) = (part("c"), part("d"));
-        let token = founding::found_or_join(&control, &rows, data, host.token.as_deref()).await?;
+        let token = founding::found_or_join(&control, &rows, data, token).await?;
         let session = Session::start(&client, options.lease).await?;
         let cluster = Self {
-            current: Arc::default(),
             name: options.name.clone(),
             lease: options.lease,
             store: Shared::new(rows, control.key(CHANGED)),
             control,
-            client: Client::new(member_options(host)),
-            registry: OnceLock::new(),
+            client: Client::new(connections),
+            host: OnceLock::new(),
+            unowned: Arc::new(Unowned),
             door: OnceLock::new(),
             address: OnceLock::new(),
             leaving: AtomicBool::new(false),
             session: RwLock::new(session),
             view: RwLock::new(View { members: BTreeMap::new(), owners: vec![0; SHARDS] }),
-            seats: (0..SHARDS).map(|_| Seat::default()).collect(),
+            slots: (0..SHARDS).map(|_| ShardSlot::default()).collect(),
             applied: watch::Sender::default(),
             moved: watch::Sender::default(),
             wake_heart: Notify::new(),
@@ -197,21 +204,16 @@ impl Cluster {
         self.store.clone()
     }
 
-    /// The store as it is now, for reads that must agree with each other.
-    pub(crate) async fn frozen(&self) -> Result<Arc<dyn Store>> {
-        Ok(Arc::new(self.store.rows.freeze().await?.0))
-    }
-
-    /// Follows the cluster for `registry`, until [`stop`](Self::stop).
-    pub(crate) async fn start(self: &Arc<Self>, registry: &Arc<Registry>) -> Result<()> {
-        _ = self.registry.set(Arc::downgrade(registry));
-        _ = self.door.set(door::export(self));
+    /// Follows the cluster for `host`, until [`stop`](Self::stop).
+    pub(crate) async fn start(self: &Arc<Self>, host: &Arc<LocalHost>) -> Result<()> {
+        _ = self.host.set(Arc::downgrade(host));
+        _ = self.door.set(member_object::export(self));
         self.spawn(Self::keep_alive);
         self.spawn(Self::follow);
         self.spawn(Self::tend);
         self.spawn(Self::check_addresses);
         self.spawn(Self::keep_code_copied);
-        self.until(|| self.current.holds()).await
+        self.until(|| self.store.current.holds()).await
     }
 
     /// Becomes a member at the first of `addresses` that is on a network, if it is none yet.
@@ -240,9 +242,9 @@ impl Cluster {
     pub(crate) async fn drain(&self) {
         self.leaving.store(true, SeqCst);
         self.wake_heart.notify_one();
-        self.tenures().for_each(|tenure| tenure.leave());
+        self.claims().for_each(|claim| claim.leave());
         let mut moved = self.moved.subscribe();
-        while self.tenures().next().is_some() {
+        while self.claims().next().is_some() {
             _ = moved.changed().await;
         }
         if self.is_in_touch() {
@@ -254,7 +256,7 @@ impl Cluster {
     pub(crate) fn stop(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
         self.tasks.lock().abort_all();
         self.session().end();
-        self.tenures().for_each(|tenure| tenure.end());
+        self.claims().for_each(|claim| claim.end());
         let cluster = self.clone();
         async move {
             cluster.session().revoke(&cluster.control.client).await;
@@ -281,9 +283,13 @@ impl Cluster {
         tokio::time::timeout(4 * etcd::PATIENCE, met).await.map_err(|_| etcd::away())
     }
 
+    fn host(&self) -> Result<Arc<LocalHost>> {
+        let host = self.host.get().and_then(Weak::upgrade);
+        host.ok_or_else(|| ErrorKind::Unreachable.error("the host has shut down"))
+    }
+
     fn registry(&self) -> Result<Arc<Registry>> {
-        let registry = self.registry.get().and_then(Weak::upgrade);
-        registry.ok_or_else(|| ErrorKind::Unreachable.error("the host has shut down"))
+        Ok(self.host()?.registry.clone())
     }
 
     pub(crate) fn is_in_touch(&self) -> bool {
@@ -305,17 +311,5 @@ impl Cluster {
 
 /// The refusal of a call that has not run, and that another host may be able to serve.
 pub(crate) fn out_of_touch() -> farcall_wire::Error {
-    cut_off(etcd::away())
-}
-
-fn member_options(host: &HostOptions) -> ClientOptions {
-    let mut options = ClientOptions::default();
-    (options.lease, options.max_references) =
-        (host.connections.lease, host.connections.max_references);
-    (options.dial_third_parties, options.ca_files) = (false, host.ca_files.clone());
-    // For members that ask every client for a certificate.
-    options.certificate =
-        host.tls.certificate.clone().filter(|_| !host.tls.client_authorities.is_empty());
-    options.private_key = host.tls.private_key.clone().filter(|_| options.certificate.is_some());
-    options
+    reasons::not_run(etcd::away())
 }

@@ -11,13 +11,19 @@ use std::{
     time::Duration,
 };
 
-use farcall_client::hosting::{SHARDS, key_shard};
-use farcall_wire::{ObjectId, Result};
-use futures_util::future::join_all;
+use farcall_wire::Result;
+use futures_util::future::{BoxFuture, join_all};
 use parking_lot::RwLock;
 use tokio::time::{sleep, timeout};
 
-use super::{Cluster, Pass, Tenure};
+use super::{
+    Cluster,
+    claim::{ShardClaim, ShardGuard},
+};
+use crate::{
+    state::{Ownership, OwnershipGuard, Shard},
+    store::Fence,
+};
 
 pub(super) const OWNERS: &str = "owner/";
 /// How long the calls to a shard that is leaving get to finish.
@@ -26,60 +32,45 @@ const TENDING_PERIOD: Duration = Duration::from_secs(5);
 /// Lets the changes that one event causes come in.
 const SETTLING_TIME: Duration = Duration::from_millis(100);
 
-/// One of the parts into which all that needs an owner is divided.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Shard(pub(super) usize);
-
 #[derive(Default)]
-pub(super) struct Seat {
-    tenure: RwLock<Option<Arc<Tenure>>>,
+pub(super) struct ShardSlot {
+    claim: RwLock<Option<Arc<ShardClaim>>>,
     /// Calls that must wait for an owner keep their order here. Its holder alone may claim.
     pub(super) line: tokio::sync::Mutex<()>,
     pub(super) in_line: AtomicUsize,
 }
 
-impl Shard {
-    /// By its state and not its id, since state can pass to another service.
-    pub(crate) fn of(state: ObjectId, key: Option<&str>) -> Self {
-        let [low, high, ..] = *state.as_bytes();
-        Self((usize::from(u16::from_le_bytes([low, high])) + key_shard(key)) % SHARDS)
+impl ShardSlot {
+    pub(super) fn claim(&self) -> Option<Arc<ShardClaim>> {
+        self.claim.read().clone()
     }
 
-    pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..SHARDS).map(Self)
-    }
-
-    pub(super) fn key(self) -> String {
-        format!("{OWNERS}{}", self.0)
+    pub(super) fn admit(&self, nested: bool) -> Option<ShardGuard> {
+        self.claim.read().as_ref()?.admit(nested)
     }
 }
 
-impl Seat {
-    pub(super) fn tenure(&self) -> Option<Arc<Tenure>> {
-        self.tenure.read().clone()
+impl Ownership for Arc<Cluster> {
+    fn fence(&self, shard: Shard) -> Option<Arc<dyn Fence>> {
+        Some(self.slots[shard.0].claim().map_or_else(|| self.unowned.clone(), |claim| claim as _))
     }
 
-    pub(super) fn admit(&self, nested: bool) -> Option<Pass> {
-        self.tenure.read().as_ref()?.admit(nested)
+    fn acquire(&self, shard: Shard) -> BoxFuture<'_, Option<OwnershipGuard>> {
+        Box::pin(async move { Some(Box::new(self.adopt(shard).await?) as _) })
     }
 }
 
 impl Cluster {
-    /// This host's tenure of `shard`, which may have just ended.
-    pub(crate) fn tenure(&self, shard: Shard) -> Option<Arc<Tenure>> {
-        self.seats[shard.0].tenure()
-    }
-
     /// For work that no caller asked for: a pass, if the shard is this host's, or is free and should be.
-    pub(crate) async fn adopt(self: &Arc<Self>, shard: Shard) -> Option<Pass> {
-        let seat = &self.seats[shard.0];
-        if seat.tenure().is_none() && self.is_due_here(shard) {
-            let _line = seat.line.lock().await;
-            if seat.tenure().is_none() && self.claim(shard).await.is_err() {
+    async fn adopt(self: &Arc<Self>, shard: Shard) -> Option<ShardGuard> {
+        let slot = &self.slots[shard.0];
+        if slot.claim().is_none() && self.is_due_here(shard) {
+            let _line = slot.line.lock().await;
+            if slot.claim().is_none() && self.try_claim(shard).await.is_err() {
                 self.wake_tender.notify_one();
             }
         }
-        seat.admit(false)
+        slot.admit(false)
     }
 
     fn is_due_here(&self, shard: Shard) -> bool {
@@ -94,36 +85,37 @@ impl Cluster {
     }
 
     /// The caller is at the head of the seat's line, and the seat is empty. Returns whether it won.
-    pub(super) async fn claim(self: &Arc<Self>, shard: Shard) -> Result<bool> {
-        let Some(tenure) = Tenure::claim(self, shard).await? else { return Ok(false) };
-        *self.seats[shard.0].tenure.write() = Some(tenure.clone());
+    pub(super) async fn try_claim(self: &Arc<Self>, shard: Shard) -> Result<bool> {
+        let Some(claim) = ShardClaim::take(self, shard).await? else { return Ok(false) };
+        *self.slots[shard.0].claim.write() = Some(claim.clone());
         // A drain or a new lease that began meanwhile has not seen it.
-        if self.leaving.load(SeqCst) || !tenure.holds() {
-            tenure.leave();
+        if self.leaving.load(SeqCst) || !claim.holds() {
+            claim.leave();
         }
-        self.spawn(|cluster| cluster.vacate(tenure));
+        self.spawn(|cluster| cluster.vacate(claim));
         Ok(true)
     }
 
-    pub(super) fn tenures(&self) -> impl Iterator<Item = Arc<Tenure>> {
-        self.seats.iter().filter_map(Seat::tenure)
+    pub(super) fn claims(&self) -> impl Iterator<Item = Arc<ShardClaim>> {
+        self.slots.iter().filter_map(ShardSlot::claim)
     }
 
-    async fn vacate(self: Arc<Self>, tenure: Arc<Tenure>) {
-        tenure.closing().await;
-        tenure.quiet(HANDOVER_TIME).await;
-        let services = || self.registry().map(|registry| registry.services()).unwrap_or_default();
+    async fn vacate(self: Arc<Self>, claim: Arc<ShardClaim>) {
+        claim.closing().await;
+        claim.quiet(HANDOVER_TIME).await;
+        let services =
+            || self.registry().map(|registry| registry.bindings.services()).unwrap_or_default();
         // First while it can commit what they save; then for any that their last calls have woken.
-        join_all(services().iter().map(|service| service.vacate(tenure.shard))).await;
-        tenure.quiet(HANDOVER_TIME).await;
-        if tenure.release().await {
+        join_all(services().iter().map(|service| service.vacate(claim.shard))).await;
+        claim.quiet(HANDOVER_TIME).await;
+        if claim.release().await {
             // Sooner than the watch would say so, or the calls that wait would claim it back.
-            let (own, owner) = (self.id(), &mut self.view.write().owners[tenure.shard.0]);
+            let (own, owner) = (self.id(), &mut self.view.write().owners[claim.shard.0]);
             *owner = if *owner == own { 0 } else { *owner };
         }
-        tenure.quiet(Duration::ZERO).await;
-        join_all(services().iter().map(|service| service.vacate(tenure.shard))).await;
-        *self.seats[tenure.shard.0].tenure.write() = None;
+        claim.quiet(Duration::ZERO).await;
+        join_all(services().iter().map(|service| service.vacate(claim.shard))).await;
+        *self.slots[claim.shard.0].claim.write() = None;
         self.moved.send_replace(());
         self.wake_tender.notify_one();
     }
@@ -144,13 +136,19 @@ impl Cluster {
                 self.view.read().preferred(shard.0 as u64).is_some_and(|it| it.id != own)
             };
             let mut leaving: Vec<_> =
-                self.tenures().filter(|tenure| is_due_elsewhere(tenure.shard)).collect();
+                self.claims().filter(|claim| is_due_elsewhere(claim.shard)).collect();
             // A new one was claimed here because that host could not be reached.
-            leaving.retain(|tenure| tenure.began.elapsed() >= TENDING_PERIOD);
-            for service in if leaving.is_empty() { Vec::new() } else { registry.services() } {
-                service.anchored().for_each(|shard| leaving.retain(|tenure| tenure.shard != shard));
+            leaving.retain(|claim| claim.began.elapsed() >= TENDING_PERIOD);
+            for service in
+                if leaving.is_empty() { Vec::new() } else { registry.bindings.services() }
+            {
+                service.anchored().for_each(|shard| leaving.retain(|claim| claim.shard != shard));
             }
-            leaving.iter().for_each(|tenure| tenure.leave());
+            leaving.iter().for_each(|claim| claim.leave());
         }
     }
+}
+
+pub(super) fn owner_key(shard: Shard) -> String {
+    format!("{OWNERS}{}", shard.0)
 }

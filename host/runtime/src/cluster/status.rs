@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use farcall_client::hosting::admin as wit;
 
-use super::{Cluster, Shard};
-use crate::service::Spec;
+use super::Cluster;
+use crate::{service::Spec, state::Shard};
 
 impl Cluster {
     pub(crate) fn describe(&self) -> wit::Cluster {
@@ -21,7 +21,7 @@ impl Cluster {
         hosts.sort_by(|a, b| a.address.cmp(&b.address));
         wit::Cluster {
             name: self.name.clone(),
-            in_touch: own.holds() && self.current.holds(),
+            in_touch: own.holds() && self.store.current.holds(),
             hosts,
         }
     }

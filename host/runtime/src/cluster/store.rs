@@ -13,8 +13,10 @@ use farcall_wire::{Reader, Result};
 use futures_util::{FutureExt as _, future::BoxFuture};
 use parking_lot::Mutex;
 
-use super::groups::GROUPS;
-use crate::store::{Check, Entry, KeyAndSize, Outcome, Store, Watch, Write, etcd::Etcd};
+use super::{groups::GROUPS, out_of_touch, validity::Validity};
+use crate::store::{
+    Check, CommitLimits, Entry, KeyAndSize, Outcome, Store, Watch, Write, etcd::Etcd,
+};
 
 const SECRETS: &str = "secret/";
 /// What hosts keep in memory.
@@ -25,6 +27,8 @@ pub(super) struct Shared {
     pub(super) rows: Etcd,
     /// The revision of this host's last commit that left a notice.
     pub(super) written: Arc<AtomicU64>,
+    /// Ends when a token or grant may have been revoked without this host hearing of it.
+    pub(super) current: Validity,
     secrets: Mutex<Secrets>,
 }
 
@@ -37,8 +41,8 @@ struct Secrets {
 
 impl Shared {
     pub(super) fn new(rows: Etcd, notices: Vec<u8>) -> Arc<Self> {
-        let (written, secrets) = Default::default();
-        Arc::new(Self { rows: rows.with_notices(notices, is_cached), written, secrets })
+        let (written, current, secrets) = Default::default();
+        Arc::new(Self { rows: rows.with_notices(notices, is_cached), written, current, secrets })
     }
 
     pub(super) fn forget_secrets(&self) {
@@ -113,6 +117,22 @@ impl Store for Shared {
             }
         };
         self.rows.commit(checks, writes).inspect(noted).boxed()
+    }
+
+    fn limits(&self) -> Option<CommitLimits> {
+        self.rows.limits()
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn check_current(&self) -> Result<()> {
+        if self.current.holds() { Ok(()) } else { Err(out_of_touch()) }
+    }
+
+    fn snapshot(&self) -> BoxFuture<'_, Result<Option<Arc<dyn Store>>>> {
+        Box::pin(async { Ok(Some(Arc::new(self.rows.freeze().await?.0) as _)) })
     }
 }
 

@@ -9,20 +9,48 @@ use std::{
 };
 
 use farcall_wire::{Digest, Error, ErrorKind, Result, text::Size};
-use futures_util::FutureExt as _;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
 
 use super::{Verified, pruning};
 use crate::{
-    cluster::Cluster,
-    files::{blocking, create_private_folder, write_atomically},
-    groups::{self, Groups},
+    base::{
+        GroupName, LoneHost,
+        files::{blocking, create_private_folder, write_atomically},
+    },
+    tenant::{groups, groups::Groups},
 };
 
 const MOST_IN_MEMORY: u64 = 2 << 30;
 
 /// Keeps components. What comes out has been checked against its digest.
-pub struct CodeStore(Place, Option<Quotas>, Option<Arc<Cluster>>);
+pub struct CodeStore {
+    backing: Backing,
+    quotas: Option<Quotas>,
+    replicas: Arc<dyn Replicas>,
+    /// Held by a backup and by pruning, which would otherwise remove code that the backup is reading.
+    maintenance: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// The copies of code that other hosts hold.
+pub(crate) trait Replicas: Send + Sync {
+    /// The group's component with this digest, from any host that has it.
+    fn fetch<'a>(&'a self, group: &'a str, digest: Digest) -> BoxFuture<'a, Option<Verified>>;
+
+    /// Gives a second host a copy of a stored component, if there is a second host.
+    fn replicate<'a>(&'a self, group: &'a str, digest: Digest) -> BoxFuture<'a, Result<()>>;
+}
+
+impl Replicas for LoneHost {
+    fn fetch(&self, _: &str, _: Digest) -> BoxFuture<'_, Option<Verified>> {
+        Box::pin(async { None })
+    }
+
+    fn replicate(&self, _: &str, _: Digest) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { Ok(()) })
+    }
+}
 
 /// The groups' budgets, and a lock so that two components do not both get the last of one.
 struct Quotas(Arc<Groups>, tokio::sync::Mutex<()>);
@@ -34,7 +62,7 @@ pub enum Shelves<'a> {
     AllBut(&'a str),
 }
 
-enum Place {
+enum Backing {
     Nowhere,
     Folder(PathBuf),
     /// With when each was last put.
@@ -44,35 +72,53 @@ enum Place {
 impl CodeStore {
     /// A store in `folder`, which is created when it is first needed.
     pub fn in_folder(folder: impl Into<PathBuf>) -> Self {
-        Self(Place::Folder(folder.into()), None, None)
+        Self::new(Backing::Folder(folder.into()))
     }
 
     /// A store of up to 2 GiB that lasts as long as this value.
     pub fn in_memory() -> Self {
-        Self(Place::Memory(Mutex::default()), None, None)
+        Self::new(Backing::Memory(Mutex::default()))
     }
 
     /// A store that keeps nothing.
     pub fn nowhere() -> Self {
-        Self(Place::Nowhere, None, None)
+        Self::new(Backing::Nowhere)
+    }
+
+    fn new(backing: Backing) -> Self {
+        Self { backing, quotas: None, replicas: Arc::new(LoneHost), maintenance: Arc::default() }
     }
 
     /// Keeps each group within its budget.
     pub(crate) fn within(self, groups: Arc<Groups>) -> Self {
-        Self(self.0, Some(Quotas(groups, tokio::sync::Mutex::default())), self.2)
+        Self { quotas: Some(Quotas(groups, tokio::sync::Mutex::default())), ..self }
     }
 
-    /// Gets what it lacks from the other hosts of `cluster`.
-    pub(crate) fn shared_in(self, cluster: Option<Arc<Cluster>>) -> Self {
-        Self(self.0, self.1, cluster)
+    /// Gets what it lacks from `replicas`.
+    pub(crate) fn replicated(self, replicas: Arc<dyn Replicas>) -> Self {
+        Self { replicas, ..self }
+    }
+
+    /// See [`Replicas::replicate`].
+    pub(crate) async fn replicate(&self, group: &str, digest: Digest) -> Result<()> {
+        self.replicas.replicate(group, digest).await
+    }
+
+    /// Keeps other backups and pruning out, until the guard is dropped.
+    pub(crate) fn lock_for_maintenance(&self) -> Result<OwnedMutexGuard<()>> {
+        self.maintenance.clone().try_lock_owned().map_err(|_| {
+            ErrorKind::Overloaded
+                .error("the host is making a backup, or removing unused code")
+                .with_help("try again when that is done")
+        })
     }
 
     /// Adds `code` to the group's. In a folder, it is on disk when this returns.
     pub async fn put(&self, group: &str, code: &Verified) -> Result<()> {
         // The shelf of published code is no group's.
-        let quotas = self.1.as_ref().filter(|_| groups::check_name(group).is_ok());
-        let Some((most, lock)) = quotas.and_then(|it| Some((it.0.budgets(group).code?, &it.1)))
-        else {
+        let quotas = self.quotas.as_ref().zip(group.parse::<GroupName>().ok());
+        let budget = quotas.and_then(|(it, name)| Some((it.0.budgets(&name).code?, &it.1, name)));
+        let Some((most, lock, name)) = budget else {
             return self.keep(group, code).await;
         };
         let _alone = lock.lock().await;
@@ -84,22 +130,22 @@ impl CodeStore {
                     "the stored code of group `{group}` would grow past its budget of {}",
                     Size(most)
                 ))
-                .with_help(groups::budgets::help(group, "code", otherwise)));
+                .with_help(groups::budgets::help(&name, "code", otherwise)));
         }
         self.keep(group, code).await
     }
 
     /// The bytes of the group's components, unless `digest` is one of them already.
     async fn size_besides(&self, group: &str, digest: Digest) -> Option<u64> {
-        match &self.0 {
-            Place::Nowhere => None,
-            Place::Folder(folder) => {
+        match &self.backing {
+            Backing::Nowhere => None,
+            Backing::Folder(folder) => {
                 let (shelf, wanted) = (shelf(folder, group), file(folder, group, digest));
                 let files = move || fs::read_dir(shelf).into_iter().flatten().flatten();
                 let size = |file: fs::DirEntry| file.metadata().map_or(0, |facts| facts.len());
                 blocking(move || (!wanted.exists()).then(|| files().map(size).sum())).await
             }
-            Place::Memory(kept) => {
+            Backing::Memory(kept) => {
                 let kept = kept.lock();
                 let own = kept.iter().filter(|((own, _), _)| own == group);
                 let size = own.map(|(_, (code, _))| code.bytes().len() as u64).sum();
@@ -110,14 +156,14 @@ impl CodeStore {
 
     /// As [`put`](Self::put), for code that its group's budget has admitted already.
     pub(crate) async fn keep(&self, group: &str, code: &Verified) -> Result<()> {
-        match &self.0 {
-            Place::Nowhere => Ok(()),
-            Place::Folder(folder) => {
+        match &self.backing {
+            Backing::Nowhere => Ok(()),
+            Backing::Folder(folder) => {
                 let (path, code) = (file(folder, group, code.digest()), code.clone());
                 blocking(move || write(&path, &code).map_err(|why| failure("store", &path, &why)))
                     .await
             }
-            Place::Memory(kept) => {
+            Backing::Memory(kept) => {
                 let (mut kept, key) = (kept.lock(), (group.to_owned(), code.digest()));
                 let all = kept.values().map(|(code, _)| code).chain([code]);
                 let size: u64 = all.map(|it| it.bytes().len() as u64).sum();
@@ -136,28 +182,29 @@ impl CodeStore {
 
     /// The group's component with this digest. A damaged file counts as absent, and is removed.
     pub async fn get(&self, group: &str, digest: Digest) -> Result<Option<Verified>> {
-        let found = self.get_here(group, digest).await?;
-        let (None, Some(cluster)) = (&found, &self.2) else { return Ok(found) };
-        let Some(code) = cluster.fetch_code(group, digest).boxed().await else { return Ok(None) };
+        if let Some(code) = self.get_here(group, digest).await? {
+            return Ok(Some(code));
+        }
+        let Some(code) = self.replicas.fetch(group, digest).await else { return Ok(None) };
         self.keep(group, &code).await.map(|()| Some(code))
     }
 
     /// Whether its folder has a file for it, which is not read.
     pub(crate) async fn has_file(&self, group: &str, digest: Digest) -> bool {
-        let Place::Folder(folder) = &self.0 else { return false };
+        let Backing::Folder(folder) = &self.backing else { return false };
         tokio::fs::try_exists(file(folder, group, digest)).await.unwrap_or(false)
     }
 
     /// As [`get`](Self::get), without asking other hosts.
     pub(crate) async fn get_here(&self, group: &str, digest: Digest) -> Result<Option<Verified>> {
-        match &self.0 {
-            Place::Folder(folder) => {
+        match &self.backing {
+            Backing::Folder(folder) => {
                 let path = file(folder, group, digest);
                 blocking(move || read(&path, digest).map_err(|why| failure("read", &path, &why)))
                     .await
             }
-            Place::Nowhere => Ok(None),
-            Place::Memory(kept) => {
+            Backing::Nowhere => Ok(None),
+            Backing::Memory(kept) => {
                 Ok(kept.lock().get(&(group.to_owned(), digest)).map(|(code, _)| code.clone()))
             }
         }
@@ -175,9 +222,9 @@ impl CodeStore {
             Shelves::Only(group) => (group, true),
             Shelves::AllBut(group) => (group, false),
         };
-        let sizes = match &self.0 {
-            Place::Nowhere => Vec::new(),
-            Place::Folder(folder) => {
+        let sizes = match &self.backing {
+            Backing::Nowhere => Vec::new(),
+            Backing::Folder(folder) => {
                 let in_use: HashSet<_> =
                     in_use.iter().map(|(group, digest)| file(folder, group, *digest)).collect();
                 let (folder, named) = (folder.clone(), shelf(folder, named));
@@ -186,7 +233,7 @@ impl CodeStore {
                 };
                 blocking(move || pruning::remove_components(&folder, is_unused, before)).await?
             }
-            Place::Memory(kept) => kept
+            Backing::Memory(kept) => kept
                 .lock()
                 .extract_if(|key, (_, put)| {
                     *put < before && (key.0 == named) == is_meant && !in_use.contains(key)

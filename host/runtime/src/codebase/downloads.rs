@@ -16,7 +16,7 @@ use super::{
     CodebaseUrl, Progress, Verified, fence::Fence, fetcher::Allow, http::Limits,
     transport_error::failed,
 };
-use crate::files::blocking;
+use crate::base::files::blocking;
 
 type Report = dyn Fn(Progress) + Send + Sync;
 pub(super) type Listener = Arc<Report>;

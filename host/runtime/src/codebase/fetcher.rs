@@ -22,10 +22,11 @@ use super::{
     oci,
     proxies::Proxies,
     transport_error::{failed, too_large},
-    web::{self, Validators},
+    web,
+    web::Validators,
 };
 use crate::{
-    files::blocking,
+    base::files::blocking,
     policy::{Reach, line},
 };
 

@@ -1,18 +1,11 @@
 //! Local files, which may also be text or core modules. Nothing from the network comes here.
 
-use std::{
-    borrow::Cow,
-    fmt::Display,
-    fs::File,
-    io::{self, Read as _},
-    panic,
-    path::Path,
-};
+use std::{fmt::Display, fs::File, io, io::Read as _, panic, path::Path};
 
 use bytes::Bytes;
 use farcall_wire::{
     Error, ErrorKind, Result,
-    text::{Escaped, Size},
+    text::{Detect, Escaped, Size, decode},
 };
 use wasi_preview1_component_adapter_provider::{
     WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME as PREVIEW1,
@@ -62,7 +55,9 @@ pub(super) fn make_component(file: &[u8], source: &str) -> Result<Vec<u8>> {
 }
 
 fn assemble(file: &[u8], source: &str) -> Result<Vec<u8>> {
-    let Some(text) = decode(file) else { return Err(sniff::not_a_component(file, source)) };
+    let Ok(text) = decode(file, Detect::ByContent) else {
+        return Err(sniff::not_a_component(file, source));
+    };
     let text = text.trim_start_matches('\u{feff}');
     if !text.trim_start().starts_with(['(', ';']) {
         return Err(sniff::not_a_component(text.as_bytes(), source));
@@ -70,17 +65,6 @@ fn assemble(file: &[u8], source: &str) -> Result<Vec<u8>> {
     wat::Parser::new().parse_str(Some(Path::new(source)), text).map_err(|error| {
         with_lines(ErrorKind::Codebase.error(format!("{source} is not valid .wat text")), &error)
     })
-}
-
-/// UTF-8, or the UTF-16 that PowerShell's `>` writes.
-fn decode(file: &[u8]) -> Option<Cow<'_, str>> {
-    let unit = match file {
-        [0xff, 0xfe, ..] | [b'(' | b';', 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, b'(' | b';', ..] => u16::from_be_bytes,
-        _ => return str::from_utf8(file).ok().map(Cow::Borrowed),
-    };
-    let units = file.as_chunks().0.iter().map(|pair| unit(*pair));
-    char::decode_utf16(units).collect::<Result<String, _>>().ok().map(Cow::Owned)
 }
 
 fn wrap_module(module: &[u8], source: &str) -> Result<Vec<u8>> {

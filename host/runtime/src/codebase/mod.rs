@@ -6,8 +6,8 @@ mod code_store;
 mod downloads;
 mod fence;
 mod fetcher;
+mod from_host;
 mod http;
-mod keys;
 mod local;
 mod location;
 mod mirrors;
@@ -15,6 +15,7 @@ mod oci;
 mod proxies;
 mod pruning;
 mod publish;
+mod resolver;
 mod signature;
 mod sniff;
 #[cfg(test)]
@@ -23,11 +24,15 @@ mod transport_error;
 mod verified;
 mod web;
 
-pub(crate) use self::pruning::{components_in, remove_compiled};
+pub(crate) use self::{
+    code_store::Replicas,
+    from_host::from_hosts,
+    pruning::{components_in, remove_compiled},
+    resolver::{Resolver, Trusted},
+};
 pub use self::{
     code_store::{CodeStore, Shelves},
     fetcher::{FetchOptions, Fetcher, HostFetch, Progress},
-    keys::{PublicKey, SigningKey},
     location::CodebaseUrl,
     mirrors::Codebase,
     publish::publish_to_folder,

@@ -6,7 +6,7 @@ use farcall_wire::{ErrorKind, Result};
 use url::Url;
 
 use super::{Codebase, Verified};
-use crate::files::{blocking, write_atomically};
+use crate::base::files::{blocking, write_atomically};
 
 /// Writes `code` to `folder/STEM-DIGEST.wasm`, and returns that file's pinned URL.
 ///

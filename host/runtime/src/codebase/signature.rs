@@ -6,8 +6,11 @@ use farcall_wire::{Digest, ErrorKind, Result, text::Hex};
 use wasmparser::BinaryReader;
 use wasmsign2::{Module, SignatureData};
 
-use super::{PublicKey, SigningKey, Verified};
-use crate::files::blocking;
+use super::Verified;
+use crate::{
+    base::files::blocking,
+    tenant::{PublicKey, SigningKey},
+};
 
 const HEADER: usize = 8;
 /// Room for about two hundred signatures, each of which takes time to check.

@@ -159,7 +159,7 @@ mod tests {
     use tokio::net::{TcpListener, TcpSocket};
 
     use super::*;
-    use crate::{Policy, net::tls};
+    use crate::{net::tls, policy::Policy};
 
     fn loopback() -> Reach {
         let policy = Policy::parse("allow.tcp = 'localhost:*'").unwrap();

@@ -21,7 +21,7 @@ use tokio_rustls::TlsAcceptor;
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 use crate::{
-    files::{blocking, write_atomically},
+    base::files::{blocking, write_atomically},
     policy::{Mistake, node::Node},
 };
 

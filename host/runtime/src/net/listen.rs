@@ -1,61 +1,87 @@
 //! Accepts connections, and hands them to the host's end.
 
-use std::{io, time::Duration};
+use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
-use farcall_client::{BoxFuture, Client};
+use farcall_client::{BoxFuture, Client, hosting::prelude::*};
 use farcall_wire::{Address, Error, ErrorKind, Result};
 use tokio::net::{TcpListener, TcpSocket};
 
-use crate::{
-    doors::{FrontDoor, Knock, Opened},
-    platform::Platform,
+use super::{
+    host_key::HostKey,
+    port::{Incoming, Opened, Port},
 };
 
 const BACKLOG: u32 = 4096;
 /// After a failed accept, which mostly means that there are no file descriptors left.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Binds `address`. Returns where it really listens, and the loop that serves it until it is dropped.
-pub(crate) async fn listen(
-    address: &Address,
-    platform: &Platform,
-) -> Result<(Address, BoxFuture<'static, ()>)> {
-    #[cfg(unix)]
-    if let Address::Unix(path) = address {
-        let listening = unix::listen(path, platform.client.clone()).await;
-        return listening.map_err(|why| cannot_listen(address, &why));
+/// Where a socket really listens, and the loop that serves it until that is dropped.
+pub(crate) type Serving = (Address, BoxFuture<'static, ()>);
+
+/// Opens a host's ports, all under one rule on TLS.
+pub(crate) struct Listeners {
+    /// The host's end, which serves the native protocol.
+    pub(super) client: Client,
+    pub(crate) host_key: Arc<HostKey>,
+    /// Whether the host may listen beyond loopback without TLS.
+    insecure: bool,
+}
+
+impl Listeners {
+    pub(crate) fn new(client: Client, host_key: HostKey, insecure: bool) -> Self {
+        Self { client, host_key: Arc::new(host_key), insecure }
     }
-    serve_tcp(bind_tcp(address).await?, matches!(address, Address::Tls { .. }), platform).await
-}
 
-pub(crate) async fn adopt_tcp(
-    socket: std::net::TcpListener,
-    tls: bool,
-    platform: &Platform,
-) -> Result<(Address, BoxFuture<'static, ()>)> {
-    let listener = socket.set_nonblocking(true).and_then(|()| TcpListener::from_std(socket));
-    serve_tcp(listener.map_err(cannot_adopt)?, tls, platform).await
-}
-
-/// As [`listen`], on a socket that is listening already.
-pub(crate) async fn serve_tcp(
-    listener: TcpListener,
-    tls: bool,
-    platform: &Platform,
-) -> Result<(Address, BoxFuture<'static, ()>)> {
-    let (door, client) = (FrontDoor::new(platform, listener, tls).await?, platform.client.clone());
-    let bound = door.address();
-    let serving = async move {
-        loop {
-            tokio::spawn(serve(door.accept().await, client.clone()));
+    /// Binds `address` for the native protocol.
+    pub(crate) async fn listen(&self, address: &Address) -> Result<Serving> {
+        #[cfg(unix)]
+        if let Address::Unix(path) = address {
+            let listening = unix::listen(path, self.client.clone()).await;
+            return listening.map_err(|why| cannot_listen(address, &why));
         }
-    };
-    Ok((bound, Box::pin(serving)))
+        Ok(self.serve(self.open(address).await?))
+    }
+
+    /// As [`listen`](Self::listen), on a socket that is listening already.
+    pub(crate) async fn adopt(&self, socket: std::net::TcpListener, tls: bool) -> Result<Serving> {
+        let listener = socket.set_nonblocking(true).and_then(|()| TcpListener::from_std(socket));
+        Ok(self.serve(Port::new(self, listener.map_err(cannot_adopt)?, tls).await?))
+    }
+
+    /// Binds `address` for any protocol.
+    pub(crate) async fn open(&self, address: &Address) -> Result<Port> {
+        Port::new(self, bind_tcp(address).await?, matches!(address, Address::Tls { .. })).await
+    }
+
+    /// Fails if the host may not listen on `ip` without TLS.
+    pub(crate) fn check_plain(&self, ip: IpAddr) -> Result<()> {
+        let is_loopback = ip.to_canonical().is_loopback();
+        let why = match self.insecure {
+            false if !is_loopback => "whoever is on the network could read and change its calls",
+            false if self.host_key.requires_certificates() => {
+                "it could not ask for client certificates"
+            }
+            _ => return Ok(()),
+        };
+        Err(ErrorKind::Denied.error(format!("cannot listen on {ip} without TLS: {why}")).with_help(
+            "add --tls, which needs no set-up; or, on a network that you trust, --insecure",
+        ))
+    }
+
+    fn serve(&self, port: Port) -> Serving {
+        let (bound, client) = (port.address(), self.client.clone());
+        let serving = async move {
+            loop {
+                tokio::spawn(serve(port.accept().await, client.clone()));
+            }
+        };
+        (bound, Box::pin(serving))
+    }
 }
 
-async fn serve(knock: Knock, client: Client) {
-    let caller = knock.stranger();
-    let Some(opened) = Box::pin(client.while_greeting(knock.open())).await else { return };
+async fn serve(incoming: Incoming, client: Client) {
+    let caller = incoming.anonymous();
+    let Some(opened) = Box::pin(client.while_greeting(incoming.open())).await else { return };
     match opened {
         Ok(Opened::Stream(stream, connection)) => client.serve_connection(stream, connection).await,
         Ok(Opened::Plain(stream)) => {
@@ -63,7 +89,7 @@ async fn serve(knock: Knock, client: Client) {
                 .error("the host speaks TLS on this port")
                 .with_help("use the farcalls:// URL that it prints when it starts");
             client.refused(&caller, "connect", &refusal);
-            Client::turn_away(Box::pin(stream), refusal).await;
+            Client::refuse_connection(Box::pin(stream), refusal).await;
         }
         Err(why) => {
             let refusal = ErrorKind::Denied.error(format!("the TLS handshake failed: {why}"));
@@ -72,7 +98,7 @@ async fn serve(knock: Knock, client: Client) {
     }
 }
 
-pub(crate) async fn bind_tcp(address: &Address) -> Result<TcpListener> {
+async fn bind_tcp(address: &Address) -> Result<TcpListener> {
     let bind = async {
         let unsupported = || io::Error::new(io::ErrorKind::Unsupported, "it is not a TCP port");
         let found =
@@ -88,7 +114,7 @@ pub(crate) async fn bind_tcp(address: &Address) -> Result<TcpListener> {
     bind.await.map_err(|why| cannot_listen(address, &why))
 }
 
-pub(crate) async fn pause(why: &io::Error) {
+pub(super) async fn pause(why: &io::Error) {
     if why.kind() != io::ErrorKind::ConnectionAborted {
         tracing::warn!("cannot accept a connection: {why}");
         tokio::time::sleep(PAUSE).await;
@@ -128,10 +154,7 @@ pub(crate) mod unix {
 
     use super::*;
 
-    pub(super) async fn listen(
-        path: &Path,
-        client: Client,
-    ) -> io::Result<(Address, BoxFuture<'static, ()>)> {
+    pub(super) async fn listen(path: &Path, client: Client) -> io::Result<Serving> {
         // A killed host leaves its socket behind. Nothing else at that path is ours to remove.
         let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
         if is_socket
@@ -149,7 +172,7 @@ pub(crate) mod unix {
     pub(crate) fn adopt(
         socket: std::os::unix::net::UnixListener,
         client: Client,
-    ) -> Result<(Address, BoxFuture<'static, ()>)> {
+    ) -> Result<Serving> {
         let adopted = || {
             let place = socket.local_addr()?;
             let path = place.as_pathname().ok_or_else(|| io::Error::other("it has no path"))?;
@@ -165,7 +188,7 @@ pub(crate) mod unix {
         bound: Address,
         file: Option<SocketFile>,
         client: Client,
-    ) -> (Address, BoxFuture<'static, ()>) {
+    ) -> Serving {
         let local = bound.clone();
         let serving = async move {
             let _file = file;

@@ -1,9 +1,10 @@
-//! The host's way out to the network. A name is resolved here and then its address is dialled, so
+//! Listening and dialling. A name is resolved here and then its address is dialled, so
 //! the address that is reached is always one that this module has checked.
 
 mod dial;
 pub(crate) mod host_key;
 pub(crate) mod listen;
+pub(crate) mod port;
 pub(crate) mod tls;
 
 use std::{path::PathBuf, sync::Arc};

@@ -5,7 +5,10 @@ use std::{
     sync::Arc,
 };
 
-use farcall_wire::{Error, ErrorKind, Result};
+use farcall_wire::{
+    Error, ErrorKind, Result,
+    text::{Detect, decode},
+};
 use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject as _},
@@ -36,8 +39,8 @@ pub(crate) fn client_config(extra_ca_files: &[PathBuf]) -> Result<Arc<ClientConf
 
 fn add_ca_file(roots: &mut RootCertStore, path: &Path) -> Result<()> {
     let bytes = std::fs::read(path).map_err(|error| unusable(path, error))?;
-    let pem = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem)
+    let (Ok(pem) | Err(pem)) = decode(&bytes, Detect::ByMark);
+    let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes())
         .collect::<Result<_, _>>()
         .map_err(|error| unusable(path, error))?;
     if certificates.is_empty() {

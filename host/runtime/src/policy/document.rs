@@ -8,7 +8,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use farcall_wire::text::Size;
+use farcall_wire::text::{Detect, Size, decode};
 use toml::{
     Spanned,
     de::{DeTable, DeValue},
@@ -47,7 +47,8 @@ impl Document {
                 Mistake::new(format!("cannot read the {} {name}: {why}", layout.kind))
             })?;
         check_size(bytes.len(), &name, layout)?;
-        let (text, damaged) = decode(&bytes);
+        let decoded = decode(&bytes, Detect::ByContent);
+        let (damaged, Ok(text) | Err(text)) = (decoded.is_err(), decoded);
         if text.contains('\0') {
             let mistake = Mistake::new(format!("{name} is not a text file"));
             return Err(mistake.help(format!("a {} is TOML", layout.kind)).into());
@@ -139,18 +140,6 @@ fn check_size(size: usize, name: &str, layout: &Layout) -> Result<(), Mistake> {
     }
     let largest = Size(LARGEST as u64);
     Err(Mistake::new(format!("{name} is over {largest}, which is too large for a {}", layout.kind)))
-}
-
-/// Reads UTF-8 or UTF-16, and says whether any bytes had to be replaced.
-pub(crate) fn decode(bytes: &[u8]) -> (String, bool) {
-    // TOML starts with ASCII, so a zero byte gives UTF-16 away when there is no byte-order mark.
-    let unit = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, ..] => u16::from_be_bytes,
-        _ => return (String::from_utf8_lossy(bytes).into(), str::from_utf8(bytes).is_err()),
-    };
-    let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-    (String::from_utf16_lossy(&units), String::from_utf16(&units).is_err())
 }
 
 /// Drops the marks that editors leave at either end, and ends every line the same way.

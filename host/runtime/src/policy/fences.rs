@@ -1,6 +1,6 @@
 //! A host's client, held to the addresses that a policy opens for other farcall hosts.
 
-use farcall_client::Client;
+use farcall_client::{Client, hosting::prelude::*};
 use farcall_wire::Address;
 
 use super::{Policy, Reach, rule::PeerRule};

@@ -13,7 +13,7 @@ use super::{
     node::Node,
     rule::{Endpoint, PeerRule, UrlRule, parse_network},
 };
-use crate::secrets;
+use crate::base::names::check_secret_name;
 
 pub(crate) const ALLOW: [&str; 10] =
     ["dirs", "http", "tcp", "env", "state", "code", "peers", "networks", "secrets", "services"];
@@ -148,7 +148,7 @@ fn secret(node: &Node<'_>) -> Result<SecretSource, Mistake> {
         },
         [None, None, Some(stored)] => {
             let name = stored.string(&example)?.trim();
-            secrets::check_name(name).map_err(|error| stored.blame(Mistake::from(&error)))?;
+            check_secret_name(name).map_err(|error| stored.blame(Mistake::from(&error)))?;
             Ok(SecretSource::Stored(name.to_owned()))
         }
         _ => Err(node.expected("given one of `file`, `env` and `stored`", &example)),

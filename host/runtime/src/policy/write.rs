@@ -1,7 +1,8 @@
 //! From a [`Policy`] back to TOML, whole or one line at a time. Every string is quoted here.
 
 use std::{
-    fmt::{self, Display, Write as _},
+    fmt,
+    fmt::{Display, Write as _},
     path::Path,
 };
 

@@ -6,22 +6,21 @@ use farcall_bindgen::World;
 use farcall_wire::{Contract, Error, ErrorKind, Function, Result, track};
 
 use crate::{
-    platform::Platform,
     sandbox::provides,
-    service::{Spec, Version},
+    service::{Loader, Spec, contract_of},
 };
 
 const MAX_LISTED: usize = 16;
 
 /// Lists how new code's functions differ from the old. Without `force`, it refuses code that would break a caller.
 pub(super) async fn check_upgrade(
-    platform: &Platform,
+    loader: &Loader,
     old: &Spec,
     (new_spec, new): (&Spec, &Contract),
     force: bool,
 ) -> Result<Vec<String>> {
     // Code that can no longer be loaded has no callers to break, and a rebind is how it is mended.
-    let Ok(compiled) = platform.compiled(&old.group, &old.codebase, old.digest).await else {
+    let Ok(compiled) = loader.compiled(old).await else {
         return Ok(Vec::new());
     };
     let rekeyed = (old.is_keyed() != new_spec.is_keyed()).then(|| {
@@ -31,7 +30,7 @@ pub(super) async fn check_upgrade(
             old.mode, new_spec.mode
         )
     });
-    let old = Version::contract_of(&compiled.world, None);
+    let old = contract_of(&compiled.world, None);
     let mut changes = Vec::from_iter(rekeyed);
     changes.extend(misfits(old.functions(), new.functions(), ("was", "is now")));
     if !force {
@@ -49,7 +48,7 @@ pub(super) async fn check_upgrade(
 }
 
 pub(super) fn check_documented(world: &World, contract: &Contract) -> Result<()> {
-    let described = Version::contract_of(world, None);
+    let described = contract_of(world, None);
     let differences =
         misfits(contract.functions(), described.functions(), ("the component has", "the WIT has"));
     refuse(ErrorKind::TypeMismatch, "the WIT does not describe this component", differences)
@@ -67,7 +66,7 @@ pub(super) fn check_required(
         .iter()
         .filter(|interface| !provides(&interface.name))
         .flat_map(|interface| &interface.functions);
-    let exports = Version::contract_of(required, None);
+    let exports = contract_of(required, None);
     let mut differences =
         misfits(exports.functions(), contract.functions(), ("the world has", "the component has"));
     let imports = misfits(needed, offered, ("the component has", "the world has"));

@@ -3,18 +3,26 @@
 //! `declared/NAME` holds the [`Mark`] of each service that came from the file. It is written with the
 //! service's binding, so a binding of a later revision has been changed by hand.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use farcall_client::Caller;
 use farcall_wire::{Digest, Error, Name, Result};
 use serde::{Deserialize, Serialize};
 
-use super::{Asker, DEFAULT_GROUP, Registry, changes::Staged, record, table::Entry};
+use super::{
+    Bindings, Declarations, Descriptor, Entry, Requester,
+    binder::{Binder, Staged},
+    declarations,
+    declarations::Declared,
+    record,
+    unbinder::Unbinder,
+};
 use crate::{
-    Codebase, Declarations, Descriptor,
-    declarations::{self, Declared},
+    base::GroupName,
+    codebase::Codebase,
     policy::ServiceLink,
     store::{Revision, Write},
+    tenant::Tenants,
 };
 
 const MARKS: &str = "declared/";
@@ -33,7 +41,23 @@ struct Mark {
     files: Vec<String>,
 }
 
-impl Registry {
+pub(crate) struct Reconciler {
+    bindings: Arc<Bindings>,
+    binder: Arc<Binder>,
+    unbinder: Arc<Unbinder>,
+    tenants: Arc<Tenants>,
+}
+
+impl Reconciler {
+    pub(super) fn new(
+        bindings: Arc<Bindings>,
+        binder: Arc<Binder>,
+        unbinder: Arc<Unbinder>,
+        tenants: Arc<Tenants>,
+    ) -> Self {
+        Self { bindings, binder, unbinder, tenants }
+    }
+
     /// If this fails, it has changed nothing.
     pub(crate) async fn declare(&self, declarations: &Declarations) -> Result<()> {
         let mut marks = self.marks().await?;
@@ -43,14 +67,14 @@ impl Registry {
             if let Some((staged, mark)) = staging.await.map_err(|error| blame(declared, error))? {
                 writes.extend(staged.writes());
                 writes.push(record::put(format!("{MARKS}{}", declared.name), &mark));
-                changes.push((self.platform.logbook.of(&declared.name), staged));
+                changes.push((self.tenants.logbook.of(&declared.name), staged));
             }
         }
         if !writes.is_empty() {
-            self.commit(writes).await?;
+            self.bindings.commit(writes).await?;
         }
         for (log, staged) in changes {
-            let bound = self.install(staged, &Caller::default());
+            let bound = self.binder.install(staged, &Caller::default());
             bound.changes.iter().for_each(|change| log.info(change));
             bound.warnings.iter().for_each(|warning| log.warn(warning));
         }
@@ -63,13 +87,13 @@ impl Registry {
     }
 
     /// Goes through all of a bind but its last step, and gives each service's code.
-    pub(crate) async fn try_out(&self, declarations: &Declarations) -> Result<Vec<(Name, Digest)>> {
+    pub(crate) async fn dry_run(&self, declarations: &Declarations) -> Result<Vec<(Name, Digest)>> {
         let mut found = Vec::new();
         for declared in &declarations.0 {
             let (name, descriptor) = (&declared.name, declared.descriptor(&declared.codebase)?);
-            let staged = self.stage(name, &descriptor, true, Asker::Embedder).await;
+            let staged = self.binder.stage(name, &descriptor, true, Requester::Embedder).await;
             let staged = staged.map_err(|error| blame(declared, error))?;
-            staged.warnings.iter().for_each(|warning| self.platform.logbook.of(name).warn(warning));
+            staged.warnings.iter().for_each(|warning| self.tenants.logbook.of(name).warn(warning));
             found.push((name.clone(), staged.version.spec.digest));
         }
         Ok(found)
@@ -83,8 +107,8 @@ impl Registry {
     ) -> Result<Option<(Staged, Mark)>> {
         let name = &declared.name;
         let mut descriptor = declared.descriptor(&declared.codebase)?;
-        let group = descriptor.group.as_deref().unwrap_or(DEFAULT_GROUP);
-        let admitted = self.platform.groups.admit(group, descriptor.policy.as_ref())?;
+        let group = &descriptor.group.as_deref().unwrap_or(GroupName::DEFAULT).parse()?;
+        let admitted = self.tenants.groups.admit(group, descriptor.policy.as_ref())?;
         let codebase = hash(&declared.codebase.to_strings());
         let options = hash(&(&declared.options, admitted.to_toml()));
 
@@ -92,7 +116,7 @@ impl Registry {
         let files = match (self.local_digests(group, declared, &descriptor).await, old) {
             (Ok(files), _) => files,
             (Err(error), Some(old)) => {
-                let log = self.platform.logbook.of(name);
+                let log = self.tenants.logbook.of(name);
                 log.warn(&format!("keeps the code that it has: {}", error.message()));
                 old.files.clone()
             }
@@ -102,7 +126,7 @@ impl Registry {
         if let Some(old) = old.filter(|old| !is_local || old.files.first() == files.first()) {
             let is_same = old.options == options && old.files == files;
             let marked_at = marked.as_ref().map(|(_, revision)| *revision);
-            if is_same && record::bound_at(&*self.store, name).await? == marked_at {
+            if is_same && record::bound_at(&*self.bindings.store, name).await? == marked_at {
                 return Ok(None);
             }
             // A URL that is the same stands for the same bytes, and needs no origin.
@@ -110,9 +134,9 @@ impl Registry {
             // Undoing a change by hand returns to what the file had already.
             descriptor.force |= is_same;
         }
-        let mut staged = self.stage(name, &descriptor, true, Asker::Embedder).await?;
+        let mut staged = self.binder.stage(name, &descriptor, true, Requester::Embedder).await?;
         let spec = &staged.version.spec;
-        let missing = self.platform.secrets.check(&spec.group, &spec.policy).await.err();
+        let missing = self.tenants.secrets.check(&spec.group, &spec.policy).await.err();
         staged.warnings.extend(missing.map(|error| error.message().to_owned()));
         let (service, digest) = (staged.id.to_string(), staged.version.spec.digest.to_string());
         Ok(Some((staged, Mark { service, digest, codebase, options, files })))
@@ -120,7 +144,7 @@ impl Registry {
 
     async fn local_digests(
         &self,
-        group: &str,
+        group: &GroupName,
         declared: &Declared,
         descriptor: &Descriptor,
     ) -> Result<Vec<String>> {
@@ -133,7 +157,8 @@ impl Registry {
         codebases.retain(is_local);
         let mut digests = Vec::new();
         for codebase in codebases {
-            let (_, code) = self.fetch_for(group, &codebase.into(), Asker::Embedder).await?;
+            let (_, code) =
+                self.binder.preparer.fetch(group, &codebase.into(), Requester::Embedder).await?;
             digests.push(code.digest().to_string());
         }
         Ok(digests)
@@ -141,15 +166,15 @@ impl Registry {
 
     /// The name may have gone to another service since, which is not the file's to remove.
     async fn undeclare(&self, name: &Name, mark: &Mark) -> Result<()> {
-        let service = self.entry(name).await?.and_then(Entry::into_service);
+        let service = self.bindings.entry(name).await?.and_then(Entry::into_service);
         if service.is_some_and(|service| service.id.to_string() == mark.service) {
-            self.unbind(name, false, None, &Caller::default()).await?;
+            self.unbinder.unbind(name, false, None, &Caller::default()).await?;
         }
-        self.commit(vec![Write::delete(format!("{MARKS}{name}"))]).await
+        self.bindings.commit(vec![Write::delete(format!("{MARKS}{name}"))]).await
     }
 
     async fn marks(&self) -> Result<BTreeMap<Name, (Mark, Revision)>> {
-        let rows = self.store.range(MARKS.as_bytes(), None, usize::MAX).await?;
+        let rows = self.bindings.store.range(MARKS.as_bytes(), None, usize::MAX).await?;
         rows.iter()
             .map(|row| {
                 Ok((record::rest(row, MARKS).parse()?, (record::parse(row, Ok)?, row.revision)))

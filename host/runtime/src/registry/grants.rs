@@ -18,11 +18,11 @@ use futures_util::{StreamExt as _, TryStreamExt as _, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Registry;
+use super::Bindings;
 use crate::{
-    access::{Facet, Grant, Terms},
-    service::Service,
+    service::{Facet, Service},
     store::{Check, Store, Write},
+    tenant::access::{Grant, Terms},
 };
 
 const EXPIRIES: &str = "grant-expiry/";
@@ -33,43 +33,49 @@ const MAX_FAMILY: usize = 256;
 const BATCH: usize = 256;
 const READS_AT_ONCE: usize = 16;
 
-/// The grants that are in memory, because someone holds a reference through them.
-#[derive(Default)]
-pub(super) struct Grants {
+pub(crate) struct Grants {
+    bindings: Arc<Bindings>,
+    /// The grants that are in memory, because someone holds a reference through them.
     held: Mutex<HashMap<ObjectId, Weak<Grant>>>,
     /// So that a grant is neither read in nor weakened while it is being revoked.
     pub(super) changing: tokio::sync::Mutex<()>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(crate) struct Record {
     #[serde(skip)]
-    pub(super) id: Id,
-    pub(super) service: Id,
+    pub(crate) id: Id,
+    pub(crate) service: Id,
     /// The grants that it was weakened from, the owner's first.
-    pub(super) ancestors: Vec<Id>,
-    pub(super) terms: Terms,
+    pub(crate) ancestors: Vec<Id>,
+    pub(crate) terms: Terms,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub(super) struct Id(pub(super) ObjectId);
+pub(crate) struct Id(pub(crate) ObjectId);
 
-impl Registry {
+impl Grants {
+    pub(super) fn new(bindings: Arc<Bindings>) -> Arc<Self> {
+        Arc::new(Self { bindings, held: Mutex::default(), changing: Default::default() })
+    }
+
     /// The grant `id`, if it is in memory and its service is too.
-    pub(super) fn find_grant(&self, id: ObjectId) -> Option<Reference> {
-        let grant = self.grants.held.lock().get(&id)?.upgrade()?;
-        let service = self.table.read().by_id(grant.service)?;
+    pub(super) fn find(&self, id: ObjectId) -> Option<Reference> {
+        let grant = self.held.lock().get(&id)?.upgrade()?;
+        let service = self.bindings.table.read().by_id(grant.service)?;
         Some(Facet::of_grant(grant, service.reference()))
     }
 
-    pub(super) async fn wake_grant(&self, id: ObjectId) -> Result<Option<Reference>> {
+    pub(super) async fn activate(&self, id: ObjectId) -> Result<Option<Reference>> {
         // Read first without the lock, since most ids that get here are no grants at all.
-        let Some(record) = self.read_grant(id).await? else { return Ok(None) };
-        let _changing = self.grants.changing.lock().await;
-        let Some(service) = self.service_by_id(record.service.0).await? else { return Ok(None) };
-        let Some(Record { terms, .. }) = self.read_grant(id).await? else { return Ok(None) };
-        let mut held = self.grants.held.lock();
+        let Some(record) = self.read(id).await? else { return Ok(None) };
+        let _changing = self.changing.lock().await;
+        let Some(service) = self.bindings.service_by_id(record.service.0).await? else {
+            return Ok(None);
+        };
+        let Some(Record { terms, .. }) = self.read(id).await? else { return Ok(None) };
+        let mut held = self.held.lock();
         if held.len() == held.capacity() {
             held.retain(|_, grant| grant.strong_count() > 0);
             let room = held.len().max(16);
@@ -82,8 +88,8 @@ impl Registry {
         Ok(Some(Facet::of_grant(grant, service.reference())))
     }
 
-    pub(super) async fn read_grant(&self, id: ObjectId) -> Result<Option<Record>> {
-        let Some(row) = self.store.get(format!("grant/{id}").as_bytes()).await? else {
+    pub(crate) async fn read(&self, id: ObjectId) -> Result<Option<Record>> {
+        let Some(row) = self.bindings.store.get(format!("grant/{id}").as_bytes()).await? else {
             return Ok(None);
         };
         let record: Record = serde_json::from_slice(&row.value).map_err(|why| {
@@ -95,15 +101,15 @@ impl Registry {
     }
 
     /// Another host may have ended the grant `id`, or any.
-    pub(super) async fn refresh_grants(&self, id: Option<ObjectId>) -> Result<()> {
-        let _changing = self.grants.changing.lock().await;
-        let held: Vec<_> = match (id, self.grants.held.lock()) {
+    pub(super) async fn refresh(&self, id: Option<ObjectId>) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        let held: Vec<_> = match (id, self.held.lock()) {
             (Some(id), held) => held.get(&id).and_then(Weak::upgrade).into_iter().collect(),
             (None, held) => held.values().filter_map(Weak::upgrade).collect(),
         };
         let refresh = async |grant: Arc<Grant>| {
-            if self.read_grant(grant.id).await?.is_none() {
-                self.grants.held.lock().remove(&grant.id);
+            if self.read(grant.id).await?.is_none() {
+                self.held.lock().remove(&grant.id);
                 grant.end();
             }
             Ok(())
@@ -112,13 +118,13 @@ impl Registry {
     }
 
     /// Records a grant of `service`, weakened from `parent` if there is one.
-    pub(super) async fn add_grant(
+    pub(crate) async fn add(
         &self,
         service: &Service,
         parent: Option<&Record>,
         terms: Terms,
     ) -> Result<Record> {
-        let _changing = self.grants.changing.lock().await;
+        let _changing = self.changing.lock().await;
         let ancestors =
             parent.iter().flat_map(|parent| parent.ancestors.iter().chain([&parent.id]));
         let record = Record {
@@ -131,7 +137,8 @@ impl Registry {
         let mut checks = Vec::new();
         let is_there = match parent {
             Some(parent) => {
-                let row = self.store.get(format!("grant/{}", parent.id.0).as_bytes()).await?;
+                let row =
+                    self.bindings.store.get(format!("grant/{}", parent.id.0).as_bytes()).await?;
                 checks.extend(row.map(|row| Check::At(row.key, row.revision)));
                 !checks.is_empty()
             }
@@ -148,7 +155,7 @@ impl Registry {
             ),
             None => (of_service(service.id), MAX_GRANTS, "a service's grants"),
         };
-        if self.store.sizes(among.as_bytes(), None, most).await?.len() == most {
+        if self.bindings.store.sizes(among.as_bytes(), None, most).await?.len() == most {
             return Err(ErrorKind::Limit
                 .error(format!("{whose} are at most {most}"))
                 .with_help("revoke some, or make them with --expires"));
@@ -156,22 +163,34 @@ impl Registry {
         let json = serde_json::to_vec(&record).expect("strings and numbers can be written as JSON");
         let mut keys = record.keys();
         let whole = keys.next().map(|key| Write::put(key, json));
-        self.commit_if(
-            checks,
-            whole.into_iter().chain(keys.map(|key| Write::put(key, Vec::new()))).collect(),
-        )
-        .await?;
+        self.bindings
+            .commit_if(
+                checks,
+                whole.into_iter().chain(keys.map(|key| Write::put(key, Vec::new()))).collect(),
+            )
+            .await?;
         Ok(record)
     }
 
     /// Every grant of `service`, those that have just expired too.
-    pub(super) async fn grants_of(&self, service: ObjectId, most: usize) -> Result<Vec<Record>> {
+    pub(crate) async fn list(&self, service: ObjectId, most: usize) -> Result<Vec<Record>> {
         self.grants_under(&of_service(service), most).await
+    }
+
+    /// Ends every grant of a service that is gone.
+    pub(super) async fn revoke_all(&self, service: ObjectId) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        loop {
+            match self.list(service, BATCH).await?.as_slice() {
+                [] => return Ok(()),
+                some => self.end_grants(some).await?,
+            }
+        }
     }
 
     /// Ends `record`, and all that were weakened from it.
     pub(super) async fn revoke(&self, record: &Record) -> Result<()> {
-        let changing = self.grants.changing.lock().await;
+        let _changing = self.changing.lock().await;
         // Again, for any that another host weakened from them in between.
         loop {
             let mut family = self.grants_under(&record.family(), usize::MAX).await?;
@@ -181,40 +200,25 @@ impl Registry {
             }
             self.end_grants(&family).await?;
         }
-        drop(changing);
-        self.drop_if_ungranted(record.service.0).await
+        Ok(())
     }
 
-    /// Ends every grant of a service that is gone.
-    pub(super) async fn revoke_all(&self, service: ObjectId) -> Result<()> {
-        let _changing = self.grants.changing.lock().await;
-        loop {
-            match self.grants_of(service, BATCH).await?.as_slice() {
-                [] => return Ok(()),
-                some => self.end_grants(some).await?,
-            }
-        }
-    }
-
-    /// Deletes the grants that have expired. They stopped working on time whether or not this runs.
-    pub(crate) async fn expire_grants(&self, now: SystemTime) -> Result<()> {
-        loop {
-            let mut expired = self.grants_under(EXPIRIES, BATCH).await?;
-            expired.retain(|record| record.terms.has_expired(|| now));
-            if expired.is_empty() {
-                return Ok(());
-            }
+    /// Deletes some of the grants that have expired, and returns them. There are none when all are gone.
+    pub(super) async fn end_expired(&self, now: SystemTime) -> Result<Vec<Record>> {
+        let mut expired = self.grants_under(EXPIRIES, BATCH).await?;
+        expired.retain(|record| record.terms.has_expired(|| now));
+        if !expired.is_empty() {
             self.end_grants(&expired).await?;
-            for record in &expired {
-                self.drop_if_ungranted(record.service.0).await?;
-            }
         }
+        Ok(expired)
     }
 
     async fn end_grants(&self, records: &[Record]) -> Result<()> {
-        self.commit(records.iter().flat_map(Record::keys).map(Write::delete).collect()).await?;
+        self.bindings
+            .commit(records.iter().flat_map(Record::keys).map(Write::delete).collect())
+            .await?;
         for record in records {
-            let held = self.grants.held.lock().remove(&record.id.0);
+            let held = self.held.lock().remove(&record.id.0);
             held.and_then(|grant| grant.upgrade()).inspect(|grant| grant.end());
         }
         Ok(())
@@ -222,8 +226,8 @@ impl Registry {
 
     async fn grants_under(&self, index: &str, most: usize) -> Result<Vec<Record>> {
         let mut records = Vec::new();
-        for id in ids_under(&*self.store, index, most).await? {
-            records.extend(self.read_grant(id).await?);
+        for id in ids_under(&*self.bindings.store, index, most).await? {
+            records.extend(self.read(id).await?);
         }
         Ok(records)
     }

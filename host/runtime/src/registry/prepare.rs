@@ -2,46 +2,70 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use farcall_wire::{ErrorKind, Name, Result};
+use farcall_bindgen::World;
+use farcall_client::hosting::random_id;
+use farcall_wire::{Contract, Error, ErrorKind, Name, ObjectId, Result};
 
-use super::{Asker, Registry, compatibility};
+use super::{Descriptor, compatibility, descriptor::Code, java_map::check_java_map, record};
 use crate::{
-    Codebase, Descriptor, Mode, Policy, Progress,
-    access::Callers,
-    codebase::{FetchOptions, Fetcher, Verified},
-    descriptor::Code,
-    files::blocking,
-    policy::ServiceLink,
+    base::{GroupName, Mode, files::blocking},
+    codebase::{Codebase, Progress, Trusted},
+    policy::{Policy, ServiceLink},
     sandbox::Compiled,
-    service::{Spec, Version},
+    service::{FetchedCode, Loader, Spec, Version, contract_of},
+    store::Store,
+    tenant::{
+        Tenants,
+        access::Callers,
+        groups::{budgets, members},
+    },
 };
-
-pub(crate) const DEFAULT_GROUP: &str = "default";
 
 const MAX_SETTINGS_BYTES: usize = 1 << 20;
 
-impl Registry {
+/// Who asks for a bind, which decides whether the host's own files may be named.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Requester {
+    Embedder,
+    Remote,
+}
+
+pub(super) struct Preparer {
+    store: Arc<dyn Store>,
+    tenants: Arc<Tenants>,
+    loader: Arc<Loader>,
+}
+
+impl Preparer {
+    pub(super) fn new(store: Arc<dyn Store>, tenants: Arc<Tenants>, loader: Arc<Loader>) -> Self {
+        Self { store, tenants, loader }
+    }
+
     /// `old` is the version that it replaces, whose options stand where `descriptor` gives none.
     pub(super) async fn prepare(
         &self,
         name: &Name,
         descriptor: &Descriptor,
         old: Option<&Version>,
-        asker: Asker,
+        requester: Requester,
     ) -> Result<Arc<Version>> {
         let (state, old_group) = old.map(|old| (old.spec.state, &old.spec.group)).unzip();
         let old = old.map(|old| &old.spec).filter(|_| !descriptor.is_whole);
-        let group =
-            descriptor.group.as_deref().or(old.map(|old| &*old.group)).unwrap_or(DEFAULT_GROUP);
-        if old_group.is_some_and(|old| old != group) {
+        let group = descriptor
+            .group
+            .as_deref()
+            .or(old.map(|old| &*old.group))
+            .unwrap_or(GroupName::DEFAULT);
+        if old_group.is_some_and(|old| **old != *group) {
             return Err(ErrorKind::Denied
                 .error(format!("`{name}` is another group's, and a service keeps its group"))
                 .with_help(
                     "unbind it first; `farcall state export` and `import` can move its state",
                 ));
         }
+        let group: &GroupName = &group.parse()?;
         let policy = self
-            .platform
+            .tenants
             .groups
             .admit(group, descriptor.policy.as_ref().or(old.map(|old| &old.policy)))?;
         let (mode, instances) = sizing(descriptor, old)?;
@@ -60,28 +84,17 @@ impl Registry {
         }
 
         self.check_room(group, name).await?;
-        let (codebase, compiled) = self.compile(group, descriptor, asker).await?;
-        let contract = Version::contract_of(&compiled.world, None);
-        let compiler = &self.platform.compiler;
-        if let Some(required) = &descriptor.required {
-            let required = compiler.read_wit(group, required).await?;
-            compatibility::check_required(&required, &compiled.world, &contract)?;
-        }
-        let mut wit = descriptor.wit.clone().or_else(|| old?.wit.clone());
-        if let Some(text) = &wit {
-            let world = compiler.read_wit(group, text).await;
-            match world.and_then(|world| compatibility::check_documented(&world, &contract)) {
-                // The old version's is kept only while it is true.
-                Err(_) if descriptor.wit.is_none() => wit = None,
-                checked => checked?,
-            }
-        }
-        let version = Version::new(Spec {
+        let (codebase, compiled) = self.compile(group, descriptor, requester).await?;
+        let wit = descriptor.wit.clone().or_else(|| old?.wit.clone());
+        let (contract, wit) = self.check_contract(group, descriptor, &compiled.world, wit).await?;
+        let linked = self.fetch_links(group, &policy, descriptor, old, requester).await?;
+
+        let spec = Spec {
             name: name.clone(),
-            group: group.to_owned(),
+            group: group.clone(),
             codebase,
             digest: compiled.digest,
-            linked: self.pin_links(group, &policy, descriptor, old, asker).await?,
+            linked: linked.iter().map(|(import, code)| (import.clone(), code.digest())).collect(),
             policy,
             settings,
             callers,
@@ -99,15 +112,17 @@ impl Registry {
             wit,
             interfaces: contract.kind().interfaces.clone(),
             supplied: merged(old.map(|old| &old.supplied), &descriptor.supplied),
-        });
-
-        let loaded = version.load(&self.platform).await?;
-        crate::doors::check_java_map(&version.spec.doors, &loaded.contract).await?;
+        };
+        let loaded = self
+            .loader
+            .link(&spec, FetchedCode { compiled, contract: Some(contract), linked })
+            .await?;
+        check_java_map(&spec.doors, &loaded.contract).await?;
         let grants = loaded.grants.clone();
         blocking(move || grants.check()).await?;
         // A declared service is bound before the host listens, and so before its secrets can be stored.
         if !descriptor.is_whole {
-            self.platform.secrets.check(group, &version.spec.policy).await?;
+            self.tenants.secrets.check(group, &spec.policy).await?;
         }
         for (import, object) in &descriptor.supplied {
             compatibility::check_supplied(
@@ -116,37 +131,98 @@ impl Registry {
                 loaded.imports_from(object),
             )?;
         }
-        Ok(version)
+        Ok(Version::preloaded(spec, loaded))
     }
 
-    /// Returns the codebase pinned.
-    pub(crate) async fn compile(
-        &self,
-        group: &str,
-        descriptor: &Descriptor,
-        asker: Asker,
-    ) -> Result<(Codebase, Arc<Compiled>)> {
-        let (codebase, code) = self.fetch_for(group, descriptor, asker).await?;
-        if matches!(descriptor.code, Code::Bytes(_)) {
-            self.platform.code.put(group, &code).await?;
+    /// Fails if `name` would be one more than `group` may have.
+    pub(super) async fn check_room(&self, group: &GroupName, name: &Name) -> Result<()> {
+        match self.tenants.groups.budgets(group).services {
+            Some(most) if !members::has_room(&*self.store, group, name, most).await? => {
+                Err(too_many(group, most))
+            }
+            _ => Ok(()),
         }
-        let compiled = self.platform.compiler.get(group, code.digest(), async {
+    }
+
+    /// The state that a new service gets: what was kept under its name in its group, or none yet.
+    async fn state_for(&self, name: &Name, group: &GroupName) -> Result<ObjectId> {
+        let kept = record::kept(&*self.store, name).await?;
+        Ok(kept
+            .into_iter()
+            .find(|kept| kept.group == *group)
+            .map_or_else(random_id, |kept| kept.state))
+    }
+
+    /// Returns the codebase pinned, and its code compiled.
+    async fn compile(
+        &self,
+        group: &GroupName,
+        descriptor: &Descriptor,
+        requester: Requester,
+    ) -> Result<(Codebase, Arc<Compiled>)> {
+        let (codebase, code) = self.fetch(group, descriptor, requester).await?;
+        if matches!(descriptor.code, Code::Bytes(_)) {
+            self.loader.resolver.store.put(group, &code).await?;
+        }
+        let compiled = self.loader.compiler.get(group, code.digest(), async {
             descriptor.progress.iter().for_each(|listener| listener(Progress::Compiling));
             Ok(code.clone())
         });
         Ok((codebase, compiled.await?))
     }
 
-    /// Fetches what the policy links by codebase. A link in a policy that is kept keeps its code.
-    async fn pin_links(
+    /// Builds the contract, and checks it against the world that is required and the WIT that describes it.
+    /// Returns that WIT too, unless it is the old version's and no longer true.
+    async fn check_contract(
         &self,
-        group: &str,
+        group: &GroupName,
+        descriptor: &Descriptor,
+        world: &World,
+        wit: Option<String>,
+    ) -> Result<(Arc<Contract>, Option<String>)> {
+        let (contract, compiler) = (contract_of(world, wit.as_deref()), &self.loader.compiler);
+        if let Some(required) = &descriptor.required {
+            compatibility::check_required(
+                &compiler.read_wit(group, required).await?,
+                world,
+                &contract,
+            )?;
+        }
+        let Some(text) = &wit else { return Ok((Arc::new(contract), None)) };
+        let described = compiler.read_wit(group, text).await;
+        match described.and_then(|described| compatibility::check_documented(&described, &contract))
+        {
+            Err(_) if descriptor.wit.is_none() => Ok((Arc::new(contract_of(world, None)), None)),
+            checked => checked.map(|()| (Arc::new(contract), wit)),
+        }
+    }
+
+    /// Gets a descriptor's code under the rules of `group`, and its codebase pinned to that.
+    pub(super) async fn fetch(
+        &self,
+        group: &GroupName,
+        descriptor: &Descriptor,
+        requester: Requester,
+    ) -> Result<(Codebase, Trusted)> {
+        let resolver = &self.loader.resolver;
+        let fetch = |codebase: Codebase, options| async move {
+            resolver.fetch(group, &codebase, options).await
+        };
+        let (codebase, code) =
+            descriptor.fetch_with(requester == Requester::Embedder, fetch).await?;
+        Ok((codebase, resolver.check_signed(group, code).await?))
+    }
+
+    /// Fetches what the policy links by codebase. A link in a policy that is kept keeps its code.
+    async fn fetch_links(
+        &self,
+        group: &GroupName,
         policy: &Policy,
         descriptor: &Descriptor,
         old: Option<&Spec>,
-        asker: Asker,
-    ) -> Result<BTreeMap<String, farcall_wire::Digest>> {
-        let mut pins = BTreeMap::new();
+        requester: Requester,
+    ) -> Result<BTreeMap<String, Trusted>> {
+        let mut linked = BTreeMap::new();
         for (import, link) in policy.services() {
             let ServiceLink::Codebase(urls) = link else { continue };
             let kept =
@@ -158,54 +234,10 @@ impl Registry {
                 .or(kept)
                 .map_or(codebase.clone(), |pin| codebase.pinned(*pin));
             let link = Descriptor { progress: descriptor.progress.clone(), ..codebase.into() };
-            let fetched = self.fetch_for(group, &link, asker).await;
-            pins.insert(import.clone(), fetched.map_err(|error| error.at(import))?.1.digest());
+            let fetched = self.fetch(group, &link, requester).await;
+            linked.insert(import.clone(), fetched.map_err(|error| error.at(import))?.1);
         }
-        Ok(pins)
-    }
-
-    /// Code that `group` may fetch, and that its keys let it run.
-    pub(super) async fn fetch_for(
-        &self,
-        group: &str,
-        descriptor: &Descriptor,
-        asker: Asker,
-    ) -> Result<(Codebase, Verified)> {
-        let mut options = self.platform.fetch_options(group);
-        options.local_files = asker == Asker::Embedder;
-        let (codebase, code) =
-            fetch_with(&self.platform.fetcher, group, descriptor, options).await?;
-        self.platform.check_signed(group, &code).await?;
-        Ok((codebase, code))
-    }
-}
-
-/// As [`fetch_with`], on this program's own word.
-pub(crate) async fn fetch(
-    fetcher: &Fetcher,
-    descriptor: &Descriptor,
-) -> Result<(Codebase, Verified)> {
-    let options = FetchOptions { local_files: true, ..FetchOptions::default() };
-    fetch_with(fetcher, DEFAULT_GROUP, descriptor, options).await
-}
-
-/// A descriptor's code, and its codebase pinned to that.
-async fn fetch_with(
-    fetcher: &Fetcher,
-    group: &str,
-    descriptor: &Descriptor,
-    mut options: FetchOptions,
-) -> Result<(Codebase, Verified)> {
-    match descriptor.code.clone() {
-        Code::Bytes(bytes) => {
-            blocking(|| Verified::from_local(bytes)).await.map(|code| (code.digest().into(), code))
-        }
-        Code::Mirrors(mirrors) => {
-            let codebase = Codebase::parse(mirrors)?;
-            options.progress = descriptor.progress.clone();
-            let code = fetcher.fetch(group, &codebase, &options).await?;
-            Ok((codebase.pinned(code.digest()), code))
-        }
+        Ok(linked)
     }
 }
 
@@ -232,4 +264,10 @@ fn merged<V: Clone>(
     new: &BTreeMap<String, V>,
 ) -> BTreeMap<String, V> {
     old.into_iter().flatten().chain(new).map(|(key, value)| (key.clone(), value.clone())).collect()
+}
+
+pub(super) fn too_many(group: &GroupName, most: usize) -> Error {
+    ErrorKind::Limit
+        .error(format!("group `{group}` has the {most} services that it may, those whose state is kept included"))
+        .with_help(budgets::help(group, "services", "remove one with `farcall unbind --purge`"))
 }

@@ -15,11 +15,12 @@ use farcall_wire::{ErrorKind, Name, ObjectId, Result, Target, text::parse_hex};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
-    Codebase, Policy,
-    access::Callers,
-    groups::members,
+    base::GroupName,
+    codebase::Codebase,
+    policy::Policy,
     service::Spec,
     store::{Entry, Revision, Store, Write},
+    tenant::{access::Callers, groups::members},
 };
 
 pub(super) const BINDINGS: &str = "binding/";
@@ -30,15 +31,15 @@ const KEPT: &str = "kept/";
 
 pub(super) type Unreadable = Box<dyn std::error::Error>;
 
-pub(super) enum Stored {
+pub(crate) enum Stored {
     Service(ObjectId, Box<Spec>),
     Reference(Target),
 }
 
 /// State that outlasted its service.
-pub(super) struct Kept {
-    pub(super) group: String,
-    pub(super) state: ObjectId,
+pub(crate) struct Kept {
+    pub(crate) group: GroupName,
+    pub(crate) state: ObjectId,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -108,7 +109,7 @@ pub(super) fn unkeep(name: &Name, group: &str) -> Write {
     Write::delete(format!("{KEPT}{name}\0{group}"))
 }
 
-pub(super) async fn read(store: &dyn Store, name: &Name) -> Result<Option<Stored>> {
+pub(crate) async fn read(store: &dyn Store, name: &Name) -> Result<Option<Stored>> {
     let Some(binding) = store.get(format!("{BINDINGS}{name}").as_bytes()).await? else {
         return Ok(None);
     };
@@ -133,22 +134,25 @@ pub(super) fn is_same(one: &Spec, other: &Spec) -> bool {
     put(String::new(), &Descriptor::of(one)) == put(String::new(), &Descriptor::of(other))
 }
 
-pub(super) async fn previous(store: &dyn Store, id: ObjectId) -> Result<Option<Spec>> {
+pub(crate) async fn previous(store: &dyn Store, id: ObjectId) -> Result<Option<Spec>> {
     spec_at(store, PREVIOUS, id).await
 }
 
-pub(super) async fn kept(store: &dyn Store, name: &Name) -> Result<Vec<Kept>> {
+pub(crate) async fn kept(store: &dyn Store, name: &Name) -> Result<Vec<Kept>> {
     let prefix = format!("{KEPT}{name}\0");
     let rows = store.range(prefix.as_bytes(), None, usize::MAX).await?;
     rows.iter()
         .map(|row| {
-            Ok(Kept { group: rest(row, &prefix), state: parse(row, |id: String| object_id(&id))? })
+            Ok(Kept {
+                group: rest(row, &prefix).parse()?,
+                state: parse(row, |id: String| object_id(&id))?,
+            })
         })
         .collect()
 }
 
 /// Up to `most` of the bound names that begin with `start`, from the first after `after`.
-pub(super) async fn names(
+pub(crate) async fn names(
     store: &dyn Store,
     start: &str,
     after: Option<&Name>,
@@ -202,7 +206,7 @@ impl Descriptor {
     fn of(spec: &Spec) -> Self {
         Self {
             name: spec.name.to_string(),
-            group: spec.group.clone(),
+            group: spec.group.to_string(),
             codebase: spec.codebase.to_strings(),
             digest: spec.digest.to_string(),
             policy: spec.policy.to_toml(),
@@ -228,7 +232,7 @@ impl Descriptor {
     fn into_spec(self) -> Result<Spec, Unreadable> {
         Ok(Spec {
             name: self.name.parse()?,
-            group: self.group,
+            group: self.group.parse()?,
             codebase: Codebase::parse(self.codebase)?,
             digest: self.digest.parse()?,
             policy: Policy::parse(&self.policy)?,

@@ -5,16 +5,18 @@
 //! So it is a CRC, which is as quick as reading the file.
 
 use std::{
-    fs::{self, File},
+    fs,
+    fs::File,
     hash::{DefaultHasher, Hash, Hasher},
-    io::{self, BufRead as _, BufReader},
+    io,
+    io::{BufRead as _, BufReader},
     path::{Path, PathBuf},
 };
 
 use farcall_wire::Digest;
 
 use super::{Translation, engine::ENGINE, machine_code::MachineCode};
-use crate::files::{create_private_folder, write_atomically};
+use crate::base::files::{create_private_folder, write_atomically};
 
 /// Raise it when the summary, or a world in it, is read or written differently.
 const FORMAT: u32 = 3;

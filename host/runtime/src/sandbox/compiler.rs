@@ -1,4 +1,4 @@
-//! From verified bytes to machine code, once for each component of a group.
+//! From trusted bytes to machine code, once for each component of a group.
 
 use std::{
     collections::HashMap,
@@ -11,8 +11,13 @@ use farcall_bindgen::World;
 use farcall_wire::{Digest, Error, ErrorKind, Reader, Result};
 use parking_lot::Mutex;
 
-use super::{Source, Translation, cache::CacheEntry, machine_code::MachineCode};
-use crate::{codebase::Verified, files::blocking, worker::Translator};
+use super::{
+    Source, Translation, cache::CacheEntry, machine_code::MachineCode, worker::Translator,
+};
+use crate::{
+    base::{GroupName, files::blocking},
+    codebase::Trusted,
+};
 
 /// A world up to this size, encoded, is linked in about the time that a call may run unasked.
 const SMALL_WORLD: usize = 128 << 10;
@@ -29,7 +34,7 @@ pub(crate) struct Compiled {
 pub(crate) struct Compiler {
     folder: Option<PathBuf>,
     translator: Translator,
-    known: Mutex<HashMap<(String, Digest), Arc<Known>>>,
+    known: Mutex<HashMap<(GroupName, Digest), Arc<Known>>>,
 }
 
 /// Locked while its code is being loaded or compiled.
@@ -43,9 +48,9 @@ impl Compiler {
     /// The component with `digest`. `code` is awaited only if it has to be compiled.
     pub(crate) async fn get(
         &self,
-        group: &str,
+        group: &GroupName,
         digest: Digest,
-        code: impl Future<Output = Result<Verified>>,
+        code: impl Future<Output = Result<Trusted>>,
     ) -> Result<Arc<Compiled>> {
         let known = self.known(group, digest);
         let mut known = known.lock().await;
@@ -70,12 +75,12 @@ impl Compiler {
     }
 
     /// Compiles `code` on the account of `group`, and keeps it nowhere.
-    pub(crate) async fn once(&self, group: &str, code: Verified) -> Result<Arc<Compiled>> {
+    pub(crate) async fn once(&self, group: &GroupName, code: Trusted) -> Result<Arc<Compiled>> {
         self.compile(group, async { Ok(code) }, None).await
     }
 
     /// The world in WIT that `group` supplied.
-    pub(crate) async fn read_wit(&self, group: &str, wit: &str) -> Result<World> {
+    pub(crate) async fn read_wit(&self, group: &GroupName, wit: &str) -> Result<World> {
         let turn = self.translator.turn(group).await?;
         let read = turn.translate(Source::Wit, Bytes::copy_from_slice(wit.as_bytes())).await?;
         blocking(move || decode(&read.world)).await
@@ -83,8 +88,8 @@ impl Compiler {
 
     async fn compile(
         &self,
-        group: &str,
-        code: impl Future<Output = Result<Verified>>,
+        group: &GroupName,
+        code: impl Future<Output = Result<Trusted>>,
         entry: Option<CacheEntry>,
     ) -> Result<Arc<Compiled>> {
         // The turn comes first, so that those who wait for one need not hold their code.
@@ -105,7 +110,7 @@ impl Compiler {
         .await
     }
 
-    fn known(&self, group: &str, digest: Digest) -> Arc<Known> {
+    fn known(&self, group: &GroupName, digest: Digest) -> Arc<Known> {
         let mut known = self.known.lock();
         if known.len() == known.capacity() {
             known.retain(|_, entry| {
@@ -113,7 +118,7 @@ impl Compiler {
                     || entry.try_lock().is_ok_and(|code| code.strong_count() > 0)
             });
         }
-        known.entry((group.to_owned(), digest)).or_default().clone()
+        known.entry((group.clone(), digest)).or_default().clone()
     }
 }
 

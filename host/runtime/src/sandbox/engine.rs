@@ -5,7 +5,8 @@ use std::{
         LazyLock,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
-    thread::{self, Thread},
+    thread,
+    thread::Thread,
     time::Duration,
 };
 

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use farcall_wire::{Error, ErrorKind, text::Size};
+use farcall_client::hosting::prelude::*;
+use farcall_wire::{Error, ErrorKind, Reason, text::Size};
 use wasmtime::{Trap, WasmBacktrace};
 use wasmtime_wasi::I32Exit;
 
@@ -53,12 +54,14 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
             "message",
         ),
         _ if let Some(limit) = limit_error(trap) => limit,
-        _ if guest.ran_out => {
+        _ if guest.call.ran_out => {
             passed(format!("ran out of its {} of memory", Size(limits.memory)), "memory")
+                .with_reason(Reason::OutOfMemory)
         }
         // wasmtime gives this one no type of its own.
         _ if cause.ends_with("store handle limit exceeded") => {
             passed("holds more resources than its memory has room for".to_owned(), "memory")
+                .with_reason(Reason::OutOfMemory)
         }
         _ if let Some(I32Exit(status)) = trap.downcast_ref() => {
             ErrorKind::Trap.error(format!("the guest exited with status {status}"))

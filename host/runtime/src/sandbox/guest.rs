@@ -22,8 +22,8 @@ const MOST_TABLES: usize = 1000;
 /// Each reserves 4 GiB of address space.
 const MOST_MEMORIES: usize = 64;
 
-/// A guest's way to other objects, for the length of one call.
-pub(crate) trait Outside: Send + Sync {
+/// The host's side of one call: it serves the guest's imports, and has the call's transaction.
+pub(crate) trait CallHost: Send + Sync {
     /// Serves the program's import number `import`; a method's is called on `target`. The result
     /// must fit the import's type, and has one reference for each handle in it, in their order.
     /// An error traps the guest.
@@ -48,29 +48,27 @@ pub(crate) trait Outside: Send + Sync {
 pub(super) struct Guest {
     pub(super) capabilities: Capabilities,
     pub(super) stubs: Stubs,
-    pub(super) outside: Option<Arc<dyn Outside>>,
+    pub(super) call: CallState,
     pub(super) relay: Option<Arc<dyn Relay>>,
-    /// Whether this call has been refused memory, which is then the likely cause of a trap.
-    pub(super) ran_out: bool,
+
     limit: usize,
     budget: Budget,
     /// Memories and tables.
     grown: Charge,
 }
 
+/// All that an instance holds of the call that it is running. Between calls it is empty.
+#[derive(Default)]
+pub(super) struct CallState {
+    pub(super) host: Option<Arc<dyn CallHost>>,
+    /// Whether the call has been refused memory, which is then the likely cause of a trap.
+    pub(super) ran_out: bool,
+}
+
 impl Guest {
     pub(super) fn new(capabilities: Capabilities, limit: usize, budget: Budget) -> Self {
         let (stubs, grown) = (Stubs::default(), budget.open());
-        Self {
-            capabilities,
-            stubs,
-            outside: None,
-            relay: None,
-            ran_out: false,
-            limit,
-            budget,
-            grown,
-        }
+        Self { capabilities, stubs, call: CallState::default(), relay: None, limit, budget, grown }
     }
 
     fn fits(&mut self, bytes: usize) -> bool {
@@ -95,7 +93,7 @@ impl Guest {
 
     fn settle(&mut self, bytes: usize, fits: bool) -> bool {
         let granted = fits && self.grown.grow(bytes);
-        self.ran_out |= !granted;
+        self.call.ran_out |= !granted;
         self.capabilities.set_handle_budget(self.limit.saturating_sub(self.budget.used()) as u64);
         granted
     }
@@ -162,7 +160,7 @@ impl HasCapabilities for Guest {
     }
 
     fn transaction(&self) -> Option<&Arc<Transaction>> {
-        self.outside.as_ref()?.transaction()
+        self.call.host.as_ref()?.transaction()
     }
 
     fn relay(&self) -> Option<&Arc<dyn Relay>> {

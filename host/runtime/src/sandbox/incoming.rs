@@ -16,8 +16,7 @@ use wasmtime_wasi_http::{
     p2::bindings::http::types::{ErrorCode, Scheme},
 };
 
-use super::{Returned, guest::Guest, marshal::TooLarge};
-use crate::web;
+use super::{Returned, guest::Guest, marshal::TooLarge, web};
 
 /// A bad request, or a guest that gives no answer, is a response: neither costs the instance.
 pub(super) async fn serve(

@@ -1,46 +1,48 @@
-//! One running copy of a program. After any error it must be dropped: its state is unknown.
+//! A program and its instances as a service sees them, whether they run here or in a worker.
 
-use std::{
-    future::poll_fn,
-    pin::{Pin, pin},
-    sync::Arc,
-    task::Poll,
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
+use farcall_bindgen::Interface;
 use farcall_client::Reference;
-use farcall_wire::{Result, protocol::Budget};
-use tokio::{task::coop::unconstrained, time::sleep_until};
-use wasmtime::{
-    Store, UpdateDeadline,
-    component::{self, ResourceAny},
-};
+use farcall_wire::{Function, Result, protocol::Budget};
+use wasmtime::component::ResourceAny;
 
 use super::{
-    Grants, Outside, Program,
-    capability::Capabilities,
-    engine::Ticking,
-    failure::{TimeUp, explain},
-    guest::{Guest, HANDLE_COST},
-    marshal::{self, Callable, Lowered, Slot},
-    program::Linked,
-    slots,
+    CallHost, Compiled, Grants,
+    local::LocalInstance,
+    program::{LocalProgram, Purpose},
+    worker::group,
 };
-use crate::policy::Limits;
+use crate::policy::{Limits, Policy};
 
-/// WASI's own calls are bounded by the same allowance as messages, so it is never less than this.
-const LEAST_ALLOWANCE: usize = 16 << 20;
-/// A call gets at least one whole tick before it first yields.
-const FIRST_TICKS: u64 = 2;
+/// Where a group's guests run. [`Workers::placement`](super::worker::Workers::placement) decides.
+pub(crate) struct Placement(pub(super) Option<Arc<group::Supervisor>>);
 
-pub(crate) struct Instance {
-    store: Store<Guest>,
-    instance: component::Instance,
-    linked: Arc<Linked>,
-    functions: Vec<Option<Callable>>,
-    limits: Limits,
-    _slot: Option<slots::Slot>,
+pub(crate) struct Program {
+    pub(crate) wide_strings: bool,
+    form: Form,
+}
+
+enum Form {
+    Local(LocalProgram),
+    InWorker(Arc<group::Program>),
+}
+
+/// See [`LocalInstance`] for what its methods promise.
+pub(crate) struct Instance(Running);
+
+enum Running {
+    Local(LocalInstance),
+    InWorker(Box<group::Instance>),
+}
+
+/// What belongs to one entry into a guest, and not to its instance.
+#[derive(Clone)]
+pub(crate) struct Invocation {
+    /// `None` for a guest that has no imports to serve and no state.
+    pub(crate) host: Option<Arc<dyn CallHost>>,
+    pub(crate) deadline: Instant,
 }
 
 /// A resource as it enters or leaves an instance.
@@ -54,14 +56,24 @@ pub(crate) enum Handle {
 /// A resource that a guest implements. It means nothing to any other instance.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OwnResource {
-    Here(ResourceAny),
+    Local(ResourceAny),
     /// The number that a worker knows it by.
     InWorker(u64),
 }
 
+impl Handle {
+    /// The reference behind a stub that the guest is given to keep.
+    pub(crate) fn owned_stub(&self) -> Option<&Reference> {
+        match self {
+            Self::Stub { reference, owned: true } => Some(reference),
+            _ => None,
+        }
+    }
+}
+
 impl OwnResource {
-    fn here(self) -> wasmtime::Result<ResourceAny> {
-        let Self::Here(resource) = self else { wasmtime::bail!("the resource is in a worker") };
+    pub(super) fn local(self) -> wasmtime::Result<ResourceAny> {
+        let Self::Local(resource) = self else { wasmtime::bail!("the resource is in a worker") };
         Ok(resource)
     }
 }
@@ -72,176 +84,104 @@ pub(crate) struct Returned {
     pub(crate) handles: Vec<Handle>,
 }
 
+impl Placement {
+    /// Links as [`LocalProgram::link`] does. A worker does its part in [`Program::prepare`].
+    pub(crate) fn link(
+        self,
+        compiled: &Arc<Compiled>,
+        (exports, imports): (&[&Function], &[&Interface]),
+        (policy, grants): (&Policy, &Arc<Grants>),
+        for_one_call: bool,
+    ) -> Result<Program> {
+        let form = match self.0 {
+            Some(supervisor) => {
+                let shape = group::Shape::new(exports, imports, for_one_call);
+                Form::InWorker(group::Program::new(supervisor, compiled, shape, policy, grants))
+            }
+            None => {
+                let purpose = Purpose { limits: policy.limits(), for_one_call, is_relayed: false };
+                Form::Local(LocalProgram::link(compiled, exports, imports, purpose)?)
+            }
+        };
+        Ok(Program { wide_strings: compiled.world.wide_strings, form })
+    }
+}
+
+impl Program {
+    /// Waits until its group's process, if it has one, is running and has linked it.
+    pub(crate) async fn prepare(&self) -> Result<()> {
+        match &self.form {
+            Form::Local(_) => Ok(()),
+            Form::InWorker(program) => Box::pin(program.installed()).await.map(drop),
+        }
+    }
+}
+
 impl Instance {
-    /// Instantiates `program`, which runs its start functions. Its memory is charged to `budget`.
     pub(crate) async fn start(
         program: &Program,
         grants: &Arc<Grants>,
         limits: &Limits,
         budget: Budget,
-        outside: Option<Arc<dyn Outside>>,
-        deadline: Instant,
+        invocation: Invocation,
     ) -> Result<Self> {
-        let memory = usize::try_from(limits.memory).unwrap_or(usize::MAX);
-        let slot = program.in_slot.as_ref().and_then(|_| slots::Slot::take());
-        let linked = program.in_slot.as_ref().filter(|_| slot.is_some()).unwrap_or(&program.linked);
-        let guest = Guest::new(Capabilities::new(grants)?, memory, budget);
-        let mut store = Store::new(linked.pre.engine(), guest);
-        if program.is_relayed {
-            store.data_mut().relay = outside.clone().and_then(Outside::relay);
-            store.limiter_async(|guest| guest);
-        } else {
-            store.limiter(|guest| guest);
-        }
-        store.set_hostcall_fuel(allowance(limits));
-        store.set_max_component_handles(memory / HANDLE_COST);
-        store.epoch_deadline_callback(|_| {
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
-        });
-        let ticking = enter(&mut store, outside);
-        let started = within(deadline, pin!(linked.pre.instantiate_async(&mut store))).await;
-        let instance = leave(&mut store, ticking, limits, started)?;
-        Ok(Self {
-            store,
-            instance,
-            linked: linked.clone(),
-            functions: vec![None; linked.exports.len()],
-            limits: *limits,
-            _slot: slot,
-        })
+        Ok(Self(match &program.form {
+            Form::Local(program) => Running::Local(
+                LocalInstance::start(program, grants, limits, budget, invocation).await?,
+            ),
+            Form::InWorker(program) => Running::InWorker(Box::new(
+                Box::pin(group::Instance::start(program, budget, invocation)).await?,
+            )),
+        }))
     }
 
-    /// Calls the program's export number `function`, on `this` if it is a method. `bytes` must have
-    /// been validated, and `handles` holds one for each handle in them, in their order.
     pub(crate) async fn call(
         &mut self,
         function: usize,
         this: Option<OwnResource>,
-        (bytes, handles): (Bytes, Vec<Handle>),
-        outside: Option<Arc<dyn Outside>>,
-        deadline: Instant,
+        arguments: (Bytes, Vec<Handle>),
+        invocation: Invocation,
     ) -> Result<Returned> {
-        let ticking = enter(&mut self.store, outside);
-        let outcome =
-            within(deadline, pin!(self.call_export(function, this, bytes, handles))).await;
-        leave(&mut self.store, ticking, &self.limits, outcome)
+        match &mut self.0 {
+            Running::Local(it) => it.call(function, this, arguments, invocation).await,
+            Running::InWorker(it) => Box::pin(it.call(function, this, arguments, invocation)).await,
+        }
     }
 
-    /// Runs a resource's destructor.
     pub(crate) async fn destroy(
         &mut self,
         resource: OwnResource,
-        outside: Option<Arc<dyn Outside>>,
-        deadline: Instant,
+        invocation: Invocation,
     ) -> Result<()> {
-        let ticking = enter(&mut self.store, outside);
-        let destroyed = async { resource.here()?.resource_drop_async(&mut self.store).await };
-        let outcome = within(deadline, pin!(destroyed)).await;
-        leave(&mut self.store, ticking, &self.limits, outcome)
+        match &mut self.0 {
+            Running::Local(it) => it.destroy(resource, invocation).await,
+            Running::InWorker(it) => Box::pin(it.destroy(resource, invocation)).await,
+        }
     }
 
-    /// `text` without the secrets that the guest has read.
     pub(crate) fn redact(&self, text: &str) -> String {
-        self.store.data().capabilities.redact(text)
+        match &self.0 {
+            Running::Local(it) => it.redact(text),
+            Running::InWorker(it) => it.redact(text),
+        }
     }
 
-    /// How many stubs the guest holds.
     pub(crate) fn stubs(&self) -> usize {
-        self.store.data().stubs.len()
+        match &self.0 {
+            Running::Local(it) => it.stubs(),
+            Running::InWorker(it) => it.stubs(),
+        }
     }
 
-    async fn call_export(
-        &mut self,
-        function: usize,
-        this: Option<OwnResource>,
-        bytes: Bytes,
-        handles: Vec<Handle>,
-    ) -> wasmtime::Result<Returned> {
-        let export = &self.linked.exports[function];
-        if export.serves_web {
-            let (handle, limit) =
-                (self.instance.get_func(&mut self.store, export.index), self.limits.message);
-            return Box::pin(super::incoming::serve(&mut self.store, handle, &bytes, limit)).await;
-        }
-        let callable = match self.functions[function] {
-            Some(callable) => callable,
-            None => self.find(function)?,
-        };
-        let stubs = &mut self.store.data_mut().stubs;
-        let mut lent = Vec::new();
-        let slots = handles.into_iter().map(|handle| match handle {
-            Handle::Own(resource) => resource.here().map(Slot::Own),
-            Handle::Stub { reference, owned } => {
-                let slot = stubs.insert(reference);
-                lent.extend((!owned).then_some(slot));
-                Ok(Slot::Stub { slot, owned })
-            }
-        });
-        let (handles, this) = (slots.collect::<Result<_, _>>()?, this.map(OwnResource::here));
-        let arguments = Lowered { handles, bytes, this: this.transpose()? };
-        let lifted = callable.call(&mut self.store, arguments).await?;
-        if lifted.bytes.len() > self.limits.message {
-            return Err(marshal::TooLarge.into());
-        }
-        let stubs = &mut self.store.data_mut().stubs;
-        lent.into_iter().try_for_each(|slot| stubs.take(slot, true).map(drop))?;
-        let handles = lifted.handles.into_iter().map(|slot| match slot {
-            Slot::Own(resource) => Ok(Handle::Own(OwnResource::Here(resource))),
-            Slot::Stub { slot, owned } => {
-                stubs.take(slot, owned).map(|reference| Handle::Stub { reference, owned })
-            }
-        });
-        Ok(Returned { handles: handles.collect::<Result<_, _>>()?, bytes: lifted.bytes })
+    /// Whether the process that it ran in has ended.
+    pub(crate) fn is_lost(&self) -> bool {
+        matches!(&self.0, Running::InWorker(it) if it.is_lost())
     }
 
-    fn find(&mut self, function: usize) -> wasmtime::Result<Callable> {
-        let export = &self.linked.exports[function];
-        let found = self.instance.get_func(&mut self.store, export.index);
-        let func = found.ok_or_else(|| wasmtime::format_err!("the export is no function"))?;
-        Ok(*self.functions[function].insert(Callable::new(&self.store, func, export.result_width)?))
-    }
-}
-
-/// The most bytes that a guest can hand over at once.
-pub(crate) fn allowance(limits: &Limits) -> usize {
-    limits.message.max(LEAST_ALLOWANCE)
-}
-
-fn enter(store: &mut Store<Guest>, outside: Option<Arc<dyn Outside>>) -> Ticking {
-    store.set_epoch_deadline(FIRST_TICKS);
-    let guest = store.data_mut();
-    (guest.outside, guest.ran_out) = (outside, false);
-    Ticking::start()
-}
-
-/// A guest yields at every tick, so one timer covers running, sleeping and waiting alike. Work
-/// that ends before it first yields needs none.
-async fn within<T>(
-    deadline: Instant,
-    mut work: Pin<&mut impl Future<Output = wasmtime::Result<T>>>,
-) -> wasmtime::Result<T> {
-    let mut timer = None;
-    poll_fn(|cx| {
-        if let done @ Poll::Ready(_) = work.as_mut().poll(cx) {
-            return done;
+    /// Has `mourn` run once it [is lost](Self::is_lost), unless it is dropped first.
+    pub(crate) fn on_loss(&self, callback: impl FnOnce() + Send + 'static) {
+        if let Running::InWorker(it) = &self.0 {
+            it.on_loss(Box::new(callback));
         }
-        // A guest that has used up its task's budget must still hear the timer.
-        let timer =
-            timer.get_or_insert_with(|| Box::pin(unconstrained(sleep_until(deadline.into()))));
-        timer.as_mut().poll(cx).map(|()| Err(TimeUp.into()))
-    })
-    .await
-}
-
-fn leave<T>(
-    store: &mut Store<Guest>,
-    _: Ticking,
-    limits: &Limits,
-    outcome: wasmtime::Result<T>,
-) -> Result<T> {
-    let guest = store.data_mut();
-    let outcome = outcome.map_err(|trap| explain(&trap, guest, limits));
-    guest.outside = None;
-    guest.capabilities.end_call();
-    outcome
+    }
 }

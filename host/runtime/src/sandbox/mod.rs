@@ -1,7 +1,7 @@
 //! The sandbox that a guest runs in. Nothing outside this module names wasmtime.
 //!
 //! Code goes from [`Compiled`] to a linked [`Program`] to an [`Instance`], which takes and gives
-//! wire bytes and [`Handle`]s, and reaches other objects only through [`Outside`].
+//! wire bytes and [`Handle`]s, and reaches other objects only through [`CallHost`].
 
 mod cache;
 mod capability;
@@ -11,18 +11,20 @@ mod failure;
 mod guest;
 mod incoming;
 mod instance;
+mod local;
 mod machine_code;
 mod marshal;
 mod program;
 mod slots;
 mod translation;
+pub mod web;
+pub mod worker;
 
 pub(crate) use self::{
     capability::{Agent, Grants, Outlet, Relay, provides, suggest_policy},
     compiler::{Compiled, Compiler},
     failure::out_of_time,
-    guest::{HANDLE_COST, Outside},
-    instance::{Handle, Instance, OwnResource, Returned, allowance},
-    program::{Program, Purpose},
+    guest::{CallHost, HANDLE_COST},
+    instance::{Handle, Instance, Invocation, OwnResource, Placement, Program, Returned},
     translation::{LARGEST_WORLD, Source, Translation, translate},
 };

@@ -1,4 +1,4 @@
-//! Linking: compiled code, WASI, and a stub for each import that [`Outside`](super::Outside) serves.
+//! Linking: compiled code, WASI, and a stub for each import that [`CallHost`](super::Outside) serves.
 
 use std::{
     collections::HashSet,
@@ -18,7 +18,8 @@ use super::{
     compiler::unloadable,
     engine::ENGINE,
     guest::Guest,
-    marshal::{self, Lifted, Lowered, Slot},
+    marshal,
+    marshal::{Lifted, Lowered, Slot},
     slots,
 };
 use crate::policy::Limits;
@@ -28,7 +29,7 @@ static WASI_FOR_SLOTS: LazyLock<Option<Linker<Guest>>> =
     LazyLock::new(|| slots::engine().map(wasi));
 
 /// A component that can be instantiated.
-pub(crate) struct Program {
+pub(crate) struct LocalProgram {
     pub(super) linked: Arc<Linked>,
     /// The same again, for an instance that gets one of the [`slots`].
     pub(super) in_slot: Option<Arc<Linked>>,
@@ -41,7 +42,7 @@ pub(crate) struct Purpose<'a> {
     pub(crate) limits: &'a Limits,
     /// Each instance serves one call, so it must start quickly.
     pub(crate) for_one_call: bool,
-    /// It runs in a worker, and [`Outside::relay`](super::Outside::relay) leads to the host.
+    /// It runs in a worker, and [`CallHost::relay`](super::Outside::relay) leads to the host.
     pub(crate) is_relayed: bool,
 }
 
@@ -58,9 +59,9 @@ pub(super) struct Export {
     pub(super) serves_web: bool,
 }
 
-impl Program {
+impl LocalProgram {
     /// A call names one of `exports` by its place. The functions of `imports` are numbered through,
-    /// in order, for [`Outside::call`](super::Outside::call). Unless the code
+    /// in order, for [`CallHost::call`](super::Outside::call). Unless the code
     /// [is quick to link](Compiled::is_quick_to_link), this blocks.
     pub(crate) fn link(
         compiled: &Arc<Compiled>,
@@ -107,7 +108,7 @@ impl Export {
         Ok(Self {
             index: index.ok_or_else(missing)?,
             result_width: marshal::width(function.result()),
-            serves_web: function.signature() == crate::web::handle(),
+            serves_web: function.signature() == crate::sandbox::web::handle(),
         })
     }
 }
@@ -173,8 +174,9 @@ async fn call_out(
     lifted: Lifted,
 ) -> wasmtime::Result<Lowered> {
     let guest = store.data_mut();
-    let outside = guest
-        .outside
+    let host = guest
+        .call
+        .host
         .clone()
         .ok_or_else(|| wasmtime::format_err!("an import was called outside any call"))?;
     let take = |slot| match slot {
@@ -195,7 +197,7 @@ async fn call_out(
             arguments.references.clear();
         }
     }
-    let result = outside.call(import, target, arguments).await?;
+    let result = host.call(import, target, arguments).await?;
     let stubs = &mut store.data_mut().stubs;
     let handles = result
         .references

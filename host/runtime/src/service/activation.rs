@@ -10,13 +10,10 @@ use farcall_wire::{ErrorKind, Result};
 
 use super::{
     Service, Version,
-    occupant::Occupant,
+    call_context::CallContext,
+    instance::PooledInstance,
     pool::{Pool, Sparing},
-    resident::Resident,
-    serving,
 };
-
-use crate::scheduler;
 
 const SETTLING_POLL: Duration = Duration::from_millis(2);
 
@@ -28,7 +25,7 @@ impl Service {
         self.is_limited.store(version.spec.callers.is_some(), SeqCst);
         self.pools().iter().for_each(|pool| pool.replace(version.clone()));
         self.activity.forgive();
-        self.revive();
+        self.schedule_restart();
     }
 
     /// Running calls finish, and then their instances stop. All other calls get `no-such-object`.
@@ -62,18 +59,18 @@ impl Service {
     }
 
     /// Starts `version` and throws it away with all that it wrote, to learn whether it can start.
-    pub(crate) async fn rehearse(&self, version: &Arc<Version>) -> Result<()> {
+    pub(crate) async fn dry_run(&self, version: &Arc<Version>) -> Result<()> {
         let key = self.keyed.lock().keys().next().map(|key| key.to_string()).unwrap_or_default();
-        let stand_in = Service::new(self.platform.clone(), random_id(), version.clone());
-        let pool = stand_in.pool_for(version.spec.is_keyed().then_some(&key))?;
+        let trial = Service::new(self.executor.clone(), random_id(), version.clone());
+        let pool = trial.pool_for(version.spec.is_keyed().then_some(&key))?;
         let turn = pool.join(None, &[])?.wait().await?;
-        let (loaded, service) = (version.load(&self.platform).await?.clone(), stand_in.clone());
+        let (loaded, service) = (version.load(&self.executor.loader).await?.clone(), trial.clone());
         let start = Box::pin(async move {
-            Resident::start(&loaded, &Occupant::new(&service, &turn, None).rehearsing())
+            PooledInstance::start(&loaded, &CallContext::new(&service, &turn, None).dry_run())
                 .await
                 .map(drop)
         });
-        scheduler::run(&stand_in, false, start).await.map_err(|cause| {
+        trial.runner.run(false, start).await.map_err(|cause| {
             ErrorKind::Codebase
                 .error("the new code cannot start, so the old keeps serving")
                 .with_cause(cause)
@@ -81,22 +78,37 @@ impl Service {
     }
 
     /// If the service is to be kept running, starts it: at once, or later if it keeps failing.
-    pub(crate) fn revive(self: &Arc<Self>) {
+    pub(crate) fn schedule_restart(self: &Arc<Self>) {
         if !self.version().spec.restart || self.closed.load(SeqCst) {
             return;
         }
         let Some(delay) = self.activity.plan_restart() else { return };
         let service = Arc::downgrade(self);
-        self.platform.runtime.spawn(async move {
+        self.executor.runtime.spawn(async move {
             tokio::time::sleep(delay).await;
             let Some(service) = service.upgrade() else { return };
             service.activity.begin_restart();
             if service.version().spec.restart
-                && let (true, _pass) = service.is_due_here().await
+                && let Some(_owned) = service.acquire().await
             {
-                service.clone().in_its_turn(serving::wake(service)).await;
+                service.runner.clone().run_in_background(service.start_instance()).await;
             }
         });
+    }
+
+    /// Starts an instance with no call for it, unless one is running.
+    async fn start_instance(self: Arc<Self>) {
+        let Ok(ticket) = self.pool.join_in_background(None) else { return };
+        let Ok(mut turn) = ticket.wait().await else { return };
+        turn.instance.take_if(|instance| instance.is_stale());
+        if turn.instance.is_none() {
+            let context = CallContext::new(&self, &turn, None);
+            let started = async {
+                PooledInstance::start(context.version.load(&self.executor.loader).await?, &context)
+                    .await
+            };
+            turn.instance = started.await.map_err(|error| context.failed("to start", error)).ok();
+        }
     }
 }
 

@@ -5,14 +5,16 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use farcall_client::{Caller, Reply, hosting::admin::Latency};
+use farcall_client::{
+    Caller, Reply,
+    hosting::{Backoff, admin::Latency},
+};
 use farcall_wire::{Error, ErrorKind, Result, Signature, protocol::Budget, text::Escaped};
 use parking_lot::Mutex;
 
-use crate::logbook::Log;
+use crate::tenant::logbook::Log;
 
-const FIRST_DELAY: Duration = Duration::from_millis(100);
-const LONGEST_DELAY: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(30));
 /// A failure this long after the last starts the delays again.
 const HEALTHY: Duration = Duration::from_secs(60);
 /// The upper ends of the latency buckets, in microseconds. One more bucket takes the rest.
@@ -114,7 +116,8 @@ impl Activity {
     /// How long to wait before a restart, unless one is planned already.
     pub(super) fn plan_restart(&self) -> Option<Duration> {
         let mut failures = self.failures.lock();
-        let delay = failures.streak.map_or(Duration::ZERO, |(length, _)| delay_after(length));
+        let delay =
+            failures.streak.map_or(Duration::ZERO, |(length, _)| BACKOFF.delay_after(length));
         (!std::mem::replace(&mut failures.restart_planned, true)).then_some(delay)
     }
 
@@ -131,6 +134,10 @@ pub(super) struct Timing<'a> {
 }
 
 impl Timing<'_> {
+    pub(super) fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
     pub(super) fn end(mut self, outcome: &Result<Reply>) {
         self.succeeded = outcome.is_ok();
         match outcome {
@@ -150,10 +157,6 @@ impl Drop for Timing<'_> {
     fn drop(&mut self) {
         self.activity.count(self.started.elapsed(), self.succeeded);
     }
-}
-
-fn delay_after(failures: u32) -> Duration {
-    FIRST_DELAY.saturating_mul(2u32.saturating_pow(failures - 1)).min(LONGEST_DELAY)
 }
 
 /// Arguments, results and keys are the users' own, and stay out of the log.
@@ -190,7 +193,8 @@ mod tests {
 
     #[test]
     fn restarts_wait_twice_as_long_each_time_up_to_a_ceiling() {
-        let delays = [1, 2, 3, 10, u32::MAX].map(|failures| delay_after(failures).as_millis());
+        let delays =
+            [1, 2, 3, 10, u32::MAX].map(|failures| BACKOFF.delay_after(failures).as_millis());
         assert_eq!(delays, [100, 200, 400, 30_000, 30_000]);
     }
 }

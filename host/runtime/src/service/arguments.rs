@@ -5,14 +5,11 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use farcall_client::{Payload, Reference};
-use farcall_wire::{Error, ErrorKind, Function, Result, text::Size, validate_for};
+use farcall_client::{Payload, Reference, hosting::prelude::*};
+use farcall_wire::{Error, ErrorKind, Function, Reason, Result, text::Size, validate_for};
 
 use super::{
-    life::Life,
-    loaded::Loaded,
-    objects::{Receiver, ResourceObject},
-    parcels::Parcels,
+    ResourceObject, handle::InstanceHandle, loaded::Loaded, objects::Receiver, parcels::Parcels,
 };
 use crate::{
     policy::Limits,
@@ -24,7 +21,7 @@ pub(super) struct Destination<'a> {
     pub(super) loaded: &'a Loaded,
     pub(super) limits: &'a Limits,
     pub(super) parcels: &'a Arc<Parcels>,
-    pub(super) life: &'a Arc<Life>,
+    pub(super) instance: &'a Arc<InstanceHandle>,
     pub(super) stubs: usize,
 }
 
@@ -71,7 +68,7 @@ impl Destination<'_> {
             }
             let object = reference
                 .downcast::<ResourceObject>()
-                .filter(|object| object.lives_in(self.life))
+                .filter(|object| object.lives_in(self.instance))
                 .ok_or_else(foreign)?;
             let resource = object.receiver()?.resource;
             let earlier = given_up
@@ -109,13 +106,14 @@ impl Destination<'_> {
     /// Refuses while the guest still has room, so that callers who hoard resources cannot make it trap.
     fn check_room(&self, new_stubs: usize) -> Result<()> {
         let most = self.limits.memory as usize / HANDLE_COST / 8 * 7;
-        if self.life.resources.load(SeqCst) + self.stubs + new_stubs < most {
+        if self.instance.resources.load(SeqCst) + self.stubs + new_stubs < most {
             return Ok(());
         }
         Err(ErrorKind::Limit
             .error(format!(
                 "the instance holds the {most} resources and stubs that its memory has room for"
             ))
+            .with_reason(Reason::OutOfMemory)
             .with_help(
                 "drop the ones that are done with, or raise `memory` under [limits] in the policy",
             ))
@@ -127,6 +125,7 @@ impl Destination<'_> {
                 "the arguments would fill over half of the service's {} of memory",
                 Size(self.limits.memory)
             ))
+            .with_reason(Reason::OutOfMemory)
             .with_help("send less at once, or raise `memory` under [limits] in the policy")
     }
 }

@@ -16,14 +16,14 @@ use std::{
 use farcall_wire::{ErrorKind, Result};
 use parking_lot::Mutex;
 
-use super::{life::Life, pool::Pool};
+use super::{handle::InstanceHandle, pool::Pool};
 
 /// The queued calls that hold up each turn. Marks are unique, so one table serves the process.
 static HELD_UP_BY: LazyLock<Mutex<HashMap<u64, Vec<Arc<Wait>>>>> = LazyLock::new(Mutex::default);
 
 struct Wait {
     pool: Arc<Pool>,
-    home: Option<Arc<Life>>,
+    home: Option<Arc<InstanceHandle>>,
     chain: Vec<u64>,
 }
 
@@ -38,7 +38,11 @@ pub(super) fn new_mark() -> u64 {
 }
 
 /// Records that a call with `chain` is queued, unless it would never leave the queue.
-pub(super) fn wait(pool: Arc<Pool>, home: Option<Arc<Life>>, chain: &[u64]) -> Result<Waiting> {
+pub(super) fn wait(
+    pool: Arc<Pool>,
+    home: Option<Arc<InstanceHandle>>,
+    chain: &[u64],
+) -> Result<Waiting> {
     let wait = Arc::new(Wait { pool, home, chain: chain.to_vec() });
     let mut table = HELD_UP_BY.lock();
     chain.iter().for_each(|mark| table.entry(*mark).or_default().push(wait.clone()));

@@ -9,10 +9,7 @@ use farcall_bindgen::{Interface, World};
 use farcall_client::Reference;
 use farcall_wire::{Error, ErrorKind, Function, Result, Role, Type, track};
 
-use super::{
-    context::{self, ContextFunction},
-    parcels::LinkedCode,
-};
+use super::{guest_context, guest_context::ContextFunction, parcels::LinkedCode};
 use crate::{policy::line, sandbox::provides};
 
 /// What an import's functions are called on. A method's go to its handle in any case.
@@ -72,8 +69,8 @@ impl Imports {
                 let link =
                     links.iter().find(|(key, _)| names(key, name)).map(|(_, route)| route.clone());
                 let context = ContextFunction::find(function.signature()).map(Route::Context);
-                let callback =
-                    (is_callback && track(name) != context::INTERFACE).then_some(Route::Unlinked);
+                let callback = (is_callback && track(name) != guest_context::INTERFACE)
+                    .then_some(Route::Unlinked);
                 let Some(route) = context.or(link).or(callback) else {
                     missing.extend((missing.last() != Some(&name)).then_some(name));
                     continue;
@@ -128,7 +125,7 @@ impl Imports {
 pub(crate) fn needs_link(interface: &Interface) -> bool {
     let of_resources_alone =
         interface.functions.iter().all(|function| function.role() != Role::Plain);
-    let provided = provides(&interface.name) || track(&interface.name) == context::INTERFACE;
+    let provided = provides(&interface.name) || track(&interface.name) == guest_context::INTERFACE;
     !provided
         && (!of_resources_alone
             || (interface.name.starts_with("wasi:") && !interface.functions.is_empty()))
@@ -176,7 +173,7 @@ fn unprovided(missing: &[&str]) -> Error {
         .iter()
         .take(16)
         .fold(error, |error, name| error.with_note(format!("nor {name}")));
-    if track(missing[0]) == context::INTERFACE {
+    if track(missing[0]) == guest_context::INTERFACE {
         return error.with_help("build it against this version's wit/host.wit");
     }
     error.with_help(format!(

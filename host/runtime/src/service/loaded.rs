@@ -7,19 +7,16 @@ use std::{
 
 use farcall_bindgen::World;
 use farcall_client::{Reference, hosting::Identity};
-use farcall_wire::{Contract, ErrorKind, Function, Kind, Name, Result, Signature, Type, track};
+use farcall_wire::{Contract, ErrorKind, Function, Kind, Result, Signature, Type, track};
 
 use super::{
-    Spec, Version,
-    imports::{Imports, Route, names},
+    FetchedCode, Spec,
+    imports::{Imports, Route, names, uses_wasi_resource, wasi_interfaces},
     parcels::ParcelCode,
 };
 use crate::{
-    Mode,
-    files::blocking,
-    platform::Platform,
-    sandbox::{Compiled, Grants},
-    worker::{Placement, Program},
+    base::Mode,
+    sandbox::{Grants, Placement, Program, web},
 };
 
 pub(super) const LIFECYCLE: &str = "farcall:host/lifecycle@0.1";
@@ -56,48 +53,24 @@ impl ResourceType {
 }
 
 impl Loaded {
-    /// `owner` is the service whose log it writes to.
-    pub(super) async fn link(
-        platform: &Platform,
+    /// Unless the code [is quick to link](crate::sandbox::Compiled::is_quick_to_link), this blocks.
+    pub(super) fn new(
         spec: &Spec,
-        owner: &Name,
-        compiled: &Arc<Compiled>,
-        links: BTreeMap<String, Route>,
-    ) -> Result<Self> {
-        let placement = platform.workers.placement(&spec.group)?;
-        let grants = Grants::new(
-            platform.log_of(owner, &spec.group).labelled(&spec.name),
-            &spec.policy,
-            &spec.settings,
-            platform.network.clone(),
-            Some(platform.secrets.reader(&spec.group)),
-        )?;
-        let loaded = if compiled.is_quick_to_link(spec.mode == Mode::PerCall) {
-            Self::assemble(spec, compiled, &links, grants, placement)?
-        } else {
-            let (spec, compiled) = (spec.clone(), compiled.clone());
-            blocking(move || Self::assemble(&spec, &compiled, &links, grants, placement)).await?
-        };
-        loaded.program.prepare().await?;
-        Ok(loaded)
-    }
-
-    fn assemble(
-        spec: &Spec,
-        compiled: &Arc<Compiled>,
+        FetchedCode { compiled, contract, .. }: FetchedCode,
         links: &BTreeMap<String, Route>,
         grants: Arc<Grants>,
         placement: Placement,
     ) -> Result<Self> {
         let world = &compiled.world;
-        let contract = Arc::new(Version::contract_of(world, spec.wit.as_deref()));
+        let contract =
+            contract.unwrap_or_else(|| Arc::new(contract_of(world, spec.wit.as_deref())));
         let (imports, stubbed) = Imports::resolve(world, links)?;
         check_linked_code(&imports)?;
         let lifecycle = lifecycle_of(world)?;
         let exports = Vec::from_iter(contract.functions().iter().chain(lifecycle.iter().copied()));
         let for_one_call = spec.mode == Mode::PerCall;
         let program = placement.link(
-            compiled,
+            &compiled,
             (&exports, &stubbed),
             (&spec.policy, &grants),
             for_one_call,
@@ -129,7 +102,10 @@ impl Loaded {
                 .collect(),
             grants,
             program,
-            identity: Arc::new(Identity { service: spec.name.clone(), group: spec.group.clone() }),
+            identity: Arc::new(Identity {
+                service: spec.name.clone(),
+                group: spec.group.to_string(),
+            }),
             parcel_code: ParcelCode::new(
                 spec.name.clone(),
                 spec.group.clone(),
@@ -236,4 +212,25 @@ fn resource_types(contract: &Contract) -> (Vec<ResourceType>, HashMap<String, us
         });
     }
     (types, kinds)
+}
+
+/// The functions that callers see: all that are exported, but for `lifecycle` and those that
+/// pass WASI's own resources. An HTTP handler is there in [another form](web).
+pub(crate) fn contract_of(world: &World, wit: Option<&str>) -> Contract {
+    let wasi = wasi_interfaces(world);
+    let served = world.exports.iter().filter(|interface| track(&interface.name) != LIFECYCLE);
+    let functions =
+        served.clone().flat_map(|interface| &interface.functions).filter_map(|function| {
+            match uses_wasi_resource(function, &wasi) {
+                true => web::in_place_of(function),
+                false => Some(function.clone()),
+            }
+        });
+    let interfaces =
+        served.map(|interface| interface.name.clone()).filter(|name| !name.is_empty()).collect();
+    Contract::new(
+        Kind { resource: None, interfaces },
+        functions.collect(),
+        wit.unwrap_or(&world.wit).into(),
+    )
 }

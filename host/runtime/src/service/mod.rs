@@ -1,28 +1,29 @@
 //! Services: a descriptor, the instances of it that are running, and the one way a call reaches them.
 //!
-//! A call is resolved, queued, checked in full and only then run. While it is queued its caller may
-//! drop it. Once it has a turn it runs to its end, because dropping it would poison the instance.
+//! `call.rs` has the whole way of a call, and `loader.rs` that of code.
 
 mod activation;
 mod activity;
-mod admission;
 mod arguments;
-mod census;
-mod context;
+mod call;
+mod call_context;
 mod deadlock;
-mod errand;
+mod effects;
+mod executor;
+mod facet;
+mod guest_context;
+mod handle;
 mod imports;
-mod life;
-mod listeners;
+mod instance;
+mod lifecycle;
+mod limiter;
 mod loaded;
+mod loader;
 mod objects;
-mod occupant;
 mod parcels;
-mod placed;
+mod placement;
 mod pool;
 mod replay;
-mod resident;
-mod serving;
 mod version;
 
 use std::{
@@ -31,43 +32,47 @@ use std::{
         Arc, Weak,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
-    time::Instant,
 };
 
-use farcall_client::{BoxFuture, Call, Reference, Reply};
+use farcall_client::{Client, Reference, hosting::prelude::*};
 use farcall_wire::{
-    Error, ErrorKind, ObjectId, Result,
+    Contract, Error, ErrorKind, ObjectId, Result,
     protocol::{Budget, Charge},
 };
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::{
     activity::Activity,
-    census::Census,
+    executor::Executor,
+    facet::Facet,
     imports::needs_link,
+    limiter::InstanceLimiter,
+    loaded::contract_of,
+    loader::{FetchedCode, Loader},
+    objects::{ResourceObject, gone},
     parcels::{ParcelCode, Parcels},
+    placement::Router,
     version::{Spec, Version},
 };
 use self::{
-    life::{Chore, Life},
-    listeners::Listeners,
-    objects::{Holders, ResourceObject, ServiceObject},
-    pool::{Pool, Ticket},
+    lifecycle::Listeners,
+    objects::{Holders, ServiceObject},
+    pool::Pool,
 };
-use crate::{Mode, groups::Account, platform::Platform, scheduler};
-
-/// Arguments past this size take a connection's thread too long to check and copy.
-const BULKY: usize = 2 << 20;
+use crate::{
+    base::{Mode, scheduler::Runner},
+    tenant::groups::Account,
+};
 
 pub(crate) struct Service {
     pub(crate) id: ObjectId,
     pub(crate) activity: Arc<Activity>,
-    platform: Arc<Platform>,
-    /// Its group's. A rebind cannot change the group.
-    account: Arc<Account>,
-    /// Whether it is not public.
+    executor: Arc<Executor>,
+    /// The account of its group, which a rebind cannot change.
+    pub(crate) account: Arc<Account>,
+    runner: Arc<Runner>,
+    /// Whether it has a list of callers. A call to a public service then needs no lock to be admitted.
     is_limited: AtomicBool,
-    was_heavy: AtomicBool,
     version: RwLock<Arc<Version>>,
     message_limit: AtomicUsize,
     closed: AtomicBool,
@@ -76,38 +81,40 @@ pub(crate) struct Service {
     pool: Arc<Pool>,
     /// A key's pool lasts while it has an instance or a call.
     keyed: Mutex<HashMap<Arc<str>, Weak<Pool>>>,
-    /// Set for a parcel's sandbox, whose memory and time are its opener's.
-    lodging: Option<(Budget, Charge)>,
+    /// Set for a parcel's sandbox, which uses the memory and time of the instance that opened it.
+    /// The charge is for the sandbox itself.
+    parent_budget: Option<(Budget, Charge)>,
     holders: Mutex<Weak<Holders>>,
     listeners: Mutex<Listeners>,
 }
 
 impl Service {
-    pub(crate) fn new(platform: Arc<Platform>, id: ObjectId, version: Arc<Version>) -> Arc<Self> {
-        Self::lodged(platform, id, version, None)
+    pub(crate) fn new(executor: Arc<Executor>, id: ObjectId, version: Arc<Version>) -> Arc<Self> {
+        Self::with_parent_budget(executor, id, version, None)
     }
 
-    fn lodged(
-        platform: Arc<Platform>,
+    fn with_parent_budget(
+        executor: Arc<Executor>,
         id: ObjectId,
         version: Arc<Version>,
-        lodging: Option<(Budget, Charge)>,
+        parent_budget: Option<(Budget, Charge)>,
     ) -> Arc<Self> {
-        let account = platform.groups.account(&version.spec.group);
+        let account = executor.tenants.groups.account(&version.spec.group);
         Arc::new_cyclic(|service| Self {
             id,
             activity: Arc::new(Activity::within(&account.memory)),
+            runner: Runner::new(executor.scheduler.clone(), account.share.clone()),
             account,
             is_limited: AtomicBool::new(version.spec.callers.is_some()),
-            was_heavy: AtomicBool::new(false),
-            platform,
+
+            executor,
             message_limit: AtomicUsize::new(version.limits().message),
             closed: AtomicBool::new(false),
             is_bound: AtomicBool::new(false),
             pool: Pool::new(service.clone(), None, version.clone()),
             version: RwLock::new(version),
             keyed: Mutex::default(),
-            lodging,
+            parent_budget,
             holders: Mutex::default(),
             listeners: Mutex::default(),
         })
@@ -132,110 +139,22 @@ impl Service {
         self.version.read().clone()
     }
 
+    /// Loads the current version's code, if that has not been done.
+    pub(crate) async fn load_contract(&self) -> Result<Arc<Contract>> {
+        Ok(self.version().load(&self.executor.loader).await?.contract.clone())
+    }
+
+    /// The end of the host that runs it.
+    pub(crate) fn client(&self) -> &Client {
+        &self.executor.client
+    }
+
     pub(crate) fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }
 
     pub(crate) fn is_busy(&self) -> bool {
         self.account.forwarded.used() > 0 || self.pools().iter().any(|pool| pool.is_busy())
-    }
-
-    /// Calls the service, or `this` resource of it.
-    fn call<'a>(
-        self: &'a Arc<Self>,
-        this: Option<&'a ResourceObject>,
-        call: Call,
-    ) -> BoxFuture<'a, Result<Reply>> {
-        match self.cluster() {
-            None => Box::pin(self.call_here(this, call.into())),
-            Some(cluster) => self.call_in(cluster, this, call),
-        }
-    }
-
-    /// The call is boxed, or each future on its way would hold a copy.
-    async fn call_here(
-        self: &Arc<Self>,
-        this: Option<&ResourceObject>,
-        call: Box<Call>,
-    ) -> Result<Reply> {
-        let timing = self.activity.time_call();
-        let outcome = match self.platform.log_calls {
-            true => Box::pin(self.run_and_log(this, call)).await,
-            false => self.queue_and_run(this, call).await,
-        };
-        timing.end(&outcome);
-        outcome
-    }
-
-    async fn run_and_log(
-        self: &Arc<Self>,
-        this: Option<&ResourceObject>,
-        call: Box<Call>,
-    ) -> Result<Reply> {
-        let (started, function, caller) =
-            (Instant::now(), call.signature.clone(), call.caller.clone());
-        let outcome = self.queue_and_run(this, call).await;
-        activity::log_call(
-            &self.platform.logbook.of(&self.version().spec.name),
-            &function,
-            &caller,
-            started.elapsed(),
-            &outcome,
-        );
-        outcome
-    }
-
-    async fn queue_and_run(
-        self: &Arc<Self>,
-        this: Option<&ResourceObject>,
-        mut call: Box<Call>,
-    ) -> Result<Reply> {
-        let limit = self.message_limit.load(SeqCst);
-        if call.arguments.bytes.len() > limit {
-            return Err(self.refused(&call, Call::too_large(call.arguments.bytes.len(), limit)));
-        }
-        self.admit(this, &call)?;
-        let size = call.arguments.bytes.len();
-        let _room = self.account.hold_message(size).map_err(|why| self.refused(&call, why))?;
-        if !call.arguments.references.is_empty() {
-            Box::pin(Reference::resolve_all(&mut call.arguments.references)).await?;
-        }
-        let home = self.home_of(this, &call)?;
-        let pool = match this {
-            Some(_) if call.key.is_some() => return Err(no_keys()),
-            Some(_) => {
-                home.as_ref().and_then(|home| home.pool.upgrade()).ok_or_else(objects::gone)?
-            }
-            None => self.pool_for(call.key.as_deref())?,
-        };
-        if home
-            .as_ref()
-            .is_some_and(|home| home.is_alive() && home.pool.as_ptr() != Arc::as_ptr(&pool))
-        {
-            return Err(ErrorKind::TypeMismatch
-                .error("a resource in this call belongs to another key of the service"));
-        }
-        let ticket = pool.join(home, &call.chain).map_err(|why| self.refused(&call, why))?;
-        let waits = call.one_way || matches!(ticket, Ticket::Queued(_));
-        if call.one_way {
-            // Otherwise guests that notify each other would do so ever deeper in one stack.
-            tokio::task::yield_now().await;
-        }
-        let turn = ticket.wait().await?;
-        if waits {
-            self.admit(this, &call)?;
-        }
-        if call.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-            return Err(ErrorKind::Deadline.error("the deadline passed while the call was queued"));
-        }
-        if turn.version.spec.is_keyed() != pool.key.is_some() {
-            // A rebind changed the mode while the call was queued.
-            self.pool_for(call.key.as_deref())?;
-        }
-        self.check_owner(&turn.version.spec, &pool)?;
-        let this = this.map(ResourceObject::receiver).transpose()?;
-        scheduler::run(self, size > BULKY, Box::pin(serving::serve(self.clone(), turn, this, call)))
-            .await
     }
 
     fn pool_for(self: &Arc<Self>, key: Option<&str>) -> Result<Arc<Pool>> {
@@ -273,26 +192,6 @@ impl Service {
         [self.pool.clone()].into_iter().chain(keyed).collect()
     }
 
-    /// The instance that a call must go to, because the resources in it live there.
-    fn home_of(
-        self: &Arc<Self>,
-        this: Option<&ResourceObject>,
-        call: &Call,
-    ) -> Result<Option<Arc<Life>>> {
-        let passed =
-            call.arguments.references.iter().filter_map(Reference::downcast::<ResourceObject>);
-        let mut homes =
-            this.into_iter().chain(passed).filter_map(|resource| resource.life_in(self));
-        let Some(home) = homes.next() else { return Ok(None) };
-        match homes.find(|other| !Arc::ptr_eq(other, home)) {
-            Some(other) if !other.is_alive() || !home.is_alive() => Err(objects::gone()),
-            Some(_) => Err(ErrorKind::TypeMismatch
-                .error("the resources in this call live in different instances of the service")
-                .with_help("bind it with --mode single, so that they all live in one")),
-            None => Ok(Some(home.clone())),
-        }
-    }
-
     fn holders(self: &Arc<Self>) -> Arc<Holders> {
         let mut current = self.holders.lock();
         current.upgrade().unwrap_or_else(|| {
@@ -301,20 +200,11 @@ impl Service {
             holders
         })
     }
-
-    /// Has `life`'s instance do `chore` before its next call, and soon if none comes.
-    fn assign(self: &Arc<Self>, life: &Arc<Life>, chore: Chore) {
-        if life.add_chore(chore) {
-            self.platform
-                .runtime
-                .spawn(self.clone().in_its_turn(serving::sweep(self.clone(), life.clone())));
-        }
-    }
 }
 
 impl Drop for Service {
     fn drop(&mut self) {
-        // The census holds the pools of instances that may be stopped, and would keep them running.
+        // The limiter holds the pools of instances that may be stopped, and would keep them running.
         self.pools().iter().for_each(|pool| pool.close());
     }
 }

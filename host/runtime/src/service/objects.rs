@@ -5,12 +5,15 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::SeqCst},
 };
 
-use farcall_client::{BoxFuture, Call, Caller, Object, Reference, Reply, hosting::Hosted};
+use farcall_client::{
+    BoxFuture, Call, Caller, Object, Reference, Reply,
+    hosting::{Hosted, prelude::*},
+};
 use farcall_wire::{Contract, Error, ErrorKind, Name, Result, protocol::Budget};
 
 use super::{
     Service,
-    life::{Chore, Life},
+    handle::{InstanceEvent, InstanceHandle},
     loaded::Loaded,
     pool::Pool,
 };
@@ -23,7 +26,7 @@ pub(super) struct Holders {
 
 impl Drop for Holders {
     fn drop(&mut self) {
-        self.service.tell_listeners(Chore::Unreferenced);
+        self.service.post_to_listeners(InstanceEvent::Unreferenced);
     }
 }
 
@@ -34,11 +37,6 @@ impl Object for ServiceObject {
         self.0.service.version().contract()
     }
 
-    fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
-        let service = &self.0.service;
-        Box::pin(async { Ok(service.version().load(&service.platform).await?.contract.clone()) })
-    }
-
     fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>> {
         self.0.service.call(None, call)
     }
@@ -47,11 +45,21 @@ impl Object for ServiceObject {
         self.0.service.closed.load(SeqCst)
     }
 
+    fn as_hosted(&self) -> Option<&dyn HostedObject> {
+        Some(self)
+    }
+}
+
+impl HostedObject for ServiceObject {
+    fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
+        Box::pin(self.0.service.load_contract())
+    }
+
     fn admits(&self, caller: &Caller, _: usize) -> Result<()> {
         self.0.service.check_caller(caller)
     }
 
-    fn arrivals(&self) -> Option<Budget> {
+    fn argument_budget(&self) -> Option<Budget> {
         Some(self.0.service.account.messages.clone())
     }
 
@@ -65,14 +73,14 @@ impl Object for ServiceObject {
 }
 
 /// What all the resources of one instance have in common. A host may hold a million, so each is kept small.
-pub(super) struct Residence {
+pub(super) struct ResourceOwner {
     pub(super) holders: Arc<Holders>,
     pub(super) loaded: Arc<Loaded>,
-    pub(super) life: Arc<Life>,
+    pub(super) handle: Arc<InstanceHandle>,
 }
 
-pub(super) struct ResourceObject {
-    residence: Arc<Residence>,
+pub(crate) struct ResourceObject {
+    resource_owner: Arc<ResourceOwner>,
     resource: OwnResource,
     /// Whether the guest has taken it back.
     consumed: AtomicBool,
@@ -89,13 +97,13 @@ pub(super) struct Receiver {
 
 impl ResourceObject {
     pub(super) fn export(
-        residence: &Arc<Residence>,
+        resource_owner: &Arc<ResourceOwner>,
         resource: OwnResource,
         kind: usize,
     ) -> Reference {
-        residence.life.resources.fetch_add(1, SeqCst);
+        resource_owner.handle.resources.fetch_add(1, SeqCst);
         Reference::export(Self {
-            residence: residence.clone(),
+            resource_owner: resource_owner.clone(),
             resource,
             consumed: AtomicBool::new(false),
             kind: kind as u32,
@@ -103,16 +111,16 @@ impl ResourceObject {
     }
 
     /// Its instance, if that is one of `service`.
-    pub(super) fn life_in(&self, service: &Arc<Service>) -> Option<&Arc<Life>> {
-        Arc::ptr_eq(self.service(), service).then_some(&self.residence.life)
+    pub(super) fn instance_in(&self, service: &Arc<Service>) -> Option<&Arc<InstanceHandle>> {
+        Arc::ptr_eq(self.service(), service).then_some(&self.resource_owner.handle)
     }
 
     pub(super) fn pool(&self) -> Option<Arc<Pool>> {
-        self.residence.life.pool.upgrade()
+        self.resource_owner.handle.pool.upgrade()
     }
 
-    pub(super) fn lives_in(&self, life: &Arc<Life>) -> bool {
-        Arc::ptr_eq(&self.residence.life, life)
+    pub(super) fn lives_in(&self, handle: &Arc<InstanceHandle>) -> bool {
+        Arc::ptr_eq(&self.resource_owner.handle, handle)
     }
 
     /// Only whoever has the instance's turn can consume it, so the answer holds for that turn.
@@ -127,18 +135,18 @@ impl ResourceObject {
     /// The guest takes it back, so it is an object no more.
     pub(super) fn consume(&self) {
         if !self.consumed.swap(true, SeqCst) {
-            self.residence.life.resources.fetch_sub(1, SeqCst);
+            self.resource_owner.handle.resources.fetch_sub(1, SeqCst);
         }
     }
 
     pub(super) fn service(&self) -> &Arc<Service> {
-        &self.residence.holders.service
+        &self.resource_owner.holders.service
     }
 }
 
 impl Object for ResourceObject {
     fn contract(&self) -> Arc<Contract> {
-        self.residence.loaded.resources[self.kind as usize].contract.clone()
+        self.resource_owner.loaded.resources[self.kind as usize].contract.clone()
     }
 
     fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>> {
@@ -146,14 +154,20 @@ impl Object for ResourceObject {
     }
 
     fn is_gone(&self) -> bool {
-        !self.residence.life.is_alive() || self.consumed.load(SeqCst)
+        !self.resource_owner.handle.is_alive() || self.consumed.load(SeqCst)
     }
 
+    fn as_hosted(&self) -> Option<&dyn HostedObject> {
+        Some(self)
+    }
+}
+
+impl HostedObject for ResourceObject {
     fn admits(&self, caller: &Caller, _: usize) -> Result<()> {
         self.service().check_caller(caller)
     }
 
-    fn arrivals(&self) -> Option<Budget> {
+    fn argument_budget(&self) -> Option<Budget> {
         Some(self.service().account.messages.clone())
     }
 
@@ -169,21 +183,21 @@ impl Object for ResourceObject {
 impl Drop for ResourceObject {
     fn drop(&mut self) {
         if !*self.consumed.get_mut() {
-            self.service().assign(&self.residence.life, Chore::Destroy(self.resource));
+            self.service().post(&self.resource_owner.handle, InstanceEvent::Destroy(self.resource));
         }
     }
 }
 
 fn hosted(service: &Arc<Service>) -> Hosted<'_> {
     Hosted {
-        client: &service.platform.client,
+        client: &service.executor.client,
         lane: Arc::as_ptr(service).addr(),
         message_limit: service.message_limit.load(SeqCst),
         takes_keys: true,
     }
 }
 
-pub(super) fn gone() -> Error {
+pub(crate) fn gone() -> Error {
     ErrorKind::NoSuchObject
         .error("the object is gone")
         .with_note("it was consumed, its instance stopped after a failure, or its service was rebound or unbound")

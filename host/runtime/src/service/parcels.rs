@@ -11,21 +11,19 @@ use std::{
 
 use farcall_client::{
     BoxFuture, Call, Client, Parcel, Reference,
-    hosting::{Opener, random_id},
+    hosting::{Opener, prelude::*, random_id},
 };
 use farcall_wire::{
-    Contract, Digest, Error, ErrorKind, Name, Result, protocol::Budget, text::Escaped,
+    Contract, Digest, Error, ErrorKind, Name, Reason, Result, protocol::Budget, text::Escaped,
 };
 use futures_util::{FutureExt, future::Shared};
 use parking_lot::Mutex;
 
-use super::{Service, Spec, Version};
+use super::{Executor, Service, Version};
 use crate::{
-    Codebase, Policy,
-    codebase::{FetchOptions, Verified},
-    files::blocking,
-    platform::Platform,
-    policy::{Limits, line},
+    base::{GroupName, files::blocking},
+    codebase::{Codebase, FetchOptions, Resolver, Verified},
+    policy::{Limits, Policy, line},
 };
 
 /// Different components that one service keeps compiled, or is getting.
@@ -38,7 +36,7 @@ type Loading = Shared<BoxFuture<'static, Result<Arc<Version>>>>;
 /// The code that one policy may open.
 pub(crate) struct ParcelCode {
     name: Name,
-    group: String,
+    group: GroupName,
     policy: Arc<Policy>,
     linked: Vec<Arc<LinkedCode>>,
     to_peers: OnceLock<Client>,
@@ -48,7 +46,7 @@ pub(crate) struct ParcelCode {
 
 /// The parcels of one instance, or of one client.
 pub(crate) struct Parcels {
-    platform: Arc<Platform>,
+    pub(super) executor: Arc<Executor>,
     code: Arc<ParcelCode>,
     memory: Budget,
     /// For the plain functions of linked code.
@@ -65,24 +63,20 @@ pub(super) struct LinkedCode {
 impl Parcels {
     /// Parcels get three quarters of `memory` at most, so that they cannot leave their opener none.
     pub(crate) fn within(
-        platform: Arc<Platform>,
+        executor: Arc<Executor>,
         code: Arc<ParcelCode>,
         memory: &Budget,
     ) -> Arc<Self> {
         let share = usize::try_from(code.policy.limits().memory / 4 * 3).unwrap_or(usize::MAX);
-        Arc::new(Self { platform, code, memory: memory.share(share), private: Mutex::default() })
+        Arc::new(Self { executor, code, memory: memory.share(share), private: Mutex::default() })
     }
 
     pub(super) fn limits(&self) -> &Limits {
         self.code.policy.limits()
     }
 
-    pub(super) fn platform(&self) -> &Platform {
-        &self.platform
-    }
-
     pub(super) fn client(&self) -> &Client {
-        &self.platform.client
+        &self.executor.client
     }
 
     /// Puts a reference that was handed over under this policy, in place of any other's.
@@ -134,24 +128,24 @@ impl Parcels {
         self.check(&parcel)?;
         let version = match self.code.linked(parcel.digest()) {
             Some(linked) => linked.version.clone(),
-            None => self.code.load(&self.platform, &parcel)?.await?,
+            None => self.code.load(&self.executor, &parcel)?.await?,
         };
         let mut make = Call::new(parcel.signature().clone(), parcel.arguments().clone());
-        make.chain = chain;
+        make.routing_mut().chain = chain;
         Ok(self.sandbox(version)?.call(make).await?.result.reference(0)?.clone())
     }
 
     fn sandbox(&self, version: Arc<Version>) -> Result<Reference> {
-        let rent = self.memory.charge(SANDBOX_COST).ok_or_else(|| {
-            ErrorKind::Limit.error("there is no memory left to open another parcel in").with_help(
+        let charge = self.memory.charge(SANDBOX_COST).ok_or_else(|| {
+            ErrorKind::Limit.error("there is no memory left to open another parcel in").with_reason(Reason::OutOfMemory).with_help(
                 "drop the ones that are done with, or raise `memory` under [limits] in the policy",
             )
         })?;
-        Ok(Service::lodged(
-            self.platform.clone(),
+        Ok(Service::with_parent_budget(
+            self.executor.clone(),
             random_id(),
             version,
-            Some((self.memory.clone(), rent)),
+            Some((self.memory.clone(), charge)),
         )
         .reference())
     }
@@ -160,7 +154,7 @@ impl Parcels {
 impl ParcelCode {
     pub(super) fn new(
         name: Name,
-        group: String,
+        group: GroupName,
         policy: Policy,
         linked: Vec<Arc<LinkedCode>>,
     ) -> Arc<Self> {
@@ -169,8 +163,8 @@ impl ParcelCode {
     }
 
     /// For a client, which has no imports.
-    pub(crate) fn of_client(name: Name, group: &str, policy: Policy) -> Arc<Self> {
-        Self::new(name, group.to_owned(), policy, Vec::new())
+    pub(crate) fn of_client(name: Name, policy: Policy) -> Arc<Self> {
+        Self::new(name, GroupName::default(), policy, Vec::new())
     }
 
     fn linked(&self, digest: Digest) -> Option<&LinkedCode> {
@@ -178,7 +172,7 @@ impl ParcelCode {
     }
 
     /// The work goes on if the caller's time runs out, so that a second try finds it done.
-    fn load(self: &Arc<Self>, platform: &Arc<Platform>, parcel: &Parcel) -> Result<Loading> {
+    fn load(self: &Arc<Self>, executor: &Arc<Executor>, parcel: &Parcel) -> Result<Loading> {
         let mut recent = self.recent.lock();
         let outcome = |loading: &Loading| loading.clone().now_or_never();
         recent.retain(|(_, loading)| !matches!(outcome(loading), Some(Err(_))));
@@ -196,7 +190,7 @@ impl ParcelCode {
             .map(|(_, loading)| loading)
             .unwrap_or_else(|| {
                 let task =
-                    platform.runtime.spawn(self.clone().compile(platform.clone(), parcel.clone()));
+                    executor.runtime.spawn(self.clone().compile(executor.clone(), parcel.clone()));
                 let lost =
                     |_| Err(ErrorKind::Codebase.error("the parcel's code could not be compiled"));
                 task.map(move |joined| joined.unwrap_or_else(lost)).boxed().shared()
@@ -207,22 +201,24 @@ impl ParcelCode {
 
     async fn compile(
         self: Arc<Self>,
-        platform: Arc<Platform>,
+        executor: Arc<Executor>,
         parcel: Parcel,
     ) -> Result<Arc<Version>> {
         // Several times a call's, since it is shared by all who send this code; but not without end.
         let patience = self.policy.limits().call_time.saturating_mul(3);
-        let fetched = tokio::time::timeout(patience, self.fetch(&platform, &parcel)).await;
+        let fetched =
+            tokio::time::timeout(patience, self.fetch(&executor.loader.resolver, &parcel)).await;
         let code = fetched.map_err(|_| {
             ErrorKind::Codebase
                 .error(format!("the parcel's code did not arrive within {patience:?}"))
         })??;
-        platform.check_signed(&self.group, &code).await?;
-        let compiled = platform.compiler.once(&self.group, code).await?;
-        Version::sandboxed(&platform, &self.name, &self.group, &self.policy, &compiled).await
+        let loader = &executor.loader;
+        let code = loader.resolver.check_signed(&self.group, code).await?;
+        let compiled = loader.compiler.once(&self.group, code).await?;
+        loader.sandboxed(&self.name, &self.group, &self.policy, compiled).await
     }
 
-    async fn fetch(&self, platform: &Platform, parcel: &Parcel) -> Result<Verified> {
+    async fn fetch(&self, resolver: &Resolver, parcel: &Parcel) -> Result<Verified> {
         let source = parcel.source().filter(|_| self.policy.allows_code_from_caller());
         let allowed: Vec<_> =
             parcel.urls().iter().filter(|url| self.policy.allows_code_url(url)).collect();
@@ -233,9 +229,12 @@ impl ParcelCode {
         };
         let options = FetchOptions { allow: Some(Arc::new(allow)), ..FetchOptions::default() };
         let from_url = async {
-            platform
-                .parcel_fetcher
-                .fetch(&self.group, &Codebase::parse(allowed)?.pinned(parcel.digest()), &options)
+            resolver
+                .fetch_transient(
+                    &self.group,
+                    &Codebase::parse(allowed)?.pinned(parcel.digest()),
+                    &options,
+                )
                 .await
         };
         let source = match (from_url.await, source) {
@@ -260,33 +259,15 @@ impl ParcelCode {
 }
 
 impl LinkedCode {
-    pub(super) async fn load(
-        platform: &Platform,
-        importer: &Spec,
-        import: &str,
-        urls: &[String],
-    ) -> Result<Arc<Self>> {
-        let unpinned = || ErrorKind::Codebase.error(format!("no code was recorded for {import}"));
-        let digest = *importer.linked.get(import).ok_or_else(unpinned)?;
-        let codebase = Codebase::parse(urls)?.pinned(digest);
-        let code = platform.fetch(&importer.group, &codebase).await?;
-        let compiled = platform.compiled(&importer.group, &codebase, digest).await?;
-        let version = Version::sandboxed(
-            platform,
-            &importer.name,
-            &importer.group,
-            &importer.policy,
-            &compiled,
-        )
-        .await?;
-        // As they print, which is without passwords.
+    pub(super) fn new(version: Arc<Version>, codebase: &Codebase, code: &Verified) -> Arc<Self> {
+        // A URL prints without its password.
         let urls = codebase
             .urls()
             .iter()
             .filter(|url| !url.is_local_file())
             .map(ToString::to_string)
             .collect();
-        Ok(Arc::new(Self { version, urls, source: Parcel::source_of(code.bytes().clone()) }))
+        Arc::new(Self { version, urls, source: Parcel::source_of(code.bytes().clone()) })
     }
 
     pub(super) fn contract(&self) -> Arc<Contract> {

@@ -3,9 +3,9 @@
 use farcall_client::{Call, Payload, Reply};
 use farcall_wire::{Digest, ErrorKind, Function, Result, Writer};
 
-use super::{Service, errand::Errand, objects::Receiver};
+use super::{Service, effects::CallEffects, objects::Receiver};
 use crate::{
-    sandbox::Outside,
+    sandbox::CallHost,
     state::{StoredReply, Transaction},
 };
 
@@ -44,8 +44,12 @@ pub(super) async fn recall(
     }
     // A connection's address changes when it is made anew, so callers with no name are one caller.
     // The operator is among them, since the token in a data folder is shown only when it is needed.
-    let name =
-        service.platform.access.sure_name_of(&call.caller)?.filter(|name| name != "operator");
+    let name = service
+        .executor
+        .tenants
+        .access
+        .sure_name_of(call.caller())?
+        .filter(|name| name != "operator");
     let caller = name.unwrap_or_else(|| "anyone".to_owned());
     let stored = transaction.recall(&caller, key, request_digest(call)).await?;
     Ok(stored.map(|stored| {
@@ -55,10 +59,10 @@ pub(super) async fn recall(
     }))
 }
 
-pub(super) fn remember(errand: &Errand, reply: &Reply) {
+pub(super) fn remember(effects: &CallEffects, reply: &Reply) {
     let metadata =
         reply.metadata.iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect();
-    errand.transaction().inspect(|transaction| {
+    effects.transaction().inspect(|transaction| {
         transaction.remember(StoredReply { bytes: reply.result.bytes.clone(), metadata })
     });
 }

@@ -2,23 +2,16 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use farcall_bindgen::World;
-use farcall_client::{BoxFuture, Reference, hosting::random_id};
-use farcall_wire::{Contract, Digest, Kind, Name, ObjectId, Result, Target, track};
+use farcall_client::{BoxFuture, Reference};
+use farcall_wire::{Contract, Digest, Kind, Name, ObjectId, Result};
 use tokio::sync::OnceCell;
 
-use super::{
-    imports::{Route, names, uses_wasi_resource, wasi_interfaces},
-    loaded::{LIFECYCLE, Loaded},
-    parcels::LinkedCode,
-};
+use super::{Loader, loaded::Loaded};
 use crate::{
-    Codebase, Mode, Policy,
-    access::Callers,
-    platform::Platform,
-    policy::{Limits, ServiceLink},
-    registry::DEFAULT_GROUP,
-    sandbox::Compiled,
+    base::{GroupName, Mode, machine::cores},
+    codebase::Codebase,
+    policy::{Limits, Policy},
+    tenant::access::{AccessList, Callers},
 };
 
 /// How long a key's instance stays without a call, unless `idle` is set.
@@ -31,7 +24,7 @@ const LEAST_POOL: usize = 4;
 #[derive(Clone)]
 pub(crate) struct Spec {
     pub(crate) name: Name,
-    pub(crate) group: String,
+    pub(crate) group: GroupName,
     pub(crate) codebase: Codebase,
     pub(crate) digest: Digest,
     pub(crate) policy: Policy,
@@ -62,6 +55,20 @@ impl Spec {
     pub(crate) fn is_keyed(&self) -> bool {
         self.mode == Mode::PerKey
     }
+
+    /// Whether it must run on one host, or on one for each key.
+    pub(crate) fn needs_owner(&self) -> bool {
+        matches!(self.mode, Mode::Single | Mode::PerKey) || self.policy.allows_state()
+    }
+
+    pub(crate) fn access_list(&self) -> AccessList<'_> {
+        AccessList {
+            name: &self.name,
+            group: &self.group,
+            callers: self.callers.as_ref(),
+            is_unbound: self.unbound_from.is_some(),
+        }
+    }
 }
 
 pub(crate) struct Version {
@@ -74,60 +81,26 @@ impl Version {
     pub(crate) fn new(spec: Spec) -> Arc<Self> {
         let pool_size = match spec.mode {
             Mode::Single | Mode::PerKey => 1,
-            Mode::Pool => spec.instances.unwrap_or_else(|| {
-                std::thread::available_parallelism().map_or(1, usize::from).max(LEAST_POOL)
-            }),
+            Mode::Pool => spec.instances.unwrap_or_else(|| cores().max(LEAST_POOL)),
             Mode::PerCall => spec.instances.unwrap_or(PER_CALL_INSTANCES),
         };
         Arc::new(Self { spec, pool_size, loaded: OnceCell::new() })
     }
 
-    /// Code with no capabilities, under the limits of the service `name` that runs it.
-    pub(super) async fn sandboxed(
-        platform: &Platform,
-        name: &Name,
-        group: &str,
-        policy: &Policy,
-        compiled: &Arc<Compiled>,
-    ) -> Result<Arc<Self>> {
-        let spec = Spec {
-            name: format!("{name} (code {:.8})", compiled.digest.hex())
-                .parse()
-                .unwrap_or_else(|_| name.clone()),
-            group: group.to_owned(),
-            codebase: compiled.digest.into(),
-            digest: compiled.digest,
-            policy: policy.limits_alone(),
-            settings: BTreeMap::new(),
-            mode: Mode::Single,
-            instances: None,
-            idle: None,
-            restart: false,
-            state: random_id(),
-            wit: None,
-            linked: BTreeMap::new(),
-            callers: None,
-            unbound_from: None,
-            doors: BTreeMap::new(),
-            interfaces: Vec::new(),
-            supplied: BTreeMap::new(),
-        };
-        let loaded = Loaded::link(platform, &spec, name, compiled, BTreeMap::new()).await?;
-        let loaded = OnceCell::from(Arc::new(loaded));
-        Ok(Arc::new(Self { spec, pool_size: 1, loaded }))
+    /// A version whose code has been loaded already.
+    pub(crate) fn preloaded(spec: Spec, loaded: Loaded) -> Arc<Self> {
+        let version = Self::new(spec);
+        _ = version.loaded.set(Arc::new(loaded));
+        version
     }
 
     /// Loads and links the code, the first time that it is needed.
-    pub(crate) async fn load(&self, platform: &Arc<Platform>) -> Result<&Arc<Loaded>> {
+    pub(crate) async fn load(&self, loader: &Loader) -> Result<&Arc<Loaded>> {
         if let Some(loaded) = self.loaded.get() {
             return Ok(loaded);
         }
-        let loading: BoxFuture<'_, _> = Box::pin(self.loaded.get_or_try_init(|| async {
-            let spec = &self.spec;
-            let compiled = platform.compiled(&spec.group, &spec.codebase, spec.digest).await?;
-            let links = links(platform, spec).await?;
-            Loaded::link(platform, spec, &spec.name, &compiled, links).await.map(Arc::new)
-        }));
+        let load = async || loader.load(&self.spec).await.map(Arc::new);
+        let loading: BoxFuture<'_, _> = Box::pin(self.loaded.get_or_try_init(load));
         loading.await
     }
 
@@ -159,54 +132,4 @@ impl Version {
     pub(super) fn reuses_instances(&self) -> bool {
         self.spec.mode != Mode::PerCall
     }
-
-    /// The functions that callers see: all that are exported, but for `lifecycle` and those that
-    /// pass WASI's own resources. An HTTP handler is there in [another form](crate::web).
-    pub(crate) fn contract_of(world: &World, wit: Option<&str>) -> Contract {
-        let wasi = wasi_interfaces(world);
-        let served = world.exports.iter().filter(|interface| track(&interface.name) != LIFECYCLE);
-        let functions =
-            served.clone().flat_map(|interface| &interface.functions).filter_map(|function| {
-                match uses_wasi_resource(function, &wasi) {
-                    true => crate::web::in_place_of(function),
-                    false => Some(function.clone()),
-                }
-            });
-        let interfaces = served
-            .map(|interface| interface.name.clone())
-            .filter(|name| !name.is_empty())
-            .collect();
-        Contract::new(
-            Kind { resource: None, interfaces },
-            functions.collect(),
-            wit.unwrap_or(&world.wit).into(),
-        )
-    }
-}
-
-async fn links(platform: &Arc<Platform>, spec: &Spec) -> Result<BTreeMap<String, Route>> {
-    let mut links = BTreeMap::new();
-    for (import, link) in spec.policy.services() {
-        let route = match link {
-            // A guest hears at once that a host is away, and decides for itself.
-            ServiceLink::Target(target) => {
-                let target: Target = target.parse()?;
-                // The operator's own links are its own word.
-                let host = target.address.as_ref().filter(|_| spec.group != DEFAULT_GROUP);
-                let fenced = host.map(|host| spec.policy.link_reach(host).fence(&platform.client));
-                Route::Object(
-                    fenced.as_ref().unwrap_or(&platform.client).lazily(target, Duration::ZERO),
-                )
-            }
-            ServiceLink::Codebase(urls) => {
-                Route::Code(LinkedCode::load(platform, spec, import, urls).await?)
-            }
-        };
-        links.insert(import.clone(), route);
-    }
-    for (import, object) in &spec.supplied {
-        links.retain(|key: &String, _| !names(key, import) && !names(import, key));
-        links.insert(import.clone(), Route::Object(object.clone()));
-    }
-    Ok(links)
 }

@@ -1,10 +1,10 @@
 //! Durable state: what guests keep through `wasi:keyvalue`, and the replies kept for repeats.
 //!
-//! One call is one [`Transaction`] on one [`Ledger`]. Calls take turns until their commit is queued,
+//! One call is one [`Transaction`] on one [`Partition`]. Calls take turns until their commit is queued,
 //! not until it is flushed, and none hears of a write before that write is on disk.
 
-mod budget;
-mod ledger;
+mod ownership;
+mod partition;
 mod replies;
 mod rows;
 mod transaction;
@@ -27,28 +27,29 @@ use parking_lot::Mutex;
 
 use self::rows::{Prefix, ReplyRow};
 pub(crate) use self::{
-    budget::{Growth, StateBudget},
-    ledger::Ledger,
+    ownership::{Ownership, OwnershipGuard, Shard},
+    partition::Partition,
     replies::StoredReply,
     transaction::{PAGE, Transaction, bucket, check_name},
     transfer::{Dump, Selection},
 };
 use crate::{
-    cluster::Cluster,
-    store::{Check, Outcome, Store, Write},
+    base::GroupName,
+    store::{Check, Fence, Outcome, Store, Write},
+    tenant::groups::{Growth, members},
 };
 
 /// The rows that a purge or an expiry removes at a time.
 const BATCH: usize = 512;
-/// The rows that one of their commits removes. With the longest keys, more would not fit in etcd.
-const ROWS_IN_A_COMMIT: usize = 128;
+/// The rows that are listed at a time when a group's state is measured.
+const MEASURED_ROWS: usize = 4096;
 
 /// The state of all of a host's services. Only the ledgers that are in use take memory.
 pub(crate) struct States {
     store: Arc<dyn Store>,
-    cluster: Option<Arc<Cluster>>,
+    pub(crate) ownership: Arc<dyn Ownership>,
     keep_replies: Duration,
-    ledgers: Mutex<HashMap<Prefix, Weak<Ledger>>>,
+    partitions: Mutex<HashMap<Prefix, Weak<Partition>>>,
     /// The newest epoch of any ledger.
     epoch: AtomicU64,
     /// Keeps an expiry from writing to a state that is being purged.
@@ -60,14 +61,18 @@ impl States {
     pub(crate) fn new(
         store: Arc<dyn Store>,
         keep_replies: Duration,
-        cluster: Option<Arc<Cluster>>,
+        ownership: Arc<dyn Ownership>,
     ) -> Arc<Self> {
-        let (ledgers, epoch, upkeep, purging) = Default::default();
-        Arc::new(Self { store, cluster, keep_replies, ledgers, epoch, upkeep, purging })
+        let (partitions, epoch, upkeep, purging) = Default::default();
+        Arc::new(Self { store, ownership, keep_replies, partitions, epoch, upkeep, purging })
     }
 
     /// The one ledger of this state and key. It does no I/O.
-    pub(crate) fn ledger(self: &Arc<Self>, state: ObjectId, key: Option<&str>) -> Arc<Ledger> {
+    pub(crate) fn partition(
+        self: &Arc<Self>,
+        state: ObjectId,
+        key: Option<&str>,
+    ) -> Arc<Partition> {
         self.open(Prefix::new(state, key))
     }
 
@@ -81,18 +86,14 @@ impl States {
     pub(crate) async fn purge(&self, state: ObjectId, checks: &[Check]) -> Result<()> {
         let _upkeep = self.upkeep.lock().await;
         let _purging = Purging::start(self, state);
-        for ledger in self.in_use(state) {
+        for partition in self.in_use(state) {
             // Whether or not its last writes succeed, they must not land after the purge.
-            ledger.settle().await;
+            partition.settle().await;
         }
         loop {
             let rows = self
                 .store
-                .sizes(
-                    &rows::of_state(state),
-                    None,
-                    if self.cluster.is_some() { ROWS_IN_A_COMMIT } else { BATCH },
-                )
+                .sizes(&rows::of_state(state), None, self.deletions_in_a_commit())
                 .await?;
             if rows.is_empty() {
                 return Ok(());
@@ -114,32 +115,61 @@ impl States {
         }
     }
 
-    fn open(self: &Arc<Self>, prefix: Prefix) -> Arc<Ledger> {
-        let mut ledgers = self.ledgers.lock();
-        let tenure = self.cluster.as_ref().and_then(|cluster| cluster.tenure(prefix.shard()));
-        let known = ledgers.get(&prefix).and_then(Weak::upgrade);
-        // What a ledger remembers is good only under the tenure that it was opened in.
-        let is_current = |it: &&Arc<Ledger>| {
-            it.tenure.as_ref().map(Arc::as_ptr) == tenure.as_ref().map(Arc::as_ptr)
-        };
-        if let Some(ledger) = known.as_ref().filter(is_current) {
-            return ledger.clone();
+    /// Takes room for `bytes` more in a group's budget of state.
+    pub(crate) async fn grow(&self, growth: &Growth, bytes: u64) -> Result<()> {
+        growth.take(bytes, self.size_of_group(growth.group())).await
+    }
+
+    async fn size_of_group(&self, group: &GroupName) -> Result<u64> {
+        let store = &*self.store;
+        // Commits that are queued come first.
+        _ = store.commit(Vec::new(), Vec::new()).await?;
+        let mut total = 0;
+        for state in members::states(store, group).await? {
+            let (prefix, mut after) = (rows::of_state(state), None);
+            loop {
+                let mut page = store.sizes(&prefix, after.as_deref(), MEASURED_ROWS).await?;
+                total += page.iter().map(|(row, size)| (row.len() + size) as u64).sum::<u64>();
+                after = page.pop().map(|(row, _)| row).filter(|_| page.len() + 1 == MEASURED_ROWS);
+                if after.is_none() {
+                    break;
+                }
+            }
         }
-        let ledger = Arc::new(Ledger::new(self.clone(), prefix.clone(), tenure));
-        ledgers.insert(prefix, Arc::downgrade(&ledger));
+        Ok(total)
+    }
+
+    fn deletions_in_a_commit(&self) -> usize {
+        self.store.limits().map_or(BATCH, |limits| limits.deletions)
+    }
+
+    fn open(self: &Arc<Self>, prefix: Prefix) -> Arc<Partition> {
+        let mut partitions = self.partitions.lock();
+
+        let fence = self.ownership.fence(prefix.shard());
+        let known = partitions.get(&prefix).and_then(Weak::upgrade);
+        // What a partition remembers is good only behind the fence that it was opened with.
+        let address =
+            |fence: &Option<Arc<dyn Fence>>| fence.as_ref().map(|it| Arc::as_ptr(it).addr());
+        let is_current = |it: &&Arc<Partition>| address(&it.fence) == address(&fence);
+        if let Some(partition) = known.as_ref().filter(is_current) {
+            return partition.clone();
+        }
+        let partition = Arc::new(Partition::new(self.clone(), prefix.clone(), fence));
+        partitions.insert(prefix, Arc::downgrade(&partition));
         // Before `known`, whose own drop takes this lock.
-        drop(ledgers);
-        ledger
+        drop(partitions);
+        partition
     }
 
     fn forget(&self, prefix: &Prefix) {
-        forget_if_unused(&mut self.ledgers.lock(), prefix);
+        forget_if_unused(&mut self.partitions.lock(), prefix);
     }
 
-    fn in_use(&self, state: ObjectId) -> Vec<Arc<Ledger>> {
-        let ledgers = self.ledgers.lock();
-        let of_state = ledgers.iter().filter(|(prefix, _)| prefix.is_of(state));
-        of_state.filter_map(|(_, ledger)| ledger.upgrade()).collect()
+    fn in_use(&self, state: ObjectId) -> Vec<Arc<Partition>> {
+        let partitions = self.partitions.lock();
+        let of_state = partitions.iter().filter(|(prefix, _)| prefix.is_of(state));
+        of_state.filter_map(|(_, partition)| partition.upgrade()).collect()
     }
 
     fn is_purging(&self, prefix: &Prefix) -> bool {
@@ -164,7 +194,7 @@ impl<'a> Purging<'a> {
 
 impl Drop for Purging<'_> {
     fn drop(&mut self) {
-        self.0.in_use(self.1).iter().for_each(|ledger| ledger.new_epoch());
+        self.0.in_use(self.1).iter().for_each(|partition| partition.new_epoch());
         *self.0.purging.lock() = None;
     }
 }

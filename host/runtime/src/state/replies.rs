@@ -12,9 +12,10 @@ use farcall_wire::{Digest, ErrorKind, Result, text::Size};
 use futures_util::future::join_all;
 
 use super::{
-    BATCH, Ledger, ROWS_IN_A_COMMIT, States, Transaction,
-    ledger::Commit,
-    rows::{self, Prefix, ReplyRow},
+    BATCH, Partition, States, Transaction,
+    partition::Commit,
+    rows,
+    rows::{Prefix, ReplyRow},
     turn::{Held, Turn},
 };
 
@@ -30,7 +31,7 @@ pub(crate) struct StoredReply {
 
 /// One idempotency key of one caller, while some call uses it.
 pub(super) struct Slot {
-    ledger: Arc<Ledger>,
+    partition: Arc<Partition>,
     row: Vec<u8>,
     turn: Turn,
 }
@@ -53,19 +54,19 @@ impl Transaction {
         idempotency_key: &str,
         request: Digest,
     ) -> Result<Option<StoredReply>> {
-        let ledger = &self.ledger;
-        let slot = Slot::open(ledger, ledger.prefix.reply(caller, idempotency_key));
+        let partition = &self.partition;
+        let slot = Slot::open(partition, partition.prefix.reply(caller, idempotency_key));
         let held = slot.turn.take(&self.chain).await.ok_or_else(|| {
             ErrorKind::Deadlock
                 .error("the call has the idempotency key of a call that is waiting for it")
                 .with_help("give each call a key of its own")
         })?;
-        let used = ledger.usage(self.epoch).await?.replies;
-        let found = if used == 0 { None } else { ledger.get(&slot.row).await? };
+        let used = partition.usage(self.epoch).await?.replies;
+        let found = if used == 0 { None } else { partition.get(&slot.row).await? };
         let mut expired = None;
         if let Some(bytes) = found {
             let (size, stored) = (bytes.len(), ReplyRow::decode(bytes)?);
-            if ledger.states.has_expired(stored.time, SystemTime::now()) {
+            if partition.states.has_expired(stored.time, SystemTime::now()) {
                 expired = Some((stored.time, size));
             } else if stored.request == request {
                 return Ok(Some(stored.reply));
@@ -151,16 +152,12 @@ impl States {
         }
     }
 
-    /// In a cluster, that is for the state's owner to do.
+    /// Only the owner of a state expires its replies.
     async fn expire_if_own(self: &Arc<Self>, prefix: Prefix, due: Vec<(u64, &[u8])>) -> Result<()> {
-        let _pass = match &self.cluster {
-            Some(cluster) if let Some(pass) = cluster.adopt(prefix.shard()).await => Some(pass),
-            Some(_) => return Ok(()),
-            None => None,
-        };
-        let ledger = self.open(prefix);
-        for some in due.chunks(ROWS_IN_A_COMMIT) {
-            expire(ledger.clone(), some).await?;
+        let Some(_owned) = self.ownership.acquire(prefix.shard()).await else { return Ok(()) };
+        let partition = self.open(prefix);
+        for some in due.chunks(self.deletions_in_a_commit()) {
+            expire(partition.clone(), some).await?;
         }
         Ok(())
     }
@@ -171,30 +168,30 @@ impl States {
 }
 
 /// A key that is in use is left for the next time.
-async fn expire(ledger: Arc<Ledger>, due: &[(u64, &[u8])]) -> Result<()> {
-    let epoch = ledger.epoch();
-    ledger.usage(epoch).await?;
+async fn expire(partition: Arc<Partition>, due: &[(u64, &[u8])]) -> Result<()> {
+    let epoch = partition.epoch();
+    partition.usage(epoch).await?;
     let (mut commit, mut keys) = (Commit::default(), Vec::new());
     for &(time, row) in due {
-        let slot = Slot::open(&ledger, row.to_vec());
+        let slot = Slot::open(&partition, row.to_vec());
         let Some(held) = slot.turn.try_take() else { continue };
         keys.push((held, slot));
         commit.changes.insert(rows::age(time, row), None);
-        if let Some(value) = ledger.get(row).await?
+        if let Some(value) = partition.get(row).await?
             && ReplyRow::decode(value.clone())?.time == time
         {
             commit.freed.replies += rows::weight(value.len());
             commit.changes.insert(row.to_vec(), None);
         }
     }
-    ledger.commit(epoch, commit, Box::new(|| drop(keys))).await
+    partition.commit(epoch, commit, Box::new(|| drop(keys))).await
 }
 
 impl Slot {
-    fn open(ledger: &Arc<Ledger>, row: Vec<u8>) -> Arc<Self> {
-        let mut slots = ledger.slots.lock();
+    fn open(partition: &Arc<Partition>, row: Vec<u8>) -> Arc<Self> {
+        let mut slots = partition.slots.lock();
         slots.get(&row).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let slot = Arc::new(Self { ledger: ledger.clone(), row, turn: Turn::default() });
+            let slot = Arc::new(Self { partition: partition.clone(), row, turn: Turn::default() });
             slots.insert(slot.row.clone(), Arc::downgrade(&slot));
             slot
         })
@@ -203,6 +200,6 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        super::forget_if_unused(&mut self.ledger.slots.lock(), &self.row);
+        super::forget_if_unused(&mut self.partition.slots.lock(), &self.row);
     }
 }

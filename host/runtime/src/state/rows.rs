@@ -22,8 +22,7 @@ use bytes::{Buf as _, BufMut as _, Bytes};
 use farcall_client::hosting::state::Place;
 use farcall_wire::{Digest, Error, ErrorKind, ObjectId, Result};
 
-use super::StoredReply;
-use crate::cluster::Shard;
+use super::{Shard, StoredReply};
 
 pub(super) const AGES: &[u8] = b"reply-age/";
 const STATES: &[u8] = b"state/";

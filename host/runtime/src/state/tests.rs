@@ -88,30 +88,30 @@ impl Store for Gate {
     }
 }
 
-fn set_up(keep: Duration) -> (Arc<Gate>, Arc<States>, Arc<Ledger>) {
+fn set_up(keep: Duration) -> (Arc<Gate>, Arc<States>, Arc<Partition>) {
     let (hold, reads, commits) = Default::default();
     let gate =
         Arc::new(Gate { store: Arc::new(Sqlite::in_memory().unwrap()), hold, reads, commits });
-    let states = States::new(gate.clone(), keep, None);
-    (gate, states.clone(), states.ledger(ID, None))
+    let states = States::new(gate.clone(), keep, Arc::new(crate::base::LoneHost));
+    (gate, states.clone(), states.partition(ID, None))
 }
 
-fn begin(ledger: &Arc<Ledger>) -> Arc<Transaction> {
-    Transaction::begin(ledger, LIMIT, &[])
+fn begin(partition: &Arc<Partition>) -> Arc<Transaction> {
+    Transaction::begin(partition, LIMIT, &[])
 }
 
 fn commit(transaction: &Transaction) -> BoxFuture<'static, Result<()>> {
     transaction.commit(Box::new(|| ()))
 }
 
-async fn set(ledger: &Arc<Ledger>, name: &str, value: &'static str) -> Arc<Transaction> {
-    let transaction = begin(ledger);
+async fn set(partition: &Arc<Partition>, name: &str, value: &'static str) -> Arc<Transaction> {
+    let transaction = begin(partition);
     transaction.set("b", name, Some(value.into())).await.unwrap();
     transaction
 }
 
-async fn get(ledger: &Arc<Ledger>, name: &str) -> Option<Bytes> {
-    begin(ledger).get("b", name).await.unwrap()
+async fn get(partition: &Arc<Partition>, name: &str) -> Option<Bytes> {
+    begin(partition).get("b", name).await.unwrap()
 }
 
 fn reply() -> StoredReply {
@@ -122,8 +122,8 @@ async fn recall(transaction: &Transaction, key: &str) -> Result<Option<StoredRep
     transaction.recall("caller", key, Digest::of(b"request")).await
 }
 
-async fn remember(ledger: &Arc<Ledger>, key: &str) -> BoxFuture<'static, Result<()>> {
-    let transaction = begin(ledger);
+async fn remember(partition: &Arc<Partition>, key: &str) -> BoxFuture<'static, Result<()>> {
+    let transaction = begin(partition);
     assert_eq!(recall(&transaction, key).await, Ok(None));
     transaction.remember(reply());
     commit(&transaction)
@@ -132,7 +132,7 @@ async fn remember(ledger: &Arc<Ledger>, key: &str) -> BoxFuture<'static, Result<
 #[tokio::test]
 async fn the_rows_are_laid_out_as_documented() {
     let (gate, states, _) = set_up(DAY);
-    commit(&*set(&states.ledger(ID, Some("k\0")), "n", "v").await).await.unwrap();
+    commit(&*set(&states.partition(ID, Some("k\0")), "n", "v").await).await.unwrap();
     let row = |rest: &[u8]| [b"state/", &[7; 16][..], b"\x01k\0\xff\0\0", rest].concat();
     let usage = [35u64, 0].map(u64::to_be_bytes).concat();
     let rows = Vec::from_iter(gate.rows().await.into_iter().map(|it| (it.key, it.value.to_vec())));
@@ -155,14 +155,14 @@ fn every_place_has_a_row_of_its_own() {
 
 #[tokio::test]
 async fn reads_listings_and_usage_agree_with_a_map_whatever_is_flushed() {
-    let (gate, states, ledger) = set_up(DAY);
+    let (gate, states, partition) = set_up(DAY);
     let write = ("[a-d]{0,2}", option::of(vec(any::<u8>(), 0..9)));
     let calls = vec((vec(write, 0..6), any::<bool>(), 0..4, 1..9usize), 300);
     let (mut model, mut held) = (BTreeMap::new(), None);
     for (writes, keep, flush, limit) in
         calls.new_tree(&mut TestRunner::deterministic()).unwrap().current()
     {
-        let (transaction, mut next) = (begin(&ledger), model.clone());
+        let (transaction, mut next) = (begin(&partition), model.clone());
         for (name, value) in writes {
             let value = value.map(Bytes::from);
             transaction.set("b", &name, value.clone()).await.unwrap();
@@ -178,26 +178,30 @@ async fn reads_listings_and_usage_agree_with_a_map_whatever_is_flushed() {
         }
         if flush == 0 {
             drop(held.take());
-            ledger.settle().await;
+            partition.settle().await;
             held = Some(gate.hold());
         }
     }
     drop(held);
-    ledger.settle().await;
-    drop(ledger);
-    let ledger = states.ledger(ID, None);
+    partition.settle().await;
+    drop(partition);
+    let partition = states.partition(ID, None);
     let weight = model.iter().map(|(name, value)| rows::weight(1 + name.len() + value.len())).sum();
-    assert_eq!(ledger.usage(ledger.epoch()).await, Ok(rows::Usage { data: weight, replies: 0 }));
+    assert_eq!(
+        partition.usage(partition.epoch()).await,
+        Ok(rows::Usage { data: weight, replies: 0 })
+    );
     assert_eq!(gate.rows().await.len(), model.len() + 1);
 }
 
 #[tokio::test]
 async fn commits_behind_a_flush_share_the_next_and_are_told_in_order() {
-    let (gate, _, ledger) = set_up(DAY);
+    let (gate, _, partition) = set_up(DAY);
     let (held, told) = (gate.hold(), Arc::new(Mutex::new(Vec::new())));
     let mut last = None;
     for n in 0..10 {
-        let transaction = if n % 2 == 0 { set(&ledger, "n", "1").await } else { begin(&ledger) };
+        let transaction =
+            if n % 2 == 0 { set(&partition, "n", "1").await } else { begin(&partition) };
         let told = told.clone();
         last = Some(transaction.commit(Box::new(move || told.lock().push(n))));
     }
@@ -207,27 +211,28 @@ async fn commits_behind_a_flush_share_the_next_and_are_told_in_order() {
     touched_no_state.await.unwrap();
     assert_eq!(*told.lock(), Vec::from_iter(0..10));
     assert_eq!((gate.commits.load(SeqCst), gate.reads.load(SeqCst)), (2, 1));
-    assert_eq!(commit(&begin(&ledger)).now_or_never(), Some(Ok(())));
+    assert_eq!(commit(&begin(&partition)).now_or_never(), Some(Ok(())));
 }
 
 #[tokio::test]
 async fn a_failed_commit_fails_all_that_ran_after_it_and_the_ledger_recovers() {
     for kind in [ErrorKind::Storage, ErrorKind::UnknownOutcome] {
-        let (gate, _, ledger) = set_up(DAY);
-        commit(&*set(&ledger, "n", "kept").await).await.unwrap();
-        let (epoch, verdict) = (ledger.epoch(), gate.hold());
-        let first = set(&ledger, "n", "lost").await.commit(Box::new(|| panic!("it was told")));
-        let (idle, behind) = (commit(&begin(&ledger)), commit(&*set(&ledger, "m", "lost").await));
-        let running = set(&ledger, "o", "lost").await;
+        let (gate, _, partition) = set_up(DAY);
+        commit(&*set(&partition, "n", "kept").await).await.unwrap();
+        let (epoch, verdict) = (partition.epoch(), gate.hold());
+        let first = set(&partition, "n", "lost").await.commit(Box::new(|| panic!("it was told")));
+        let (idle, behind) =
+            (commit(&begin(&partition)), commit(&*set(&partition, "m", "lost").await));
+        let running = set(&partition, "o", "lost").await;
         verdict.send(kind).unwrap();
 
         assert_eq!(first.await.unwrap_err().kind(), kind);
         for later in [idle, behind, commit(&running)] {
             assert_eq!(later.await.unwrap_err().kind(), ErrorKind::Storage);
         }
-        assert!(ledger.epoch() > epoch);
-        assert_eq!(get(&ledger, "n").await.unwrap(), "kept");
-        let clear = begin(&ledger);
+        assert!(partition.epoch() > epoch);
+        assert_eq!(get(&partition, "n").await.unwrap(), "kept");
+        let clear = begin(&partition);
         clear.set("b", "n", None).await.unwrap();
         commit(&clear).await.unwrap();
         assert_eq!(gate.rows().await, []);
@@ -236,9 +241,9 @@ async fn a_failed_commit_fails_all_that_ran_after_it_and_the_ledger_recovers() {
 
 #[tokio::test]
 async fn a_call_waits_for_the_turn_unless_its_own_chain_has_it() {
-    let (_, _, ledger) = set_up(DAY);
+    let (_, _, partition) = set_up(DAY);
     let [outer, inner, other] =
-        [&[1][..], &[1, 2], &[3]].map(|it| Transaction::begin(&ledger, LIMIT, it));
+        [&[1][..], &[1, 2], &[3]].map(|it| Transaction::begin(&partition, LIMIT, it));
     outer.set("b", "n", Some("undone".into())).await.unwrap();
     assert_eq!(inner.get("b", "n").await.unwrap_err().kind(), ErrorKind::Deadlock);
     assert!(other.get("b", "n").now_or_never().is_none());
@@ -248,20 +253,20 @@ async fn a_call_waits_for_the_turn_unless_its_own_chain_has_it() {
 
 #[tokio::test]
 async fn calls_wait_while_too_much_is_unflushed() {
-    let (gate, _, ledger) = set_up(DAY);
-    let (held, large) = (gate.hold(), Transaction::begin(&ledger, 1 << 30, &[]));
+    let (gate, _, partition) = set_up(DAY);
+    let (held, large) = (gate.hold(), Transaction::begin(&partition, 1 << 30, &[]));
     large.set("b", "n", Some(vec![0; 17 << 20].into())).await.unwrap();
     drop(commit(&large));
-    assert!(get(&ledger, "n").now_or_never().is_none());
+    assert!(get(&partition, "n").now_or_never().is_none());
     drop(held);
-    assert!(get(&ledger, "n").await.is_some());
+    assert!(get(&partition, "n").await.is_some());
 }
 
 #[tokio::test]
 async fn state_over_a_lowered_limit_can_shrink_but_not_grow() {
-    let (_, _, ledger) = set_up(DAY);
-    commit(&*set(&ledger, "n", "four").await).await.unwrap();
-    let lowered = Transaction::begin(&ledger, 1, &[]);
+    let (_, _, partition) = set_up(DAY);
+    commit(&*set(&partition, "n", "four").await).await.unwrap();
+    let lowered = Transaction::begin(&partition, 1, &[]);
     assert_eq!(
         lowered.set("b", "n", Some("five!".into())).await.unwrap_err().kind(),
         ErrorKind::Limit
@@ -272,28 +277,28 @@ async fn state_over_a_lowered_limit_can_shrink_but_not_grow() {
 
 #[tokio::test]
 async fn a_repeat_waits_until_the_first_reply_is_on_disk() {
-    let (gate, _, ledger) = set_up(DAY);
+    let (gate, _, partition) = set_up(DAY);
     let held = gate.hold();
-    drop(remember(&ledger, "a").await);
-    let _has_the_turn = set(&ledger, "n", "").await;
-    assert!(recall(&begin(&ledger), "a").now_or_never().is_none());
+    drop(remember(&partition, "a").await);
+    let _has_the_turn = set(&partition, "n", "").await;
+    assert!(recall(&begin(&partition), "a").now_or_never().is_none());
     drop(held);
-    assert_eq!(recall(&begin(&ledger), "a").await, Ok(Some(reply())));
-    assert_eq!(begin(&ledger).recall("another", "a", Digest::of(b"")).await, Ok(None));
-    let other = begin(&ledger).recall("caller", "a", Digest::of(b"")).await;
+    assert_eq!(recall(&begin(&partition), "a").await, Ok(Some(reply())));
+    assert_eq!(begin(&partition).recall("another", "a", Digest::of(b"")).await, Ok(None));
+    let other = begin(&partition).recall("caller", "a", Digest::of(b"")).await;
     assert_eq!(other.unwrap_err().kind(), ErrorKind::TypeMismatch);
-    assert!(ledger.slots.lock().is_empty());
+    assert!(partition.slots.lock().is_empty());
 }
 
 #[tokio::test]
 async fn full_replies_refuse_new_keys_until_they_expire() {
-    let (gate, states, ledger) = set_up(DAY);
+    let (gate, states, partition) = set_up(DAY);
     for n in 0..BATCH + 9 {
-        drop(remember(&ledger, &n.to_string()).await);
+        drop(remember(&partition, &n.to_string()).await);
     }
-    ledger.settle().await;
+    partition.settle().await;
     states.expire_replies(SystemTime::now()).await.unwrap();
-    let small = || Transaction::begin(&ledger, 100, &[]);
+    let small = || Transaction::begin(&partition, 100, &[]);
     assert_eq!(recall(&small(), "0").await, Ok(Some(reply())));
     assert_eq!(recall(&small(), "new").await.unwrap_err().kind(), ErrorKind::Overloaded);
 
@@ -304,9 +309,9 @@ async fn full_replies_refuse_new_keys_until_they_expire() {
 
 #[tokio::test]
 async fn an_expired_reply_is_absent_before_it_is_removed() {
-    let (gate, states, ledger) = set_up(Duration::ZERO);
+    let (gate, states, partition) = set_up(Duration::ZERO);
     for _ in 0..2 {
-        remember(&ledger, "a").await.await.unwrap();
+        remember(&partition, "a").await.await.unwrap();
         assert_eq!(gate.rows().await.len(), 3);
     }
     states.expire_replies(SystemTime::now()).await.unwrap();
@@ -315,42 +320,42 @@ async fn an_expired_reply_is_absent_before_it_is_removed() {
 
 #[tokio::test]
 async fn a_purge_leaves_nothing_in_the_store_or_in_memory() {
-    let (gate, states, ledger) = set_up(DAY);
+    let (gate, states, partition) = set_up(DAY);
     let fill = async |n: usize| {
-        let ledger = states.ledger(ID, Some(&n.to_string()));
-        drop(commit(&*set(&ledger, "n", "").await));
-        remember(&ledger, "a").await.await.unwrap();
+        let partition = states.partition(ID, Some(&n.to_string()));
+        drop(commit(&*set(&partition, "n", "").await));
+        remember(&partition, "a").await.await.unwrap();
     };
     join_all((0..BATCH).map(fill)).await;
-    let (neighbour, running) = (ObjectId::from_bytes([8; 16]), set(&ledger, "n", "").await);
-    commit(&*set(&states.ledger(neighbour, None), "n", "").await).await.unwrap();
+    let (neighbour, running) = (ObjectId::from_bytes([8; 16]), set(&partition, "n", "").await);
+    commit(&*set(&states.partition(neighbour, None), "n", "").await).await.unwrap();
     assert_eq!(states.is_empty(ID).await, Ok(false));
 
     states.purge(ID, &[]).await.unwrap();
     assert_eq!(commit(&running).await.unwrap_err().kind(), ErrorKind::Storage);
     assert_eq!((states.is_empty(ID).await, gate.rows().await.len()), (Ok(true), 2));
-    drop((ledger, running));
-    assert!(states.ledgers.lock().is_empty());
+    drop((partition, running));
+    assert!(states.partitions.lock().is_empty());
 }
 
 #[tokio::test]
 async fn a_dump_has_each_key_as_it_was_and_holds_up_no_call() {
-    let (_, states, ledger) = set_up(DAY);
+    let (_, states, partition) = set_up(DAY);
     let selection = Selection { states, state: ID, key: None, bucket: None };
     let values = Vec::from_iter((1000..3500).map(|n| ("b".into(), n.to_string(), vec![1; 3000])));
     let contents =
         |key: Option<&str>| Contents { key: key.map(Into::into), values: values.clone() };
-    let epoch = ledger.epoch();
+    let epoch = partition.epoch();
     for key in [None, Some("")] {
         selection.write(contents(key), u64::MAX, false).await.unwrap();
     }
-    assert!(ledger.epoch() > epoch);
+    assert!(partition.epoch() > epoch);
     let refused = selection.write(contents(None), u64::MAX, false).await;
     assert_eq!(refused.unwrap_err().kind(), ErrorKind::AlreadyBound);
 
     let mut dump = selection.dump();
     let mut dumped = dump.next().await.unwrap();
-    commit(&*set(&ledger, "3499", "later").await).await.unwrap();
+    commit(&*set(&partition, "3499", "later").await).await.unwrap();
     while let more @ [_, ..] = &dump.next().await.unwrap()[..] {
         dumped.extend_from_slice(more);
     }

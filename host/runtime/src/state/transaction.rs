@@ -13,12 +13,13 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::{
-    Growth, Ledger,
-    ledger::{self, Commit, Page},
+    Partition, partition,
+    partition::{Commit, Page},
     replies::Claim,
     rows,
     turn::Held,
 };
+use crate::tenant::groups::Growth;
 
 const LONGEST_BUCKET: usize = 255;
 const LONGEST_NAME: usize = 4096;
@@ -30,7 +31,7 @@ const SIZES_REMEMBERED: usize = 64;
 ///
 /// Its methods are for one caller at a time, and take buckets as [`bucket`] names them.
 pub(crate) struct Transaction {
-    pub(super) ledger: Arc<Ledger>,
+    pub(super) partition: Arc<Partition>,
     pub(super) limit: u64,
     pub(super) chain: Box<[u64]>,
     pub(super) epoch: u64,
@@ -56,19 +57,26 @@ pub(super) struct Work {
 impl Transaction {
     /// `limit` bounds the ledger's data and, apart, its stored replies. The last mark in `chain`
     /// is the call's own.
-    pub(crate) fn begin(ledger: &Arc<Ledger>, limit: u64, chain: &[u64]) -> Arc<Self> {
-        Self::within(None, ledger, limit, chain)
+    pub(crate) fn begin(partition: &Arc<Partition>, limit: u64, chain: &[u64]) -> Arc<Self> {
+        Self::within(None, partition, limit, chain)
     }
 
     /// As [`begin`](Self::begin), for a group that may have a budget.
     pub(crate) fn within(
         growth: Option<Growth>,
-        ledger: &Arc<Ledger>,
+        partition: &Arc<Partition>,
         limit: u64,
         chain: &[u64],
     ) -> Arc<Self> {
-        let (epoch, work) = (ledger.epoch(), Mutex::default());
-        Arc::new(Self { ledger: ledger.clone(), limit, chain: chain.into(), epoch, work, growth })
+        let (epoch, work) = (partition.epoch(), Mutex::default());
+        Arc::new(Self {
+            partition: partition.clone(),
+            limit,
+            chain: chain.into(),
+            epoch,
+            work,
+            growth,
+        })
     }
 
     /// Queues the writes and gives up the turn. When every write that the call could have seen is
@@ -80,7 +88,7 @@ impl Transaction {
             Some(claim) => claim.finish(&mut work.commit, then),
             None => then,
         };
-        self.ledger.commit(self.epoch, work.commit, then)
+        self.partition.commit(self.epoch, work.commit, then)
     }
 
     pub(crate) async fn get(&self, bucket: &str, name: &str) -> Result<Option<Bytes>> {
@@ -88,7 +96,7 @@ impl Transaction {
         if check_name(name).is_err() {
             return Ok(None);
         }
-        self.read(self.ledger.prefix.value(bucket, name)).await
+        self.read(self.partition.prefix.value(bucket, name)).await
     }
 
     /// Gives `name` a value, or with `None` removes it.
@@ -97,11 +105,11 @@ impl Transaction {
         if let Err(error) = check_name(name) {
             return value.map_or(Ok(()), |_| Err(error));
         }
-        let row = self.ledger.prefix.value(bucket, name);
+        let row = self.partition.prefix.value(bucket, name);
         let known = self.work.lock().size_of(&row);
         let before = match known {
             Some(size) => size,
-            None => self.ledger.get(&row).await?.map(|value| value.len()),
+            None => self.partition.get(&row).await?.map(|value| value.len()),
         };
         let added = value.as_ref().map_or(0, |value| match before {
             Some(before) => value.len().saturating_sub(before),
@@ -114,9 +122,7 @@ impl Transaction {
 
     pub(super) async fn grow(&self, bytes: usize) -> Result<()> {
         match &self.growth {
-            Some(growth) if bytes > 0 => {
-                growth.take(&*self.ledger.states.store, bytes as u64).await
-            }
+            Some(growth) if bytes > 0 => self.partition.states.grow(growth, bytes as u64).await,
             _ => Ok(()),
         }
     }
@@ -128,7 +134,7 @@ impl Transaction {
         after: Option<&str>,
         limit: usize,
     ) -> Result<Vec<String>> {
-        let prefix = &self.ledger.prefix;
+        let prefix = &self.partition.prefix;
         let start = prefix.value(bucket, "");
         let mut after = after.map(|after| prefix.value(bucket, after));
         let mut names = Vec::new();
@@ -146,8 +152,8 @@ impl Transaction {
 
     pub(super) async fn scan(&self, prefix: &[u8], after: Option<&[u8]>) -> Result<Page> {
         self.take_turn().await?;
-        let own = ledger::sizes(&self.work.lock().commit.changes, prefix, after, PAGE);
-        self.ledger.scan(prefix, after, PAGE, own).await
+        let own = partition::sizes(&self.work.lock().commit.changes, prefix, after, PAGE);
+        self.partition.scan(prefix, after, PAGE, own).await
     }
 
     pub(super) async fn read(&self, row: Vec<u8>) -> Result<Option<Bytes>> {
@@ -159,7 +165,7 @@ impl Transaction {
                 None => {}
             }
         }
-        let value = self.ledger.get(&row).await?;
+        let value = self.partition.get(&row).await?;
         let read = &mut self.work.lock().read;
         if read.len() == SIZES_REMEMBERED {
             read.clear();
@@ -207,12 +213,12 @@ impl Transaction {
             }
             _ => {}
         }
-        let turn = self.ledger.turn.take(&self.chain).await.ok_or_else(|| {
+        let turn = self.partition.turn.take(&self.chain).await.ok_or_else(|| {
             ErrorKind::Deadlock
                 .error("the call would wait for state that its own chain of callers is using")
                 .with_help("make the callback a notification (a method with no result), or call out before the first use of state")
         })?;
-        let usage = self.ledger.usage(self.epoch).await?;
+        let usage = self.partition.usage(self.epoch).await?;
         let mut work = self.work.lock();
         (work.turn, work.weight) = (Some(turn), usage.data);
         Ok(())

@@ -2,7 +2,8 @@
 //! two of its calls, and a slow reader never holds those calls up.
 
 use std::{
-    io::{self, Read as _, Seek as _, Write as _},
+    io,
+    io::{Read as _, Seek as _, Write as _},
     sync::Arc,
 };
 
@@ -11,11 +12,8 @@ use farcall_client::hosting::state::{Contents, Listing, Place};
 use farcall_wire::{Error, ErrorKind, ObjectId, Result};
 use tempfile::SpooledTempFile;
 
-use super::{
-    Ledger, PAGE, States, Transaction, bucket,
-    rows::{self, Prefix},
-};
-use crate::{files::blocking, store::Entry};
+use super::{PAGE, Partition, States, Transaction, bucket, rows, rows::Prefix};
+use crate::{base::files::blocking, store::Entry};
 
 /// The bytes that are read or sent at a time, unless one value is larger.
 const CHUNK: usize = 1 << 20;
@@ -66,9 +64,9 @@ impl Selection {
 
     /// Gives one key these contents, in one transaction that starts a new epoch.
     pub(crate) async fn write(&self, contents: Contents, limit: u64, replace: bool) -> Result<()> {
-        let ledger = self.states.ledger(self.state, contents.key.as_deref());
-        let transaction = Transaction::begin(&ledger, limit, &[]);
-        let (start, mut after) = (self.start_in(&ledger.prefix), None);
+        let partition = self.states.partition(self.state, contents.key.as_deref());
+        let transaction = Transaction::begin(&partition, limit, &[]);
+        let (start, mut after) = (self.start_in(&partition.prefix), None);
         loop {
             let (old, more) = transaction.scan(&start, after.as_deref()).await?;
             if !old.is_empty() && !replace {
@@ -77,7 +75,7 @@ impl Selection {
                     .with_help("to discard what is there, add --replace"));
             }
             for (row, size) in old {
-                let (bucket, name) = ledger.prefix.names(&row)?;
+                let (bucket, name) = partition.prefix.names(&row)?;
                 transaction.change(row, bucket.len() + name.len(), Some(size), None)?;
             }
             after = more;
@@ -100,22 +98,22 @@ impl Selection {
         }
     }
 
-    fn start_in(&self, ledger: &Prefix) -> Vec<u8> {
-        self.bucket.as_ref().map_or_else(|| ledger.data(), |bucket| ledger.value(bucket, ""))
+    fn start_in(&self, partition: &Prefix) -> Vec<u8> {
+        self.bucket.as_ref().map_or_else(|| partition.data(), |bucket| partition.value(bucket, ""))
     }
 
     /// Copies the ledger's rows, as they are between two calls.
-    async fn copy(&self, ledger: Arc<Ledger>) -> Result<SpooledTempFile> {
-        let (_turn, store) = match &self.states.cluster {
+    async fn copy(&self, partition: Arc<Partition>) -> Result<SpooledTempFile> {
+        let (_turn, store) = match self.states.store.snapshot().await? {
             // Its calls may be running at another host.
-            Some(cluster) => (None, cluster.frozen().await?),
+            Some(snapshot) => (None, snapshot),
             None => {
-                let turn = ledger.turn.take(&[]).await;
-                ledger.settle().await;
+                let turn = partition.turn.take(&[]).await;
+                partition.settle().await;
                 (turn, self.states.store.clone())
             }
         };
-        let start = self.start_in(&ledger.prefix);
+        let start = self.start_in(&partition.prefix);
         let (mut copy, mut after) = (SpooledTempFile::new(HELD_IN_MEMORY), None);
         loop {
             let sizes = store.sizes(&start, after.as_deref(), PAGE).await?;
@@ -144,7 +142,7 @@ impl Dump {
             let copy = match self.copy.take() {
                 Some(copy) => copy,
                 None => match self.next_ledger().await? {
-                    Some(ledger) => self.selection.copy(ledger).await?,
+                    Some(partition) => self.selection.copy(partition).await?,
                     None => break,
                 },
             };
@@ -158,7 +156,7 @@ impl Dump {
         Ok(values)
     }
 
-    async fn next_ledger(&mut self) -> Result<Option<Arc<Ledger>>> {
+    async fn next_ledger(&mut self) -> Result<Option<Arc<Partition>>> {
         let states = &self.selection.states;
         if self.found.is_empty() {
             let start = self.selection.start();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{self, OwnedMutexGuard};
+use tokio::{sync, sync::OwnedMutexGuard};
 
 #[derive(Clone, Default)]
 pub(super) struct Turn {

@@ -1,14 +1,15 @@
 //! The folder where a host keeps its data. One host at a time holds it.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs,
+    fs::{File, TryLockError},
     io,
     path::{Path, PathBuf},
 };
 
 use farcall_wire::{Error, ErrorKind, Result};
 
-use crate::files::create_private_folder;
+use crate::base::files::create_private_folder;
 
 /// A data folder, locked until this is dropped or the process ends, however it ends.
 #[derive(Debug)]

@@ -1,16 +1,12 @@
 //! The database's format. Nothing is written to a file until it is known to be ours, sound and
 //! of a version that this build reads.
 
-use std::{
-    fs::{self, File},
-    io::{self, Read as _},
-    path::Path,
-};
+use std::{fs, fs::File, io, io::Read as _, path::Path};
 
 use farcall_wire::{Error, ErrorKind, Result};
 use rusqlite::{Connection, ErrorCode, OpenFlags, config::DbConfig};
 
-use crate::files::write_atomically;
+use crate::base::files::write_atomically;
 
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"farc");
 const VERSION: i32 = 1;

@@ -11,8 +11,10 @@ mod reader;
 mod sqlite;
 mod writer;
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use farcall_wire::Result;
+use farcall_wire::{ErrorKind, Result};
 use futures_util::{future::BoxFuture, stream::BoxStream};
 
 pub(crate) use self::{data_folder::DataFolder, sqlite::Sqlite};
@@ -52,9 +54,73 @@ pub(crate) trait Store: Send + Sync {
     fn commit(&self, checks: Vec<Check>, writes: Vec<Write>)
     -> BoxFuture<'static, Result<Outcome>>;
 
-    /// Its host has stopped, though something may keep the store from being dropped.
-    fn rest(&self) -> BoxFuture<'_, ()> {
+    /// What one commit may hold, if the store sets a bound.
+    fn limits(&self) -> Option<CommitLimits> {
+        None
+    }
+
+    /// Whether other hosts write to the store too.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Fails if another host may have changed the registry without this one hearing of it.
+    fn check_current(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// A shared store as it is now, for reads that must agree with each other. A store that only
+    /// this host writes has none: the reader keeps the writers out.
+    fn snapshot(&self) -> BoxFuture<'_, Result<Option<Arc<dyn Store>>>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Leaves the store tidy after its host has stopped, since something may keep it from being dropped.
+    fn close(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {})
+    }
+}
+
+/// The right to write rows that belong to one host at a time. Once another host may have that right,
+/// no commit through the fence succeeds.
+pub(crate) trait Fence: Send + Sync {
+    /// Fails unless this host is sure that it still has the right.
+    fn check(&self) -> Result<()>;
+
+    /// Applies `writes`, which no other commit of those rows may overlap.
+    fn commit(self: Arc<Self>, writes: Vec<Write>) -> BoxFuture<'static, Result<()>>;
+}
+
+/// The most that a store takes in one commit.
+#[derive(Clone, Copy)]
+pub(crate) struct CommitLimits {
+    /// The store's name, for messages.
+    store: &'static str,
+    writes: usize,
+    bytes: usize,
+    /// The bytes that a write takes besides its key and value.
+    overhead: usize,
+    /// How many rows are sure to fit in a commit that deletes them, whatever their keys.
+    pub(crate) deletions: usize,
+}
+
+impl CommitLimits {
+    /// Whether one commit may have this many writes, of this many bytes of keys and values.
+    pub(crate) fn fits(&self, writes: usize, bytes: usize) -> bool {
+        writes <= self.writes && bytes + writes * self.overhead <= self.bytes
+    }
+
+    pub(crate) fn check(&self, writes: usize, bytes: usize) -> Result<()> {
+        if self.fits(writes, bytes) {
+            return Ok(());
+        }
+        let (size, most) = ((bytes + writes * self.overhead).div_ceil(1024), self.bytes / 1024);
+        let Self { store, writes: most_writes, .. } = self;
+        Err(ErrorKind::Limit
+            .error(format!(
+                "a commit of {writes} writes and {size} KiB does not fit in {store}, which takes {most_writes} writes and {most} KiB at once"
+            ))
+            .with_help("nothing was written; write less in one call, and keep large values elsewhere"))
     }
 }
 

@@ -136,7 +136,7 @@ impl Store for Sqlite {
     }
 
     /// Folds the log into the file, which is all that some people copy. If that fails, the log stays.
-    fn rest(&self) -> BoxFuture<'_, ()> {
+    fn close(&self) -> BoxFuture<'_, ()> {
         let fold =
             |database: &Connection| database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
         Box::pin(async move { _ = self.read(fold).await })

@@ -4,14 +4,18 @@
 use std::{
     slice,
     sync::{Arc, mpsc},
-    thread::{self, JoinHandle},
+    thread,
+    thread::JoinHandle,
 };
 
 use farcall_wire::{ErrorKind, Result, text::Size};
 use futures_util::{StreamExt as _, stream};
 use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, OptionalExtension as _, TransactionBehavior, ffi};
-use tokio::sync::{self, OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::{
+    sync,
+    sync::{OwnedSemaphorePermit, Semaphore, oneshot},
+};
 
 use super::{Change, Check, Outcome, Revision, Watch, Write, format};
 

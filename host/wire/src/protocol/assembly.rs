@@ -1,4 +1,5 @@
-//! Puts a body together from its chunks. Memory is taken as bytes arrive, never on a length's word.
+//! Puts a body together from its chunks. Memory is taken as bytes arrive, and never for a stated
+//! length.
 
 use bytes::{Buf, Bytes};
 
@@ -15,7 +16,7 @@ pub struct Assembly {
     received: usize,
     bytes: Vec<u8>,
     charge: Option<Charge>,
-    /// To the group of the call's object, for as long as the body is arriving.
+    /// The charge to the group of the call's object, which lasts while the body is arriving.
     group_charge: Option<Charge>,
     refusal: Option<Error>,
 }
@@ -23,7 +24,7 @@ pub struct Assembly {
 /// A whole body.
 #[derive(Debug)]
 pub struct Body {
-    /// Kept even if the values were refused, because the leases in it must be released.
+    /// The envelope is kept even if the values were refused, because its leases must be released.
     pub envelope: Bytes,
     /// The values, or why they were thrown away.
     pub values: Result<Bytes, Error>,
@@ -36,7 +37,7 @@ impl Assembly {
         Self { lengths, received: 0, bytes: Vec::new(), charge, group_charge: None, refusal: None }
     }
 
-    /// Charges what is still to come to `budget` too, until the last byte has.
+    /// Charges the rest of the body to `budget` too, until its last byte has come.
     pub fn charge_also(&mut self, budget: &Budget) {
         self.group_charge = Some(budget.open());
     }
@@ -52,7 +53,7 @@ impl Assembly {
         }
     }
 
-    /// Takes the next chunk. An error is the end of the connection.
+    /// Takes the next chunk. An error ends the connection.
     pub fn append(&mut self, chunk: &[u8]) -> Result<(), Error> {
         if chunk.len() > self.lengths.total() - self.received {
             return Err(Malformed("a body is longer than it said").into());
@@ -84,8 +85,8 @@ impl Assembly {
         let bytes = std::mem::take(&mut self.bytes);
         self.group_charge = None;
         let mut values = buffers::share(bytes, self.charge.take());
-        // Not `split_to`, which lets go of the charge if no values are left. They carry it for what
-        // the envelope is parsed into.
+        // `split_to` would release the charge if no values were left. The values must keep it, to cover
+        // what the envelope is parsed into.
         let envelope = match self.lengths.envelope.min(values.len()) {
             0 => Bytes::new(),
             length => values.slice(..length),

@@ -17,7 +17,7 @@ struct Account {
 }
 
 impl Budget {
-    /// A budget of its own.
+    /// Makes a budget with no parent.
     pub fn new(limit: usize) -> Self {
         Self(Arc::new(Account { used: AtomicUsize::new(0), limit: limit.into(), parent: None }))
     }
@@ -41,12 +41,12 @@ impl Budget {
         self.0.limit.load(Relaxed)
     }
 
-    /// Changes that for later charges.
+    /// Changes the limit for later charges.
     pub fn set_limit(&self, limit: usize) {
         self.0.limit.store(limit, Relaxed);
     }
 
-    /// A charge of nothing so far.
+    /// Opens an empty charge, which can grow.
     pub fn open(&self) -> Charge {
         Charge { budget: self.clone(), bytes: 0 }
     }
@@ -100,7 +100,7 @@ impl Charge {
         granted
     }
 
-    /// How many bytes it is.
+    /// The size of the charge.
     pub fn bytes(&self) -> usize {
         self.bytes
     }

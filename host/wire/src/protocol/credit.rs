@@ -3,7 +3,8 @@
 
 /// Calls that may be unanswered on one connection.
 pub const MAX_CALLS: usize = 4096;
-/// The same for calls that another call waits for, so that a full window cannot block its own way out.
+/// The bound for calls that another call waits for. It is higher, so that a full window cannot
+/// deadlock.
 pub const MAX_NESTED_CALLS: usize = MAX_CALLS + 512;
 
 const WINDOW: usize = 128 << 20;
@@ -24,13 +25,13 @@ impl Credit {
         self.calls < MAX_CALLS && (self.bytes < WINDOW / 2 || self.bytes + size <= WINDOW)
     }
 
-    /// A call has gone.
+    /// Records that a call has been sent.
     pub fn spend(&mut self, size: usize) {
         self.calls += 1;
         self.bytes += size;
     }
 
-    /// Its reply has come.
+    /// Records that a call's reply has come.
     pub fn refund(&mut self, size: usize) {
         self.calls -= 1;
         self.bytes -= size;

@@ -68,15 +68,15 @@ pub struct Origin {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "`origin` is a place in `Envelope::origins`")]
 pub enum Sent {
-    /// A route that the receiver lent, coming back; or the id of one of its objects.
+    /// A route that the receiver lent, coming back, or the id of one of the receiver's objects.
     Yours(ObjectId),
     /// The sender's own object. Its route is its id.
     Mine { id: ObjectId, origin: usize },
-    /// Someone else's. The sender passes on calls to `route`, so a false `id` captures nothing.
+    /// A third party's object. The sender relays calls to `route`, so a false `id` captures nothing.
     Relayed { id: ObjectId, route: ObjectId, hops: u8, origin: usize },
     /// An object by value.
     Parcel(Box<SentParcel>),
-    /// One key of a `per-key` service, which is one of the first three.
+    /// One key of a `per-key` service, which is a `Yours`, a `Mine` or a `Relayed`.
     Keyed(Box<Sent>, String),
 }
 
@@ -100,7 +100,7 @@ pub struct SentParcel {
 }
 
 impl Envelope {
-    /// The bytes, unless a receiver would refuse them.
+    /// Encodes the envelope, or fails if a receiver would refuse it.
     pub fn to_bytes(&self) -> Result<Bytes, Error> {
         let mut out = Vec::new();
         let mut field = |tag: u8, present: bool, most: usize, write: &dyn Fn(&mut Vec<u8>)| {
@@ -196,15 +196,15 @@ impl Envelope {
     }
 }
 
-/// An address of a later version's kind is of no use here, but the others still are. Nor is a list,
-/// whose hosts would be dialled without each being checked.
+/// Parses one address. An unknown kind is skipped, and so is a list, whose hosts would be dialled
+/// without each being checked.
 fn usable(url: &str) -> Option<Address> {
     let address = (url.len() <= 512).then(|| url.parse().ok())?;
     address.filter(|address| !matches!(address, Address::Several(_)))
 }
 
 impl Origin {
-    /// About how much memory it takes.
+    /// The approximate memory that the origin takes.
     pub fn weight(&self) -> usize {
         let names =
             self.kind.interfaces.iter().chain(&self.kind.resource).map(|name| name.len() + 48);
@@ -226,7 +226,7 @@ impl Origin {
 }
 
 impl Sent {
-    /// Whether a receiver takes it inside `depth` parcels.
+    /// Whether a receiver accepts this reference inside `depth` parcels.
     fn fits(&self, depth: usize) -> bool {
         let Self::Parcel(parcel) = self else { return true };
         depth < MAX_PARCEL_DEPTH

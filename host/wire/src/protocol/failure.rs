@@ -1,5 +1,6 @@
 //! An [`Error`] on the wire. Writing cuts it to the bounds that reading enforces.
 
+use super::reasons;
 use crate::{Error, ErrorKind, Malformed, Reader, Writer};
 
 const MAX_TEXT: usize = 2048;
@@ -7,7 +8,7 @@ const MAX_NOTES: usize = 24;
 const MAX_CAUSES: usize = 8;
 
 impl Error {
-    /// Appends it. Of a long chain of causes, the first ones and the root are kept.
+    /// Appends the error's encoding. Of a long chain of causes, the first ones and the root are kept.
     pub fn write(&self, out: &mut Vec<u8>) {
         let mut chain: Vec<&Error> =
             std::iter::successors(Some(self), |error| error.caused_by()).collect();
@@ -20,9 +21,8 @@ impl Error {
         out.put_list(&chain, |out, error| {
             out.put_str(error.kind().name());
             text(out, error.message());
-            out.put_list(&error.notes()[..error.notes().len().min(MAX_NOTES)], |out, note| {
-                text(out, note)
-            });
+            let notes = reasons::notes_to_send(error);
+            out.put_list(&notes[..notes.len().min(MAX_NOTES)], |out, note| text(out, note));
             out.put_option(error.help(), text);
         });
     }
@@ -42,7 +42,7 @@ impl Error {
                 .unwrap_or(&ErrorKind::UnknownOutcome);
             let error = kind.error(text(reader)?);
             let error = reader.list(MAX_NOTES, text)?.into_iter().fold(error, Error::with_note);
-            Ok(reader.option(text)?.into_iter().fold(error, Error::with_help))
+            Ok(reasons::restore(reader.option(text)?.into_iter().fold(error, Error::with_help)))
         })?;
         chain
             .into_iter()

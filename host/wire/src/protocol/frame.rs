@@ -56,7 +56,7 @@ pub enum Frame<'a> {
 pub struct Hello {
     /// The dialler's secret. A new connection that gives it takes over the old one's leases.
     pub session: [u8; 16],
-    /// How long the sender bears silence.
+    /// How long the sender lets its peer be silent.
     pub lease: Duration,
     /// Counts the dialler's connections, so that one that was held up cannot replace a later one.
     pub attempt: u64,
@@ -69,7 +69,7 @@ pub struct CallHead {
     pub id: u64,
     /// An object id, a route, or a promise.
     pub target: ObjectId,
-    /// From a `Define` frame.
+    /// The function's number, from a `Define` frame.
     pub function: u32,
     /// The caller wants no result, and the call outlives the connection.
     pub one_way: bool,
@@ -97,7 +97,7 @@ pub struct Pipelined {
 /// The start of a reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplyHead {
-    /// The call's.
+    /// The id of the call that is answered.
     pub id: u64,
     /// The values are an [`Error`], not the result.
     pub failed: bool,
@@ -193,12 +193,12 @@ impl<'a> Frame<'a> {
         })
     }
 
-    /// Appends it.
+    /// Appends the frame's encoding.
     pub fn write(&self, out: &mut Vec<u8>) {
         self.write_ahead_of(out, 0);
     }
 
-    /// Appends it, but for `more` bytes that are to follow those that it holds.
+    /// Appends the frame, with a length that counts `more` bytes which the caller writes after it.
     pub(crate) fn write_ahead_of(&self, out: &mut Vec<u8>, more: usize) {
         let start = out.len();
         out.extend([0; 5]);

@@ -15,7 +15,8 @@ pub struct Exports<T> {
     objects: HashMap<ObjectId, T>,
     /// How many leases a route has, if not the `usual` number. There may be millions, nearly all with one.
     counts: HashMap<ObjectId, u64>,
-    /// One, or none until a broken connection's leases have been stated again.
+    /// The count of a route that is not in `counts`. It is 1, or 0 until a broken connection's leases
+    /// are restated.
     usual: u64,
 }
 
@@ -54,12 +55,13 @@ impl<T: Clone> Exports<T> {
         object
     }
 
-    /// The connection broke. Everything stays alive until [`resume`](Self::resume) or [`clear`](Self::clear).
+    /// Marks the connection as broken. Everything stays alive until [`resume`](Self::resume) or
+    /// [`clear`](Self::clear).
     pub fn suspend(&mut self) {
         (self.counts, self.usual) = (HashMap::new(), 0);
     }
 
-    /// The holder has stated what it still holds. Returns the rest.
+    /// Removes and returns the objects that the holder has not restated.
     #[must_use]
     pub fn resume(&mut self) -> Vec<T> {
         let Self { objects, counts, usual } = self;
@@ -71,7 +73,7 @@ impl<T: Clone> Exports<T> {
         unheld
     }
 
-    /// The holder is gone for good.
+    /// Removes and returns every object, when the holder is gone for good.
     #[must_use]
     pub fn clear(&mut self) -> Vec<T> {
         std::mem::take(self).objects.into_values().collect()
@@ -82,7 +84,7 @@ impl<T: Clone> Exports<T> {
         self.objects.len()
     }
 
-    /// Whether none is.
+    /// Whether no route is lent.
     pub fn is_empty(&self) -> bool {
         self.objects.is_empty()
     }
@@ -108,13 +110,13 @@ pub struct Imports {
 }
 
 impl Imports {
-    /// A reference has arrived.
+    /// Counts a lease for a reference that has arrived.
     pub fn hold(&mut self, route: ObjectId) {
         *self.routes.entry(route).or_default() += 1;
         self.leases += 1;
     }
 
-    /// It has been dropped. Returns the frame to send, if there is a connection to send it on.
+    /// Ends a lease, and returns the frame to send if there is a connection.
     pub fn release(&mut self, route: ObjectId) -> Frame<'static> {
         if let Entry::Occupied(mut entry) = self.routes.entry(route) {
             self.leases -= 1;
@@ -136,7 +138,7 @@ impl Imports {
         self.leases
     }
 
-    /// Whether none is.
+    /// Whether no lease is held.
     pub fn is_empty(&self) -> bool {
         self.leases == 0
     }

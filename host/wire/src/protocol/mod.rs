@@ -9,6 +9,7 @@ mod failure;
 mod frame;
 mod leases;
 mod outbox;
+pub mod reasons;
 mod signatures;
 
 pub use assembly::{Assembly, Body};

@@ -8,7 +8,8 @@ use bytes::Bytes;
 use super::{CallHead, Frame, Lengths, MessageId, ReplyHead};
 use crate::Error;
 
-/// With its frame it just fills four of loopback's packets. A sliver more would cost a fifth, and a wake-up.
+/// A chunk and its frame just fill four loopback packets. A little more would cost a fifth, and a
+/// wake-up.
 const CHUNK: usize = 255 << 10;
 /// A larger body is not copied into the queue.
 const MOST_COPIED: usize = 128 << 10;
@@ -17,11 +18,12 @@ const TINY: usize = 512;
 /// A body that may be copied goes with its head while fewer bytes than this are queued.
 const INLINE_BACKLOG: usize = 512 << 10;
 
-/// The queue. A `T` rides with each message, and is handed back with the message's last byte.
+/// The queue of frames. A `T` is kept with each message, and is handed back with the message's last
+/// byte.
 #[derive(Debug)]
 pub struct Outbox<T> {
     frames: Vec<u8>,
-    riders: Vec<T>,
+    keep_alives: Vec<T>,
     bodies: VecDeque<Chunked<T>>,
 }
 
@@ -38,12 +40,12 @@ struct Chunked<T> {
     id: MessageId,
     envelope: Bytes,
     values: Bytes,
-    rider: Option<T>,
+    keep_alive: Option<T>,
 }
 
 impl<T> Default for Outbox<T> {
     fn default() -> Self {
-        Self { frames: Vec::new(), riders: Vec::new(), bodies: VecDeque::new() }
+        Self { frames: Vec::new(), keep_alives: Vec::new(), bodies: VecDeque::new() }
     }
 }
 
@@ -59,7 +61,13 @@ impl<T> Outbox<T> {
     }
 
     /// Queues a message. The head's lengths are those of `envelope` and `values`.
-    pub fn push_message(&mut self, head: Head, envelope: &Bytes, values: &Bytes, rider: Option<T>) {
+    pub fn push_message(
+        &mut self,
+        head: Head,
+        envelope: &Bytes,
+        values: &Bytes,
+        keep_alive: Option<T>,
+    ) {
         let whole = self.takes_whole(envelope.len() + values.len());
         let (first, second): (&[u8], &[u8]) = if whole { (envelope, values) } else { (&[], &[]) };
         let (frame, id) = match head {
@@ -69,13 +77,13 @@ impl<T> Outbox<T> {
         frame.write_ahead_of(&mut self.frames, second.len());
         self.frames.extend_from_slice(second);
         if whole {
-            self.riders.extend(rider);
+            self.keep_alives.extend(keep_alive);
         } else {
             self.bodies.push_back(Chunked {
                 id,
                 envelope: envelope.clone(),
                 values: values.clone(),
-                rider,
+                keep_alive,
             });
         }
     }
@@ -92,17 +100,17 @@ impl<T> Outbox<T> {
     }
 
     /// Moves the queued frames, and one chunk, into `out`, which must be empty. The chunk's values are
-    /// returned and not copied: they are written after `out`. `riders` gets those of the messages that end there.
+    /// returned and not copied: they are written after `out`. `keep_alives` gets those of the messages that end there.
     #[must_use]
-    pub fn take(&mut self, out: &mut Vec<u8>, riders: &mut Vec<T>) -> Bytes {
+    pub fn take(&mut self, out: &mut Vec<u8>, keep_alives: &mut Vec<T>) -> Bytes {
         std::mem::swap(out, &mut self.frames);
-        riders.append(&mut self.riders);
+        keep_alives.append(&mut self.keep_alives);
         let Some(mut body) = self.bodies.pop_front() else { return Bytes::new() };
         let envelope = body.envelope.split_to(body.envelope.len().min(CHUNK));
         let values = body.values.split_to(body.values.len().min(CHUNK - envelope.len()));
         Frame::Chunk(body.id, &envelope).write_ahead_of(out, values.len());
         if body.envelope.is_empty() && body.values.is_empty() {
-            riders.extend(body.rider);
+            keep_alives.extend(body.keep_alive);
         } else {
             self.bodies.push_back(body);
         }

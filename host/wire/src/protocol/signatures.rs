@@ -1,5 +1,6 @@
-//! The function numbers of one direction of a connection. A signature is sent once, and calls name
-//! it by number.
+//! The function numbers of one direction of a connection. A whole signature is sent once, and calls
+//! name it by number. A hash alone could not name the field that differs. Parameter names count, so two
+//! swapped arguments of one type are a mismatch.
 
 use std::collections::HashMap;
 
@@ -67,7 +68,7 @@ impl ReceivedSignatures {
         Ok(())
     }
 
-    /// About how much memory they take.
+    /// The approximate memory that the signatures take.
     pub fn weight(&self) -> usize {
         2 * self.bytes + 160 * self.signatures.len()
     }

@@ -21,7 +21,7 @@ pub(super) fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Frame<'_>> {
     })
 }
 
-/// An outbox whose riders are its messages' ids, and the end that reads it.
+/// An outbox whose keep-alive values are its messages' ids, and the end that reads it.
 struct Pipe {
     outbox: Outbox<u64>,
     budget: Budget,
@@ -43,8 +43,8 @@ impl Pipe {
     }
 
     fn carry(&mut self) {
-        let (mut bytes, mut riders, before) = (Vec::new(), Vec::new(), self.whole.len());
-        let values = self.outbox.take(&mut bytes, &mut riders);
+        let (mut bytes, mut keep_alives, before) = (Vec::new(), Vec::new(), self.whole.len());
+        let values = self.outbox.take(&mut bytes, &mut keep_alives);
         bytes.extend(values);
         for frame in frames(&bytes) {
             let (id, mut body, chunk) = match frame {
@@ -64,14 +64,14 @@ impl Pipe {
             }
         }
         assert!(
-            self.whole[before..].iter().map(|(id, _)| id).eq(&riders),
-            "a rider is early or late"
+            self.whole[before..].iter().map(|(id, _)| id).eq(&keep_alives),
+            "a keep-alive value is early or late"
         );
         assert!(self.arriving.keys().all(|id| self.outbox.is_sending(MessageId::Reply(*id))));
     }
 }
 
-/// Its period is prime, so a chunk out of place shows.
+/// The pattern's period is prime, so a chunk out of place shows.
 fn pattern(id: u64, length: usize) -> Bytes {
     let period: Vec<u8> = (0..251).map(|at: u8| at.wrapping_add(id as u8)).collect();
     Bytes::from(period.repeat(length / 251 + 1)).split_to(length)

@@ -1,6 +1,7 @@
 use proptest::{collection::vec, prelude::*, sample::select};
 
 use super::{Damage, written};
+use crate::internal::AddressExt;
 use crate::{
     Address, Digest, Error, ErrorKind, Name, ObjectId, Place, Ran, Reader, Target,
     arbitrary::seeded, track,

@@ -1,6 +1,8 @@
 //! A reference that passes from its home, through a client, to a third party. Each host is a process,
 //! because the objects of one process find each other by id.
 
+use farcall_client::hosting::prelude::*;
+
 use super::*;
 
 struct Triangle {

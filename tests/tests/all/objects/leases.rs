@@ -1,5 +1,7 @@
 //! An object is freed when its last holder drops it or vanishes, and not before.
 
+use farcall_client::hosting::prelude::*;
+
 use super::*;
 
 #[tokio::test]

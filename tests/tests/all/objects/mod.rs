@@ -20,7 +20,9 @@ use std::{
     time::Duration,
 };
 
-use farcall_client::{Client, ClientOptions, Error, ErrorKind, Reference, Result, Stub};
+use farcall_client::{
+    Client, ClientOptions, Error, ErrorKind, Reference, Result, Stub, hosting::prelude::*,
+};
 use farcall_runtime::{Descriptor, Host, Policy};
 use farcall_tests::{
     Proxy, TestHost, client_options, embedded, embedded_with, guests, host_options, in_time, until,

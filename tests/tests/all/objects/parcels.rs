@@ -1,6 +1,6 @@
 //! Objects by value: who may open them, and at whose cost.
 
-use farcall_client::{Digest, Parcel};
+use farcall_client::{Digest, Parcel, hosting::prelude::*};
 use farcall_tests::WebServer;
 
 use super::*;

@@ -6,7 +6,10 @@ use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
 };
 
-use farcall_client::hosting::admin::{Admin, ID};
+use farcall_client::hosting::{
+    admin::{Admin, ID},
+    prelude::*,
+};
 use farcall_tests::{TestHost, guests, until};
 
 use super::{STATE, constant};
@@ -103,7 +106,7 @@ async fn an_empty_folder_is_filled_and_not_replaced() {
 async fn a_backup_under_way_keeps_pruning_off_until_it_is_let_go() {
     let host = TestHost::start().await;
     let registry = host.client().registry(None).unwrap();
-    let admin: Admin = registry.beside(ID).unwrap();
+    let admin: Admin = registry.well_known(ID).unwrap();
     let snapshot = registry.with_token(admin.backup()).await.unwrap();
     host.run(&["prune"]).await.fails("overloaded");
     host.run(&["backup", "b"]).await.fails("overloaded");

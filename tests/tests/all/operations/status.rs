@@ -1,6 +1,9 @@
 //! `farcall status`, and the object behind it.
 
-use farcall_client::hosting::admin::{Admin, ID};
+use farcall_client::hosting::{
+    admin::{Admin, ID},
+    prelude::*,
+};
 use farcall_runtime::Descriptor;
 use farcall_tests::{TestHost, embedded, guests};
 use serde_json::json;
@@ -69,7 +72,7 @@ async fn pages_hold_each_service_under_a_prefix_once() {
     for name in wanted.iter().map(String::as_str).chain(["a", "a0", "b/1"]) {
         host.bind(name, Descriptor::from_bytes(code.clone())).await.unwrap();
     }
-    let admin: Admin = host.client().registry(None).unwrap().beside(ID).unwrap();
+    let admin: Admin = host.client().registry(None).unwrap().well_known(ID).unwrap();
     let first = admin.status("a/", "", false).await.unwrap();
     let second = admin.status("a/", first.next.as_ref().unwrap(), false).await.unwrap();
     assert_eq!(second.next, None);

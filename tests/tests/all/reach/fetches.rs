@@ -1,5 +1,6 @@
 //! Code that a host fetches for a tenant, or for a parcel.
 
+use farcall_client::hosting::prelude::*;
 use farcall_tests::guests;
 
 use super::*;

@@ -1,6 +1,6 @@
 //! The other farcall hosts that a host dials: for references, links and codebases.
 
-use farcall_client::Result;
+use farcall_client::{Result, hosting::prelude::*};
 use farcall_tests::{Proxy, guests};
 
 use super::*;

@@ -2,7 +2,10 @@
 
 use farcall_client::{
     ErrorKind,
-    hosting::secrets::{ID, Secrets},
+    hosting::{
+        prelude::*,
+        secrets::{ID, Secrets},
+    },
 };
 use farcall_tests::{Shell, guests};
 
@@ -89,7 +92,7 @@ async fn secrets_are_bounded_in_size_and_number() {
     let host = TestHost::start().await;
     set(&host, "acme", "").await.exits(2).says("no secret on stdin");
     let registry = host.client().registry(None).unwrap();
-    let secrets: Secrets = registry.beside(ID).unwrap();
+    let secrets: Secrets = registry.well_known(ID).unwrap();
     let set = async |group, name: &str, value: &str| {
         registry.with_token(secrets.set(Some(group), name, value)).await.map_err(|it| it.kind())
     };

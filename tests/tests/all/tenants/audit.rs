@@ -1,5 +1,6 @@
 //! The audit log has every change and refusal, as text, and no secret.
 
+use farcall_client::hosting::prelude::*;
 use farcall_tests::TestHost;
 use serde_json::Value;
 

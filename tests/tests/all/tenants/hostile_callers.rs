@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use farcall_client::{Client, ErrorKind, Stub};
+use farcall_client::{Client, ErrorKind, Stub, hosting::prelude::*};
 use farcall_tests::{TestHost, client_options, in_time};
 use farcall_wire::{
     Error, Function, ObjectId, Type, Writer,

@@ -1,5 +1,6 @@
 //! A tenant's token reaches its own names, and nothing else.
 
+use farcall_client::hosting::prelude::*;
 use farcall_tests::{TestHost, guests};
 
 use super::{STATE, bind, bind_with, holder};

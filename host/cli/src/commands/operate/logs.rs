@@ -5,7 +5,10 @@ use std::time::Duration;
 use clap::Args;
 use farcall_client::{
     Client,
-    hosting::admin::{Line, Lines},
+    hosting::{
+        admin::{Line, Lines},
+        prelude::*,
+    },
 };
 use farcall_wire::{ErrorKind, Result, Target, text::Escaped};
 use serde_json::{Value as Json, json};

@@ -15,6 +15,7 @@ use farcall_client::{
     hosting::{
         Registry,
         admin::{Admin, ID},
+        prelude::*,
     },
 };
 use farcall_runtime::{Config, Host, HostOptions, Operator};
@@ -154,7 +155,7 @@ async fn check(client: &Client, file: PathBuf, syntax: bool, output: Output) -> 
 }
 
 fn admin_of(registry: Registry) -> Result<(Registry, Admin)> {
-    let admin = registry.beside(ID)?;
+    let admin = registry.well_known(ID)?;
     Ok((registry, admin))
 }
 

@@ -5,7 +5,10 @@ use std::{fmt::Write as _, time::Duration};
 use clap::Args;
 use farcall_client::{
     Client,
-    hosting::admin::{Cluster, Description, Service, State},
+    hosting::{
+        admin::{Cluster, Description, Service, State},
+        prelude::*,
+    },
 };
 use farcall_wire::{
     Address, Target,

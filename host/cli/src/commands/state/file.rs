@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use base64::{Engine as _, engine::general_purpose::STANDARD};
 use farcall_client::hosting::state::Place;
+use farcall_wire::text::{Detect, decode};
 use serde::Deserialize;
 use serde_json::{Deserializer, Value as Json, json};
 
@@ -34,10 +35,11 @@ pub(super) fn line(Place { key, bucket, name }: Place, value: Vec<u8>) -> Json {
 
 /// Reads an export, also one that has been through an editor, a shell's redirection or `jq`.
 pub(super) fn parse(bytes: Vec<u8>) -> Result<Keys, String> {
-    let mut text = decode(bytes).ok_or("it is neither UTF-8 nor UTF-16; save it as UTF-8")?;
+    let mut text = decode(&bytes, Detect::ByContent)
+        .map_err(|_| "it is neither UTF-8 nor UTF-16; save it as UTF-8")?;
     // Files that are joined bring their byte-order marks along.
     if text.contains("\n\u{feff}") {
-        text = text.replace("\n\u{feff}", "\n");
+        text = text.replace("\n\u{feff}", "\n").into();
     }
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     let lines: Result<Vec<Line>, _> = match text.trim_start().starts_with('[') {
@@ -80,16 +82,6 @@ fn may_be_rounded(json: &Json) -> bool {
 
 pub(super) fn bucket(name: String) -> String {
     if name.is_empty() { DEFAULT_BUCKET.into() } else { name }
-}
-
-/// UTF-8, or the UTF-16 that PowerShell's `>` writes.
-fn decode(bytes: Vec<u8>) -> Option<String> {
-    let unit = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes).ok(),
-    };
-    char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit)).map(Result::ok).collect()
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use farcall_client::{
     Client,
     hosting::{
         Registry,
+        prelude::*,
         state::{ID, Place, Scope, States},
     },
 };
@@ -144,7 +145,7 @@ impl Selection {
         let (registry, name) = client.registry_of(&self.target)?;
         let bucket = self.bucket.map(file::bucket);
         let scope = Scope { service: name.to_string(), group: self.group, key, bucket };
-        Ok(Remote { states: registry.beside(ID)?, registry, scope })
+        Ok(Remote { states: registry.well_known(ID)?, registry, scope })
     }
 }
 

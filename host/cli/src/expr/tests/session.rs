@@ -6,7 +6,9 @@ use std::sync::{
 };
 
 use farcall_bindgen::World;
-use farcall_client::{BoxFuture, Call, Client, Object, Payload, Reference, Reply};
+use farcall_client::{
+    BoxFuture, Call, Client, Object, Payload, Reference, Reply, hosting::prelude::*,
+};
 use farcall_wire::{Contract, Function, Kind, Reader, Result, Value};
 
 use crate::expr::{CallOptions, Session, Wave, parse};

@@ -10,7 +10,7 @@ use super::{Reading, is_option, unknown};
 pub(super) struct Fields<'s, 'a> {
     pub(super) reading: &'s mut Reading<'a>,
     pub(super) fields: &'s [(String, Type)],
-    /// `None` for arguments.
+    /// The record's path, or `None` for a function's arguments.
     pub(super) record: Option<&'s Path<'s>>,
 }
 
@@ -59,7 +59,7 @@ impl<'de> Visitor<'de> for Fields<'_, '_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<(), A::Error> {
-        // How many came in order. The rest are noted, and moved into place at the end.
+        // This counts the fields that came in order. The rest are moved into place at the end.
         let mut in_order = 0;
         let mut strays: Vec<Option<Range<usize>>> = Vec::new();
         let mut end_of_order = self.reading.out.len();

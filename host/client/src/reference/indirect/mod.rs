@@ -1,6 +1,7 @@
 //! References that must first find their object: by name, by a pipelined call, by dialling its
 //! host, or by opening a parcel. Calls that wait for that keep their order.
 
+pub(super) mod handoff;
 mod retry;
 
 use std::{
@@ -13,28 +14,30 @@ use std::{
 };
 
 use farcall_wire::{Address, ObjectId, Place, Result, Target};
-use futures_util::StreamExt;
 use parking_lot::Mutex;
 
 use super::{Form, Opener, Parcel, Promise, Reference, random_id, shortcuts::Shortcuts};
-use crate::{BoxFuture, Call, Client, Reply, lookup, task};
+use crate::hosting::prelude::*;
+use crate::{
+    BoxFuture, Call, Client, Reply, lookup,
+    task::{self, InLine},
+};
 
 /// How long to try a third party before settling for the relay.
 const CLAIM_TIME: Duration = Duration::from_secs(3);
-const CLAIMS_AT_ONCE: usize = 256;
 
 pub(crate) struct Indirect {
     pub(crate) id: ObjectId,
     source: Source,
     found: Mutex<Option<Reference>>,
-    /// A fair lock is the line that calls wait in. While anyone is in it, later calls join too.
+    /// Calls wait in this fair lock. While any call is waiting, later calls wait too.
     line: tokio::sync::Mutex<()>,
     in_line: AtomicUsize,
     pub(super) shortcuts: OnceLock<Arc<Shortcuts>>,
 }
 
 enum Source {
-    /// Found again whenever the object or its host has gone.
+    /// The object is looked up again whenever it or its host has gone.
     Lookup {
         client: Client,
         target: Target,
@@ -93,22 +96,24 @@ impl Indirect {
         let Source::Lookup { retry_for, .. } = self.source else {
             return Box::pin(async move { self.call_once(call).await.1 });
         };
-        let Some(target) = self.free_way() else {
-            return Box::pin(self.persist(call, None, retry_for));
+        let Some(target) = self.ready_in_order() else {
+            return Box::pin(self.call_with_retries(call, None, retry_for));
         };
         // Nearly every call succeeds at once, and need not carry the large future that tries again.
         let first = self.send(target.clone(), call.clone());
         Box::pin(async move {
             match first.await {
                 Ok(reply) if reply.hint.is_none() => Ok(reply),
-                outcome => Box::pin(self.persist(call, Some((target, outcome)), retry_for)).await,
+                outcome => {
+                    Box::pin(self.call_with_retries(call, Some((target, outcome)), retry_for)).await
+                }
             }
         })
     }
 
     /// Returns the object that was tried, with the outcome.
     async fn call_once(&self, call: Call) -> (Option<Reference>, Result<Reply>) {
-        if let Some(target) = self.free_way() {
+        if let Some(target) = self.ready_in_order() {
             return (Some(target.clone()), self.send(target, call).await);
         }
         let line = self.hold_line().await;
@@ -135,16 +140,16 @@ impl Indirect {
 
     /// Later calls wait until what this returns is dropped.
     pub(super) async fn hold_line(&self) -> impl Sized + Send {
-        let place = InLine::join(&self.in_line);
+        let (place, _) = InLine::join(&self.in_line);
         (self.line.lock().await, place)
     }
 
-    /// Where a call can go now, without overtaking another.
-    fn free_way(&self) -> Option<Reference> {
+    /// The object, if it is known and no earlier call is waiting for it.
+    fn ready_in_order(&self) -> Option<Reference> {
         self.ready().filter(|_| self.in_line.load(SeqCst) == 0)
     }
 
-    /// Where a call could go without waiting.
+    /// The object, if it is known.
     fn ready(&self) -> Option<Reference> {
         match &self.source {
             Source::Promise(promise) => promise.peek(),
@@ -152,7 +157,7 @@ impl Indirect {
         }
     }
 
-    /// The caller is at the head of the line.
+    /// Finds the object. The caller must hold `line`.
     async fn find(&self, on_behalf_of: Option<&Call>) -> Result<Reference> {
         if let Some(target) = self.ready() {
             return Ok(target);
@@ -164,7 +169,7 @@ impl Indirect {
                 lookup::find(client, target, on_behalf_of).await?
             }
             Source::Parcel { parcel, open } => {
-                let chain = on_behalf_of.map(|call| call.chain.clone()).unwrap_or_default();
+                let chain = on_behalf_of.map(|call| call.routing.chain.clone()).unwrap_or_default();
                 open(parcel.clone(), chain).await?
             }
             Source::Relayed { client, home, relay } => {
@@ -186,7 +191,7 @@ impl Indirect {
         let _released = self.found.lock().take_if(|found| found == stale);
     }
 
-    /// The next step towards the object, or `None` for what is as good as the object already.
+    /// Returns the next reference towards the object, or `None` if this one needs no resolving.
     pub(super) async fn resolve(&self) -> Result<Option<Reference>> {
         match &self.source {
             Source::Promise(promise) => promise.settled().await.map(Some),
@@ -203,7 +208,7 @@ impl Indirect {
         Box::pin(self.find(None)).await
     }
 
-    /// What stands for it at the moment, on the wire and in its description.
+    /// The reference that is sent and described in place of this one, for now.
     pub(crate) fn peek(&self) -> Option<Reference> {
         match &self.source {
             Source::Parcel { parcel, .. } => Some(parcel.clone().into()),
@@ -241,86 +246,5 @@ impl Indirect {
             Source::Promise(promise) => promise.lane(),
             _ => self.ready().map_or(std::ptr::from_ref(self).addr(), |target| target.lane()),
         }
-    }
-}
-
-impl Reference {
-    /// If a third party relays this, and `may_dial` its home: a reference that goes there directly.
-    #[doc(hidden)]
-    pub fn shortened(self, client: &Client, may_dial: impl Fn(&Address) -> bool) -> Reference {
-        if let Form::Keyed(keyed) = &self.0 {
-            return keyed.service.clone().shortened_by(client, &may_dial).key(&keyed.key);
-        }
-        self.shortened_by(client, &may_dial)
-    }
-
-    fn shortened_by(self, client: &Client, may_dial: &dyn Fn(&Address) -> bool) -> Reference {
-        // Someone else's permission to dial is not passed on with the reference.
-        let plain = match &self.0 {
-            Form::Indirect(indirect) if matches!(indirect.source, Source::Relayed { .. }) => {
-                indirect.peek()
-            }
-            _ => None,
-        };
-        let relay = plain.unwrap_or(self);
-        let home = match &relay.0 {
-            Form::Remote(remote) if remote.hops > 0 => remote
-                .origin
-                .iter()
-                .flat_map(|origin| &origin.addresses)
-                .find(|home| may_dial(home))
-                .cloned(),
-            _ => None,
-        };
-        let Some(home) = home else { return relay };
-        let id = relay.id();
-        Indirect::reference(
-            id,
-            Source::Relayed { client: client.clone(), home, relay: Mutex::new(Some(relay)) },
-            None,
-        )
-    }
-
-    /// Whether this was [`shortened`](Self::shortened), and has yet to be [`claim`](Self::claim)ed.
-    #[doc(hidden)]
-    pub fn is_unclaimed(&self) -> bool {
-        matches!(&self.without_key().0, Form::Indirect(it) if matches!(it.source, Source::Relayed { .. }) && it.ready().is_none())
-    }
-
-    pub(crate) fn unclaimed(references: &[Reference]) -> Vec<Reference> {
-        references.iter().filter(|each| each.is_unclaimed()).cloned().collect()
-    }
-
-    /// Takes leases at the homes of shortened references, after which whoever handed them over may leave.
-    #[doc(hidden)]
-    pub async fn claim(references: Vec<Reference>) {
-        if references.is_empty() {
-            return;
-        }
-        let claims = futures_util::stream::iter(references).for_each_concurrent(
-            CLAIMS_AT_ONCE,
-            |reference| async move {
-                if let Form::Indirect(indirect) = &reference.without_key().0 {
-                    _ = indirect.wait_until_found().await;
-                }
-            },
-        );
-        // What is left keeps its relay, and tries again at its first call.
-        _ = tokio::time::timeout(2 * CLAIM_TIME, claims).await;
-    }
-}
-
-struct InLine<'a>(&'a AtomicUsize);
-
-impl<'a> InLine<'a> {
-    fn join(count: &'a AtomicUsize) -> Self {
-        count.fetch_add(1, SeqCst);
-        Self(count)
-    }
-}
-
-impl Drop for InLine<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, SeqCst);
     }
 }

@@ -1,18 +1,19 @@
-//! When a stub that was found by name tries a call again: only if it has not run, or has an idempotency key.
+//! Retries for a stub that was found by name. A call is repeated only if it has not run, or has an
+//! idempotency key.
 
 use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
     time::{Duration, Instant},
 };
 
-use farcall_wire::{Error, ErrorKind, Ran, Result};
+use farcall_wire::{Error, ErrorKind, Ran, Reason, Result};
 
 use super::Indirect;
-use crate::{Call, Reference, Reply, link::Backoff, reference::is_cut_off};
+use crate::{Call, Reference, Reply, backoff::Backoff};
 
 impl Indirect {
     /// Tries until `call` has an outcome that stands. `first` is an attempt that has been made.
-    pub(super) async fn persist(
+    pub(super) async fn call_with_retries(
         self: Arc<Self>,
         call: Call,
         mut first: Option<(Reference, Result<Reply>)>,
@@ -32,7 +33,7 @@ impl Indirect {
             let error = match outcome {
                 Ok(mut reply) => {
                     if let (Some(owner), Some(home)) = (reply.hint.take(), tried) {
-                        self.take_hint(home, &owner, &call);
+                        self.follow_hint(home, &owner, &call);
                     }
                     return Ok(reply);
                 }
@@ -40,7 +41,8 @@ impl Indirect {
             };
             match (error.kind(), &tried) {
                 (_, Some(tried))
-                    if is_cut_off(&error) && self.detour(tried, detours + 1, &call) =>
+                    if error.reason() == Some(Reason::NotRun)
+                        && self.detour(tried, detours + 1, &call) =>
                 {
                     detours += 1;
                     continue;
@@ -86,8 +88,10 @@ async fn repeat(
                     error.kind(),
                     ErrorKind::Unreachable | ErrorKind::UnknownOutcome | ErrorKind::Overloaded
                 ) => {}
-            Err(error) if is_cut_off(&error) => target = target.elsewhere(1).unwrap_or(target),
-            // That this one did not run, or was undone, says nothing of the first.
+            Err(error) if error.reason() == Some(Reason::NotRun) => {
+                target = target.elsewhere(1).unwrap_or(target)
+            }
+            // A repeat that did not run, or was undone, says nothing about the first attempt.
             Err(error) if error.ran() == Ran::No || error.kind() == ErrorKind::Storage => {
                 return Err(first.with_cause(error));
             }

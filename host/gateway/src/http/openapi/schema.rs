@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use farcall_client::json::MAX_EXACT;
+use farcall_client::hosting::json::MAX_EXACT;
 use farcall_wire::Type;
 use serde_json::{Map, Value as Json, json};
 

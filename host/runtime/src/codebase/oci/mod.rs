@@ -24,7 +24,7 @@ use super::{
     transport_error::{failed, too_large},
     verified::with_digests,
 };
-use crate::files::blocking;
+use crate::base::files::blocking;
 
 const LARGEST_MANIFEST: u64 = 4 << 20;
 const DEEPEST_INDEX: usize = 2;

@@ -44,7 +44,7 @@ fn pinned(url: &str, code: &Verified) -> String {
 
 /// Options that allow only the URLs that start with `prefix`.
 fn allowing(prefix: String) -> FetchOptions {
-    let loopback = crate::Policy::parse("allow.code = 'http://127.0.0.1'").unwrap();
+    let loopback = crate::policy::Policy::parse("allow.code = 'http://127.0.0.1'").unwrap();
     let allow = move |url: &str| match url.starts_with(&prefix) {
         true => Ok(loopback.code_reach("http://127.0.0.1")),
         false => Err(ErrorKind::Denied.error(format!("{url} is not allowed"))),

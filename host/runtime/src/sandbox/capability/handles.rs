@@ -1,7 +1,7 @@
 //! What a guest can make the host hold. No handle buffers much more than one chunk, so each counts
 //! as one chunk against the `memory` limit.
 
-use farcall_wire::{Error, ErrorKind, text::Size};
+use farcall_wire::{Error, ErrorKind, Reason, text::Size};
 use wasmtime::component::{Linker, Resource, ResourceTableError, WasmList};
 use wasmtime_wasi::{
     WasiCtxBuilder,
@@ -108,6 +108,7 @@ pub(crate) fn limit_error(trap: &wasmtime::Error) -> Option<Error> {
             .with_note(format!(
                 "each counts as {each}, and {MOST_HANDLES} is the most at any limit"
             ))
+            .with_reason(Reason::OutOfMemory)
             .with_help("drop the handles that it is done with, or raise `memory` under [limits]");
         return Some(error);
     }

@@ -95,7 +95,7 @@ pub(crate) fn suggest_policy(imports: &[&str]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Policy;
+    use crate::policy::Policy;
 
     #[test]
     fn wasi_is_provided_at_any_patch_version() {

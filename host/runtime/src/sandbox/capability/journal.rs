@@ -20,10 +20,10 @@ use super::{
     redact::{LONGEST_LINE, Redactor},
 };
 use crate::{
-    logbook::{Note, Source},
+    base::rate::Rate,
     net::Dialer,
     policy::Policy,
-    rate::Rate,
+    tenant::logbook::{Note, Source},
 };
 
 /// Enough for a panic's message, or the end of a traceback.

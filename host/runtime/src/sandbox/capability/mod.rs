@@ -36,8 +36,8 @@ pub(crate) use self::{
 use crate::{
     net::{Dialer, Network},
     policy::Policy,
-    secrets::ReadSecret,
     state::Transaction,
+    tenant::secrets::ReadSecret,
 };
 
 /// The version under which wasmtime links WASI. A function under any other would shadow nothing.

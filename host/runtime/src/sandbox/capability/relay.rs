@@ -9,11 +9,8 @@ use farcall_wire::Result;
 use tracing::level_filters::LevelFilter;
 use wasmtime::{StoreContextMut, component::Linker};
 
-use super::{
-    Grants, HasCapabilities, Journal,
-    secrets::{self, ConfigError},
-};
-use crate::logbook::{Log, Note};
+use super::{Grants, HasCapabilities, Journal, secrets, secrets::ConfigError};
+use crate::tenant::logbook::{Log, Note};
 
 /// Settings and secrets by name, or why they cannot be read, in words for the guest.
 type Config = Result<Vec<(String, String)>, String>;

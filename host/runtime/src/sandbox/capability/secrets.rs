@@ -3,13 +3,16 @@
 
 use std::{collections::BTreeMap, fs::File, io::Read as _, path::Path, sync::Arc};
 
-use farcall_wire::{ErrorKind, Result, text::Size};
+use farcall_wire::{
+    ErrorKind, Result,
+    text::{Detect, Size, decode},
+};
 use wasmtime::component::{ComponentType, Linker, Lower};
 
 use super::{HasCapabilities, Journal};
 use crate::{
-    files::blocking,
-    policy::{Policy, SecretSource, document::decode},
+    base::files::blocking,
+    policy::{Policy, SecretSource},
 };
 
 /// One interface under the names that it has had.
@@ -118,7 +121,8 @@ fn read_file(path: &Path) -> std::io::Result<String> {
     if bytes.len() as u64 > LARGEST {
         return Err(std::io::Error::other(format!("it is over {}", Size(LARGEST))));
     }
-    let (text, false) = decode(&bytes) else { return Err(std::io::Error::other("it is not text")) };
-    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text).to_owned())
+    let Ok(text) = decode(&bytes, Detect::ByContent) else {
+        return Err(std::io::Error::other("it is not text"));
+    };
+    Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned())
 }

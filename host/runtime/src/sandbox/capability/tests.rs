@@ -42,7 +42,7 @@ wasi_views!(Data);
 fn grants(policy: &str) -> Result<Arc<Grants>> {
     let settings = BTreeMap::from([("MODE".to_owned(), "live".to_owned())]);
     let network = Arc::new(Network::new(Vec::new()));
-    let log = crate::logbook::Logbook::new().of(&"test".parse().unwrap());
+    let log = crate::tenant::logbook::Logbook::new().of(&"test".parse().unwrap());
     Grants::new(log, &policy.parse().unwrap(), &settings, network, None)
 }
 

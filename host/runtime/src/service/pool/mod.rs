@@ -19,7 +19,9 @@ use tokio::sync::oneshot;
 use turn::Queued;
 pub(super) use turn::{Ticket, Turn};
 
-use super::{Service, Version, deadlock, life::Life, objects::gone, resident::Resident};
+use super::{
+    Service, Version, deadlock, handle::InstanceHandle, instance::PooledInstance, objects::gone,
+};
 
 /// Instances of a `per-call` service that may stay, because their resources are held.
 const MAX_KEPT: usize = 256;
@@ -39,13 +41,13 @@ struct State {
     unsparing: u64,
     /// The last one used is taken first, so that one caller's resources tend to share an instance.
     #[expect(clippy::vec_box, reason = "each moves in and out at every call")]
-    idle: Vec<Box<Resident>>,
+    idle: Vec<Box<PooledInstance>>,
     /// How many retired instances have yet to end.
     retired: usize,
     running: Vec<Running>,
     waiting: VecDeque<Waiter>,
     /// How many of those are the host's own errands, which the `queue` limit does not count.
-    sweeps: usize,
+    background: usize,
     tickets: u64,
 }
 
@@ -53,13 +55,13 @@ struct State {
 struct Running {
     mark: u64,
     generation: u64,
-    life: Option<Arc<Life>>,
+    handle: Option<Arc<InstanceHandle>>,
 }
 
 struct Waiter {
     ticket: u64,
-    home: Option<Arc<Life>>,
-    is_sweep: bool,
+    home: Option<Arc<InstanceHandle>>,
+    is_background: bool,
     grant: oneshot::Sender<Result<Turn>>,
 }
 
@@ -78,7 +80,7 @@ impl Pool {
             retired: 0,
             running: Vec::new(),
             waiting: VecDeque::new(),
-            sweeps: 0,
+            background: 0,
             tickets: 0,
         };
         Arc::new(Self { key, service, state: Mutex::new(state) })
@@ -92,16 +94,20 @@ impl Pool {
     /// How many resources of its instances are held.
     pub(super) fn resources(&self) -> usize {
         let state = self.state.lock();
-        let lives = state
+        let handles = state
             .idle
             .iter()
-            .map(|resident| &resident.life)
-            .chain(state.running.iter().flat_map(|turn| &turn.life));
-        lives.filter(|life| life.is_alive()).map(|life| life.resources.load(SeqCst)).sum()
+            .map(|instance| &instance.handle)
+            .chain(state.running.iter().flat_map(|turn| &turn.handle));
+        handles.filter(|handle| handle.is_alive()).map(|handle| handle.resources.load(SeqCst)).sum()
     }
 
     /// Takes a place for a call to the instance `home`, or to any.
-    pub(super) fn join(self: &Arc<Self>, home: Option<Arc<Life>>, chain: &[u64]) -> Result<Ticket> {
+    pub(super) fn join(
+        self: &Arc<Self>,
+        home: Option<Arc<InstanceHandle>>,
+        chain: &[u64],
+    ) -> Result<Ticket> {
         let mut ticket = self.enqueue(home.clone(), false)?;
         if let Ticket::Queued(queued) = &mut ticket
             && !chain.is_empty()
@@ -112,19 +118,23 @@ impl Pool {
     }
 
     /// As [`join`](Self::join), for the host itself, which also reaches a retired instance.
-    pub(super) fn join_to_sweep(self: &Arc<Self>, home: Option<Arc<Life>>) -> Result<Ticket> {
+    pub(super) fn join_in_background(
+        self: &Arc<Self>,
+        home: Option<Arc<InstanceHandle>>,
+    ) -> Result<Ticket> {
         self.enqueue(home, true)
     }
 
     /// The turns of which one must end before a call to `home`, or to any instance, can start.
-    pub(super) fn blockers(&self, home: Option<&Life>) -> Vec<u64> {
+    pub(super) fn blockers(&self, home: Option<&InstanceHandle>) -> Vec<u64> {
         if let Some(home) = home {
             return vec![home.holder.load(SeqCst)];
         }
         let state = self.state.lock();
         // With room to spare, the call waits only for the instances that are stopping.
         let is_full = state.running.len() >= state.version.pool_size();
-        let is_retired = |turn: &&Running| turn.life.as_ref().is_some_and(|life| !life.is_alive());
+        let is_retired =
+            |turn: &&Running| turn.handle.as_ref().is_some_and(|handle| !handle.is_alive());
         state
             .running
             .iter()
@@ -133,24 +143,28 @@ impl Pool {
             .collect()
     }
 
-    fn enqueue(self: &Arc<Self>, home: Option<Arc<Life>>, is_sweep: bool) -> Result<Ticket> {
+    fn enqueue(
+        self: &Arc<Self>,
+        home: Option<Arc<InstanceHandle>>,
+        is_background: bool,
+    ) -> Result<Ticket> {
         let mut state = self.state.lock();
-        if let Some(turn) = self.try_grant(&mut state, home.as_deref(), is_sweep) {
+        if let Some(turn) = self.try_grant(&mut state, home.as_deref(), is_background) {
             return turn.map(Ticket::Granted);
         }
         // Calls are not refused for the moment that an instance takes to stop.
         let most = state.version.limits().queue
             + if state.retired > 0 { state.version.pool_size() } else { 0 };
-        if !is_sweep && state.waiting.len() - state.sweeps >= most {
+        if !is_background && state.waiting.len() - state.background >= most {
             return Err(ErrorKind::Overloaded
                 .error(format!("the service is busy, and its queue of {most} calls is full"))
                 .with_help("try again later; or raise `queue` under [limits] in the policy, or bind with --mode pool"));
         }
         let (grant, granted) = oneshot::channel();
         state.tickets += 1;
-        state.sweeps += usize::from(is_sweep);
+        state.background += usize::from(is_background);
         let ticket = state.tickets;
-        state.waiting.push_back(Waiter { ticket, home, is_sweep, grant });
+        state.waiting.push_back(Waiter { ticket, home, is_background, grant });
         Ok(Ticket::Queued(Queued {
             pool: self.clone(),
             ticket: Some(ticket),
@@ -163,16 +177,20 @@ impl Pool {
     fn try_grant(
         self: &Arc<Self>,
         state: &mut State,
-        home: Option<&Life>,
-        is_sweep: bool,
+        home: Option<&InstanceHandle>,
+        is_background: bool,
     ) -> Option<Result<Turn>> {
-        let resident = match home {
-            Some(home) if home.has_ended() || (!is_sweep && (state.closed || !home.is_alive())) => {
+        let instance = match home {
+            Some(home)
+                if home.has_ended() || (!is_background && (state.closed || !home.is_alive())) =>
+            {
                 return Some(Err(gone()));
             }
             Some(home) => {
-                let at =
-                    state.idle.iter().rposition(|resident| std::ptr::eq(&*resident.life, home))?;
+                let at = state
+                    .idle
+                    .iter()
+                    .rposition(|instance| std::ptr::eq(&*instance.handle, home))?;
                 Some(state.idle.remove(at))
             }
             None if state.closed => return Some(Err(gone())),
@@ -191,14 +209,14 @@ impl Pool {
             }
             None => None,
         };
-        let (mark, life) =
-            (deadlock::new_mark(), resident.as_ref().map(|resident| resident.life.clone()));
-        life.iter().for_each(|life| life.holder.store(mark, SeqCst));
-        let ends_retirement = life.as_ref().is_some_and(|life| !life.is_alive());
-        state.running.push(Running { mark, generation: state.generation, life });
+        let (mark, handle) =
+            (deadlock::new_mark(), instance.as_ref().map(|instance| instance.handle.clone()));
+        handle.iter().for_each(|handle| handle.holder.store(mark, SeqCst));
+        let ends_retirement = handle.as_ref().is_some_and(|handle| !handle.is_alive());
+        state.running.push(Running { mark, generation: state.generation, handle });
         let version =
-            resident.as_ref().map_or(&state.version, |resident| &resident.version).clone();
-        Some(Ok(Turn { pool: self.clone(), version, resident, mark, ends_retirement }))
+            instance.as_ref().map_or(&state.version, |instance| &instance.version).clone();
+        Some(Ok(Turn { pool: self.clone(), version, instance, mark, ends_retirement }))
     }
 
     fn grant_waiting(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
@@ -210,8 +228,9 @@ impl Pool {
                 || state.running.len() < state.version.pool_size()
         };
         while at < state.waiting.len() && has_room(&state) {
-            let (home, is_sweep) = (state.waiting[at].home.clone(), state.waiting[at].is_sweep);
-            match self.try_grant(&mut state, home.as_deref(), is_sweep) {
+            let (home, is_background) =
+                (state.waiting[at].home.clone(), state.waiting[at].is_background);
+            match self.try_grant(&mut state, home.as_deref(), is_background) {
                 Some(turn) => grants.extend(state.leave(at).map(|waiter| (waiter.grant, turn))),
                 None => at += 1,
             }
@@ -224,7 +243,9 @@ impl Pool {
 
 impl State {
     fn leave(&mut self, at: usize) -> Option<Waiter> {
-        self.waiting.remove(at).inspect(|waiter| self.sweeps -= usize::from(waiter.is_sweep))
+        self.waiting
+            .remove(at)
+            .inspect(|waiter| self.background -= usize::from(waiter.is_background))
     }
 }
 

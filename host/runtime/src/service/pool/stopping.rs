@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Pool, State};
 use crate::service::{
     Version,
-    life::{Chore, Life},
-    resident::Resident,
+    handle::{InstanceEvent, InstanceHandle},
+    instance::PooledInstance,
 };
 
 /// Which instances an order to stop leaves running.
@@ -21,8 +21,8 @@ pub(in crate::service) enum Sparing {
 #[derive(Default)]
 pub(super) struct Stopped {
     #[expect(clippy::vec_box, reason = "they are only carried out of the lock")]
-    to_drop: Vec<Box<Resident>>,
-    to_deactivate: Vec<Arc<Life>>,
+    to_drop: Vec<Box<PooledInstance>>,
+    to_deactivate: Vec<Arc<InstanceHandle>>,
 }
 
 impl Pool {
@@ -47,12 +47,17 @@ impl Pool {
     }
 
     /// Stops `life`'s instance if nothing is using it, and returns whether it did.
-    pub(in crate::service) fn stop_if_unused(self: &Arc<Self>, life: &Arc<Life>) -> bool {
+    pub(in crate::service) fn stop_if_unused(
+        self: &Arc<Self>,
+        handle: &Arc<InstanceHandle>,
+    ) -> bool {
         let mut state = self.state.lock();
-        let idle = state.idle.iter().position(|resident| Arc::ptr_eq(&resident.life, life));
-        let Some(at) = idle.filter(|_| life.is_alive() && !life.is_leased()) else { return false };
-        let (resident, mut stopped) = (state.idle.remove(at), Stopped::default());
-        state.stop(resident, &mut stopped);
+        let idle = state.idle.iter().position(|instance| Arc::ptr_eq(&instance.handle, handle));
+        let Some(at) = idle.filter(|_| handle.is_alive() && !handle.is_leased()) else {
+            return false;
+        };
+        let (instance, mut stopped) = (state.idle.remove(at), Stopped::default());
+        state.stop(instance, &mut stopped);
         drop(state);
         self.finish_stopping(stopped);
         true
@@ -66,13 +71,13 @@ impl Pool {
             state.unsparing = state.generation;
         }
         let mut stopped = Stopped::default();
-        for resident in std::mem::take(&mut state.idle) {
-            if !resident.life.is_alive()
-                || (sparing == Sparing::Leased && resident.life.is_leased())
+        for instance in std::mem::take(&mut state.idle) {
+            if !instance.handle.is_alive()
+                || (sparing == Sparing::Leased && instance.handle.is_leased())
             {
-                state.idle.push(resident);
+                state.idle.push(instance);
             } else {
-                state.stop(resident, &mut stopped);
+                state.stop(instance, &mut stopped);
             }
         }
         self.grant_waiting(state);
@@ -85,9 +90,10 @@ impl Pool {
             return;
         }
         match self.service.upgrade() {
-            Some(service) => {
-                stopped.to_deactivate.iter().for_each(|life| service.assign(life, Chore::Stop))
-            }
+            Some(service) => stopped
+                .to_deactivate
+                .iter()
+                .for_each(|handle| service.post(handle, InstanceEvent::Stop)),
             // Nothing can run them now, and the census would hold their pool for good.
             None => {
                 let _abandoned = std::mem::take(&mut self.state.lock().idle);
@@ -97,15 +103,15 @@ impl Pool {
 }
 
 impl State {
-    pub(super) fn stop(&mut self, resident: Box<Resident>, stopped: &mut Stopped) {
-        if resident.hears("deactivate") {
-            resident.life.retire();
-            stopped.to_deactivate.push(resident.life.clone());
+    pub(super) fn stop(&mut self, instance: Box<PooledInstance>, stopped: &mut Stopped) {
+        if instance.has_hook("deactivate") {
+            instance.handle.retire();
+            stopped.to_deactivate.push(instance.handle.clone());
             self.retired += 1;
-            self.idle.push(resident);
+            self.idle.push(instance);
         } else {
-            resident.life.end();
-            stopped.to_drop.push(resident);
+            instance.handle.end();
+            stopped.to_drop.push(instance);
         }
     }
 }

@@ -9,14 +9,14 @@ use farcall_wire::Result;
 use tokio::sync::oneshot;
 
 use super::{Pool, stopping::Stopped};
-use crate::service::{Version, deadlock::Waiting, objects::gone, resident::Resident};
+use crate::service::{Version, deadlock::Waiting, instance::PooledInstance, objects::gone};
 
 /// The right to run one call. Dropping it gives the instance, if there still is one, to the next.
 pub(in crate::service) struct Turn {
     pub(in crate::service) pool: Arc<Pool>,
     pub(in crate::service) version: Arc<Version>,
     /// `None` means that one is to be started.
-    pub(in crate::service) resident: Option<Box<Resident>>,
+    pub(in crate::service) instance: Option<Box<PooledInstance>>,
     /// Stands for this turn in the chain of the calls that the guest makes.
     pub(in crate::service) mark: u64,
     /// Whether its instance is a retired one, which does not come back.
@@ -60,24 +60,24 @@ impl Drop for Queued {
 
 impl Drop for Turn {
     fn drop(&mut self) {
-        let returned = self.resident.take().filter(|_| !self.ends_retirement);
-        if let Some(resident) = returned.as_ref().filter(|_| self.version.idle_time().is_some()) {
-            *resident.life.last_used.lock() = Instant::now();
+        let returned = self.instance.take().filter(|_| !self.ends_retirement);
+        if let Some(instance) = returned.as_ref().filter(|_| self.version.idle_time().is_some()) {
+            *instance.handle.last_used.lock() = Instant::now();
         }
         let mut state = self.pool.state.lock();
         let at = state.running.iter().position(|turn| turn.mark == self.mark);
         let generation = at.map_or(0, |at| state.running.swap_remove(at).generation);
         state.retired -= usize::from(self.ends_retirement);
         let mut stopped = Stopped::default();
-        if let Some(resident) = returned {
-            let life = &resident.life;
+        if let Some(instance) = returned {
+            let handle = &instance.handle;
             let goes_on = generation == state.generation
                 && self.version.reuses_instances()
-                && !life.wants_to_stop.load(SeqCst);
-            if !state.closed && (goes_on || (life.is_leased() && generation >= state.unsparing)) {
-                state.idle.push(resident);
+                && !handle.wants_to_stop.load(SeqCst);
+            if !state.closed && (goes_on || (handle.is_leased() && generation >= state.unsparing)) {
+                state.idle.push(instance);
             } else {
-                state.stop(resident, &mut stopped);
+                state.stop(instance, &mut stopped);
             }
         }
         self.pool.grant_waiting(state);

@@ -109,17 +109,21 @@ impl Client {
     }
 
     /// For a request that may be done twice.
-    pub async fn ask<R: Request>(&self, request: &R) -> Result<R::Response> {
+    pub(super) async fn ask<R: Request>(&self, request: &R) -> Result<R::Response> {
         self.persist(request, true).await
     }
 
     /// For one that may not. After `unknown-outcome` it may have been done, or may yet be.
-    pub async fn once<R: Request>(&self, request: &R) -> Result<R::Response> {
+    pub(super) async fn once<R: Request>(&self, request: &R) -> Result<R::Response> {
         self.persist(request, false).await
     }
 
     /// One try, at one member. If it fails, the next goes to another.
-    pub async fn probe<R: Request>(&self, request: &R, within: Duration) -> Result<R::Response> {
+    pub(super) async fn probe<R: Request>(
+        &self,
+        request: &R,
+        within: Duration,
+    ) -> Result<R::Response> {
         let (url, outcome) = self.attempt(request, within, Messages::only).await;
         outcome.map_err(|fault| fault.into_error(url))
     }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use prost::{Message, Oneof};
 
 /// A request, with its method and what answers it.
-pub(crate) trait Request: Message {
+pub(super) trait Request: Message {
     const PATH: &str;
     type Response: Message + Default;
 }
@@ -30,7 +30,7 @@ methods! {
 }
 
 #[derive(Clone, Copy, Message)]
-pub(crate) struct Header {
+pub(super) struct Header {
     #[prost(uint64, tag = "3")]
     pub revision: u64,
     #[prost(uint64, tag = "4")]
@@ -38,7 +38,7 @@ pub(crate) struct Header {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct KeyValue {
+pub(super) struct KeyValue {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
     #[prost(uint64, tag = "2")]
@@ -50,7 +50,7 @@ pub(crate) struct KeyValue {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Range {
+pub(super) struct Range {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
     #[prost(bytes = "vec", tag = "2")]
@@ -62,7 +62,7 @@ pub(crate) struct Range {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Ranged {
+pub(super) struct Ranged {
     #[prost(message, required, tag = "1")]
     pub header: Header,
     #[prost(message, repeated, tag = "2")]
@@ -72,7 +72,7 @@ pub(crate) struct Ranged {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Put {
+pub(super) struct Put {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
     #[prost(bytes = "bytes", tag = "2")]
@@ -82,13 +82,13 @@ pub(crate) struct Put {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Delete {
+pub(super) struct Delete {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Operation {
+pub(super) struct Operation {
     #[prost(oneof = "Action", tags = "1, 2, 3, 4")]
     action: Option<Action>,
 }
@@ -126,7 +126,7 @@ impl Operation {
 
 /// A test for equality. A key that is not there has revisions of 0.
 #[derive(Clone, Message)]
-pub(crate) struct Compare {
+pub(super) struct Compare {
     #[prost(int32, tag = "2")]
     target: i32,
     #[prost(bytes = "vec", tag = "3")]
@@ -148,7 +148,7 @@ impl Compare {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Txn {
+pub(super) struct Txn {
     #[prost(message, repeated, tag = "1")]
     pub compare: Vec<Compare>,
     #[prost(message, repeated, tag = "2")]
@@ -158,7 +158,7 @@ pub(crate) struct Txn {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Transacted {
+pub(super) struct Transacted {
     #[prost(message, required, tag = "1")]
     pub header: Header,
     #[prost(bool, tag = "2")]
@@ -181,13 +181,13 @@ impl Transacted {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Watch {
+pub(super) struct Watch {
     #[prost(message, required, tag = "1")]
     pub create: Watching,
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Watching {
+pub(super) struct Watching {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
     #[prost(bytes = "vec", tag = "2")]
@@ -197,7 +197,7 @@ pub(crate) struct Watching {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Watched {
+pub(super) struct Watched {
     #[prost(bool, tag = "4")]
     pub canceled: bool,
     #[prost(uint64, tag = "5")]
@@ -209,7 +209,7 @@ pub(crate) struct Watched {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Event {
+pub(super) struct Event {
     #[prost(bool, tag = "1")]
     pub is_delete: bool,
     #[prost(message, required, tag = "2")]
@@ -217,25 +217,25 @@ pub(crate) struct Event {
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Grant {
+pub(super) struct Grant {
     #[prost(int64, tag = "1")]
     pub seconds: i64,
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct KeepAlive {
+pub(super) struct KeepAlive {
     #[prost(uint64, tag = "1")]
     pub id: u64,
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Revoke {
+pub(super) struct Revoke {
     #[prost(uint64, tag = "1")]
     pub id: u64,
 }
 
 #[derive(Clone, Message)]
-pub(crate) struct Leased {
+pub(super) struct Leased {
     #[prost(message, required, tag = "1")]
     pub header: Header,
     #[prost(uint64, tag = "2")]
@@ -247,7 +247,7 @@ pub(crate) struct Leased {
 
 #[derive(Clone, Message)]
 #[prost(skip_debug)]
-pub(crate) struct Authenticate {
+pub(super) struct Authenticate {
     #[prost(string, tag = "1")]
     pub name: String,
     #[prost(string, tag = "2")]
@@ -256,7 +256,7 @@ pub(crate) struct Authenticate {
 
 #[derive(Clone, Message)]
 #[prost(skip_debug)]
-pub(crate) struct Authenticated {
+pub(super) struct Authenticated {
     #[prost(string, tag = "2")]
     pub token: String,
 }

@@ -4,7 +4,8 @@
 
 mod client;
 mod grpc;
-pub(crate) mod messages;
+mod lease;
+mod messages;
 #[cfg(test)]
 mod tests;
 
@@ -19,17 +20,29 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
 pub use self::client::EtcdOptions;
-pub(crate) use self::client::{Client, PATIENCE, away};
 use self::messages::{Compare, Event, KeyValue, Operation, Range, Txn, Watched, Watching};
-use super::{Change, Check, Entry, KeyAndSize, Outcome, Revision, Store, Watch, Write};
+pub(crate) use self::{
+    client::{Client, PATIENCE, away},
+    lease::{Lease, LeasedKey},
+};
+use super::{
+    Change, Check, CommitLimits, Entry, KeyAndSize, Outcome, Revision, Store, Watch, Write,
+};
 
 /// What a commit may hold. By default etcd takes 1.5 MiB in a request.
-pub(crate) const MAX_BYTES: usize = 1400 << 10;
+const MAX_BYTES: usize = 1400 << 10;
 /// And 128 operations, less those of the transaction around them: so 64 transactions of 64.
-pub(crate) const MAX_WRITES: usize = 4000;
+const MAX_WRITES: usize = 4000;
 const NESTED: usize = 64;
 /// What a write takes besides its key and value: the root, and the framing.
-pub(crate) const WRITE_OVERHEAD: usize = 100;
+const WRITE_OVERHEAD: usize = 100;
+pub(crate) const LIMITS: CommitLimits = CommitLimits {
+    store: "etcd",
+    writes: MAX_WRITES,
+    bytes: MAX_BYTES,
+    overhead: WRITE_OVERHEAD,
+    deletions: 128,
+};
 /// The entries in one answer, each of which may be as large as a commit.
 const PAGE: usize = 256;
 const QUEUED_COMMITS: usize = 1024;
@@ -73,8 +86,8 @@ impl Etcd {
         Ok((Self { frozen_at: now.header.revision, ..self.clone() }, Revision(now.header.revision)))
     }
 
-    /// What makes `writes`, unless they are too many or too large.
-    pub fn operations(&self, writes: Vec<Write>) -> Result<Vec<Operation>> {
+    /// The operations that apply `writes`. Fails if those are too many or too large.
+    fn operations(&self, writes: Vec<Write>) -> Result<Vec<Operation>> {
         // etcd refuses a key that is written twice.
         let last: BTreeMap<_, _> =
             writes.iter().enumerate().map(|(at, write)| (write.key().to_vec(), at)).collect();
@@ -84,7 +97,7 @@ impl Etcd {
         if let Some((_, picks)) = &self.notices {
             last.keys().filter(|key| picks(key)).for_each(|key| notice.put_counted(key));
         }
-        check_fits(writes.len(), notice.len() + writes.iter().map(Write::size).sum::<usize>())?;
+        LIMITS.check(writes.len(), notice.len() + writes.iter().map(Write::size).sum::<usize>())?;
         operations.extend(writes.into_iter().map(|write| match write {
             Write::Put(key, value) => Operation::put(self.key(key), value, 0),
             Write::Delete(key) => Operation::delete(self.key(key)),
@@ -230,23 +243,10 @@ impl Store for Etcd {
     ) -> BoxFuture<'static, Result<Outcome>> {
         self.queue(&checks, writes).unwrap_or_else(|refusal| Box::pin(async { Err(refusal) }))
     }
-}
 
-/// Whether one commit may have this many writes, of this many bytes of keys and values.
-pub(crate) fn fits(writes: usize, bytes: usize) -> bool {
-    writes <= MAX_WRITES && bytes + writes * WRITE_OVERHEAD <= MAX_BYTES
-}
-
-pub(crate) fn check_fits(writes: usize, bytes: usize) -> Result<()> {
-    if fits(writes, bytes) {
-        return Ok(());
+    fn limits(&self) -> Option<CommitLimits> {
+        Some(LIMITS)
     }
-    let (size, most) = ((bytes + writes * WRITE_OVERHEAD).div_ceil(1024), MAX_BYTES / 1024);
-    Err(ErrorKind::Limit
-        .error(format!(
-            "a commit of {writes} writes and {size} KiB does not fit in etcd, which takes {MAX_WRITES} writes and {most} KiB at once"
-        ))
-        .with_help("nothing was written; write less in one call, and keep large values elsewhere"))
 }
 
 /// etcd never splits one revision's events over two messages.

@@ -59,7 +59,7 @@ pub(super) struct Remote {
 struct Link {
     exports: RefCell<Exports<Reference>>,
     imports: RefCell<Imports>,
-    /// `None` without a connection.
+    /// The outbox, or `None` without a connection.
     outbox: RefCell<Option<Outbox<Reference>>>,
     in_flight: RefCell<VecDeque<Vec<u8>>>,
     arriving: RefCell<HashMap<u64, (CallHead, Assembly)>>,
@@ -112,7 +112,7 @@ impl Peer {
         }
         let (references, home) =
             reference.iter().map(|it| self.pack(it, to)).unzip::<_, _, Vec<_>, Vec<_>>();
-        let rider = reference.filter(|_| matches!(references[..], [Sent::Yours(_)]));
+        let keep_alive = reference.filter(|_| matches!(references[..], [Sent::Yours(_)]));
         let origins = home.into_iter().map(origin).collect();
         let envelope = Envelope { origins, references, ..Envelope::default() }.to_bytes().unwrap();
         self.serial += 1;
@@ -134,7 +134,7 @@ impl Peer {
             Head::Call(head),
             &envelope,
             &Bytes::from_static(values),
-            rider,
+            keep_alive,
         );
     }
 
@@ -158,8 +158,9 @@ impl Peer {
     }
 
     pub(super) fn write(&self, to: usize) {
-        let (link, mut bytes, mut riders) = (&self.links[to], Vec::new(), Vec::new());
-        let values = link.outbox.borrow_mut().as_mut().map(|it| it.take(&mut bytes, &mut riders));
+        let (link, mut bytes, mut keep_alives) = (&self.links[to], Vec::new(), Vec::new());
+        let values =
+            link.outbox.borrow_mut().as_mut().map(|it| it.take(&mut bytes, &mut keep_alives));
         bytes.extend(values.into_iter().flatten());
         let each = frames(&bytes).map(|frame| written(|out| frame.write(out)));
         link.in_flight.borrow_mut().extend(each);

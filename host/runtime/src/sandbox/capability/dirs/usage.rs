@@ -3,7 +3,8 @@
 
 use std::{
     collections::HashMap,
-    fs::{self, File, Metadata},
+    fs,
+    fs::{File, Metadata},
     io,
     path::{Path, PathBuf},
     sync::{
@@ -15,7 +16,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::files::blocking;
+use crate::base::files::blocking;
 
 /// What a file, a folder or a link counts for, besides its bytes.
 pub(super) const ENTRY: u64 = 4096;

@@ -20,7 +20,8 @@ pub(crate) use self::batch::{link_paired_get_many, wants_paired_get_many};
 use super::{HasCapabilities, Relay};
 use crate::{
     policy::line,
-    state::{self, PAGE, Transaction},
+    state,
+    state::{PAGE, Transaction},
 };
 
 const DRAFT: &str = "0.2.0-draft";

@@ -1,0 +1,226 @@
+//! Tokens and grants as an object: `farcall:access/access`.
+
+use std::{
+    ops::Deref,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use farcall_client::{
+    Reference,
+    hosting::{access as wit, detached, prelude::*},
+};
+use farcall_wire::{Error, ErrorKind, MAX_KEY, Place, Result, Target};
+
+use super::{
+    Admin,
+    object::{AdminApi, AdminObject},
+};
+use crate::{
+    base::unix_millis,
+    registry::grants::Record,
+    service::Service,
+    tenant::access::{Grant, Holder, Only, Rights, Terms},
+};
+
+/// Later than this, a clock may not be able to say.
+const LONGEST_GRANT: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+const MAX_LISTED: usize = 100_000;
+
+pub(super) fn export(admin: &Arc<Admin>) -> Reference {
+    AdminObject::open(admin, wit::ID, wit::Access::export)
+}
+
+impl wit::AccessServer for AdminApi {
+    async fn create_token(
+        &self,
+        group: Option<String>,
+        name: Option<String>,
+        call_only: bool,
+        monitor: bool,
+    ) -> Result<(wit::Token, String)> {
+        let (admin, rights) = self.for_tenant()?;
+        let group = &rights.choose_group(group.as_deref())?;
+        // The operator's group has no ceiling; and revoking a tenant's token must end all its power.
+        let call_only = call_only || monitor || group.is_default() || rights != Rights::Operator;
+        let (holder, text) =
+            admin.tenants.access.tokens.create(group, name, call_only, monitor).await?;
+        let power = match (monitor, call_only) {
+            (true, _) => "may call and monitor",
+            (_, true) => "may only call",
+            _ => "may change its group",
+        };
+        self.changed("create-token", &format!("{group}/{}", holder.name), power);
+        Ok((described(&holder), text))
+    }
+
+    async fn tokens(&self, group: Option<String>) -> Result<Vec<wit::Token>> {
+        let (admin, rights) = self.for_tenant()?;
+        group.iter().try_for_each(|group| rights.check_group(group))?;
+        let holders =
+            admin.tenants.access.tokens.list(group.as_deref().or(rights.group().map(Deref::deref)));
+        Ok(holders.iter().map(|holder| described(holder)).collect())
+    }
+
+    async fn revoke_token(&self, group: Option<String>, name: String) -> Result<wit::Token> {
+        let (admin, rights) = self.for_tenant()?;
+        group.iter().try_for_each(|group| rights.check_group(group))?;
+        let check =
+            |holder: &Holder| if holder.call_only { Ok(()) } else { rights.check_operator() };
+        let group = group.as_deref().or(rights.group().map(Deref::deref));
+        let holder = admin.tenants.access.tokens.revoke(group, &name, check).await?;
+        self.changed("revoke-token", &format!("{}/{}", holder.group, holder.name), "");
+        Ok(described(&holder))
+    }
+
+    async fn make_grant(
+        &self,
+        target: String,
+        only: Option<Vec<String>>,
+        lifetime: Option<u64>,
+    ) -> Result<wit::Grant> {
+        let (admin, target) = (self.public()?, target.parse::<Target>()?);
+        let (service, parent) = self.to_grant(&admin, &target).await?;
+        let version = service.version();
+        match &target.key {
+            Some(_) if !version.spec.is_keyed() => return Err(unfit("the service has no keys")),
+            Some(key) if key.len() > MAX_KEY => return Err(unfit("the key is over 1024 bytes")),
+            _ => {}
+        }
+        if lifetime == Some(0) {
+            return Err(
+                unfit("it would have expired already").with_help("give it a time, such as 1h")
+            );
+        }
+        let contract = &service.load_contract().await?;
+        let expires = lifetime
+            .map(|millis| SystemTime::now() + Duration::from_millis(millis).min(LONGEST_GRANT));
+        let wider = parent.as_ref().map_or_else(Terms::default, |parent| parent.terms.clone());
+        let terms = wider.narrowed(
+            target.key,
+            only.as_deref().map(|names| (names, &**contract)),
+            expires,
+        )?;
+        let record = admin.registry.grants.add(&service, parent.as_ref(), terms).await?;
+        let grant = admin.described(&record);
+        self.changed("grant", version.spec.name.as_str(), &in_words(&grant));
+        Ok(grant)
+    }
+
+    async fn grants(&self, name: String) -> Result<Vec<wit::Grant>> {
+        let name = name.parse()?;
+        let admin = self.for_owner(&name).await?;
+        let mut records = admin
+            .registry
+            .grants
+            .list(admin.registry.bindings.service(&name).await?.id, MAX_LISTED)
+            .await?;
+        records.retain(|record| !record.terms.has_expired(SystemTime::now));
+        Ok(records.iter().map(|record| admin.described(record)).collect())
+    }
+
+    async fn revoke(&self, grant: String) -> Result<()> {
+        let admin = self.public()?;
+        let record = match grant.parse::<Target>()?.place {
+            Place::Object(id) => admin.registry.grants.read(id).await?,
+            _ => None,
+        };
+        let record = record.ok_or_else(|| {
+            ErrorKind::NoSuchObject
+                .error("that is not a grant of this host, or it has ended already")
+                .with_help(
+                    "give the URL that `farcall grant` printed; `farcall grants NAME` lists them",
+                )
+        })?;
+        let service = admin
+            .registry
+            .bindings
+            .service_by_id(record.service.0)
+            .await?
+            .ok_or_else(Grant::gone)?;
+        let name = service.version().spec.name.clone();
+        // An owner's grant may have many holders, and none is to end it for the rest.
+        if record.ancestors.is_empty() {
+            self.for_owner_of(&service)?;
+        }
+        let label = format!("grant:{}", Grant::label_of(record.id.0));
+        detached(Box::pin(async move { admin.registry.unbinder.revoke(&record).await })).await?;
+        self.changed("revoke", name.as_str(), &label);
+        Ok(())
+    }
+}
+
+impl AdminApi {
+    /// The service that `target` leads to, and the grant that it is. Only the service's owner may
+    /// start from anything but a grant.
+    async fn to_grant(
+        &self,
+        admin: &Admin,
+        target: &Target,
+    ) -> Result<(Arc<Service>, Option<Record>)> {
+        let id = match &target.place {
+            Place::Name(name) => {
+                return Ok((
+                    self.for_owner(name).await?.registry.bindings.service(name).await?,
+                    None,
+                ));
+            }
+            Place::Object(id) => *id,
+            _ => return Err(unfit("it is not an object of this host")),
+        };
+        if let Some(parent) = admin.registry.grants.read(id).await? {
+            let service = admin.registry.bindings.service_by_id(parent.service.0).await?;
+            let live = service.filter(|_| !parent.terms.has_expired(SystemTime::now));
+            return Ok((live.ok_or_else(Grant::gone)?, Some(parent)));
+        }
+        let service = admin.registry.bindings.service_by_id(id).await?;
+        let service = service
+            .ok_or_else(|| unfit("it is no service or grant of this host, or it has ended"))?;
+        self.for_owner_of(&service)?;
+        Ok((service, None))
+    }
+}
+
+impl Admin {
+    fn described(&self, record: &Record) -> wit::Grant {
+        let address = self.client.addresses().first().cloned();
+
+        wit::Grant {
+            url: Target::new(address, Place::Object(record.id.0)).to_string(),
+            label: Grant::label_of(record.id.0),
+            weakened_from: record.ancestors.last().map(|parent| Grant::label_of(parent.0)),
+            key: record.terms.key.clone(),
+            only: record.terms.only.as_ref().map(Only::names),
+            expires: record.terms.expires.map(unix_millis),
+        }
+    }
+}
+
+fn described(Holder { group, name, call_only, monitor, created }: &Holder) -> wit::Token {
+    wit::Token {
+        group: group.to_string(),
+        name: name.clone(),
+        call_only: *call_only,
+        monitor: *monitor,
+        created: *created,
+    }
+}
+
+fn in_words(grant: &wit::Grant) -> String {
+    let only = grant.only.as_ref().map_or("every function".to_owned(), |only| only.join(", "));
+    let time =
+        |millis| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(millis));
+    let terms = [
+        grant.weakened_from.as_ref().map(|parent| format!(", weakened from grant:{parent},")),
+        Some(format!(" permits {only}")),
+        grant.key.as_ref().map(|key| format!(" of the key {key:?}")),
+        grant.expires.map(|millis| format!(" until {}", time(millis))),
+    ];
+    format!("grant:{}{}", grant.label, String::from_iter(terms.into_iter().flatten()))
+}
+
+fn unfit(why: &str) -> Error {
+    ErrorKind::NoSuchObject
+        .error(format!("cannot make a grant of that: {why}"))
+        .with_help("give a service's name, NAME?key=K for one key of it, or a grant's URL")
+}

@@ -1,0 +1,214 @@
+//! The objects that every host has, at well-known ids.
+
+use std::sync::{Arc, Weak};
+
+use farcall_client::{
+    BoxFuture, Call, Caller, Client, Context, Object, Reference, Reply,
+    hosting::{Hosted, prelude::*},
+};
+use farcall_wire::{
+    Contract, Error, ErrorKind, Function, Name, ObjectId, Reader, Result, Signature, Type,
+};
+
+use super::Admin;
+use crate::{
+    base::GroupName,
+    cluster::Cluster,
+    registry::{Entry, Propagation as _},
+    service::Service,
+    tenant::{Tenants, access::Rights},
+};
+
+/// The largest component, and room for what is sent with it.
+const MESSAGE_LIMIT: usize = 257 << 20;
+/// Nothing that is open to all takes more.
+const PUBLIC_LIMIT: usize = 64 << 10;
+
+/// Gives a generated object a well-known id.
+pub(super) struct AdminObject {
+    methods: Reference,
+    client: Client,
+    tenants: Arc<Tenants>,
+    cluster: Option<Arc<Cluster>>,
+}
+
+impl AdminObject {
+    /// `export` makes the object from its way to the registry.
+    pub(super) fn open<S: Into<Reference>>(
+        admin: &Arc<Admin>,
+        id: ObjectId,
+        export: impl FnOnce(AdminApi) -> S,
+    ) -> Reference {
+        let methods = export(AdminApi(Arc::downgrade(admin))).into();
+        let Admin { client, tenants, cluster, .. } = &**admin;
+        Reference::with_id(
+            id,
+            Self {
+                methods,
+                client: client.clone(),
+                tenants: tenants.clone(),
+                cluster: cluster.clone(),
+            },
+        )
+    }
+
+    fn inner(&self) -> &dyn Object {
+        self.methods.local_object().expect("it was exported in this process")
+    }
+}
+
+impl Object for AdminObject {
+    fn contract(&self) -> Arc<Contract> {
+        self.inner().contract()
+    }
+
+    fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>> {
+        let (caller, function) = (call.caller().clone(), call.signature.clone());
+        let (arguments, size) = (call.arguments.bytes.clone(), call.arguments.bytes.len());
+        Box::pin(async move {
+            let outcome = async {
+                // Uploads wait for the disk, and a tenant's must not crowd out everyone's calls.
+                let group = self
+                    .tenants
+                    .access
+                    .rights(&caller)
+                    .ok()
+                    .and_then(|it| it.group().map(|it| self.tenants.groups.account(it)));
+                let _room = group.map(|account| account.hold_message(size)).transpose()?;
+                let Some(cluster) = &self.cluster else { return self.inner().call(call).await };
+                let before = cluster.written();
+                let outcome = self.inner().call(call).await;
+                // Here no lock is held, and the change is not yet acknowledged.
+                if cluster.written() > before && function.label() != "lookup" {
+                    cluster.propagate().await;
+                }
+                outcome
+            };
+            // A name that is not there is an answer, and no refusal.
+            let is_refusal = |why: &&Error| why.kind() != ErrorKind::NotBound;
+            outcome.await.inspect_err(|why| {
+                Some(why).filter(is_refusal).inspect(|why| {
+                    self.tenants.access.refused(
+                        &caller,
+                        action_of(function.label()),
+                        subject_of(&function, &arguments),
+                        why,
+                    )
+                });
+            })
+        })
+    }
+
+    fn as_hosted(&self) -> Option<&dyn HostedObject> {
+        Some(self)
+    }
+}
+
+impl HostedObject for AdminObject {
+    fn admits(&self, caller: &Caller, size: usize) -> Result<()> {
+        if size > PUBLIC_LIMIT { self.tenants.access.rights(caller).map(drop) } else { Ok(()) }
+    }
+
+    fn hosted(&self) -> Option<Hosted<'_>> {
+        Some(Hosted {
+            client: &self.client,
+            lane: std::ptr::from_ref(self).addr(),
+            message_limit: MESSAGE_LIMIT,
+            takes_keys: false,
+        })
+    }
+}
+
+/// What the audit log calls a function, whether it is done or refused.
+fn action_of(function: &str) -> &str {
+    match function {
+        "bind-service" | "bind-object" | "group-of" => "bind",
+        "make-grant" => "grant",
+        "host" | "details" => "status",
+        "entries" => "list",
+        "tokens" => "list-tokens",
+        "grants" => "list-grants",
+        "names" => "list-secrets",
+        "set" => "set-secret",
+        "remove" => "remove-secret",
+        "sizes" | "get" | "read" => "read-state",
+        "write" => "import-state",
+        same => same,
+    }
+}
+
+/// What a call is about, if that is its first argument.
+fn subject_of<'a>(function: &Signature, arguments: &'a [u8]) -> &'a str {
+    let named = |function: Function| matches!(function.params().first(), Some((name, Type::String)) if ["name", "group", "target", "grant"].contains(&name.as_str()));
+    let first = Reader::new(arguments).str().ok();
+    first
+        .filter(|text| text.len() <= 512 && function.to_function().is_ok_and(named))
+        .unwrap_or_default()
+}
+
+/// A method's only way to the registry, so that each says who may call it.
+#[derive(Clone)]
+pub(super) struct AdminApi(Weak<Admin>);
+
+impl AdminApi {
+    pub(super) fn public(&self) -> Result<Arc<Admin>> {
+        self.0.upgrade().ok_or_else(|| ErrorKind::Unreachable.error("the host has shut down"))
+    }
+
+    pub(super) fn for_operator(&self) -> Result<Arc<Admin>> {
+        let (admin, rights) = self.for_tenant()?;
+        rights.check_operator().map(|()| admin)
+    }
+
+    /// For the operator or any tenant. The method must keep a tenant to its own.
+    pub(super) fn for_tenant(&self) -> Result<(Arc<Admin>, Rights)> {
+        let admin = self.public()?;
+        let rights = admin.tenants.access.rights(Context::current().caller())?;
+        Ok((admin, rights))
+    }
+
+    /// As [`for_tenant`](Self::for_tenant), for a method that only gives figures, and so for monitors too.
+    pub(super) fn for_viewer(&self) -> Result<(Arc<Admin>, Rights)> {
+        let admin = self.public()?;
+        let rights = admin.tenants.access.view(Context::current().caller())?;
+        Ok((admin, rights))
+    }
+
+    /// Gives the group too, which is the caller's own if none is named.
+    pub(super) fn for_group(&self, group: Option<String>) -> Result<(Arc<Admin>, GroupName)> {
+        let (admin, rights) = self.for_tenant()?;
+        Ok((admin, rights.choose_group(group.as_deref())?))
+    }
+
+    /// For the operator, or the tenant whose name it is, unless a service of another group has it.
+    pub(super) async fn for_owner(&self, name: &Name) -> Result<Arc<Admin>> {
+        let (admin, rights) = self.for_tenant()?;
+        rights.check_name(name)?;
+        if rights != Rights::Operator
+            && let Some(Entry::Service(service)) = admin.registry.bindings.entry(name).await?
+        {
+            rights.check_group(&service.version().spec.group).map_err(|why| {
+                why.with_help("the operator has bound that name; choose another, or ask for it")
+            })?;
+        }
+        Ok(admin)
+    }
+
+    /// As [`for_owner`](Self::for_owner), for a caller who gave an id, and is not to learn the name.
+    pub(super) fn for_owner_of(&self, service: &Service) -> Result<()> {
+        let ((_, rights), spec) = (self.for_tenant()?, &service.version().spec);
+        if rights.owns(&spec.name, &spec.group) {
+            return Ok(());
+        }
+        Err(ErrorKind::Denied
+            .error("the service is another group's")
+            .with_help("ask its owner, or the host's operator"))
+    }
+
+    /// Notes in the audit log what the caller has done.
+    pub(super) fn changed(&self, action: &str, subject: &str, detail: &str) {
+        if let Some(admin) = self.0.upgrade() {
+            admin.tenants.access.changed(Context::current().caller(), action, subject, detail);
+        }
+    }
+}

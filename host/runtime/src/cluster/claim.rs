@@ -1,0 +1,224 @@
+//! One unbroken ownership of one shard, and the commits that it fences.
+//!
+//! A commit goes ahead only if the shard's key in etcd is as this tenure last wrote it. A commit that
+//! etcd does not answer may still be on its way, and must not land after a later one. So the key is
+//! written again, which stops that copy for good, and then the same writes are sent anew: nobody else
+//! can have changed those rows, so it does not matter whether the first copy landed.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+use farcall_wire::{Error, ErrorKind, Result};
+use futures_util::future::BoxFuture;
+use tokio::sync::{Mutex, Notify};
+
+use super::{Cluster, lease::Session, shards::owner_key};
+use crate::{
+    state::Shard,
+    store::{
+        Fence, Write, etcd,
+        etcd::{Etcd, LeasedKey},
+    },
+};
+
+const SERVING: u8 = 0;
+/// Its calls are finishing, and its instances stopping.
+const LEAVING: u8 = 1;
+const ENDED: u8 = 2;
+const POLL: Duration = Duration::from_millis(5);
+
+pub(crate) struct ShardClaim {
+    pub(super) shard: Shard,
+    pub(super) began: Instant,
+    session: Arc<Session>,
+    rows: Etcd,
+    key: LeasedKey,
+    /// The revision at which this claim took the key.
+    claimed: u64,
+    /// The revision at which it last wrote the key.
+    fence: AtomicU64,
+    moving_fence: Mutex<()>,
+    phase: AtomicU8,
+    closing: Notify,
+    guards: AtomicUsize,
+}
+
+/// A call or a commit that is under way. A tenure that is leaving waits for them.
+pub(crate) struct ShardGuard(Arc<ShardClaim>);
+
+impl ShardClaim {
+    /// `None` if another host owns the shard.
+    pub(super) async fn take(cluster: &Cluster, shard: Shard) -> Result<Option<Arc<Self>>> {
+        let session = cluster.session();
+        let Some((key, claimed)) = cluster.control.take_key(&owner_key(shard), session.id).await?
+        else {
+            return Ok(None);
+        };
+        Ok(Some(Arc::new(Self {
+            shard,
+            began: Instant::now(),
+            session,
+            rows: cluster.store.rows.clone(),
+            key,
+
+            claimed,
+            fence: AtomicU64::new(claimed),
+            moving_fence: Mutex::default(),
+            phase: AtomicU8::new(SERVING),
+            closing: Notify::new(),
+            guards: AtomicUsize::new(0),
+        })))
+    }
+
+    /// Whether no other host can own the shard now, or can have since this tenure began.
+    pub(crate) fn holds(&self) -> bool {
+        self.phase.load(SeqCst) != ENDED && self.session.holds()
+    }
+
+    /// While it is leaving, it admits only the calls that those it has admitted may be waiting for.
+    pub(super) fn admit(self: &Arc<Self>, nested: bool) -> Option<ShardGuard> {
+        let others = self.guards.fetch_add(1, SeqCst);
+        let guard = ShardGuard(self.clone());
+        let is_open = match self.phase.load(SeqCst) {
+            SERVING => true,
+            phase => phase == LEAVING && nested && others > 0,
+        };
+        (is_open && self.session.holds()).then_some(guard)
+    }
+
+    async fn commit_surely(&self, writes: Vec<Write>, doubt: &mut Option<Error>) -> Result<()> {
+        let mut commit = self.rows.prepare(writes)?;
+        let end = Instant::now() + etcd::PATIENCE;
+        loop {
+            // In this order, or the fence could be one that was moved after the next tenure began.
+            let fence = self.fence.load(SeqCst);
+            if self.phase.load(SeqCst) == ENDED {
+                return Err(lost());
+            }
+            match self.key.commit_if_at(fence, &mut commit).await {
+                Ok(true) => return Ok(()),
+                Ok(false) => {}
+                Err(error) if error.kind() == ErrorKind::UnknownOutcome => *doubt = Some(error),
+                Err(error) => return Err(error),
+            }
+            if Instant::now() >= end {
+                return Err(etcd::away());
+            }
+            self.move_fence(fence).await?;
+        }
+    }
+
+    async fn move_fence(&self, from: u64) -> Result<()> {
+        let _alone = self.moving_fence.lock().await;
+        if self.fence.load(SeqCst) > from || self.phase.load(SeqCst) == ENDED {
+            return Ok(());
+        }
+        match self.key.rewrite().await? {
+            Some(revision) => self.fence.store(revision, SeqCst),
+            None => self.end(),
+        }
+        Ok(())
+    }
+
+    pub(super) fn hear_of_owner(&self, owner: u64, revision: u64) {
+        if owner != self.session.id && revision >= self.claimed {
+            self.end();
+        }
+    }
+
+    pub(super) fn leave(&self) {
+        self.phase.fetch_max(LEAVING, SeqCst);
+        self.closing.notify_one();
+    }
+
+    pub(super) fn end(&self) {
+        self.phase.store(ENDED, SeqCst);
+        self.closing.notify_one();
+    }
+
+    /// Waits until it is leaving, or has ended.
+    pub(super) async fn closing(&self) {
+        self.closing.notified().await;
+    }
+
+    /// Waits for its calls and commits. If they outlast `patience`, it ends, so that they fail.
+    pub(super) async fn quiet(&self, patience: Duration) {
+        let end = Instant::now() + patience;
+        while self.guards.load(SeqCst) > 0 {
+            if Instant::now() >= end {
+                self.end();
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    /// Ends it, and frees the shard. If that fails, the shard's next call takes it up here again.
+    pub(super) async fn release(&self) -> bool {
+        self.end();
+        self.key.delete_if_at(self.fence.load(SeqCst)).await.unwrap_or(false)
+    }
+}
+
+impl Fence for ShardClaim {
+    fn check(&self) -> Result<()> {
+        if self.holds() { Ok(()) } else { Err(lost()) }
+    }
+
+    fn commit(self: Arc<Self>, writes: Vec<Write>) -> BoxFuture<'static, Result<()>> {
+        self.guards.fetch_add(1, SeqCst);
+        let guard = ShardGuard(self);
+        Box::pin(async move {
+            let mut doubt = None;
+            match (guard.0.commit_surely(writes, &mut doubt).await, doubt) {
+                (Err(_), Some(doubt)) => {
+                    // The next claim of the shard stops the copy that is unaccounted for.
+                    guard.0.end();
+                    Err(doubt)
+                }
+                (outcome, _) => outcome,
+            }
+        })
+    }
+}
+
+/// The fence of a shard that this host does not own. Nothing passes it.
+pub(super) struct Unowned;
+
+impl Fence for Unowned {
+    fn check(&self) -> Result<()> {
+        Err(lost())
+    }
+
+    fn commit(self: Arc<Self>, _: Vec<Write>) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async { Err(lost()) })
+    }
+}
+
+impl ShardGuard {
+    /// For a call that has run: what it saw was the latest only if the shard is still this host's.
+    pub(crate) fn confirm<T>(&self, outcome: Result<T>) -> Result<T> {
+        if outcome.is_err() || self.0.holds() {
+            return outcome;
+        }
+        Err(ErrorKind::UnknownOutcome
+            .error("the host's lease lapsed during the call, so its answer may be out of date")
+            .with_help("it may have taken effect; repeat it only if that is safe, as with an idempotency key"))
+    }
+}
+
+impl Drop for ShardGuard {
+    fn drop(&mut self) {
+        self.0.guards.fetch_sub(1, SeqCst);
+    }
+}
+
+fn lost() -> Error {
+    ErrorKind::Storage
+        .error("this host is no longer sure that it owns the state")
+        .with_help("none of this call's writes were kept; make it again")
+}

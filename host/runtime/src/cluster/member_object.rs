@@ -1,0 +1,318 @@
+//! The object that members call. Its id is random and is written only in etcd, so whoever calls it
+//! is a member, and is believed about who a forwarded call is from.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
+
+use farcall_client::{
+    BoxFuture, Call, Caller, Client, Context, Object, Reference, Reply,
+    hosting::{Connection, Hosted, Identity, Secured, prelude::*, state::Contents},
+};
+use farcall_wire::{
+    Contract, ErrorKind, ObjectId, Result,
+    protocol::{MAX_MESSAGE, reasons},
+    text::parse_hex,
+};
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+
+use super::{
+    Cluster, Origin, Owner,
+    forward::{COVER, Cover, STAY, bring_home, marks, take_cover},
+};
+use crate::{
+    base::files::blocking,
+    codebase::Verified,
+    service::{Facet, Service},
+    state::{Selection, Shard},
+};
+
+#[allow(missing_docs, unreachable_pub, reason = "generated")]
+pub(super) mod wit {
+    farcall_client::bindgen!({ inline: "package farcall:cluster@0.1.0;
+        interface member {
+            catch-up: func(revision: u64);
+            disconnected: func(connection: u64);
+            describe: func(id: string) -> list<u8>;
+            code: func(group: string, digest: string) -> option<list<u8>>;
+            keep-code: func(group: string, code: list<u8>);
+            deactivate: func(name: string, key: option<string>, force: bool);
+            write-state: func(state: string, key: option<string>, bucket: option<string>,
+                values: list<tuple<string, string, list<u8>>>, limit: u64, replace: bool);
+        }" });
+}
+
+/// Grants that stay in memory for forwarded calls, which bring no reference that would hold them.
+const KEPT_GRANTS: usize = 4096;
+
+/// Stand-ins for callers' connections to other members: by the member's connection here, and then by
+/// the caller's there and whether it showed a certificate.
+type Visitors = Arc<Mutex<HashMap<u64, HashMap<(u64, bool), Arc<Connection>>>>>;
+
+struct MemberObject {
+    functions: Reference,
+    shared: Functions,
+    grants: Mutex<HashMap<ObjectId, Reference>>,
+    client: Client,
+}
+
+#[derive(Clone)]
+struct Functions {
+    cluster: Weak<Cluster>,
+    visitors: Visitors,
+}
+
+pub(super) fn export(cluster: &Arc<Cluster>) -> Reference {
+    let shared = Functions { cluster: Arc::downgrade(cluster), visitors: Visitors::default() };
+    let functions = wit::Member::export(shared.clone()).into();
+    Reference::export(MemberObject {
+        functions,
+        shared,
+        grants: Mutex::default(),
+        client: cluster.client.clone(),
+    })
+}
+
+impl MemberObject {
+    async fn take(&self, cover: String, mut call: Call) -> Result<Reply> {
+        let garbled = || {
+            ErrorKind::TypeMismatch.error("the hosts of the cluster run versions that do not agree")
+        };
+        let cover: Cover = serde_json::from_str(&cover).map_err(|_| garbled())?;
+        let host = self.shared.cluster()?.host()?.client.clone();
+        let target = match &cover.target {
+            Some(id) => self.find_or_activate(&host, object_id(id)?, cover.is_grant),
+            None => call.arguments.references.pop(),
+        };
+        let target = target.ok_or_else(garbled)?;
+        bring_home(&mut call.arguments.references, &cover.marks, &host);
+        call.set_caller(self.shared.caller(&cover, call.caller())?);
+        call.routing_mut().forwarded = true;
+        let mut reply = target.call(call).await?;
+        take_cover(&mut reply.metadata);
+        let mut marks = marks(&reply.result.references);
+        // What comes through a grant is known only to the host that it came through.
+        if cover.is_grant && returns_resources(&target).await {
+            marks.insert(0, STAY);
+        }
+        if !marks.is_empty() {
+            reply.metadata.insert(COVER, marks);
+        }
+        Ok(reply)
+    }
+
+    fn find_or_activate(&self, host: &Client, id: ObjectId, is_grant: bool) -> Option<Reference> {
+        let found = host.find_or_activate(id)?;
+        if is_grant {
+            let mut kept = self.grants.lock();
+            let _released = (kept.len() >= KEPT_GRANTS).then(|| std::mem::take(&mut *kept));
+            kept.entry(id).or_insert_with(|| found.clone());
+        }
+        Some(found)
+    }
+}
+
+impl Object for MemberObject {
+    fn contract(&self) -> Arc<Contract> {
+        self.functions.local_object().expect("it was exported here").contract()
+    }
+
+    fn call(&self, mut call: Call) -> BoxFuture<'_, Result<Reply>> {
+        let Some(cover) = take_cover(&mut call.metadata) else { return self.functions.call(call) };
+        Box::pin(async { self.take(cover, call).await.map_err(reasons::failed_at_owner) })
+    }
+
+    fn as_hosted(&self) -> Option<&dyn HostedObject> {
+        Some(self)
+    }
+}
+
+impl HostedObject for MemberObject {
+    fn hosted(&self) -> Option<Hosted<'_>> {
+        Some(Hosted {
+            client: &self.client,
+            lane: std::ptr::from_ref(self).addr(),
+            message_limit: MAX_MESSAGE,
+            takes_keys: true,
+        })
+    }
+}
+
+impl Functions {
+    fn cluster(&self) -> Result<Arc<Cluster>> {
+        self.cluster.upgrade().ok_or_else(|| ErrorKind::Unreachable.error("the host has shut down"))
+    }
+
+    fn caller(&self, cover: &Cover, member: &Caller) -> Result<Caller> {
+        let caller = match (&cover.guest, &cover.connection, member.connection()) {
+            (Some((service, group)), ..) => Caller::guest(Arc::new(Identity {
+                service: service.parse()?,
+                group: group.clone(),
+            })),
+            (None, Some((id, peer)), Some(link)) => {
+                Caller::remote(self.visitor(link, *id, peer.as_deref(), &cover.certificate))
+            }
+            (None, Some(_), None) => Caller::remote(Connection::new(None, None, None)),
+            (None, None, _) => Caller::default(),
+        };
+        Ok(match &cover.token {
+            Some(digest) => caller.with_token_digest(digest.parse()?),
+            None => caller,
+        })
+    }
+
+    fn visitor(
+        &self,
+        link: &Connection,
+        id: u64,
+        peer: Option<&str>,
+        names: &[String],
+    ) -> Arc<Connection> {
+        let (mut visitors, link_id) = (self.visitors.lock(), link.id);
+        let is_new = !visitors.contains_key(&link_id);
+        let visitor =
+            visitors.entry(link_id).or_default().entry((id, names.is_empty())).or_insert_with(
+                || {
+                    let tls = (!names.is_empty()).then(|| Secured { names: names.to_vec() });
+                    Connection::new(peer.and_then(|peer| peer.parse().ok()), None, tls)
+                },
+            );
+        let visitor = visitor.clone();
+        drop(visitors);
+        if is_new {
+            let visitors = self.visitors.clone();
+            link.on_close(move || {
+                let left = visitors.lock().remove(&link_id);
+                left.iter().flat_map(HashMap::values).for_each(|visitor| visitor.close());
+            });
+        }
+        visitor
+    }
+}
+
+impl wit::MemberServer for Functions {
+    async fn catch_up(&self, revision: u64) -> Result<()> {
+        self.cluster()?.catch_up(revision).await;
+        Ok(())
+    }
+
+    async fn disconnected(&self, connection: u64) -> Result<()> {
+        let link = Context::current().caller().connection().map_or(0, |link| link.id);
+        for anonymous in [false, true] {
+            let left = self
+                .visitors
+                .lock()
+                .get_mut(&link)
+                .and_then(|it| it.remove(&(connection, anonymous)));
+            left.inspect(|visitor| visitor.close());
+        }
+        Ok(())
+    }
+
+    async fn describe(&self, id: String) -> Result<Vec<u8>> {
+        let object = Reference::exported(object_id(&id)?);
+        let object = object.ok_or_else(|| ErrorKind::NoSuchObject.error("the object is gone"))?;
+        let mut bytes = Vec::new();
+        object.contract().await.map_err(|error| error.met_in_call(false))?.write(&mut bytes);
+        Ok(bytes)
+    }
+
+    async fn code(&self, group: String, digest: String) -> Result<Option<Vec<u8>>> {
+        let found = self.cluster()?.host()?.code.get_here(&group, digest.parse()?).await?;
+        Ok(found.map(|code| code.bytes().to_vec()))
+    }
+
+    async fn keep_code(&self, group: String, code: Vec<u8>) -> Result<()> {
+        let code = blocking(|| Verified::from_component(code)).await?;
+        self.cluster()?.host()?.code.keep(&group, &code).await
+    }
+
+    async fn deactivate(&self, name: String, key: Option<String>, force: bool) -> Result<()> {
+        self.cluster()?
+            .registry()?
+            .bindings
+            .service(&name.parse()?)
+            .await?
+            .deactivate(key.as_deref(), force)
+            .await
+    }
+
+    async fn write_state(
+        &self,
+        state: String,
+        key: Option<String>,
+        bucket: Option<String>,
+        values: Vec<(String, String, Vec<u8>)>,
+        limit: u64,
+        replace: bool,
+    ) -> Result<()> {
+        let (cluster, origin) = (self.cluster()?, Origin { forwarded: true, nested: false });
+        let states = cluster.host()?.states.clone();
+        let selection = Selection { states, state: object_id(&state)?, key: None, bucket };
+        cluster.write_state(&selection, Contents { key, values }, limit, replace, origin).await
+    }
+}
+
+impl Cluster {
+    /// As [`Selection::write`], at the key's owner.
+    pub(crate) async fn write_state(
+        self: &Arc<Self>,
+        selection: &Selection,
+        contents: Contents,
+        limit: u64,
+        replace: bool,
+        origin: Origin,
+    ) -> Result<()> {
+        let (contents, state) = (&contents, &selection.state.to_string());
+        let (key, bucket) = (contents.key.as_deref(), selection.bucket.as_deref());
+        let attempt = |place| -> BoxFuture<'_, _> {
+            Box::pin(async move {
+                match place {
+                    Owner::Here(_guard) => selection.write(contents.clone(), limit, replace).await,
+                    Owner::There(member) => {
+                        member
+                            .ask(|door| {
+                                door.write_state(
+                                    state,
+                                    key,
+                                    bucket,
+                                    &contents.values,
+                                    limit,
+                                    replace,
+                                )
+                            })
+                            .await
+                    }
+                }
+            })
+        };
+        self.at_owner(Shard::of(selection.state, key), origin, attempt).await
+    }
+
+    /// Has the other hosts stop their instances of the service too.
+    pub(crate) async fn deactivate(
+        &self,
+        name: &str,
+        key: Option<&str>,
+        force: bool,
+    ) -> Result<()> {
+        let others = self.others(0);
+        let asked = join_all(
+            others.iter().map(|member| member.ask(|door| door.deactivate(name, key, force))),
+        );
+        asked.await.into_iter().collect()
+    }
+}
+
+async fn returns_resources(grant: &Reference) -> bool {
+    let service = grant.resolve().await.ok().as_ref().and_then(Facet::pierce);
+    service.as_ref().and_then(Service::behind).is_none_or(|service| service.returns_resources())
+}
+
+fn object_id(hex: &str) -> Result<ObjectId> {
+    parse_hex(hex)
+        .map(ObjectId::from_bytes)
+        .ok_or_else(|| ErrorKind::NoSuchObject.error("an id is not hex"))
+}

@@ -1,0 +1,68 @@
+//! What every front door shares: a port, the rule on TLS, a bound on connections, and who is calling.
+//! `farcall-gateway` is built on it, and it may change in any release.
+
+mod java;
+
+use std::{net::IpAddr, sync::Arc};
+
+pub use farcall_client::hosting::Stream;
+use farcall_client::{Reference, hosting::prelude::*};
+use farcall_wire::{Address, Result};
+
+pub use self::java::{Peer, Peers};
+use super::Host;
+use crate::service::{Facet, Service, Version};
+pub use crate::{
+    net::port::{Incoming, Port},
+    registry::read_java_map,
+};
+
+/// Says whether a host can serve all that it has.
+pub type Readiness = Box<dyn Fn() -> Result<()> + Send + Sync>;
+
+/// What a door asks of its host.
+pub trait DoorHost {
+    /// Listens on `address`, which is `HOST:PORT`. Beyond loopback, it takes `tls` or an insecure host.
+    fn open_door(&self, address: &str, tls: bool) -> impl Future<Output = Result<Port>> + Send;
+
+    /// A check that fails while this host is out of touch with its cluster.
+    fn readiness(&self) -> Readiness;
+
+    /// Fails if this host may not listen on `ip` without TLS.
+    fn check_plain_door(&self, ip: IpAddr) -> Result<()>;
+
+    /// What [`Descriptor::door_option`](crate::Descriptor::door_option) set for the service that
+    /// `object` is, or belongs to.
+    fn door_option(&self, object: &Reference, key: &str) -> Option<Arc<str>>;
+
+    /// The `allow.peers` of the service that `object` is, or belongs to.
+    fn peers_of(&self, object: &Reference) -> Option<Peers>;
+}
+
+impl DoorHost for Host {
+    async fn open_door(&self, address: &str, tls: bool) -> Result<Port> {
+        let address: Address = address.parse()?;
+        self.0.listeners.open(&if tls { address.with_tls(None) } else { address }).await
+    }
+
+    fn readiness(&self) -> Readiness {
+        let cluster = self.0.cluster.clone();
+        Box::new(move || cluster.iter().try_for_each(|cluster| cluster.check_in_touch()))
+    }
+
+    fn check_plain_door(&self, ip: IpAddr) -> Result<()> {
+        self.0.listeners.check_plain(ip)
+    }
+
+    fn door_option(&self, object: &Reference, key: &str) -> Option<Arc<str>> {
+        version_behind(object)?.spec.doors.get(key).cloned()
+    }
+
+    fn peers_of(&self, object: &Reference) -> Option<Peers> {
+        Some(Peers::new(self, &version_behind(object)?))
+    }
+}
+
+fn version_behind(object: &Reference) -> Option<Arc<Version>> {
+    Some(Service::behind(&Facet::pierce(object)?)?.version())
+}

@@ -1,0 +1,206 @@
+//! A TCP port that a door listens on: its TLS handshake, its bound on connections, and who is calling.
+
+use std::{
+    io,
+    net::SocketAddr,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use farcall_client::{
+    Caller,
+    hosting::{Connection, Secured, Stream, prelude::*},
+};
+use farcall_wire::{Address, Digest, ErrorKind, Result};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt as _, AsyncWrite, AsyncWriteExt as _, ReadBuf},
+    net::{TcpListener, TcpStream},
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
+
+use super::{
+    host_key::{HostKey, names_in},
+    listen,
+    listen::Listeners,
+};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const LINGER_TIME: Duration = Duration::from_secs(2);
+const LINGER_BYTES: u64 = 1 << 20;
+
+/// The first byte of a TLS handshake.
+const HANDSHAKE: u8 = 0x16;
+
+/// A port that is being listened on.
+pub struct Port {
+    listener: TcpListener,
+    local: SocketAddr,
+    key: Option<Arc<HostKey>>,
+    fingerprint: Option<Digest>,
+    permits: Arc<Semaphore>,
+}
+
+impl Port {
+    pub(super) async fn new(
+        listeners: &Listeners,
+        listener: TcpListener,
+        tls: bool,
+    ) -> Result<Self> {
+        let local =
+            listener.local_addr().map_err(|why| ErrorKind::Unreachable.error(why.to_string()))?;
+        let fingerprint = match tls {
+            true => listeners.host_key.get().await?.fingerprint,
+            false => listeners.check_plain(local.ip()).map(|()| None)?,
+        };
+        let permits =
+            Arc::new(Semaphore::new(listeners.client.options().hosting().max_connections));
+        Ok(Self {
+            listener,
+            local,
+            key: tls.then(|| listeners.host_key.clone()),
+            fingerprint,
+            permits,
+        })
+    }
+
+    /// Where it really listens.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local
+    }
+
+    /// Whether it speaks TLS.
+    pub fn is_tls(&self) -> bool {
+        self.key.is_some()
+    }
+
+    /// The next connection. Give each a task of its own, and [`handshake`](Knock::handshake) it there.
+    pub async fn accept(&self) -> Incoming {
+        loop {
+            match self.listener.accept().await {
+                Ok((stream, peer)) => {
+                    _ = stream.set_nodelay(true);
+                    let permit = self.permits.clone().try_acquire_owned().ok();
+                    return Incoming { stream, peer, key: self.key.clone(), permit };
+                }
+                Err(why) => listen::pause(&why).await,
+            }
+        }
+    }
+
+    /// As a native client writes it.
+    pub(super) fn address(&self) -> Address {
+        let plain = Address::from(self.local);
+        if self.is_tls() { plain.with_tls(self.fingerprint) } else { plain }
+    }
+}
+
+/// A connection of which nothing has been read.
+pub struct Incoming {
+    stream: TcpStream,
+    peer: SocketAddr,
+    key: Option<Arc<HostKey>>,
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+/// How a [`Incoming`] went.
+pub(super) enum Opened {
+    Stream(Pin<Box<dyn Stream>>, Arc<Connection>),
+    /// The door speaks TLS, and the visitor does not.
+    Plain(TcpStream),
+}
+
+impl Incoming {
+    /// Whether the door has its `max-connections` already. Then [`handshake`](Self::handshake) fails.
+    pub fn is_one_too_many(&self) -> bool {
+        self.permit.is_none()
+    }
+
+    pub(super) fn anonymous(&self) -> Caller {
+        Caller::remote(Connection::new(Some(self.peer.into()), None, None))
+    }
+
+    /// Makes the TLS handshake, if there is one. The stream holds the connection's place at the door.
+    pub async fn handshake(mut self) -> io::Result<(Pin<Box<dyn Stream>>, Caller)> {
+        let permit = self.permit.take().ok_or(io::ErrorKind::QuotaExceeded)?;
+        let Opened::Stream(stream, connection) = self.open().await? else {
+            return Err(io::Error::other("the visitor does not speak TLS"));
+        };
+        let caller = Caller::remote(connection.clone());
+        Ok((Box::pin(Admitted { stream, connection, _permit: permit }), caller))
+    }
+
+    /// As [`handshake`](Self::handshake), for the native door, whose sessions are bounded elsewhere.
+    pub(super) async fn open(self) -> io::Result<Opened> {
+        let (peer, local) = (Some(self.peer.into()), Some(self.stream.local_addr()?.into()));
+        let Some(key) = self.key else {
+            return Ok(Opened::Stream(Box::pin(self.stream), Connection::new(peer, local, None)));
+        };
+        let handshake = async {
+            let mut first = [0];
+            if self.stream.peek(&mut first).await? == 1 && first != [HANDSHAKE] {
+                return Ok(Opened::Plain(self.stream));
+            }
+            let acceptor = key.get().await.map_err(io::Error::other)?.acceptor;
+            let stream = match Box::pin(acceptor.accept(self.stream).into_fallible()).await {
+                Ok(stream) => stream,
+                Err((why, stream)) => {
+                    close_gently(stream).await;
+                    return Err(why);
+                }
+            };
+            let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+            let secured = Secured { names: shown.map(names_in).unwrap_or_default() };
+            Ok(Opened::Stream(Box::pin(stream), Connection::new(peer, local, Some(secured))))
+        };
+        tokio::time::timeout(HANDSHAKE_TIME, handshake).await?
+    }
+}
+
+/// Closing a socket with bytes unread resets it, and the peer then never hears TLS say why.
+async fn close_gently(mut stream: TcpStream) {
+    _ = stream.shutdown().await;
+    let (mut rest, mut nowhere) = (stream.take(LINGER_BYTES), tokio::io::sink());
+    _ = tokio::time::timeout(LINGER_TIME, tokio::io::copy(&mut rest, &mut nowhere)).await;
+}
+
+struct Admitted {
+    stream: Pin<Box<dyn Stream>>,
+    connection: Arc<Connection>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.connection.close();
+    }
+}
+
+impl AsyncRead for Admitted {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        room: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.stream.as_mut().poll_read(cx, room)
+    }
+}
+
+impl AsyncWrite for Admitted {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.stream.as_mut().poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream.as_mut().poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream.as_mut().poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,303 @@
+//! Binding and rebinding. Each goes on to its end if its caller stops waiting.
+
+use std::sync::Arc;
+
+use farcall_client::{
+    Caller, Context, Reference,
+    hosting::{detached, prelude::*, random_id},
+};
+use farcall_wire::{ErrorKind, Name, ObjectId, Place, Result, Target};
+use tokio::sync::OwnedMutexGuard;
+
+use super::{
+    Bindings, Bound, Descriptor, Entry, Requester, compatibility,
+    prepare::{Preparer, too_many},
+    record,
+};
+use crate::{
+    base::GroupName,
+    service::{Facet, Loader, Service, Spec, Version},
+    state::States,
+    store::Write,
+    tenant::{Tenants, access::Callers},
+};
+
+/// Clients' own objects are bound in memory alone.
+const MAX_IN_MEMORY: usize = 1_000_000;
+
+/// A bind that has passed every check, and changed nothing yet. It holds its name's lock.
+pub(crate) struct Staged {
+    _lock: OwnedMutexGuard<()>,
+    pub(super) id: ObjectId,
+    existing: Option<Arc<Service>>,
+    pub(super) version: Arc<Version>,
+    pub(super) warnings: Vec<String>,
+    changes: Vec<String>,
+}
+
+pub(crate) struct Binder {
+    bindings: Arc<Bindings>,
+    pub(super) preparer: Preparer,
+    tenants: Arc<Tenants>,
+    loader: Arc<Loader>,
+    states: Arc<States>,
+    /// Whether the store outlasts the process.
+    is_durable: bool,
+}
+
+impl Binder {
+    pub(super) fn new(
+        bindings: Arc<Bindings>,
+        preparer: Preparer,
+        tenants: Arc<Tenants>,
+        loader: Arc<Loader>,
+        states: Arc<States>,
+        is_durable: bool,
+    ) -> Arc<Self> {
+        Arc::new(Self { bindings, preparer, tenants, loader, states, is_durable })
+    }
+
+    /// Fetches, compiles, links and records a service.
+    pub(crate) async fn bind(
+        self: Arc<Self>,
+        name: Name,
+        descriptor: Descriptor,
+        replace: bool,
+        requester: Requester,
+    ) -> Result<Bound> {
+        let caller = Context::current().caller().clone();
+        detached(Box::pin(async move {
+            let staged = self.stage(&name, &descriptor, replace, requester).await?;
+            // Binds of other names have been let in while this one was compiled.
+            let (group, is_new) = (&staged.version.spec.group, staged.existing.is_none());
+            let account = self.tenants.groups.account(group);
+            let is_bounded = is_new && self.tenants.groups.budgets(group).services.is_some();
+            let _alone = if is_bounded { Some(account.joining.lock().await) } else { None };
+            self.preparer.check_room(group, &name).await?;
+            self.bindings.commit(staged.writes()).await?;
+            Ok(self.install(staged, &caller))
+        }))
+        .await
+    }
+
+    /// Returns a service to the descriptor that it had before. A second rollback undoes the first.
+    pub(crate) async fn rollback(self: Arc<Self>, name: Name) -> Result<Bound> {
+        let caller = Context::current().caller().clone();
+        detached(Box::pin(async move {
+            let lock = self.bindings.lock(&name).await;
+            let service = self.bindings.service(&name).await?;
+            let previous =
+                record::previous(&*self.bindings.store, service.id).await?.ok_or_else(|| {
+                    ErrorKind::NotBound.error(format!(
+                        "`{name}` has never been rebound, so there is nothing to return to"
+                    ))
+                })?;
+            let policy = self.tenants.groups.admit(&previous.group, Some(&previous.policy))?;
+            let version = Version::new(Spec {
+                policy,
+                // Going back to old code must not open the service to those who have been shut out since.
+                callers: service.version().spec.callers.clone(),
+                supplied: service.version().spec.supplied.clone(),
+                ..previous
+            });
+            let staged = self.check_replacement(lock, Some(service), version, true).await?;
+            self.bindings.commit(staged.writes()).await?;
+            Ok(self.install(staged, &caller))
+        }))
+        .await
+    }
+
+    /// A service with no name and no record, which stops with its last reference.
+    pub(crate) async fn load(&self, label: Name, descriptor: Descriptor) -> Result<Bound> {
+        let version = self.preparer.prepare(&label, &descriptor, None, Requester::Embedder).await?;
+        if version.spec.policy.allows_state() && self.is_durable {
+            return Err(ErrorKind::Denied
+                .error("a plugin has no name, so its durable state could never be found again")
+                .with_help("bind it under a name, or take `state` out of its policy"));
+        }
+        let (digest, warnings) =
+            (version.spec.digest, version.load(&self.loader).await?.warnings.clone());
+        let service = self.bindings.new_service(random_id(), version);
+        service.schedule_restart();
+        Ok(Bound { reference: service.reference(), digest, warnings, changes: Vec::new() })
+    }
+
+    pub(crate) async fn stage(
+        &self,
+        name: &Name,
+        descriptor: &Descriptor,
+        replace: bool,
+        requester: Requester,
+    ) -> Result<Staged> {
+        let lock = self.bindings.lock(name).await;
+        let existing = self.check_free(name, replace).await?;
+        let old = existing.as_ref().map(|service| service.version());
+        let version = self.preparer.prepare(name, descriptor, old.as_deref(), requester).await?;
+        self.check_replacement(lock, existing, version, descriptor.force).await
+    }
+
+    /// Publishes a committed bind to the in-memory table.
+    pub(crate) fn install(&self, staged: Staged, caller: &Caller) -> Bound {
+        let Staged { _lock, id, existing, version, warnings, changes } = staged;
+        let (name, digest) = (&version.spec.name, version.spec.digest);
+        let action = if existing.is_some() { "rebind" } else { "bind" };
+        let callers = match version.spec.callers.as_ref().map(Callers::to_strings) {
+            Some(listed) => {
+                format!("its owner{}", String::from_iter(listed.iter().map(|it| format!(", {it}"))))
+            }
+            None => "anyone".to_owned(),
+        };
+        let detail = format!("{digest} in group {}, for {callers}", version.spec.group);
+        self.tenants.access.changed(caller, action, name.as_str(), &detail);
+        if existing.is_none() {
+            self.tenants.logbook.forget(name);
+        }
+        let mut table = self.bindings.table.write();
+        // A lookup may have read the new record already.
+        let service = existing
+            .or_else(|| table.by_id(id))
+            .unwrap_or_else(|| self.bindings.new_service(id, version.clone()));
+        let displaced = table.insert(name, Entry::Service(service.clone()));
+        drop(table);
+        drop(displaced);
+        self.tenants.logbook.of(name).info(&format!("bound to {digest}"));
+        service.replace(version);
+        Bound { reference: service.reference(), digest, warnings, changes }
+    }
+
+    pub(crate) async fn bind_reference(
+        &self,
+        name: Name,
+        reference: Reference,
+        replace: bool,
+        tenant: Option<&GroupName>,
+    ) -> Result<()> {
+        let reference = match reference.kind() {
+            // It may be a service that has yet to be read from the store.
+            None => reference.resolve().await.unwrap_or(reference),
+            Some(_) => reference,
+        };
+        // The operator may have the host dial, so that the binding outlives the binder.
+        let reference = reference.shortened(&self.bindings.client, |_| tenant.is_none());
+        Reference::claim(vec![reference.clone()]).await;
+        let _lock = self.bindings.lock(&name).await;
+        if self.check_free(&name, replace).await?.is_some() {
+            return Err(ErrorKind::AlreadyBound
+                .error(format!("`{name}` is the name of a service of this host"))
+                .with_help("unbind it first, which stops it"));
+        }
+        if self.bindings.table.read().len() >= MAX_IN_MEMORY {
+            return Err(ErrorKind::Limit
+                .error(format!("the registry holds {MAX_IN_MEMORY} names in memory"))
+                .with_help("unbind some"));
+        }
+        let lasting =
+            self.lasting_url(&reference).filter(|url| tenant.is_none() || url.address.is_none());
+        let account = tenant.map(|group| self.tenants.groups.account(group));
+        let _alone = match &account {
+            Some(account) => Some(account.joining.lock().await),
+            None => None,
+        };
+        if let Some((group, most)) =
+            tenant.and_then(|it| Some((it, self.tenants.groups.budgets(it).services?)))
+        {
+            let names = self.bindings.page(&format!("{group}/"), None, most.max(1)).await?;
+            if names.len() >= most && self.bindings.entry(&name).await?.is_none() {
+                return Err(too_many(group, most));
+            }
+        }
+        self.bindings
+            .commit(vec![
+                lasting
+                    .as_ref()
+                    .map_or_else(|| record::free(&name), |url| record::of_reference(&name, url)),
+            ])
+            .await?;
+        let _displaced = self
+            .bindings
+            .table
+            .write()
+            .insert(&name, Entry::Reference { reference, stored: lasting.is_some() });
+        Ok(())
+    }
+
+    /// Checks `version` against what it replaces.
+    async fn check_replacement(
+        &self,
+        lock: OwnedMutexGuard<()>,
+        existing: Option<Arc<Service>>,
+        version: Arc<Version>,
+        force: bool,
+    ) -> Result<Staged> {
+        let loaded = version.load(&self.loader).await?;
+        let (mut warnings, mut changes) = (loaded.warnings.clone(), Vec::new());
+        let unknown = self.tenants.access.unknown_tokens(version.spec.access_list()).into_iter();
+        warnings.extend(unknown.map(|name| {
+            format!("its callers list the token `{name}`, and the group has none of that name yet")
+        }));
+        match &existing {
+            Some(service) => {
+                changes = compatibility::check_upgrade(
+                    &self.loader,
+                    &service.version().spec,
+                    (&version.spec, &loaded.contract),
+                    force,
+                )
+                .await?;
+                service.dry_run(&version).await?;
+            }
+            None if version.spec.policy.allows_state()
+                && !self.states.is_empty(version.spec.state).await? =>
+            {
+                warnings.push("it takes over the state that was kept when this name was unbound; `unbind --purge` deletes that".to_owned());
+            }
+            None => {}
+        }
+        let Spec { group, linked, digest, .. } = &version.spec;
+        for digest in linked.values().chain([digest]) {
+            self.loader.resolver.store.replicate(group, *digest).await?;
+        }
+        let id = existing.as_ref().map_or_else(random_id, |service| service.id);
+        Ok(Staged { _lock: lock, id, existing, version, warnings, changes })
+    }
+
+    /// Checks that `name` may be bound, and returns the service that has it.
+    async fn check_free(&self, name: &Name, replace: bool) -> Result<Option<Arc<Service>>> {
+        match self.bindings.entry(name).await? {
+            Some(_) if !replace => Err(ErrorKind::AlreadyBound
+                .error(format!("`{name}` is already bound"))
+                .with_help("use `farcall rebind` to replace it, or choose another name")),
+            entry => Ok(entry.and_then(Entry::into_service)),
+        }
+    }
+
+    /// Only a reference to a service at a known address, or to a key of one, means anything after a restart.
+    fn lasting_url(&self, reference: &Reference) -> Option<Target> {
+        let mut url = reference.target();
+        if let Some(service) = Service::of(reference.without_key()) {
+            (url.address, url.place) = (None, Place::Object(service.id));
+            return self.bindings.table.read().by_id(service.id).map(|_| url);
+        }
+        if Facet::is_grant(reference.without_key()) {
+            url.address = None;
+            return Some(url);
+        }
+        let is_service = reference.kind().is_some_and(|kind| kind.resource.is_none());
+        Some(url).filter(|url| {
+            is_service && url.address.is_some() && reference.without_key().local_object().is_none()
+        })
+    }
+}
+
+impl Staged {
+    /// What records it.
+    pub(crate) fn writes(&self) -> Vec<Write> {
+        let spec = &self.version.spec;
+        let mut writes = record::of_service(self.id, spec);
+        writes.push(match &self.existing {
+            Some(service) => record::of_previous(self.id, &service.version().spec),
+            None => record::unkeep(&spec.name, &spec.group),
+        });
+        writes
+    }
+}

@@ -1,0 +1,93 @@
+//! Removes the code that no descriptor names. No name changes while it looks.
+
+use std::{
+    collections::HashSet,
+    path::PathBuf,
+    sync::{Arc, Weak},
+    time::{Duration, Instant, SystemTime},
+};
+
+use farcall_client::hosting::admin::Pruned;
+use farcall_wire::{Digest, ErrorKind, Result, text::Size};
+
+use super::{Bindings, record};
+use crate::{
+    base::{GroupName, files::blocking},
+    codebase::{CodeStore, Shelves, remove_compiled},
+    store::Store,
+    tenant::groups::Groups,
+};
+
+/// How often a host prunes by itself, and how long it leaves an upload to be bound.
+const PERIOD: Duration = Duration::from_secs(3600);
+
+/// Where published code is kept. No group can have this name.
+pub(crate) const PUBLISHED: &str = "+published";
+
+pub(crate) struct Pruner {
+    bindings: Arc<Bindings>,
+    groups: Arc<Groups>,
+    code: Arc<CodeStore>,
+    /// The folder of compiled code, unless other hosts share it.
+    own_cache: Option<PathBuf>,
+}
+
+impl Pruner {
+    pub(crate) fn new(
+        bindings: Arc<Bindings>,
+        groups: Arc<Groups>,
+        code: Arc<CodeStore>,
+        own_cache: Option<PathBuf>,
+    ) -> Arc<Self> {
+        Arc::new(Self { bindings, groups, code, own_cache })
+    }
+
+    /// Spares what came less than `age` ago, and all that was published. A `tenant` prunes only its own.
+    pub(crate) async fn prune(&self, age: Duration, tenant: Option<&GroupName>) -> Result<Pruned> {
+        if let Some(account) = tenant.map(|group| self.groups.account(group))
+            && account.prunes.lock().admit(Instant::now()).is_none()
+        {
+            return Err(ErrorKind::Overloaded
+                .error("a group may prune only a few times a minute, since all binds wait for that")
+                .with_help("try again in a minute"));
+        }
+        let _code = self.code.lock_for_maintenance()?;
+        let _gate = self.bindings.locks.shut_gate().await?;
+        let before = SystemTime::now().checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH);
+        let in_use = code_named_in(&*self.bindings.store).await?;
+        let digests = in_use.iter().map(|(_, digest)| *digest).collect();
+        let shelves = tenant.map_or(Shelves::AllBut(PUBLISHED), |group| Shelves::Only(group));
+        let (components, mut bytes) = self.code.prune(in_use, shelves, before).await?;
+        if let Some(cache) = self.own_cache.clone().filter(|_| tenant.is_none()) {
+            bytes += blocking(move || remove_compiled(&cache, &digests, before)).await?;
+        }
+        if bytes > 0 {
+            tracing::info!("removed {} of code that nothing uses", Size(bytes));
+        }
+        Ok(Pruned { components, bytes })
+    }
+
+    pub(crate) async fn keep_pruned(pruner: Weak<Self>) {
+        loop {
+            tokio::time::sleep(PERIOD).await;
+            let Some(pruner) = pruner.upgrade() else { return };
+            match pruner.prune(PERIOD, None).await {
+                Err(error) if error.kind() != ErrorKind::Overloaded => {
+                    tracing::warn!("unused code could not be removed: {error}");
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+/// Each component that a descriptor names, with its group.
+pub(crate) async fn code_named_in(store: &dyn Store) -> Result<HashSet<(String, Digest)>> {
+    let mut in_use = HashSet::new();
+    record::for_each_spec(store, |spec| {
+        let code = spec.linked.values().chain([&spec.digest]);
+        in_use.extend(code.map(|digest| (spec.group.to_string(), *digest)));
+    })
+    .await?;
+    Ok(in_use)
+}

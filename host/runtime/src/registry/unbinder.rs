@@ -1,0 +1,210 @@
+//! Unbinding. A service that still has grants gives up its name and goes on under another, `NAME~TAG`,
+//! which only its owner sees, until the last of them ends.
+
+use std::{sync::Arc, time::SystemTime};
+
+use farcall_client::{Caller, hosting::random_id};
+use farcall_wire::{Name, ObjectId, Result};
+
+use super::{
+    Bindings, Entry,
+    grants::{Grants, Record},
+    record,
+    record::Kept,
+};
+use crate::{
+    base::GroupName,
+    service::{Service, Spec, Version},
+    state::States,
+    tenant::{Tenants, access::Callers, groups::members},
+};
+
+/// Leaves room in a name for the tag.
+const MAX_STEM: usize = 500;
+
+pub(crate) struct Unbinder {
+    bindings: Arc<Bindings>,
+    grants: Arc<Grants>,
+    tenants: Arc<Tenants>,
+    states: Arc<States>,
+}
+
+impl Unbinder {
+    pub(super) fn new(
+        bindings: Arc<Bindings>,
+        grants: Arc<Grants>,
+        tenants: Arc<Tenants>,
+        states: Arc<States>,
+    ) -> Arc<Self> {
+        Arc::new(Self { bindings, grants, tenants, states })
+    }
+
+    /// Without `purge`, a service's state is kept for the next one that gets the name in its group.
+    /// With it, so ends what earlier unbinds have left in `tenant`'s group, or in any.
+    pub(crate) async fn unbind(
+        &self,
+        name: &Name,
+        purge: bool,
+        tenant: Option<&GroupName>,
+        caller: &Caller,
+    ) -> Result<()> {
+        let _lock = self.bindings.lock(name).await;
+        let entry = self.bindings.entry(name).await?;
+        let is_bound = entry.is_some();
+        match entry.map(Entry::into_service) {
+            Some(Some(service)) if !purge && self.stays_for_grants(&service).await? => {
+                self.set_aside(&service).await?
+            }
+            Some(Some(service)) => self.remove(&service, name).await?,
+            Some(None) => {
+                self.bindings.commit(vec![record::free(name)]).await?;
+                let _removed = self.bindings.table.write().remove(name);
+            }
+            None => {}
+        }
+        let was_left = purge && self.purge(name, tenant).await?;
+        if !is_bound && !was_left {
+            return Err(self.bindings.not_bound(name).await);
+        }
+        self.tenants.access.changed(
+            caller,
+            if purge { "purge" } else { "unbind" },
+            name.as_str(),
+            "",
+        );
+        Ok(())
+    }
+
+    /// Ends a grant and those weakened from it, and then its service if that stayed only for them.
+    pub(crate) async fn revoke(&self, grant: &Record) -> Result<()> {
+        self.grants.revoke(grant).await?;
+        self.drop_if_ungranted(grant.service.0).await
+    }
+
+    /// Deletes the grants that have expired. They stopped working on time whether or not this runs.
+    pub(crate) async fn expire_grants(&self, now: SystemTime) -> Result<()> {
+        loop {
+            let expired = self.grants.end_expired(now).await?;
+            if expired.is_empty() {
+                return Ok(());
+            }
+            for grant in &expired {
+                self.drop_if_ungranted(grant.service.0).await?;
+            }
+        }
+    }
+
+    /// Removes the service `id`, if it has been unbound and its last grant has ended.
+    async fn drop_if_ungranted(&self, id: ObjectId) -> Result<()> {
+        let Some(service) = self.bindings.service_by_id(id).await? else { return Ok(()) };
+        let version = service.version();
+        let Some(former) = &version.spec.unbound_from else { return Ok(()) };
+        let _locks =
+            (self.bindings.lock(former).await, self.bindings.lock(&version.spec.name).await);
+        if service.is_closed()
+            || service.version().spec.unbound_from.is_none()
+            || self.has_grants(id).await?
+        {
+            return Ok(());
+        }
+        let is_taken = self.bindings.entry(former).await?.is_some()
+            || record::kept(&*self.bindings.store, former)
+                .await?
+                .iter()
+                .any(|it| it.group == version.spec.group);
+        self.remove(&service, if is_taken { &version.spec.name } else { former }).await
+    }
+
+    async fn stays_for_grants(&self, service: &Service) -> Result<bool> {
+        Ok(service.version().spec.unbound_from.is_none() && self.has_grants(service.id).await?)
+    }
+
+    async fn has_grants(&self, service: ObjectId) -> Result<bool> {
+        let grants = self.grants.list(service, usize::MAX).await?;
+        Ok(grants.iter().any(|grant| !grant.terms.has_expired(SystemTime::now)))
+    }
+
+    async fn set_aside(&self, service: &Arc<Service>) -> Result<()> {
+        let old = &service.version().spec;
+        let name: Name = format!("{}{:.8}", stem(&old.name), random_id().to_string()).parse()?;
+        let (callers, unbound_from) = (Some(Callers::default()), Some(old.name.clone()));
+        let spec = Spec { name: name.clone(), callers, unbound_from, ..old.clone() };
+        let mut writes = vec![record::free(&old.name), members::leave(&old.group, &old.name)];
+        writes.extend(record::forget(service.id, &old.name));
+        writes.extend(record::of_service(service.id, &spec));
+        // So that a grant that is woken meanwhile waits, and does not find the service under neither name.
+        let _changing = self.grants.changing.lock().await;
+        self.bindings.commit(writes).await?;
+        let mut table = self.bindings.table.write();
+        let displaced =
+            (table.remove(&old.name), table.insert(&name, Entry::Service(service.clone())));
+        drop(table);
+        drop(displaced);
+        service.replace(Version::new(spec));
+        self.tenants
+            .logbook
+            .of(&old.name)
+            .info(&format!("unbound; it stays as `{name}` until its grants end"));
+        Ok(())
+    }
+
+    /// Ends a service and its grants. Any state that it has is kept under `heir`.
+    async fn remove(&self, service: &Arc<Service>, heir: &Name) -> Result<()> {
+        let Spec { name, group, state, policy, .. } = &service.version().spec;
+        let mut writes = vec![record::free(name), members::leave(group, name)];
+        writes.extend(record::forget(service.id, name));
+        // Noted even for a purge, so that one that is cut short can be made again.
+        if policy.allows_state() || !self.states.is_empty(*state).await? {
+            writes.push(record::keep(heir, &Kept { group: group.clone(), state: *state }));
+            writes.push(members::join(group, heir, *state));
+        }
+        self.bindings.commit(writes).await?;
+        let _removed = self.bindings.table.write().remove(name);
+        self.tenants.logbook.of(name).info("unbound");
+        service.close();
+        self.grants.revoke_all(service.id).await?;
+        // What it writes as it stops must not come after a purge, or after its successor's start.
+        if policy.allows_state() {
+            service.settled().await;
+        }
+        Ok(())
+    }
+
+    /// Returns whether there was anything to delete.
+    async fn purge(&self, name: &Name, tenant: Option<&GroupName>) -> Result<bool> {
+        let is_own = |group: &GroupName| tenant.is_none_or(|own| own == group);
+        let mut any = false;
+        for aside in record::names(&*self.bindings.store, &stem(name), None, usize::MAX).await? {
+            let _lock = if aside == *name { None } else { Some(self.bindings.lock(&aside).await) };
+            let Some(Entry::Service(service)) = self.bindings.entry(&aside).await? else {
+                continue;
+            };
+            let spec = &service.version().spec;
+            if spec.unbound_from.as_ref() == Some(name) && is_own(&spec.group) {
+                self.remove(&service, &aside).await?;
+                self.delete_kept(&aside, is_own).await?;
+                any = true;
+            }
+        }
+        Ok(self.delete_kept(name, is_own).await? || any)
+    }
+
+    async fn delete_kept(&self, name: &Name, is_own: impl Fn(&GroupName) -> bool) -> Result<bool> {
+        let mut all = record::kept(&*self.bindings.store, name).await?;
+        all.retain(|kept| is_own(&kept.group));
+        let unbound = self.bindings.while_unbound(name);
+        for Kept { group, state } in &all {
+            // What the other hosts' instances write as they stop must not come after it.
+            self.bindings.propagate().await;
+            self.states.purge(*state, &unbound).await?;
+            self.bindings
+                .commit(vec![record::unkeep(name, group), members::leave(group, name)])
+                .await?;
+        }
+        Ok(!all.is_empty())
+    }
+}
+
+fn stem(name: &Name) -> String {
+    format!("{}~", &name.as_str()[..name.as_str().floor_char_boundary(MAX_STEM)])
+}

@@ -1,0 +1,211 @@
+//! An instance that runs in this process. After any error it must be dropped: its state is unknown.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::Poll,
+    time::Instant,
+};
+
+use bytes::Bytes;
+use farcall_wire::{Result, protocol::Budget};
+use tokio::{task::coop::unconstrained, time::sleep_until};
+use wasmtime::{Store, UpdateDeadline, component};
+
+use super::{
+    CallHost, Grants, Handle, Invocation, OwnResource, Returned,
+    capability::Capabilities,
+    engine::Ticking,
+    failure::{TimeUp, explain},
+    guest::{CallState, Guest, HANDLE_COST},
+    marshal,
+    marshal::{Callable, Lowered, Slot},
+    program::{Linked, LocalProgram},
+    slots,
+};
+use crate::policy::Limits;
+
+/// WASI's own calls are bounded by the same allowance as messages, so it is never less than this.
+const LEAST_ALLOWANCE: usize = 16 << 20;
+/// A call gets at least one whole tick before it first yields.
+const FIRST_TICKS: u64 = 2;
+
+pub(crate) struct LocalInstance {
+    store: Store<Guest>,
+    instance: component::Instance,
+    linked: Arc<Linked>,
+    functions: Vec<Option<Callable>>,
+    limits: Limits,
+    _slot: Option<slots::Slot>,
+}
+
+impl LocalInstance {
+    /// Instantiates `program`, which runs its start functions. Its memory is charged to `budget`.
+    pub(crate) async fn start(
+        program: &LocalProgram,
+        grants: &Arc<Grants>,
+        limits: &Limits,
+        budget: Budget,
+        Invocation { host, deadline }: Invocation,
+    ) -> Result<Self> {
+        let memory = usize::try_from(limits.memory).unwrap_or(usize::MAX);
+        let slot = program.in_slot.as_ref().and_then(|_| slots::Slot::take());
+        let linked = program.in_slot.as_ref().filter(|_| slot.is_some()).unwrap_or(&program.linked);
+        let guest = Guest::new(Capabilities::new(grants)?, memory, budget);
+        let mut store = Store::new(linked.pre.engine(), guest);
+        if program.is_relayed {
+            store.data_mut().relay = host.clone().and_then(CallHost::relay);
+            store.limiter_async(|guest| guest);
+        } else {
+            store.limiter(|guest| guest);
+        }
+        store.set_hostcall_fuel(allowance(limits));
+        store.set_max_component_handles(memory / HANDLE_COST);
+        store.epoch_deadline_callback(|_| {
+            Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
+        });
+        let ticking = enter(&mut store, host);
+        let started = within(deadline, pin!(linked.pre.instantiate_async(&mut store))).await;
+        let instance = leave(&mut store, ticking, limits, started)?;
+        Ok(Self {
+            store,
+            instance,
+            linked: linked.clone(),
+            functions: vec![None; linked.exports.len()],
+            limits: *limits,
+            _slot: slot,
+        })
+    }
+
+    /// Calls the program's export number `function`, on `this` if it is a method. `bytes` must have
+    /// been validated, and `handles` holds one for each handle in them, in their order.
+    pub(crate) async fn call(
+        &mut self,
+        function: usize,
+        this: Option<OwnResource>,
+        (bytes, handles): (Bytes, Vec<Handle>),
+        Invocation { host, deadline }: Invocation,
+    ) -> Result<Returned> {
+        let ticking = enter(&mut self.store, host);
+        let outcome =
+            within(deadline, pin!(self.call_export(function, this, bytes, handles))).await;
+        leave(&mut self.store, ticking, &self.limits, outcome)
+    }
+
+    /// Runs a resource's destructor.
+    pub(crate) async fn destroy(
+        &mut self,
+        resource: OwnResource,
+        Invocation { host, deadline }: Invocation,
+    ) -> Result<()> {
+        let ticking = enter(&mut self.store, host);
+        let destroyed = async { resource.local()?.resource_drop_async(&mut self.store).await };
+        let outcome = within(deadline, pin!(destroyed)).await;
+        leave(&mut self.store, ticking, &self.limits, outcome)
+    }
+
+    /// `text` without the secrets that the guest has read.
+    pub(crate) fn redact(&self, text: &str) -> String {
+        self.store.data().capabilities.redact(text)
+    }
+
+    /// How many stubs the guest holds.
+    pub(crate) fn stubs(&self) -> usize {
+        self.store.data().stubs.len()
+    }
+
+    async fn call_export(
+        &mut self,
+        function: usize,
+        this: Option<OwnResource>,
+        bytes: Bytes,
+        handles: Vec<Handle>,
+    ) -> wasmtime::Result<Returned> {
+        let export = &self.linked.exports[function];
+        if export.serves_web {
+            let (handle, limit) =
+                (self.instance.get_func(&mut self.store, export.index), self.limits.message);
+            return Box::pin(super::incoming::serve(&mut self.store, handle, &bytes, limit)).await;
+        }
+        let callable = match self.functions[function] {
+            Some(callable) => callable,
+            None => self.find(function)?,
+        };
+        let stubs = &mut self.store.data_mut().stubs;
+        let mut lent = Vec::new();
+        let slots = handles.into_iter().map(|handle| match handle {
+            Handle::Own(resource) => resource.local().map(Slot::Own),
+            Handle::Stub { reference, owned } => {
+                let slot = stubs.insert(reference);
+                lent.extend((!owned).then_some(slot));
+                Ok(Slot::Stub { slot, owned })
+            }
+        });
+        let (handles, this) = (slots.collect::<Result<_, _>>()?, this.map(OwnResource::local));
+        let arguments = Lowered { handles, bytes, this: this.transpose()? };
+        let lifted = callable.call(&mut self.store, arguments).await?;
+        if lifted.bytes.len() > self.limits.message {
+            return Err(marshal::TooLarge.into());
+        }
+        let stubs = &mut self.store.data_mut().stubs;
+        lent.into_iter().try_for_each(|slot| stubs.take(slot, true).map(drop))?;
+        let handles = lifted.handles.into_iter().map(|slot| match slot {
+            Slot::Own(resource) => Ok(Handle::Own(OwnResource::Local(resource))),
+            Slot::Stub { slot, owned } => {
+                stubs.take(slot, owned).map(|reference| Handle::Stub { reference, owned })
+            }
+        });
+        Ok(Returned { handles: handles.collect::<Result<_, _>>()?, bytes: lifted.bytes })
+    }
+
+    fn find(&mut self, function: usize) -> wasmtime::Result<Callable> {
+        let export = &self.linked.exports[function];
+        let found = self.instance.get_func(&mut self.store, export.index);
+        let func = found.ok_or_else(|| wasmtime::format_err!("the export is no function"))?;
+        Ok(*self.functions[function].insert(Callable::new(&self.store, func, export.result_width)?))
+    }
+}
+
+/// The most bytes that a guest can hand over at once.
+pub(crate) fn allowance(limits: &Limits) -> usize {
+    limits.message.max(LEAST_ALLOWANCE)
+}
+
+fn enter(store: &mut Store<Guest>, host: Option<Arc<dyn CallHost>>) -> Ticking {
+    store.set_epoch_deadline(FIRST_TICKS);
+    store.data_mut().call = CallState { host, ran_out: false };
+    Ticking::start()
+}
+
+/// A guest yields at every tick, so one timer covers running, sleeping and waiting alike. Work
+/// that ends before it first yields needs none.
+async fn within<T>(
+    deadline: Instant,
+    mut work: Pin<&mut impl Future<Output = wasmtime::Result<T>>>,
+) -> wasmtime::Result<T> {
+    let mut timer = None;
+    poll_fn(|cx| {
+        if let done @ Poll::Ready(_) = work.as_mut().poll(cx) {
+            return done;
+        }
+        // A guest that has used up its task's budget must still hear the timer.
+        let timer =
+            timer.get_or_insert_with(|| Box::pin(unconstrained(sleep_until(deadline.into()))));
+        timer.as_mut().poll(cx).map(|()| Err(TimeUp.into()))
+    })
+    .await
+}
+
+fn leave<T>(
+    store: &mut Store<Guest>,
+    _: Ticking,
+    limits: &Limits,
+    outcome: wasmtime::Result<T>,
+) -> Result<T> {
+    let guest = store.data_mut();
+    let outcome = outcome.map_err(|trap| explain(&trap, guest, limits));
+    guest.call = CallState::default();
+    guest.capabilities.end_call();
+    outcome
+}

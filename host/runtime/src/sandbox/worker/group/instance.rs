@@ -1,0 +1,182 @@
+//! The host's side of an instance in a worker. It keeps the call's time itself, and checks each
+//! result as if a stranger had sent it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use farcall_wire::{Error, ErrorKind, Result, protocol::Budget, validate};
+
+use super::{
+    Program,
+    message::{Held, News, Order, Report},
+    process::ExitCallback,
+    program::Installed,
+    questions::{Estate, Foul},
+};
+use crate::sandbox::{
+    HANDLE_COST, Handle, Invocation, OwnResource, Returned,
+    local::allowance,
+    out_of_time,
+    worker::frame::{Bounds, Frame},
+};
+
+/// How long after a call's deadline a worker may take to say that the guest has been stopped.
+const GRACE: Duration = Duration::from_secs(10);
+/// What a guest that has been entered can fail with.
+const KINDS: [ErrorKind; 4] =
+    [ErrorKind::Trap, ErrorKind::Limit, ErrorKind::Storage, ErrorKind::Deadlock];
+
+pub(in crate::sandbox) struct Instance {
+    installed: Arc<Installed>,
+    number: u64,
+    estate: Estate,
+}
+
+impl Instance {
+    pub(in crate::sandbox) async fn start(
+        program: &Arc<Program>,
+        budget: Budget,
+        invocation: Invocation,
+    ) -> Result<Self> {
+        let installed = program.installed().await?;
+        let order = Order::Start { program: installed.number, time: until(invocation.deadline) };
+        let (number, estate) = (installed.process.new_number(), Estate::new(program, &budget));
+        let mut instance = Self { installed, number, estate };
+        instance.carry_out(order, Bytes::new(), invocation).await?;
+        Ok(instance)
+    }
+
+    pub(in crate::sandbox) async fn call(
+        &mut self,
+        function: usize,
+        this: Option<OwnResource>,
+        (bytes, handles): (Bytes, Vec<Handle>),
+        invocation: Invocation,
+    ) -> Result<Returned> {
+        let handles = handles.into_iter().map(|handle| match handle {
+            Handle::Own(resource) => number_of(resource).map(Held::Resource),
+            Handle::Stub { reference, owned } => {
+                Ok(Held::Stub { stub: self.estate.keep(reference), owned })
+            }
+        });
+        let (handles, this) = (handles.collect::<Result<_>>()?, this.map(number_of).transpose()?);
+        let order = Order::Call { function, this, handles, time: until(invocation.deadline) };
+        let returned = self.carry_out(order, bytes, invocation).await?;
+        self.check(function, &returned).map_err(|foul| self.condemn(foul))?;
+        Ok(returned)
+    }
+
+    pub(in crate::sandbox) async fn destroy(
+        &mut self,
+        resource: OwnResource,
+        invocation: Invocation,
+    ) -> Result<()> {
+        let order =
+            Order::Destroy { resource: number_of(resource)?, time: until(invocation.deadline) };
+        self.carry_out(order, Bytes::new(), invocation).await.map(drop)
+    }
+
+    pub(in crate::sandbox) fn redact(&self, text: &str) -> String {
+        self.estate.agent.redact(text)
+    }
+
+    pub(in crate::sandbox) fn stubs(&self) -> usize {
+        self.estate.stubs()
+    }
+
+    pub(in crate::sandbox) fn is_lost(&self) -> bool {
+        self.installed.process.has_ended()
+    }
+
+    pub(in crate::sandbox) fn on_loss(&self, callback: ExitCallback) {
+        self.installed.process.on_end(self.number, callback);
+    }
+
+    async fn carry_out(
+        &mut self,
+        mut order: Order,
+        mut body: Bytes,
+        Invocation { host, deadline }: Invocation,
+    ) -> Result<Returned> {
+        let (installed, limits) = (self.installed.clone(), *self.estate.program.policy.limits());
+        // The head has room for a failure, and for the number of every handle twice.
+        let bounds =
+            Bounds { head: (1 << 20) + limits.memory / 16, body: allowance(&limits) as u64 };
+        let mut line = installed.process.line(self.number, bounds);
+        loop {
+            let report = line.send(&order, body, deadline + GRACE).await;
+            let Frame { head: Report { news, released }, body: bytes, .. } =
+                report.ok_or_else(|| self.estate.program.lost(ErrorKind::Trap))?;
+            let question = match news {
+                News::Question(question) => question,
+                News::Outcome(outcome) => {
+                    let handles =
+                        self.handles(outcome.map_err(|failure| failure.of_kinds(&KINDS))?)?;
+                    self.estate.release(&released);
+                    return Ok(Returned { bytes, handles });
+                }
+            };
+            let answering = self.estate.answer(question, bytes, &released, host.as_deref());
+            let answered = tokio::time::timeout_at(deadline.into(), answering).await;
+            let answered = answered.ok().filter(|_| Instant::now() < deadline);
+            let answer = answered.ok_or_else(|| out_of_time(&limits))?;
+            (order, body) = match answer.map_err(|foul| self.condemn(foul))? {
+                Ok((answer, body)) => (Order::Answer(Ok(answer)), body),
+                Err(error) => (Order::Answer(Err(error.into())), Bytes::new()),
+            };
+        }
+    }
+
+    fn handles(&self, held: Vec<Held>) -> Result<Vec<Handle>> {
+        if held.len() as u64 > self.estate.program.policy.limits().memory / HANDLE_COST as u64 {
+            return Err(self.condemn(Foul("it returned more handles than a guest can hold")));
+        }
+        let handles = held.into_iter().map(|held| match held {
+            Held::Resource(number) => Ok(Handle::Own(OwnResource::InWorker(number))),
+            Held::Stub { stub, owned } => {
+                Ok(Handle::Stub { reference: self.estate.stub(stub)?, owned })
+            }
+        });
+        handles.collect::<Result<_, _>>().map_err(|foul| self.condemn(foul))
+    }
+
+    fn check(&self, function: usize, Returned { bytes, handles }: &Returned) -> Result<(), Foul> {
+        let program = &self.estate.program;
+        let (ty, mut count) = (program.shape.exports[function].result(), 0);
+        let mut are_in_order = true;
+        let valid = validate(ty.map(|ty| ("result", ty)), bytes, |handle| {
+            are_in_order &= handle.index == count;
+            count += 1;
+            Ok(())
+        });
+        let fits = bytes.len() <= program.policy.limits().message && count == handles.len();
+        (valid.is_ok() && are_in_order && fits)
+            .then_some(())
+            .ok_or(Foul("it returned what no guest could"))
+    }
+
+    fn condemn(&self, Foul(how): Foul) -> Error {
+        self.installed.process.condemn(how);
+        self.estate.program.lost(ErrorKind::Trap)
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        self.installed.process.forget(self.number);
+    }
+}
+
+fn until(deadline: Instant) -> Duration {
+    deadline.saturating_duration_since(Instant::now())
+}
+
+fn number_of(resource: OwnResource) -> Result<u64> {
+    match resource {
+        OwnResource::InWorker(number) => Ok(number),
+        OwnResource::Local(_) => Err(ErrorKind::Trap.error("the resource is in no worker")),
+    }
+}

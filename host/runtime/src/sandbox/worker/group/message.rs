@@ -1,0 +1,157 @@
+//! The heads of the frames between a host and a group's process.
+
+use std::{path::PathBuf, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use tracing::Level;
+
+use crate::{
+    sandbox::worker::{confine::Privileges, frame::Failure},
+    tenant::logbook::{Note, Source},
+};
+
+/// The number of the frames that are [`Entry`]s. No program or instance has it.
+pub(super) const LOG: u64 = 0;
+
+/// From the least to the most verbose, which is how frames name them.
+pub(super) const LEVELS: [Level; 5] =
+    [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG, Level::TRACE];
+
+const SOURCES: [Source; 3] = [Source::Host, Source::Guest, Source::Refusal];
+/// More than a log shows.
+pub(super) const LONGEST_TEXT: usize = 8 << 10;
+
+/// The host's first frame.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Setup {
+    pub(super) privileges: Privileges,
+    pub(super) ca_files: Vec<PathBuf>,
+    /// How many of [`LEVELS`] the host logs.
+    pub(super) levels: usize,
+}
+
+/// Its later ones.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Order {
+    /// The body is machine code.
+    Link(Linking),
+    Start {
+        program: u64,
+        time: Duration,
+    },
+    /// The body is the arguments.
+    Call {
+        function: usize,
+        this: Option<u64>,
+        handles: Vec<Held>,
+        time: Duration,
+    },
+    Destroy {
+        resource: u64,
+        time: Duration,
+    },
+    Answer(Result<Answer, Failure>),
+    /// Drops the program or instance. It has no outcome.
+    Forget,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Linking {
+    pub(super) digest: [u8; 32],
+    /// Encoded. Its exports are the functions that calls name, and its imports are those to stub.
+    pub(super) world: Vec<u8>,
+    pub(super) policy: String,
+    pub(super) for_one_call: bool,
+}
+
+/// A handle, by its number. The worker numbers resources, and the host numbers stubs.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) enum Held {
+    Resource(u64),
+    Stub { stub: u64, owned: bool },
+}
+
+/// What a worker sends about a program or an instance.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Report {
+    pub(super) news: News,
+    /// The stubs that the guest has no more. Those in `news` may be among them.
+    pub(super) released: Vec<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum News {
+    /// The body is the result. After a failure the instance is gone.
+    Outcome(Result<Vec<Held>, Failure>),
+    Question(Question),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Question {
+    /// The body is the arguments.
+    Import {
+        import: usize,
+        target: Option<u64>,
+        stubs: Vec<u64>,
+    },
+    Memory(usize),
+    /// The body is the key.
+    Setting,
+    Settings,
+    Get {
+        bucket: String,
+        name: String,
+    },
+    /// The body is the value.
+    Set {
+        bucket: String,
+        name: String,
+    },
+    Remove {
+        bucket: String,
+        name: String,
+    },
+    Names {
+        bucket: String,
+        after: Option<String>,
+        limit: usize,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Answer {
+    /// The body is the import's result.
+    Stubs(Vec<u64>),
+    /// For a `Get`, the body is the value.
+    Yes,
+    No,
+    Config(Result<Vec<(String, String)>, String>),
+    Names(Vec<String>),
+}
+
+/// A [`Note`] for a program's log.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Entry<Text> {
+    pub(super) program: u64,
+    level: usize,
+    source: usize,
+    text: Text,
+    help: Option<Text>,
+    dropped: u64,
+}
+
+impl<'a> Entry<&'a str> {
+    pub(super) fn new(program: u64, Note { level, source, text, help, dropped }: Note<'a>) -> Self {
+        let level = LEVELS.iter().position(|it| *it == level).unwrap_or_default();
+        let source = SOURCES.iter().position(|it| *it == source).unwrap_or_default();
+        let cut = |text: &'a str| &text[..text.floor_char_boundary(LONGEST_TEXT)];
+        Self { program, level, source, text: cut(text), help: help.map(cut), dropped }
+    }
+}
+
+impl Entry<String> {
+    pub(super) fn note(&self) -> Option<Note<'_>> {
+        let note = Note::new(*LEVELS.get(self.level)?, *SOURCES.get(self.source)?, &self.text);
+        Some(Note { help: self.help.as_deref(), dropped: self.dropped, ..note })
+    }
+}

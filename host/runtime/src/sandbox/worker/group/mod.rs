@@ -1,0 +1,23 @@
+//! A group's own process. It holds the group's instances, with their folders and sockets. Queues,
+//! state, secrets, references and budgets stay in the host, which the worker must ask for each.
+//!
+//! An instance and its host take turns: an order is followed by questions, one at a time, and then
+//! by its outcome. So the host keeps at most one frame for each running call.
+
+mod instance;
+mod message;
+mod process;
+mod program;
+mod questions;
+mod supervisor;
+mod worker;
+
+pub(crate) use self::supervisor::Workers;
+pub(in crate::sandbox) use self::{
+    instance::Instance,
+    program::{Program, Shape},
+    supervisor::Supervisor,
+    worker::serve,
+};
+
+pub(super) const ROLE: &str = "group";

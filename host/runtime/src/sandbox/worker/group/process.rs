@@ -1,0 +1,231 @@
+//! One running process of a group, from the host's side. A frame that breaks the rules ends it.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::{
+    io::BufReader,
+    process::{ChildStdin, ChildStdout},
+    sync::{mpsc, oneshot},
+};
+
+use super::{
+    Supervisor,
+    message::{Entry, LOG, LONGEST_TEXT, Order, Report, Setup},
+};
+use crate::sandbox::{
+    Agent,
+    worker::{
+        confine::Privileges,
+        frame::{Announced, Bounds, Encoded, Frame, misbehaved},
+        launcher::{Child, Pipes},
+    },
+};
+
+const ENTRY: Bounds = Bounds { head: 3 * LONGEST_TEXT as u64, body: 0 };
+
+pub(super) type ExitCallback = Box<dyn FnOnce() + Send>;
+
+/// The process ends when this is dropped.
+pub(super) struct Process {
+    pub(super) privileges: Privileges,
+    /// It holds a frame for each [`Line`], and a short one for each thing that is forgotten.
+    outbox: mpsc::UnboundedSender<Outgoing>,
+    verdict: mpsc::Sender<&'static str>,
+    shared: Arc<Shared>,
+    numbers: AtomicU64,
+}
+
+/// A frame, and whoever waits for it to be written.
+type Outgoing = (Encoded, Option<oneshot::Sender<()>>);
+
+struct Shared {
+    supervisor: Arc<Supervisor>,
+    /// Set when it is known to be of no more use: how long the next must wait.
+    ended: OnceLock<Duration>,
+    /// Nothing is added once it has ended, and nothing is dropped under its lock.
+    tables: Mutex<Tables>,
+}
+
+#[derive(Default)]
+struct Tables {
+    lines: HashMap<u64, (Bounds, mpsc::Sender<Frame<Report>>)>,
+    logs: HashMap<u64, Arc<Agent>>,
+    exit_callbacks: HashMap<u64, ExitCallback>,
+}
+
+/// The way to one program or instance, for one order and the questions that follow it.
+pub(super) struct Line<'a> {
+    process: &'a Process,
+    number: u64,
+    reports: mpsc::Receiver<Frame<Report>>,
+}
+
+impl Process {
+    pub(super) fn watch(
+        supervisor: Arc<Supervisor>,
+        child: Child,
+        pipes: Pipes,
+        setup: Setup,
+    ) -> Arc<Self> {
+        let ((outbox, outgoing), (verdict, mut verdicts)) =
+            (mpsc::unbounded_channel(), mpsc::channel(1));
+        _ = outbox.send((Encoded::new(0, &setup, Bytes::new()), None));
+        let shared =
+            Arc::new(Shared { supervisor, ended: OnceLock::new(), tables: Mutex::default() });
+        let numbers = AtomicU64::new(LOG + 1);
+        let process =
+            Self { privileges: setup.privileges, outbox, verdict, shared: shared.clone(), numbers };
+        tokio::spawn(async move {
+            let Pipes { mut input, output } = pipes;
+            let failure = tokio::select! {
+                Err(failure) = write(&mut input, outgoing) => failure,
+                Err(failure) = shared.read(output) => failure,
+                verdict = verdicts.recv() => match verdict {
+                    Some(how) => misbehaved(how),
+                    None => return child.kill().await,
+                },
+            };
+            let delay = shared.give_up();
+            shared.clear();
+            let (group, why) = (&shared.supervisor.group, child.explain(&failure).await);
+            tracing::warn!(%group, "its process ended: {why}; the next may start in {delay:?}");
+        });
+        Arc::new(process)
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.shared.ended.get().is_some()
+    }
+
+    /// Ends the process, which has done what no sound one does.
+    pub(super) fn condemn(&self, how: &'static str) {
+        self.shared.give_up();
+        _ = self.verdict.try_send(how);
+    }
+
+    /// For a program or an instance, which must be [forgotten](Self::forget) in the end.
+    pub(super) fn new_number(&self) -> u64 {
+        self.numbers.fetch_add(1, SeqCst)
+    }
+
+    pub(super) fn log_through(&self, program: u64, agent: Agent) {
+        self.shared.tables.lock().logs.insert(program, Arc::new(agent));
+    }
+
+    pub(super) fn on_end(&self, instance: u64, callback: ExitCallback) {
+        let mut tables = self.shared.tables.lock();
+        if self.has_ended() {
+            drop(tables);
+            return callback();
+        }
+        tables.exit_callbacks.insert(instance, callback);
+    }
+
+    pub(super) fn forget(&self, number: u64) {
+        let _removed = {
+            let mut tables = self.shared.tables.lock();
+            (tables.logs.remove(&number), tables.exit_callbacks.remove(&number))
+        };
+        _ = self.outbox.send((Encoded::new(number, &Order::Forget, Bytes::new()), None));
+    }
+
+    pub(super) fn line(&self, number: u64, bounds: Bounds) -> Line<'_> {
+        // An instance whose time runs out while it waits for an answer sends its outcome unasked.
+        let (sender, reports) = mpsc::channel(2);
+        let mut tables = self.shared.tables.lock();
+        if !self.has_ended() {
+            tables.lines.insert(number, (bounds, sender));
+        }
+        Line { process: self, number, reports }
+    }
+}
+
+impl Line<'_> {
+    /// The report that follows `order`, unless the process has ended. One that is silent until
+    /// `deadline` is ended for that.
+    pub(super) async fn send(
+        &mut self,
+        order: &Order,
+        body: Bytes,
+        deadline: Instant,
+    ) -> Option<Frame<Report>> {
+        let (written, is_written) = oneshot::channel();
+        _ = self.process.outbox.send((Encoded::new(self.number, order, body), Some(written)));
+        let reported = async {
+            // Otherwise a worker that asks without reading would fill the outbox.
+            is_written.await.ok()?;
+            self.reports.recv().await
+        };
+        match tokio::time::timeout_at(deadline.into(), reported).await {
+            Ok(Some(report)) => return Some(report),
+            Ok(None) => _ = self.process.shared.give_up(),
+            Err(_) => self.process.condemn("it stopped answering"),
+        }
+        None
+    }
+}
+
+impl Drop for Line<'_> {
+    fn drop(&mut self) {
+        let _removed = self.process.shared.tables.lock().lines.remove(&self.number);
+    }
+}
+
+impl Shared {
+    async fn read(&self, mut output: BufReader<ChildStdout>) -> io::Result<()> {
+        loop {
+            // Many frames may wait in the buffer, and reading those does not yield.
+            tokio::task::coop::consume_budget().await;
+            let announced = Announced::read(&mut output).await?;
+            if announced.number == LOG {
+                self.log(&announced.rest(&mut output, ENTRY).await?.head);
+                continue;
+            }
+            let line = self.tables.lock().lines.get(&announced.number).cloned();
+            let Some((bounds, reports)) = line else {
+                announced.skip(&mut output).await?;
+                continue;
+            };
+            let sent = reports.try_send(announced.rest(&mut output, bounds).await?);
+            if let Err(mpsc::error::TrySendError::Full(_)) = sent {
+                return Err(misbehaved("it spoke out of turn"));
+            }
+        }
+    }
+
+    fn log(&self, entry: &Entry<String>) {
+        let agent = self.tables.lock().logs.get(&entry.program).cloned();
+        agent.zip(entry.note()).inspect(|(agent, note)| agent.log(*note));
+    }
+
+    /// Whoever learns it first says so, and no later call is sent there.
+    fn give_up(&self) -> Duration {
+        *self.ended.get_or_init(|| self.supervisor.record_death())
+    }
+
+    fn clear(&self) {
+        let Tables { exit_callbacks, .. } = std::mem::take(&mut *self.tables.lock());
+        exit_callbacks.into_values().for_each(|callback| callback());
+    }
+}
+
+async fn write(
+    input: &mut ChildStdin,
+    mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
+) -> io::Result<()> {
+    while let Some((frame, written)) = outgoing.recv().await {
+        frame.send(input).await?;
+        written.map(|written| written.send(()));
+    }
+    Ok(())
+}

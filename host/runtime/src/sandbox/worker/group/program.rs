@@ -1,0 +1,133 @@
+//! A program whose instances run in its group's process. The host never maps its machine code.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use farcall_bindgen::{Interface, World};
+use farcall_wire::{Error, ErrorKind, Function, Result};
+
+use super::{
+    Supervisor,
+    message::{Linking, News, Order},
+    process::Process,
+};
+use crate::{
+    base::files::blocking,
+    policy::Policy,
+    sandbox::{Agent, Compiled, Grants, worker::frame::Bounds},
+};
+
+/// For a process to start, and to take in the largest code, on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(120);
+const OUTCOME: Bounds = Bounds { head: 1 << 20, body: 0 };
+
+pub(in crate::sandbox) struct Program {
+    supervisor: Arc<Supervisor>,
+    compiled: Arc<Compiled>,
+    pub(super) shape: Shape,
+    pub(super) policy: Arc<Policy>,
+    pub(super) grants: Arc<Grants>,
+    installed: tokio::sync::Mutex<Option<Arc<Installed>>>,
+}
+
+/// The functions that cross between a program and its host, each by its number.
+pub(in crate::sandbox) struct Shape {
+    pub(super) exports: Vec<Function>,
+    pub(super) imports: Vec<Function>,
+    /// The same for the worker, as [`Linking::world`].
+    world: Vec<u8>,
+    for_one_call: bool,
+}
+
+/// A program in one process.
+pub(in crate::sandbox) struct Installed {
+    pub(super) process: Arc<Process>,
+    pub(super) number: u64,
+}
+
+impl Shape {
+    pub(in crate::sandbox) fn new(
+        exports: &[&Function],
+        imports: &[&Interface],
+        for_one_call: bool,
+    ) -> Self {
+        let exports = Vec::from_iter(exports.iter().copied().cloned());
+        let mut world = Vec::new();
+        World {
+            exports: vec![Interface { functions: exports.clone(), ..Interface::default() }],
+            imports: imports.iter().copied().cloned().collect(),
+            ..World::default()
+        }
+        .write(&mut world);
+        let imports = imports.iter().flat_map(|interface| &interface.functions).cloned().collect();
+        Self { exports, imports, world, for_one_call }
+    }
+}
+
+impl Program {
+    pub(in crate::sandbox) fn new(
+        supervisor: Arc<Supervisor>,
+        compiled: &Arc<Compiled>,
+        shape: Shape,
+        policy: &Policy,
+        grants: &Arc<Grants>,
+    ) -> Arc<Self> {
+        let (compiled, policy, grants) =
+            (compiled.clone(), Arc::new(policy.clone()), grants.clone());
+        Arc::new(Self {
+            supervisor,
+            compiled,
+            shape,
+            policy,
+            grants,
+            installed: Default::default(),
+        })
+    }
+
+    pub(in crate::sandbox) async fn installed(&self) -> Result<Arc<Installed>> {
+        let mut installed = self.installed.lock().await;
+        if let Some(installed) = installed.as_ref().filter(|it| !it.process.has_ended()) {
+            return Ok(installed.clone());
+        }
+        Ok(installed.insert(Arc::new(self.install().await?)).clone())
+    }
+
+    /// The failure of whatever the process was doing when it ended.
+    pub(super) fn lost(&self, kind: ErrorKind) -> Error {
+        kind.error(format!("the process of group `{}` ended", self.supervisor.group))
+            .with_help("the next call starts another; the host's log says why it ended")
+    }
+
+    async fn install(&self) -> Result<Installed> {
+        let compiled = self.compiled.clone();
+        let process = self.supervisor.process_for(self.policy.clone()).await?;
+        let code = blocking(move || compiled.machine_code()).await?;
+        let installed = Installed { number: process.new_number(), process };
+        let Installed { process, number } = &installed;
+        process.log_through(*number, Agent::new(&self.grants));
+        let order = Order::Link(Linking {
+            digest: *self.compiled.digest.as_bytes(),
+            world: self.shape.world.clone(),
+            policy: self.policy.to_toml(),
+            for_one_call: self.shape.for_one_call,
+        });
+        let report =
+            process.line(*number, OUTCOME).send(&order, code, Instant::now() + PATIENCE).await;
+        match report.map(|report| report.head.news) {
+            Some(News::Outcome(Ok(_))) => Ok(installed),
+            Some(News::Outcome(Err(failure))) => Err(failure.of_kinds(&[ErrorKind::Codebase])),
+            Some(News::Question(_)) | None => {
+                process.condemn("it spoke out of turn");
+                Err(self.lost(ErrorKind::Unreachable))
+            }
+        }
+    }
+}
+
+impl Drop for Installed {
+    fn drop(&mut self) {
+        self.process.forget(self.number);
+    }
+}

@@ -1,0 +1,131 @@
+//! The inside of a group's process. Its first thread reads orders, and each instance has a task.
+
+mod host;
+mod instance;
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    io,
+    sync::{Arc, OnceLock},
+};
+
+use bytes::Bytes;
+use farcall_wire::{Digest, ErrorKind, Function, Result};
+use tokio::{runtime::Builder, sync::mpsc, task::AbortHandle};
+use tracing::level_filters::LevelFilter;
+
+use self::host::Host;
+use super::message::{Entry, LEVELS, LOG, Linking, News, Order, Report, Setup};
+use crate::{
+    base::machine::cores,
+    net::Network,
+    policy::{Limits, Policy},
+    sandbox::{
+        Compiled, Grants, Outlet, Translation,
+        program::{LocalProgram, Purpose},
+        worker::{
+            confine,
+            frame::{Encoded, Frame},
+        },
+    },
+    tenant::logbook::Note,
+};
+
+/// A program, and what its instances share.
+struct Linked {
+    program: LocalProgram,
+    exports: Vec<Function>,
+    grants: Arc<Grants>,
+    limits: Limits,
+}
+
+struct Worker {
+    network: Arc<Network>,
+    most_logged: LevelFilter,
+    programs: HashMap<u64, Arc<OnceLock<Arc<Linked>>>>,
+    instances: HashMap<u64, (mpsc::UnboundedSender<Frame<Order>>, AbortHandle)>,
+}
+
+pub(in crate::sandbox) fn serve() -> io::Result<()> {
+    let mut input = io::stdin().lock();
+    let Setup { privileges, ca_files, levels } = Frame::from_host(&mut input)?.head;
+    let network = Arc::new(Network::new(ca_files));
+    if privileges.network {
+        // The files of the roots are about to be out of reach. This runtime's threads end with it.
+        _ = Builder::new_current_thread().build()?.block_on(network.tls());
+    }
+    let threads = cores();
+    confine::be_expendable();
+    confine::confine(&privileges)?;
+
+    let runtime = Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    let _entered = runtime.enter();
+    let most_logged = LEVELS.iter().take(levels).next_back().copied().into();
+    let mut worker =
+        Worker { network, most_logged, programs: HashMap::new(), instances: HashMap::new() };
+    loop {
+        match Frame::from_host(&mut input) {
+            Ok(frame) => worker.obey(frame),
+            // Guests may be running, and nothing waits for them.
+            Err(why) => std::process::exit((why.kind() != io::ErrorKind::UnexpectedEof).into()),
+        }
+    }
+}
+
+impl Worker {
+    fn obey(&mut self, frame: Frame<Order>) {
+        let number = frame.number;
+        match frame.head {
+            Order::Link(linking) => {
+                let place = self.programs.entry(number).or_default().clone();
+                let send =
+                    move |note: Note<'_>| report(LOG, &Entry::new(number, note), Bytes::new());
+                let (log, network) =
+                    (Outlet::Host(self.most_logged, Box::new(send)), self.network.clone());
+                tokio::task::spawn_blocking(move || {
+                    let linked = link(linking, frame.body, log, network);
+                    let linked = linked.map(|linked| _ = place.set(Arc::new(linked)));
+                    let news = News::Outcome(linked.map(|()| Vec::new()).map_err(Into::into));
+                    report(number, &Report { news, released: Vec::new() }, Bytes::new());
+                });
+            }
+            Order::Start { program, time } => {
+                let Some(linked) = self.programs.get(&program).and_then(|it| it.get()) else {
+                    return;
+                };
+                let (orders, inbox) = mpsc::unbounded_channel();
+                let task =
+                    tokio::spawn(instance::run(linked.clone(), Host::new(number, inbox), time));
+                self.instances.insert(number, (orders, task.abort_handle()));
+            }
+            Order::Forget => {
+                self.programs.remove(&number);
+                self.instances.remove(&number).inspect(|(_, task)| task.abort());
+            }
+            _ => _ = self.instances.get(&number).map(|(orders, _)| orders.send(frame)),
+        }
+    }
+}
+
+fn link(linking: Linking, code: Vec<u8>, log: Outlet, network: Arc<Network>) -> Result<Linked> {
+    let Linking { digest, world, policy, for_one_call } = linking;
+    let policy = Policy::parse(&policy)
+        .map_err(|why| ErrorKind::Codebase.error(format!("the policy cannot be read: {why}")))?;
+    let compiled =
+        Compiled::received(Translation { world, code: code.into() }, Digest::from_bytes(digest))?;
+    let exports = Vec::from_iter(compiled.world.exports.iter().flat_map(|it| &it.functions));
+    let imports = Vec::from_iter(&compiled.world.imports);
+    let purpose = Purpose { limits: policy.limits(), for_one_call, is_relayed: true };
+    Ok(Linked {
+        program: LocalProgram::link(&compiled, &exports, &imports, purpose)?,
+        exports: exports.into_iter().cloned().collect(),
+        // Settings and secrets are asked for.
+        grants: Grants::new(log, &policy, &BTreeMap::new(), network, None)?,
+        limits: *policy.limits(),
+    })
+}
+
+/// If this fails the host has gone, which the first thread is about to see.
+fn report(number: u64, head: &impl serde::Serialize, body: Bytes) {
+    _ = Encoded::new(number, head, body).send_to_host();
+}

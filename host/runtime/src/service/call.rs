@@ -1,0 +1,264 @@
+//! The way of a call through a service: admit, queue, check, run, commit.
+//!
+//! While a call is queued, its caller may drop it. Once it has a turn it runs to its end, because
+//! dropping it would poison the instance. An instance that fails is not put back in the turn, and
+//! that is all there is to stopping it.
+
+use std::{
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Instant,
+};
+
+use farcall_client::{Call, Caller, Reference, Reply, hosting::prelude::*};
+use farcall_wire::{Error, ErrorKind, Result, protocol::Charge};
+use futures_util::future::BoxFuture;
+
+use super::{
+    ResourceObject, Service, activity,
+    call_context::CallContext,
+    gone,
+    handle::InstanceHandle,
+    instance::PooledInstance,
+    no_keys,
+    objects::Receiver,
+    pool::{Ticket, Turn},
+    replay,
+};
+use crate::{sandbox::Handle, tenant::access::Visit};
+
+/// Arguments past this size take a connection's thread too long to check and copy.
+const BULKY: usize = 2 << 20;
+
+impl Service {
+    /// Calls the service, or `this` resource of it, on whichever host must serve the call.
+    pub(super) fn call<'a>(
+        self: &'a Arc<Self>,
+        this: Option<&'a ResourceObject>,
+        call: Call,
+    ) -> BoxFuture<'a, Result<Reply>> {
+        self.executor.router.route(self, this, call)
+    }
+
+    /// Serves a call on this host. The call is boxed, or each future on its way would hold a copy.
+    pub(crate) async fn serve(
+        self: &Arc<Self>,
+        this: Option<&ResourceObject>,
+        mut call: Box<Call>,
+    ) -> Result<Reply> {
+        let timing = self.activity.time_call();
+        let logged = self
+            .executor
+            .log_calls
+            .then(|| Box::new((call.signature.clone(), call.caller().clone())));
+        let served = async {
+            let size = call.arguments.bytes.len();
+            let _charge = self.admit(this, &call).map_err(|why| self.audit_refusal(&call, why))?;
+            let turn = self.wait_for_turn(this, &mut call).await?;
+            let this = this.map(ResourceObject::receiver).transpose()?;
+            self.runner.run(size > BULKY, Box::pin(self.clone().run(turn, this, call))).await
+        };
+        let outcome = served.await;
+        if let Some((function, caller)) = logged.as_deref() {
+            let log = self.executor.tenants.logbook.of(&self.version().spec.name);
+            activity::log_call(&log, function, caller, timing.elapsed(), &outcome);
+        }
+        timing.end(&outcome);
+        outcome
+    }
+
+    /// Checks the call's size and its caller, and charges its arguments to the group.
+    fn admit(&self, this: Option<&ResourceObject>, call: &Call) -> Result<Option<Charge>> {
+        let (size, limit) = (call.arguments.bytes.len(), self.message_limit.load(SeqCst));
+        if size > limit {
+            return Err(Call::too_large(size, limit));
+        }
+        self.check_access(call.caller(), Some(Visit::of(call, this.is_some())))?;
+        self.account.hold_message(size)
+    }
+
+    /// Joins the queue of the right pool. What may have changed during the wait is checked again.
+    async fn wait_for_turn(
+        self: &Arc<Self>,
+        this: Option<&ResourceObject>,
+        call: &mut Call,
+    ) -> Result<Turn> {
+        if !call.arguments.references.is_empty() {
+            Box::pin(Reference::resolve_all(&mut call.arguments.references)).await?;
+        }
+        let home = self.home_of(this, call)?;
+        let pool = match this {
+            Some(_) if call.routing().key.is_some() => return Err(no_keys()),
+            Some(_) => home.as_ref().and_then(|home| home.pool.upgrade()).ok_or_else(gone)?,
+            None => self.pool_for(call.routing().key.as_deref())?,
+        };
+        if home
+            .as_ref()
+            .is_some_and(|home| home.is_alive() && home.pool.as_ptr() != Arc::as_ptr(&pool))
+        {
+            return Err(ErrorKind::TypeMismatch
+                .error("a resource in this call belongs to another key of the service"));
+        }
+
+        let ticket =
+            pool.join(home, &call.routing().chain).map_err(|why| self.audit_refusal(call, why))?;
+        let waits = call.one_way || matches!(ticket, Ticket::Queued(_));
+        if call.one_way {
+            // Otherwise guests that notify each other would do so ever deeper in one stack.
+            tokio::task::yield_now().await;
+        }
+        let turn = ticket.wait().await?;
+
+        if waits {
+            self.authorize(this, call)?;
+        }
+        if call.deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            return Err(ErrorKind::Deadline.error("the deadline passed while the call was queued"));
+        }
+        if turn.version.spec.is_keyed() != pool.key.is_some() {
+            // A rebind changed the mode while the call was queued.
+            self.pool_for(call.routing().key.as_deref())?;
+        }
+        self.check_owner(&turn.version.spec, &pool)?;
+        Ok(turn)
+    }
+
+    /// Runs `call` in its turn, and waits until all that it could have seen is on disk.
+    async fn run(
+        self: Arc<Self>,
+        mut turn: Turn,
+        this: Option<Receiver>,
+        mut call: Box<Call>,
+    ) -> Result<Reply> {
+        let context = CallContext::new(&self, &turn, Some(&mut call));
+        // Events are taken before any wait. The caller still holds `this` now, so its destructor is not among them.
+        let events = turn.instance.as_ref().map(|it| it.handle.take_events()).unwrap_or_default();
+        if !events.is_empty()
+            && let Some(instance) = turn.instance.take()
+        {
+            turn.instance = Box::pin(instance.deliver(events, &context)).await;
+        }
+
+        let loaded = context.version.load(&self.executor.loader).await?;
+        let export = match this {
+            Some(this) => loaded.resources[this.kind].find(&call.signature)?,
+            None => loaded.contract.find(&call.signature)?,
+        };
+        let is_idempotent = call.idempotency_key.is_some();
+        let transaction =
+            (context.version.spec.policy.allows_state() || is_idempotent).then(|| {
+                match turn.instance.as_ref().and_then(|it| it.partition()) {
+                    Some(partition) => context.begin(partition),
+                    None => context.begin(&context.partition()),
+                }
+            });
+        let function = &loaded.contract.functions()[export];
+        if let Some(transaction) = transaction.as_ref().filter(|_| is_idempotent)
+            && let Some(reply) =
+                Box::pin(replay::recall(&self, transaction, function, this, &call)).await?
+        {
+            let durable = transaction.commit(Box::new(|| {}));
+            drop(turn);
+            return durable.await.map(|()| reply);
+        }
+
+        turn.instance.take_if(|instance| instance.is_stale());
+        let instance = match &mut turn.instance {
+            Some(instance) => instance,
+            None if this.is_some() => return Err(gone()),
+            vacant => {
+                let started = Box::pin(PooledInstance::start(loaded, &context)).await;
+                vacant.insert(started.map_err(|error| context.failed("to start", error))?)
+            }
+        };
+        let arguments = std::mem::take(&mut call.arguments);
+        let checked = instance.destination().check(export, this, &arguments)?;
+
+        // From here on a failure costs the instance, so the turn gets it back only after a success.
+        let mut instance = turn.instance.take().ok_or_else(gone)?;
+        let failed = |error| context.failed(&format!("in `{}`", call.signature), error);
+        if let Some(connection) =
+            call.caller().connection().filter(|_| instance.tracks_connections())
+        {
+            Box::pin(instance.connect(connection, &context)).await.map_err(failed)?;
+        }
+        let handles = checked.commit();
+        let unclaimed = Reference::unclaimed(handles.iter().filter_map(Handle::owned_stub));
+        let step = context.step(&instance.scope, Some(&call), transaction);
+        let this = this.map(|this| this.resource);
+        let result = instance.call(&self, export, this, (arguments.bytes, handles), &step).await;
+
+        let mut reply = Reply::from(result.map_err(failed)?);
+        if let Some(effects) = &step.effects {
+            reply.metadata = effects.take_reply_metadata();
+            if is_idempotent {
+                replay::remember(effects, &reply);
+            }
+        }
+        let durable = step.finish();
+        turn.instance = Some(instance);
+        drop(turn);
+        if let Some(durable) = durable {
+            durable.await.map_err(failed)?;
+        }
+        if !unclaimed.is_empty() {
+            // The caller may leave once it has the reply, and these references are relayed through it.
+            Box::pin(Reference::claim(unclaimed)).await;
+        }
+        Ok(reply)
+    }
+
+    /// Fails unless `caller` may know of the service, and call some function of it.
+    pub(crate) fn check_caller(&self, caller: &Caller) -> Result<()> {
+        self.check_access(caller, None)
+    }
+
+    /// Fails, with a line in the audit log, unless the caller may make this very call.
+    pub(crate) fn authorize(&self, this: Option<&ResourceObject>, call: &Call) -> Result<()> {
+        let checked = self.check_access(call.caller(), Some(Visit::of(call, this.is_some())));
+        checked.map_err(|why| self.audit_refusal(call, why))
+    }
+
+    fn check_access(&self, caller: &Caller, visit: Option<Visit<'_>>) -> Result<()> {
+        if !self.is_limited.load(SeqCst) && caller.grant().is_none() {
+            return Ok(());
+        }
+        self.executor.tenants.access.check_call(
+            caller,
+            self.id,
+            self.version().spec.access_list(),
+            visit,
+        )
+    }
+
+    #[cold]
+    fn audit_refusal(&self, call: &Call, why: Error) -> Error {
+        let (action, version) = (format!("call {}", call.signature), self.version());
+        self.executor.tenants.access.refused(
+            call.caller(),
+            &action,
+            version.spec.name.as_str(),
+            &why,
+        );
+        why
+    }
+
+    /// The instance that a call must go to, because the resources in it live there.
+    fn home_of(
+        self: &Arc<Self>,
+        this: Option<&ResourceObject>,
+        call: &Call,
+    ) -> Result<Option<Arc<InstanceHandle>>> {
+        let passed =
+            call.arguments.references.iter().filter_map(Reference::downcast::<ResourceObject>);
+        let mut homes =
+            this.into_iter().chain(passed).filter_map(|resource| resource.instance_in(self));
+        let Some(home) = homes.next() else { return Ok(None) };
+        match homes.find(|other| !Arc::ptr_eq(other, home)) {
+            Some(other) if !other.is_alive() || !home.is_alive() => Err(gone()),
+            Some(_) => Err(ErrorKind::TypeMismatch
+                .error("the resources in this call live in different instances of the service")
+                .with_help("bind it with --mode single, so that they all live in one")),
+            None => Ok(Some(home.clone())),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! What all of a host's services share in order to run calls.
+
+use std::sync::Arc;
+
+use farcall_client::Client;
+use tokio::runtime::Handle;
+
+use super::{InstanceLimiter, Loader, Router};
+use crate::{base::scheduler::Scheduler, state::States, tenant::Tenants};
+
+/// Its fields are for services alone. Other layers are given the parts that they use.
+pub(crate) struct Executor {
+    /// The host's end, through which guests call out.
+    pub(super) client: Client,
+    pub(super) tenants: Arc<Tenants>,
+    pub(super) loader: Arc<Loader>,
+    pub(super) states: Arc<States>,
+    pub(super) limiter: Arc<InstanceLimiter>,
+    pub(super) router: Arc<dyn Router>,
+    pub(super) log_calls: bool,
+    pub(super) scheduler: Arc<Scheduler>,
+    /// For work that starts in a `Drop`, which may run on any thread.
+    pub(super) runtime: Handle,
+}
+
+impl Executor {
+    pub(crate) fn new(
+        client: Client,
+        tenants: Arc<Tenants>,
+        loader: Arc<Loader>,
+        states: Arc<States>,
+        limiter: Arc<InstanceLimiter>,
+        router: Arc<dyn Router>,
+        log_calls: bool,
+    ) -> Arc<Self> {
+        let runtime = Handle::current();
+        let scheduler = Arc::new(Scheduler::new(runtime.clone()));
+        Arc::new(Self {
+            client,
+            tenants,
+            loader,
+            states,
+            limiter,
+            router,
+            log_calls,
+            scheduler,
+            runtime,
+        })
+    }
+}

@@ -1,0 +1,112 @@
+//! What is known of an instance without holding it: whether it lives, and what it has yet to be told.
+
+use std::{
+    sync::{
+        Weak,
+        atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::SeqCst},
+    },
+    time::Instant,
+};
+
+use parking_lot::Mutex;
+
+use super::pool::Pool;
+use crate::sandbox::OwnResource;
+
+const SERVING: u8 = 0;
+/// It takes no more calls, and has yet to hear `deactivate`.
+const RETIRED: u8 = 1;
+const ENDED: u8 = 2;
+
+pub(super) struct InstanceHandle {
+    pub(super) pool: Weak<Pool>,
+    stage: AtomicU8,
+    /// The mark of the call that last held the instance.
+    pub(super) holder: AtomicU64,
+    /// Its resources that are objects, or whose destructors have yet to run.
+    pub(super) resources: AtomicUsize,
+    /// The guest has asked to be stopped.
+    pub(super) wants_to_stop: AtomicBool,
+    /// Kept only for an instance that stops when idle.
+    pub(super) last_used: Mutex<Instant>,
+    events: Mutex<Events>,
+}
+
+#[derive(Default)]
+struct Events {
+    /// At most one for each resource and each connection.
+    pending: Vec<InstanceEvent>,
+    unreferenced: bool,
+    is_delivery_due: bool,
+}
+
+/// Something for an instance to do between calls.
+#[derive(Clone, Copy)]
+pub(super) enum InstanceEvent {
+    Destroy(OwnResource),
+    Disconnected(u64),
+    Unreferenced,
+    /// It has been [retired](InstanceHandle::retire).
+    Stop,
+}
+
+impl InstanceHandle {
+    pub(super) fn new(pool: Weak<Pool>, holder: u64) -> Self {
+        Self {
+            pool,
+            stage: AtomicU8::new(SERVING),
+            holder: AtomicU64::new(holder),
+            resources: AtomicUsize::new(0),
+            wants_to_stop: AtomicBool::new(false),
+            last_used: Mutex::new(Instant::now()),
+            events: Mutex::default(),
+        }
+    }
+
+    /// Whether it takes calls.
+    pub(super) fn is_alive(&self) -> bool {
+        self.stage.load(SeqCst) == SERVING
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.stage.load(SeqCst) == ENDED
+    }
+
+    pub(super) fn is_leased(&self) -> bool {
+        self.resources.load(SeqCst) > 0
+    }
+
+    pub(super) fn retire(&self) {
+        self.stage.fetch_max(RETIRED, SeqCst);
+    }
+
+    pub(super) fn end(&self) {
+        self.stage.store(ENDED, SeqCst);
+    }
+
+    /// Returns whether a sweep must be started for it.
+    pub(super) fn add_event(&self, event: InstanceEvent) -> bool {
+        let mut events = self.events.lock();
+        match event {
+            InstanceEvent::Stop => {}
+            _ if !self.is_alive() => return false,
+            InstanceEvent::Unreferenced => events.unreferenced = true,
+            _ => events.pending.push(event),
+        }
+        !std::mem::replace(&mut events.is_delivery_due, true)
+    }
+
+    /// Later chores need a sweep of their own.
+    pub(super) fn start_delivery(&self) {
+        self.events.lock().is_delivery_due = false;
+    }
+
+    pub(super) fn take_events(&self) -> Vec<InstanceEvent> {
+        let mut events = self.events.lock();
+        let mut taken = std::mem::take(&mut events.pending);
+        taken.extend(
+            std::mem::take(&mut events.unreferenced).then_some(InstanceEvent::Unreferenced),
+        );
+        taken
+    }
+}

@@ -1,0 +1,302 @@
+//! Counts a host's instances, and stops those that may be stopped: when they have been idle for
+//! their time, when another needs the place, or when memory is short.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::{
+        Bound,
+        Bound::{Excluded, Unbounded},
+    },
+    pin::pin,
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
+
+use farcall_wire::{ErrorKind, Result, protocol::Charge};
+use futures_util::FutureExt as _;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    task::coop::unconstrained,
+};
+
+use super::{handle::InstanceHandle, pool::Pool};
+use crate::{
+    base::machine,
+    tenant::groups::{Account, budgets},
+};
+
+/// How often memory is looked at while there is an instance that could be stopped for it.
+const MEMORY_CHECK: Duration = Duration::from_millis(250);
+/// And after how many starts, since those can come faster.
+const STARTS_BETWEEN_CHECKS: u64 = 64;
+/// How long a call waits for the place of an instance that is being stopped, before it stops another.
+const PATIENCE: Duration = Duration::from_secs(2);
+const ATTEMPTS: usize = 5;
+/// More, since another call of the group may take the place that comes free.
+const GROUP_ATTEMPTS: usize = 32;
+const FOR_EVER: Duration = Duration::from_secs(3650 * 24 * 3600);
+
+pub(crate) struct InstanceLimiter {
+    places: Arc<Semaphore>,
+    most: usize,
+    memory: Option<u64>,
+    sleepers: Mutex<Sleepers>,
+    changed: Arc<Notify>,
+}
+
+/// The instances that may be stopped. A call does not update these; they are put right when they come due.
+#[derive(Default)]
+struct Sleepers {
+    by_due: BTreeMap<Slot, Sleeper>,
+    due: HashMap<u64, Instant>,
+    count: u64,
+}
+
+/// When a sleeper is due, and its number.
+type Slot = (Instant, u64);
+
+#[derive(Clone)]
+struct Sleeper {
+    /// Keeps a key's pool for as long as its instance.
+    pool: Arc<Pool>,
+    handle: Arc<InstanceHandle>,
+    idle: Duration,
+    account: Option<Arc<Account>>,
+}
+
+/// One instance's place, until this is dropped.
+pub(super) struct InstancePermit {
+    limiter: Arc<InstanceLimiter>,
+    sleeper: Option<u64>,
+    _permit: Option<OwnedSemaphorePermit>,
+    in_group: Option<(Charge, Arc<Account>)>,
+}
+
+impl InstanceLimiter {
+    /// Allows `most` instances, and stops idle ones while the process has over `memory` bytes.
+    pub(crate) fn start(most: usize, memory: Option<u64>) -> Arc<Self> {
+        let places = Arc::new(Semaphore::new(most.min(Semaphore::MAX_PERMITS)));
+        let limiter = Arc::new(Self {
+            places,
+            most,
+            memory,
+            sleepers: Mutex::default(),
+            changed: Arc::default(),
+        });
+        tokio::spawn(keep_watch(Arc::downgrade(&limiter), limiter.changed.clone()));
+        limiter
+    }
+
+    /// Finds a place for one more instance.
+    pub(super) async fn admit(self: &Arc<Self>, account: &Arc<Account>) -> Result<InstancePermit> {
+        let in_group = match account.instances.charge(1) {
+            Some(charge) => charge,
+            None => Box::pin(self.make_room_in(account)).await?,
+        };
+        let permit = match self.places.clone().try_acquire_owned() {
+            Ok(permit) => permit,
+            Err(_) => Box::pin(self.make_room()).await.ok_or_else(|| {
+                ErrorKind::Overloaded
+                    .error(format!("the host runs its {} instances, and none may be stopped now", self.most))
+                    .with_help("bind services with --idle, or raise max-instances under [host] in the host's config")
+            })?,
+        };
+        Ok(InstancePermit {
+            limiter: self.clone(),
+            sleeper: None,
+            _permit: Some(permit),
+            in_group: Some((in_group, account.clone())),
+        })
+    }
+
+    /// For an instance that is thrown away at once. A full host must still take a rebind.
+    pub(super) fn admit_briefly(self: &Arc<Self>) -> InstancePermit {
+        InstancePermit { limiter: self.clone(), sleeper: None, _permit: None, in_group: None }
+    }
+
+    /// A group at its budget makes room among its own.
+    async fn make_room_in(&self, account: &Arc<Account>) -> Result<Charge> {
+        for _ in 0..GROUP_ATTEMPTS {
+            let vacated = account.vacated.notified();
+            let stopped = self.stop_oldest_of(Some(account), 1);
+            if let Some(charge) = account.instances.charge(1) {
+                return Ok(charge);
+            }
+            if stopped == 0 || tokio::time::timeout(PATIENCE, vacated).await.is_err() {
+                break;
+            }
+            if let Some(charge) = account.instances.charge(1) {
+                return Ok(charge);
+            }
+        }
+        let (group, most) = (&account.group, account.instances.limit());
+        Err(ErrorKind::Overloaded
+            .error(format!(
+                "group `{group}` runs its {most} instances, and none may be stopped now"
+            ))
+            .with_help(budgets::help(group, "instances", "bind services with --idle")))
+    }
+
+    async fn make_room(&self) -> Option<OwnedSemaphorePermit> {
+        // In line before anything is stopped, or a newcomer could take the place that comes free.
+        let mut freed = pin!(unconstrained(self.places.clone().acquire_owned()));
+        if let Some(permit) = freed.as_mut().now_or_never() {
+            return permit.ok();
+        }
+        if self.stop_oldest(1) == 0 {
+            return freed.now_or_never()?.ok();
+        }
+        for _ in 0..ATTEMPTS {
+            match tokio::time::timeout(PATIENCE, freed.as_mut()).await {
+                Ok(permit) => return permit.ok(),
+                Err(_) => _ = self.stop_oldest(1),
+            }
+        }
+        None
+    }
+
+    fn relieve_memory(&self) {
+        if self
+            .memory
+            .is_some_and(|most| machine::resident_memory().is_some_and(|used| used > most))
+        {
+            let share = (self.sleepers.lock().due.len() / 8).max(STARTS_BETWEEN_CHECKS as usize);
+            let stopped = self.stop_oldest(share);
+            tracing::debug!("memory is short: stopped {stopped} idle instances");
+        }
+    }
+
+    /// Stops up to `wanted` instances, those nearest their idle time first. Returns how many.
+    fn stop_oldest(&self, wanted: usize) -> usize {
+        self.stop_oldest_of(None, wanted)
+    }
+
+    fn stop_oldest_of(&self, group: Option<&Arc<Account>>, wanted: usize) -> usize {
+        let is_of_group = |sleeper: &Sleeper| {
+            group.is_none_or(|group| {
+                sleeper.account.as_ref().is_some_and(|own| Arc::ptr_eq(own, group))
+            })
+        };
+        // One that has been used is moved back, and met again.
+        let (mut stopped, tries) = (0, 4 * self.sleepers.lock().due.len());
+        let mut passed = Unbounded;
+        for _ in 0..tries {
+            let Some((at, unused)) = self.sleepers.lock().next_after(passed) else { break };
+            passed = Excluded(at);
+            stopped +=
+                usize::from(unused.filter(is_of_group).is_some_and(|sleeper| sleeper.stop()));
+            if stopped == wanted {
+                break;
+            }
+        }
+        stopped
+    }
+
+    /// Stops the first sleeper if it is unused, or moves it back. Returns whether one was due by `now`.
+    fn consider_first(&self, now: Instant) -> bool {
+        let mut sleepers = self.sleepers.lock();
+        if sleepers.by_due.first_key_value().is_none_or(|((due, _), _)| *due > now) {
+            return false;
+        }
+        if let Some(((_, number), Some(sleeper))) = sleepers.next_after(Unbounded) {
+            // So that one that is busy, or slow to stop, does not stay in front.
+            sleepers.reschedule(number, now + sleeper.idle.max(MEMORY_CHECK));
+            drop(sleepers);
+            sleeper.stop();
+        }
+        true
+    }
+}
+
+impl Sleeper {
+    fn stop(&self) -> bool {
+        self.pool.stop_if_unused(&self.handle)
+    }
+}
+
+impl InstancePermit {
+    /// From now on the instance is stopped when it has not been used for `idle`.
+    pub(super) fn stop_when_idle(
+        &mut self,
+        pool: Arc<Pool>,
+        handle: Arc<InstanceHandle>,
+        idle: Duration,
+    ) {
+        let (idle, account) =
+            (idle.min(FOR_EVER), self.in_group.as_ref().map(|(_, account)| account.clone()));
+        let due = *handle.last_used.lock() + idle;
+        let mut sleepers = self.limiter.sleepers.lock();
+        sleepers.count += 1;
+        let number = *self.sleeper.insert(sleepers.count);
+        if sleepers.by_due.first_key_value().is_none_or(|((first, _), _)| due < *first) {
+            self.limiter.changed.notify_one();
+        }
+        sleepers.by_due.insert((due, number), Sleeper { pool, handle, idle, account });
+        sleepers.due.insert(number, due);
+        drop(sleepers);
+        if number.is_multiple_of(STARTS_BETWEEN_CHECKS) {
+            self.limiter.relieve_memory();
+        }
+    }
+}
+
+impl Drop for InstancePermit {
+    fn drop(&mut self) {
+        let _removed = self.sleeper.and_then(|number| self.limiter.sleepers.lock().remove(number));
+        if let Some((charge, account)) = self.in_group.take() {
+            drop(charge);
+            account.vacated.notify_waiters();
+        }
+    }
+}
+
+impl Drop for InstanceLimiter {
+    fn drop(&mut self) {
+        self.changed.notify_one();
+    }
+}
+
+impl Sleepers {
+    /// The next one's slot, and itself unless it has been used since, which moves it back.
+    fn next_after(&mut self, passed: Bound<Slot>) -> Option<(Slot, Option<Sleeper>)> {
+        let (&(due, number), sleeper) = self.by_due.range((passed, Unbounded)).next()?;
+        let really_due = *sleeper.handle.last_used.lock() + sleeper.idle;
+        if really_due <= due {
+            return Some(((due, number), Some(sleeper.clone())));
+        }
+        self.reschedule(number, really_due);
+        Some(((due, number), None))
+    }
+
+    fn remove(&mut self, number: u64) -> Option<Sleeper> {
+        self.by_due.remove(&(self.due.remove(&number)?, number))
+    }
+
+    fn reschedule(&mut self, number: u64, due: Instant) {
+        if let Some(sleeper) = self.remove(number) {
+            self.by_due.insert((due, number), sleeper);
+            self.due.insert(number, due);
+        }
+    }
+}
+
+/// Sleeps for good while there is nothing that could be stopped.
+async fn keep_watch(limiter: Weak<InstanceLimiter>, changed: Arc<Notify>) {
+    while let Some(limiter) = limiter.upgrade() {
+        let now = Instant::now();
+        while limiter.consider_first(now) {
+            tokio::task::coop::consume_budget().await;
+        }
+        let next = limiter.sleepers.lock().by_due.first_key_value().map(|((due, _), _)| *due);
+        next.inspect(|_| limiter.relieve_memory());
+        drop(limiter);
+        match next {
+            Some(due) => {
+                _ = tokio::time::timeout_at(due.min(now + MEMORY_CHECK).into(), changed.notified())
+                    .await
+            }
+            None => changed.notified().await,
+        }
+    }
+}

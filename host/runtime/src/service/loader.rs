@@ -1,0 +1,195 @@
+//! Code's way from a descriptor to a [`Loaded`] version: fetch, check the signature, compile, link.
+//!
+//! A bind has done the first steps to check its descriptor, and hands their result on as [`FetchedCode`].
+//! A service that wakes from the store starts from its [`Spec`] alone. Either way each step runs once.
+
+use std::{collections::BTreeMap, future::ready, sync::Arc, time::Duration};
+
+use farcall_client::{
+    Client, Reference,
+    hosting::{prelude::*, random_id},
+};
+use farcall_wire::{Contract, ErrorKind, Name, Result, Target};
+
+use super::{
+    Spec, Version,
+    imports::{Route, names},
+    loaded::Loaded,
+    parcels::LinkedCode,
+};
+use crate::{
+    base::{GroupName, Mode, files::blocking},
+    codebase::{Codebase, Resolver, Trusted},
+    net::Network,
+    policy::{Policy, ServiceLink},
+    sandbox::{Compiled, Compiler, Grants, worker::Workers},
+    tenant::Tenants,
+};
+
+pub(crate) struct Loader {
+    pub(crate) resolver: Arc<Resolver>,
+    pub(crate) compiler: Compiler,
+    workers: Workers,
+    network: Arc<Network>,
+    tenants: Arc<Tenants>,
+    /// The host's end, through which links reach other services.
+    client: Client,
+}
+
+/// All of a service's code, ready to link.
+pub(crate) struct FetchedCode {
+    pub(crate) compiled: Arc<Compiled>,
+    /// The service's contract, if it has been built already.
+    pub(crate) contract: Option<Arc<Contract>>,
+    /// The code for each import that the policy links to a codebase.
+    pub(crate) linked: BTreeMap<String, Trusted>,
+}
+
+impl Loader {
+    pub(crate) fn new(
+        resolver: Arc<Resolver>,
+        compiler: Compiler,
+        workers: Workers,
+        network: Arc<Network>,
+        tenants: Arc<Tenants>,
+        client: Client,
+    ) -> Arc<Self> {
+        Arc::new(Self { resolver, compiler, workers, network, tenants, client })
+    }
+
+    /// Loads a service that has been bound.
+    pub(super) async fn load(&self, spec: &Spec) -> Result<Loaded> {
+        let compiled = self.compiled(spec).await?;
+        let mut linked = BTreeMap::new();
+        for (import, link) in spec.policy.services() {
+            if let (ServiceLink::Codebase(urls), Some(digest)) = (link, spec.linked.get(import)) {
+                let pinned = Codebase::parse(urls)?.pinned(*digest);
+                linked
+                    .insert(import.clone(), self.resolver.fetch_bound(&spec.group, &pinned).await?);
+            }
+        }
+        self.link(spec, FetchedCode { compiled, contract: None, linked }).await
+    }
+
+    /// The compiled code of a service that has been bound. Its component is read only if that is needed.
+    pub(crate) async fn compiled(&self, spec: &Spec) -> Result<Arc<Compiled>> {
+        let (group, pinned) = (&spec.group, spec.codebase.pinned(spec.digest));
+        let fetch = self.resolver.fetch_bound(group, &pinned);
+        if self.tenants.groups.settings(group).trusted_keys.is_empty() {
+            return self.compiler.get(group, spec.digest, fetch).await;
+        }
+        // The keys may have changed since it was compiled, so the signature is checked in any case.
+        self.compiler.get(group, spec.digest, ready(Ok(fetch.await?))).await
+    }
+
+    /// Links `code` against the policy and the supplied objects of `spec`.
+    pub(crate) async fn link(&self, spec: &Spec, code: FetchedCode) -> Result<Loaded> {
+        let mut links = BTreeMap::new();
+        for (import, link) in spec.policy.services() {
+            let route = match link {
+                ServiceLink::Target(target) => {
+                    Route::Object(self.link_to_service(spec, target.parse()?))
+                }
+                ServiceLink::Codebase(urls) => {
+                    let unpinned =
+                        || ErrorKind::Codebase.error(format!("no code was recorded for {import}"));
+                    Route::Code(
+                        self.link_to_code(
+                            spec,
+                            urls,
+                            code.linked.get(import).ok_or_else(unpinned)?,
+                        )
+                        .await?,
+                    )
+                }
+            };
+            links.insert(import.clone(), route);
+        }
+        for (import, object) in &spec.supplied {
+            links.retain(|key: &String, _| !names(key, import) && !names(import, key));
+            links.insert(import.clone(), Route::Object(object.clone()));
+        }
+        self.assemble(spec, &spec.name, code, links).await
+    }
+
+    /// Loads code with no capabilities, under the limits of the service `name` that runs it.
+    pub(super) async fn sandboxed(
+        &self,
+        name: &Name,
+        group: &GroupName,
+        policy: &Policy,
+        compiled: Arc<Compiled>,
+    ) -> Result<Arc<Version>> {
+        let spec = Spec {
+            name: format!("{name} (code {:.8})", compiled.digest.hex())
+                .parse()
+                .unwrap_or_else(|_| name.clone()),
+            group: group.clone(),
+            codebase: compiled.digest.into(),
+            digest: compiled.digest,
+            policy: policy.limits_alone(),
+            settings: BTreeMap::new(),
+            mode: Mode::Single,
+            instances: None,
+            idle: None,
+            restart: false,
+            state: random_id(),
+            wit: None,
+            linked: BTreeMap::new(),
+            callers: None,
+            unbound_from: None,
+            doors: BTreeMap::new(),
+            interfaces: Vec::new(),
+            supplied: BTreeMap::new(),
+        };
+        let code = FetchedCode { compiled, contract: None, linked: BTreeMap::new() };
+        let loaded = self.assemble(&spec, name, code, BTreeMap::new()).await?;
+        Ok(Version::preloaded(spec, loaded))
+    }
+
+    fn link_to_service(&self, spec: &Spec, target: Target) -> Reference {
+        // Only a tenant's links are held to the addresses that its policy opens.
+        let host = target.address.as_ref().filter(|_| !spec.group.is_default());
+        let fenced = host.map(|host| spec.policy.link_reach(host).fence(&self.client));
+        // There are no retries: a guest hears at once that a host is away, and decides for itself.
+        fenced.as_ref().unwrap_or(&self.client).lazily(target, Duration::ZERO)
+    }
+
+    async fn link_to_code(
+        &self,
+        importer: &Spec,
+        urls: &[String],
+        code: &Trusted,
+    ) -> Result<Arc<LinkedCode>> {
+        let Spec { name, group, policy, .. } = importer;
+        let compiled = self.compiler.get(group, code.digest(), ready(Ok(code.clone()))).await?;
+        let version = self.sandboxed(name, group, policy, compiled).await?;
+        Ok(LinkedCode::new(version, &Codebase::parse(urls)?.pinned(code.digest()), code))
+    }
+
+    /// `owner` is the service whose log the code writes to.
+    async fn assemble(
+        &self,
+        spec: &Spec,
+        owner: &Name,
+        code: FetchedCode,
+        links: BTreeMap<String, Route>,
+    ) -> Result<Loaded> {
+        let placement = self.workers.placement(&spec.group)?;
+        let grants = Grants::new(
+            self.tenants.log_of(owner, &spec.group).labelled(&spec.name),
+            &spec.policy,
+            &spec.settings,
+            self.network.clone(),
+            Some(self.tenants.secrets.reader(&spec.group)),
+        )?;
+        let loaded = if code.compiled.is_quick_to_link(spec.mode == Mode::PerCall) {
+            Loaded::new(spec, code, &links, grants, placement)?
+        } else {
+            let spec = spec.clone();
+            blocking(move || Loaded::new(&spec, code, &links, grants, placement)).await?
+        };
+        loaded.program.prepare().await?;
+        Ok(loaded)
+    }
+}

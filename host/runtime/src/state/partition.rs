@@ -1,0 +1,346 @@
+//! The state of one service or key, and its writes on their way to disk.
+//!
+//! At most one batch is with the store, and whatever is queued behind it becomes the next, or
+//! the next few if the store could not take it at once. So no write reaches the disk unless every write
+//! that it could have seen has.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    mem,
+    ops::Bound,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+};
+
+use bytes::Bytes;
+use farcall_wire::{Error, ErrorKind, Result};
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::{
+    States,
+    replies::Slot,
+    rows::{Prefix, Usage},
+    turn::Turn,
+};
+use crate::store::{Fence, Write};
+
+/// While more than this waits for the disk, calls wait before they use the state.
+const UNFLUSHED: usize = 16 << 20;
+const WAITER_WEIGHT: usize = 256;
+
+/// New values by row. `None` removes the row.
+pub(super) type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
+
+/// The state of one service, or of one key of a `per-key` service.
+pub(crate) struct Partition {
+    pub(super) states: Arc<States>,
+    pub(super) prefix: Prefix,
+    /// Set if another host could come to own the state. Every commit then goes through it.
+    pub(super) fence: Option<Arc<dyn Fence>>,
+    pub(super) turn: Turn,
+    /// The idempotency keys that are in use, by row.
+    pub(super) slots: Mutex<HashMap<Vec<u8>, Weak<Slot>>>,
+    /// Changed only under the queue's lock.
+    epoch: AtomicU64,
+    queue: Mutex<Queue>,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// With the unflushed writes. Unknown until it is read, and again after a failure.
+    usage: Option<Usage>,
+    /// There is a task that flushes. It stays until it has told its waiters, to keep their order.
+    flushing: bool,
+    flying: Option<Batch>,
+    /// Those that go before `next`, which is not empty if there are any.
+    full: VecDeque<Batch>,
+    next: Batch,
+}
+
+#[derive(Default)]
+struct Batch {
+    changes: Changes,
+    waiters: Vec<Waiter>,
+    bytes: usize,
+}
+
+struct Waiter {
+    then: Box<dyn FnOnce() + Send>,
+    done: oneshot::Sender<Result<()>>,
+    wrote: bool,
+}
+
+/// All that one transaction did.
+#[derive(Default)]
+pub(super) struct Commit {
+    pub changes: Changes,
+    pub added: Usage,
+    pub freed: Usage,
+    /// Instances may hold what it overwrites, so it starts a new epoch.
+    pub replaces: bool,
+}
+
+impl Partition {
+    pub(super) fn new(states: Arc<States>, prefix: Prefix, fence: Option<Arc<dyn Fence>>) -> Self {
+        let epoch = AtomicU64::new(states.epoch.load(SeqCst));
+        let (turn, slots, queue) = Default::default();
+        Self { states, prefix, fence, turn, slots, epoch, queue }
+    }
+
+    /// Grows when a commit fails or the state is replaced. An instance that started under an older
+    /// epoch may remember what is no longer so.
+    pub(crate) fn epoch(&self) -> u64 {
+        self.epoch.load(SeqCst)
+    }
+
+    /// The rows were changed behind the ledger's back.
+    pub(super) fn new_epoch(&self) {
+        let mut queue = self.queue.lock();
+        if queue.unflushed().all(Changes::is_empty) {
+            queue.usage = None;
+        }
+        self.advance();
+    }
+
+    /// The row as the queued commits leave it. The caller holds the turn that guards the row.
+    pub(super) async fn get(&self, row: &[u8]) -> Result<Option<Bytes>> {
+        if let Some(value) = self.queue.lock().unflushed().rev().find_map(|it| it.get(row)) {
+            return Ok(value.clone());
+        }
+        Ok(self.states.store.get(row).await?.map(|entry| entry.value))
+    }
+
+    /// Looks at up to `limit` rows under `prefix` after `after`, as the queued commits and then
+    /// `own` leave them. Returns those that exist with their sizes, and where to go on, if there
+    /// may be more. The caller holds the turn.
+    pub(super) async fn scan(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+        own: Sizes,
+    ) -> Result<Page> {
+        // The queue is read first: a batch that leaves it meanwhile is then in the store.
+        let queued: Vec<_> =
+            self.queue.lock().unflushed().map(|it| sizes(it, prefix, after, limit)).collect();
+        let stored = self.states.store.sizes(prefix, after, limit).await?;
+        let mut rows: BTreeMap<_, _> =
+            stored.into_iter().map(|(row, size)| (row, Some(size))).collect();
+        rows.extend(queued.into_iter().flatten().chain(own));
+        // Each source gave its first `limit`, so the first `limit` of them all are certain.
+        let more = rows.keys().nth(limit - 1).cloned();
+        let found = rows.into_iter().take(limit).filter_map(|(row, size)| Some((row, size?)));
+        Ok((found.collect(), more))
+    }
+
+    /// What the rows weigh, once there is room for another commit. One that changes rows must ask.
+    pub(super) async fn usage(self: &Arc<Self>, epoch: u64) -> Result<Usage> {
+        while self.queue.lock().bytes() > UNFLUSHED {
+            self.commit(epoch, Commit::default(), Box::new(|| ())).await?;
+        }
+        let known = self.queue.lock().usage;
+        let usage = match known {
+            Some(usage) => usage,
+            None => {
+                let entry = self.states.store.get(&self.prefix.usage()).await?;
+                entry.map_or(Ok(Usage::default()), |entry| Usage::decode(entry.value))?
+            }
+        };
+        let mut queue = self.queue.lock();
+        if epoch != self.epoch() {
+            return Err(overtaken());
+        }
+        Ok(*queue.usage.get_or_insert(usage))
+    }
+
+    /// Queues `commit`, which was made under `epoch`. Once it and all before it are on disk, `then`
+    /// runs and the future resolves.
+    pub(super) fn commit(
+        self: &Arc<Self>,
+        epoch: u64,
+        commit: Commit,
+        then: Box<dyn FnOnce() + Send>,
+    ) -> BoxFuture<'static, Result<()>> {
+        let wrote = !commit.changes.is_empty();
+        let mut queue = self.queue.lock();
+        if epoch != self.epoch() || (wrote && self.states.is_purging(&self.prefix)) {
+            return Box::pin(std::future::ready(Err(overtaken())));
+        }
+        if let Err(refusal) = self.make_room(&mut queue, &commit) {
+            self.advance();
+            return Box::pin(std::future::ready(Err(refusal)));
+        }
+        if commit.replaces {
+            self.advance();
+        }
+        if !wrote && !queue.flushing {
+            drop(queue);
+            then();
+            return Box::pin(async { Ok(()) });
+        }
+        if wrote {
+            queue.add(commit, &self.prefix);
+        }
+        let (done, outcome) = oneshot::channel();
+        queue.wait(Waiter { then, done, wrote });
+        if !mem::replace(&mut queue.flushing, true) {
+            let first = self.launch(&mut queue);
+            drop(queue);
+            tokio::spawn(self.clone().flush(first));
+        }
+        Box::pin(async {
+            let lost = |_| ErrorKind::UnknownOutcome.error("the host stopped during a commit");
+            outcome.await.map_err(lost)?
+        })
+    }
+
+    /// Sees that this host owns the state, and that `commit` will fit in the batch that it joins.
+    fn make_room(&self, queue: &mut Queue, commit: &Commit) -> Result<()> {
+        self.fence.iter().try_for_each(|fence| fence.check())?;
+        let Some(limits) = self.states.store.limits() else { return Ok(()) };
+        let sizes = commit
+            .changes
+            .iter()
+            .map(|(row, value)| row.len() + value.as_ref().map_or(0, Bytes::len));
+        // With the row of its usage.
+        let (writes, bytes) =
+            (commit.changes.len() + 1, sizes.sum::<usize>() + self.prefix.usage().len() + 16);
+        limits.check(writes, bytes)?;
+        let next = &queue.next;
+        if writes > 1
+            && !next.changes.is_empty()
+            && !limits.fits(next.changes.len() + writes, next.bytes + bytes)
+        {
+            queue.full.push_back(mem::take(&mut queue.next));
+        }
+        Ok(())
+    }
+
+    /// Waits until what is queued now has been written, or has failed.
+    pub(super) async fn settle(self: &Arc<Self>) {
+        let _ = self.commit(self.epoch(), Commit::default(), Box::new(|| ())).await;
+    }
+
+    async fn flush(self: Arc<Self>, mut flight: BoxFuture<'static, Result<()>>) {
+        loop {
+            let outcome = flight.await;
+            for (waiter, outcome) in self.land(&outcome) {
+                if outcome.is_ok() {
+                    (waiter.then)();
+                }
+                let _ = waiter.done.send(outcome);
+            }
+            let mut queue = self.queue.lock();
+            if queue.next.waiters.is_empty() {
+                queue.flushing = false;
+                return;
+            }
+            flight = self.launch(&mut queue);
+        }
+    }
+
+    /// Hands the next batch to the store.
+    fn launch(&self, queue: &mut Queue) -> BoxFuture<'static, Result<()>> {
+        let batch = queue.full.pop_front().unwrap_or_else(|| mem::take(&mut queue.next));
+        let batch = queue.flying.insert(batch);
+        if batch.changes.is_empty() {
+            return Box::pin(async { Ok(()) });
+        }
+        let write = |(row, value): (&Vec<u8>, &Option<Bytes>)| match value {
+            Some(value) => Write::put(row.clone(), value.clone()),
+            None => Write::delete(row.clone()),
+        };
+        let writes = batch.changes.iter().map(write).collect();
+        match &self.fence {
+            Some(fence) => fence.clone().commit(writes),
+            None => self.states.write(writes),
+        }
+    }
+
+    /// Takes the batch that was with the store off the queue. A failure takes the rest with it.
+    fn land(&self, outcome: &Result<()>) -> Vec<(Waiter, Result<()>)> {
+        let mut queue = self.queue.lock();
+        let landed = queue.flying.take().unwrap_or_default().waiters.into_iter();
+        let Err(error) = outcome else { return landed.map(|it| (it, Ok(()))).collect() };
+        queue.usage = None;
+        self.advance();
+        let unwritten = || match error.kind() {
+            ErrorKind::Storage => error.clone(),
+            _ => overtaken().with_cause(error.clone()),
+        };
+        let landed = landed.map(|it| {
+            let error = if it.wrote { error.clone() } else { unwritten() };
+            (it, Err(error))
+        });
+        let behind = mem::take(&mut queue.full).into_iter().chain([mem::take(&mut queue.next)]);
+        let behind = behind.flat_map(|batch| batch.waiters);
+        landed.chain(behind.map(|it| (it, Err(unwritten())))).collect()
+    }
+
+    // The count is the host's, so an epoch does not go back when its ledger leaves memory.
+    fn advance(&self) {
+        self.epoch.store(self.states.epoch.fetch_add(1, SeqCst) + 1, SeqCst);
+    }
+}
+
+impl Drop for Partition {
+    fn drop(&mut self) {
+        self.states.forget(&self.prefix);
+    }
+}
+
+impl Queue {
+    /// Oldest first.
+    fn unflushed(&self) -> impl DoubleEndedIterator<Item = &Changes> {
+        self.flying.iter().chain(&self.full).chain([&self.next]).map(|batch| &batch.changes)
+    }
+
+    fn bytes(&self) -> usize {
+        self.flying.iter().chain(&self.full).map(|batch| batch.bytes).sum::<usize>()
+            + self.next.bytes
+    }
+
+    fn add(&mut self, Commit { changes, added, freed, .. }: Commit, prefix: &Prefix) {
+        let usage = self.usage.get_or_insert_default();
+        usage.data = (usage.data + added.data).saturating_sub(freed.data);
+        usage.replies = (usage.replies + added.replies).saturating_sub(freed.replies);
+        let counted = (added != freed).then(|| (prefix.usage(), usage.encode()));
+        for (row, value) in changes.into_iter().chain(counted) {
+            self.next.bytes += row.len() + value.as_ref().map_or(0, Bytes::len);
+            self.next.changes.insert(row, value);
+        }
+    }
+
+    fn wait(&mut self, waiter: Waiter) {
+        let batch = match &mut self.flying {
+            Some(flying) if self.next.changes.is_empty() && self.next.waiters.is_empty() => flying,
+            _ => &mut self.next,
+        };
+        batch.bytes += WAITER_WEIGHT;
+        batch.waiters.push(waiter);
+    }
+}
+
+/// Rows with the sizes of their values, and the row to go on after.
+pub(super) type Page = (Vec<(Vec<u8>, usize)>, Option<Vec<u8>>);
+
+/// Rows in order, each with the size of its value, or `None` if it is removed.
+pub(super) type Sizes = Vec<(Vec<u8>, Option<usize>)>;
+
+/// The first `limit` of `changes` under `prefix` after `after`.
+pub(super) fn sizes(changes: &Changes, prefix: &[u8], after: Option<&[u8]>, limit: usize) -> Sizes {
+    let start = after.map_or(Bound::Included(prefix), Bound::Excluded);
+    let rows = changes.range::<[u8], _>((start, Bound::Unbounded));
+    let rows = rows.take_while(|(row, _)| row.starts_with(prefix)).take(limit);
+    rows.map(|(row, value)| (row.clone(), value.as_ref().map(Bytes::len))).collect()
+}
+
+fn overtaken() -> Error {
+    ErrorKind::Storage
+        .error("the state changed under the call: an earlier commit failed, or it was replaced")
+        .with_help("none of this call's writes were kept; make it again")
+}

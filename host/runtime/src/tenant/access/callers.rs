@@ -1,0 +1,175 @@
+//! Who may call a service, besides its owner.
+
+use std::{fmt, str::FromStr};
+
+use farcall_client::{Call, Caller, hosting::prelude::*};
+use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result, Signature};
+
+use super::{Access, Bearer, Pass};
+use crate::base::GroupName;
+
+const MAX_RULES: usize = 1024;
+const MAX_NAME: usize = 512;
+const HOW_TO_SHOW: &str = "set FARCALL_TOKEN, or over HTTP send `Authorization: Bearer TOKEN`";
+
+/// Nobody is refused by a binding that has no such list.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Callers(pub(crate) Vec<Rule>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Rule {
+    /// `NAME` in the service's own group, or `GROUP/NAME`.
+    Token(String),
+    Certificate(String),
+    Service(Name),
+}
+
+/// The part of a service's descriptor that decides who may call it.
+#[derive(Clone, Copy)]
+pub(crate) struct AccessList<'a> {
+    pub(crate) name: &'a Name,
+    pub(crate) group: &'a GroupName,
+    /// The callers that are allowed besides the owner, or `None` for a public service.
+    pub(crate) callers: Option<&'a Callers>,
+    /// Whether the service has been unbound, and stays only for its grants.
+    pub(crate) is_unbound: bool,
+}
+
+/// What a call asks of a service.
+#[derive(Clone, Copy)]
+pub(crate) struct Visit<'a> {
+    function: &'a Signature,
+    /// The key that it names, unless it is a method of a resource.
+    key: Option<Option<&'a str>>,
+}
+
+impl<'a> Visit<'a> {
+    pub(crate) fn of(call: &'a Call, is_method: bool) -> Self {
+        Self {
+            function: &call.signature,
+            key: (!is_method).then_some(call.routing().key.as_deref()),
+        }
+    }
+}
+
+impl Access {
+    /// Whether `caller` may make `visit` to the service `id`, or with none, know of it. A grant takes
+    /// the place of the list, and then its own terms hold, for the owner too.
+    pub(crate) fn check_call(
+        &self,
+        caller: &Caller,
+        id: ObjectId,
+        list: AccessList<'_>,
+        visit: Option<Visit<'_>>,
+    ) -> Result<()> {
+        self.store.check_current()?;
+        let (pass, mut is_granted) = (Pass::of(caller), false);
+        for grant in pass.iter().flat_map(|pass| pass.grants()) {
+            grant.check_live()?;
+            if let Some(Visit { function, key }) = visit.filter(|_| grant.service == id) {
+                grant.terms.check_function(function)?;
+                key.map_or(Ok(()), |key| grant.terms.check_key(key))?;
+            }
+            is_granted |= grant.service == id;
+        }
+        match list.is_unbound {
+            _ if is_granted => Ok(()),
+            true if !caller.is_this_program() => Err(ErrorKind::NoSuchObject
+                .error("the service has been unbound, and answers only its grants")),
+            _ if self.lets_in(caller, list) => Ok(()),
+            _ => Err(self.refusal(caller, list.name)),
+        }
+    }
+
+    /// Whether the service is public, or `caller` is its owner or on its list.
+    pub(crate) fn lets_in(&self, caller: &Caller, list: AccessList<'_>) -> bool {
+        let Some(Callers(rules)) = list.callers else { return true };
+        let holder = match self.bearer(caller) {
+            Bearer::Operator => return true,
+            Bearer::Holder(holder) if !holder.call_only && holder.group == *list.group => {
+                return true;
+            }
+            Bearer::Holder(holder) => Some(holder),
+            Bearer::Unknown | Bearer::Nobody => None,
+        };
+        rules.iter().any(|rule| match rule {
+            Rule::Token(name) => holder.as_ref().is_some_and(|holder| {
+                name.split_once('/').unwrap_or((list.group, name)) == (&holder.group, &holder.name)
+            }),
+            Rule::Certificate(name) => caller.certificate_names().contains(name),
+            Rule::Service(name) => caller.service() == Some(name),
+        })
+    }
+
+    /// The tokens of its own group that a service lists, and that have not been made. Other groups' are not its to know.
+    pub(crate) fn unknown_tokens<'a>(&self, list: AccessList<'a>) -> Vec<&'a str> {
+        let made = self.tokens.list(Some(list.group));
+        let listed =
+            list.callers.iter().flat_map(|callers| &callers.0).filter_map(|rule| match rule {
+                Rule::Token(name) if !name.contains('/') => Some(name.as_str()),
+                _ => None,
+            });
+        listed.filter(|name| made.iter().all(|holder| holder.name != *name)).collect()
+    }
+
+    fn refusal(&self, caller: &Caller, service: &Name) -> Error {
+        let error =
+            |who: &str| ErrorKind::Denied.error(format!("`{service}` is not public, and {who}"));
+        match (self.name_of(caller), caller.token()) {
+            (Some(name), _) => error(&format!("does not list {name}"))
+                .with_help(format!("to allow it, its owner adds `{name}` to its --callers")),
+            (None, Some(_)) => error("that token is not this host's, or has been revoked")
+                .with_help(format!("show a token that the service's owner has listed: {HOW_TO_SHOW}")),
+            (None, None) => error("the caller showed no token or certificate")
+                .with_help(format!("ask the service's owner for a grant, or show a certificate or token that it has listed: {HOW_TO_SHOW}")),
+        }
+    }
+}
+
+impl Callers {
+    pub(crate) fn parse(rules: &[String]) -> Result<Self> {
+        if rules.len() > MAX_RULES {
+            return Err(ErrorKind::Limit
+                .error(format!("a binding names at most {MAX_RULES} callers"))
+                .with_help("hand out grants in place of tokens"));
+        }
+        rules
+            .iter()
+            .filter(|rule| !rule.trim().is_empty())
+            .map(|rule| rule.parse())
+            .collect::<Result<_>>()
+            .map(Self)
+    }
+
+    pub(crate) fn to_strings(&self) -> Vec<String> {
+        self.0.iter().map(Rule::to_string).collect()
+    }
+}
+
+impl FromStr for Rule {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (kind, name) = text.split_once(':').unwrap_or(("token", text));
+        let name = name.trim();
+        let is_name = (1..=MAX_NAME).contains(&name.len()) && !name.contains(char::is_control);
+        match &*kind.trim().to_ascii_lowercase() {
+            "token" if is_name => Ok(Self::Token(name.to_owned())),
+            "cert" if is_name => Ok(Self::Certificate(name.to_owned())),
+            "service" if is_name => name.parse().map(Self::Service),
+            _ => Err(ErrorKind::TypeMismatch
+                .error(format!("{text:?} does not name a caller"))
+                .with_help("write a token's name, cert:NAME or service:NAME")),
+        }
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Token(name) => write!(f, "token:{name}"),
+            Self::Certificate(name) => write!(f, "cert:{name}"),
+            Self::Service(name) => write!(f, "service:{name}"),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Who is calling, and what they may do. Every change and refusal goes to the audit log.
+
+mod admin_token;
+mod audit;
+mod callers;
+mod grant;
+mod tokens;
+
+use std::{path::Path, sync::Arc};
+
+use farcall_client::{Caller, hosting::prelude::*};
+use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result};
+
+use self::audit::Audit;
+pub(crate) use self::{
+    admin_token::AdminToken,
+    callers::{AccessList, Callers, Visit},
+    grant::{Grant, Only, Pass, Side, Terms},
+    tokens::{Holder, Tokens},
+};
+use crate::{base::GroupName, store::Store};
+
+pub(crate) struct Access {
+    pub(crate) admin_token: Option<AdminToken>,
+    pub(crate) tokens: Tokens,
+    audit: Audit,
+    store: Arc<dyn Store>,
+}
+
+/// What a caller may change and read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Rights {
+    Operator,
+    /// The names under `GROUP/`.
+    Tenant(GroupName),
+}
+
+/// What a caller's token says of it.
+enum Bearer {
+    Operator,
+    Holder(Arc<Holder>),
+    /// The token is wrong, or has been revoked.
+    Unknown,
+    Nobody,
+}
+
+impl Access {
+    pub(crate) async fn open(
+        store: Arc<dyn Store>,
+        admin_token: Option<AdminToken>,
+        data: Option<&Path>,
+    ) -> Result<Arc<Self>> {
+        let (tokens, audit) = (Tokens::load(store.clone()).await?, Audit::open(data)?);
+        Ok(Arc::new(Self { admin_token, tokens, audit, store }))
+    }
+
+    /// Fails unless the caller is the operator or a tenant. The embedding program is the operator.
+    pub(crate) fn rights(&self, caller: &Caller) -> Result<Rights> {
+        const GET_ONE: &str = "set FARCALL_TOKEN to a tenant's token, or to what admin.token in the host's data folder holds; on the host's machine, FARCALL_DATA may name that folder. Over HTTP, send it as `Authorization: Bearer TOKEN`";
+        let (why, help) = match self.bearer(caller) {
+            Bearer::Operator => return Ok(Rights::Operator),
+            Bearer::Unknown if let Err(stale) = self.store.check_current() => return Err(stale),
+            Bearer::Holder(holder) if !holder.call_only => {
+                return Ok(Rights::Tenant(holder.group.clone()));
+            }
+            Bearer::Holder(holder) if holder.monitor => {
+                ("that token may only call services and read their figures", GET_ONE)
+            }
+            Bearer::Holder(_) => ("that token may only call services", GET_ONE),
+            _ if self.admin_token.is_none() && caller.token().is_none() => (
+                "this host has no token, so only the program that embeds it may",
+                "give it a data folder, or set HostOptions::token",
+            ),
+            Bearer::Unknown => ("that token is not this host's, or has been revoked", GET_ONE),
+            Bearer::Nobody => ("it takes the operator's token, or a tenant's", GET_ONE),
+        };
+        Err(ErrorKind::Denied.error(format!("cannot administer the host: {why}")).with_help(help))
+    }
+
+    /// Whose figures the caller may read: as far as its [rights](Self::rights) go, or its monitor's token.
+    pub(crate) fn view(&self, caller: &Caller) -> Result<Rights> {
+        match self.bearer(caller) {
+            Bearer::Holder(holder) if holder.monitor => Ok(match holder.group.is_default() {
+                true => Rights::Operator,
+                false => Rights::Tenant(holder.group.clone()),
+            }),
+            _ => self.rights(caller),
+        }
+    }
+
+    /// The caller as a binding's list would name it, if the host knows who it is.
+    pub(crate) fn name_of(&self, caller: &Caller) -> Option<String> {
+        match self.bearer(caller) {
+            Bearer::Operator => Some("operator".to_owned()),
+            Bearer::Holder(holder) => Some(format!("token:{}/{}", holder.group, holder.name)),
+            _ => None
+                .or_else(|| Some(format!("service:{}", caller.service()?)))
+                .or_else(|| Some(format!("cert:{}", caller.certificate_names().first()?)))
+                .or_else(|| Some(format!("grant:{}", Pass::of(caller)?.grant.label()))),
+        }
+    }
+
+    /// As [`name_of`](Self::name_of), but a host that cannot vouch for a token fails, and does not
+    /// take its bearer for someone else.
+    pub(crate) fn sure_name_of(&self, caller: &Caller) -> Result<Option<String>> {
+        let check = || caller.token().map_or(Ok(()), |_| self.store.check_current());
+        check()?;
+        let name = self.name_of(caller);
+        check().map(|()| name)
+    }
+
+    /// Notes that `caller` has done `action` to `subject`.
+    pub(crate) fn changed(&self, caller: &Caller, action: &str, subject: &str, detail: &str) {
+        self.audit.change(
+            audit::Event { who: self.name_of(caller), from: caller.address(), action, subject },
+            detail,
+        );
+    }
+
+    /// Notes that `caller` was refused `action` on `subject`.
+    pub(crate) fn refused(&self, caller: &Caller, action: &str, subject: &str, why: &Error) {
+        self.audit.refusal(
+            || audit::Event { who: self.name_of(caller), from: caller.address(), action, subject },
+            why,
+        );
+    }
+
+    fn bearer(&self, caller: &Caller) -> Bearer {
+        match caller.token() {
+            _ if caller.is_this_program() => Bearer::Operator,
+            None => Bearer::Nobody,
+            Some(token) if self.admin_token.as_ref().is_some_and(|own| own.is(token)) => {
+                Bearer::Operator
+            }
+            Some(_) if self.store.check_current().is_err() => Bearer::Unknown,
+            Some(token) => self.tokens.holder(token).map_or(Bearer::Unknown, Bearer::Holder),
+        }
+    }
+}
+
+/// The grant of `service` that a call came through, if there is one.
+pub(crate) fn grant_of(caller: &Caller, service: ObjectId) -> Option<ObjectId> {
+    Pass::of(caller)?.grants().find(|grant| grant.service == service).map(|grant| grant.id)
+}
+
+impl Rights {
+    /// The tenant's group.
+    pub(crate) fn group(&self) -> Option<&GroupName> {
+        match self {
+            Self::Operator => None,
+            Self::Tenant(group) => Some(group),
+        }
+    }
+
+    /// What every name that it may touch starts with.
+    pub(crate) fn prefix(&self) -> String {
+        self.group().map(|group| format!("{group}/")).unwrap_or_default()
+    }
+
+    pub(crate) fn check_operator(&self) -> Result<()> {
+        let Some(group) = self.group() else { return Ok(()) };
+        Err(ErrorKind::Denied
+            .error(format!("it takes the operator's token, and this one is group `{group}`'s"))
+            .with_help("ask the host's operator"))
+    }
+
+    pub(crate) fn check_group(&self, group: &str) -> Result<()> {
+        let Some(own) = self.group().filter(|own| ***own != *group) else { return Ok(()) };
+        Err(ErrorKind::Denied
+            .error(format!("the token is group `{own}`'s, and that belongs to another"))
+            .with_help(format!("leave out --group, and use a name of your own under `{own}/`")))
+    }
+
+    /// The group that is `named`, if the caller may act for it, or else the caller's own.
+    pub(crate) fn choose_group(&self, named: Option<&str>) -> Result<GroupName> {
+        match named {
+            Some(group) => self.check_group(group).and_then(|()| group.parse()),
+            None => Ok(self.group().cloned().unwrap_or_default()),
+        }
+    }
+
+    /// It says nothing of whether the name is bound.
+    pub(crate) fn check_name(&self, name: &Name) -> Result<()> {
+        let prefix = self.prefix();
+        if name.as_str().starts_with(&prefix) {
+            return Ok(());
+        }
+        let last = name.as_str().rsplit('/').next().unwrap_or_default();
+        Err(ErrorKind::Denied
+            .error(format!(
+                "the token reaches only names under `{prefix}`, and `{name}` is not one"
+            ))
+            .with_help(format!("write `{prefix}{last}`")))
+    }
+
+    /// Whether it may change the service `name` of `group`.
+    pub(crate) fn owns(&self, name: &Name, group: &GroupName) -> bool {
+        self.group().is_none_or(|own| own == group && name.as_str().starts_with(&self.prefix()))
+    }
+}

@@ -1,0 +1,78 @@
+//! What all of a group's services together may use.
+
+use crate::{
+    base::GroupName,
+    policy::{Mistake, node::Node},
+};
+
+pub(crate) const KEYS: [&str; 8] =
+    ["memory", "instances", "services", "code", "state", "messages", "log", "cpu"];
+
+const MOST_SHARES: usize = 1000;
+
+/// A group's budgets. One that is not set has the size given here, except in the group `default`,
+/// where it has no bound.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Budgets {
+    /// Bytes of memory in its instances. 1 GiB.
+    pub memory: Option<u64>,
+    /// Instances at once. 256.
+    pub instances: Option<usize>,
+    /// Names that are bound, or whose state is kept. 100.
+    pub services: Option<usize>,
+    /// Bytes of stored components. 1 GiB.
+    pub code: Option<u64>,
+    /// Bytes of durable state and stored replies. 1 GiB.
+    pub state: Option<u64>,
+    /// Bytes of arguments in its queued and running calls. 512 MiB.
+    pub messages: Option<u64>,
+    /// Bytes that its guests may log each second, with a burst of ten seconds' worth. 64 KiB.
+    pub log: Option<u64>,
+    /// Its shares of the CPU when groups compete for it, from 1 to 1000. In every group, 1.
+    pub cpu: Option<usize>,
+}
+
+impl Budgets {
+    /// With what a tenant gets where nothing is set.
+    pub(super) fn for_tenant(&self) -> Self {
+        Self {
+            memory: self.memory.or(Some(1 << 30)),
+            instances: self.instances.or(Some(256)),
+            services: self.services.or(Some(100)),
+            code: self.code.or(Some(1 << 30)),
+            state: self.state.or(Some(1 << 30)),
+            messages: self.messages.or(Some(512 << 20)),
+            log: self.log.or(Some(64 << 10)),
+            cpu: self.cpu,
+        }
+    }
+
+    pub(super) fn shares(&self) -> u64 {
+        self.cpu.unwrap_or(1).clamp(1, MOST_SHARES) as u64
+    }
+
+    /// A `[group.NAME.budget]` table.
+    pub(super) fn read(table: Node<'_>) -> Result<Self, Mistake> {
+        let [memory, instances, services, code, state, messages, log, cpu] =
+            table.fields(KEYS, "[group.NAME.budget]")?;
+        let size = |node: Option<Node<'_>>| node.map(|node| node.size(0..=1 << 50)).transpose();
+        let count =
+            |node: Option<Node<'_>>| node.map(|node| node.count(0..=100_000_000)).transpose();
+        Ok(Self {
+            memory: size(memory)?,
+            instances: count(instances)?,
+            services: count(services)?,
+            code: size(code)?,
+            state: size(state)?,
+            messages: size(messages)?,
+            log: size(log)?,
+            cpu: cpu.map(|shares| shares.count(1..=MOST_SHARES)).transpose()?,
+        })
+    }
+}
+
+/// The way out of a refusal by the budget `key`.
+pub(crate) fn help(group: &GroupName, key: &str, otherwise: &str) -> String {
+    format!("{otherwise}; or the operator raises `{key}` under [group.{}.budget]", group.toml_key())
+}

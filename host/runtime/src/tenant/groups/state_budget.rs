@@ -1,0 +1,126 @@
+//! A group's budget of durable state.
+//!
+//! It keeps a figure that is never too low: what was last measured, and all growth since. Only when
+//! that passes the budget is the store measured again, so an undone or expired write cannot make it drift.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Instant,
+};
+
+use farcall_wire::{ErrorKind, Result, text::Size};
+
+use super::budgets;
+use crate::base::GroupName;
+
+const UNBOUNDED: u64 = u64::MAX;
+/// A group at its budget may keep the store measuring for one part in this many of the time.
+const REST: u32 = 10;
+
+pub(crate) struct StateBudget {
+    group: GroupName,
+    limit: AtomicU64,
+    /// What was last measured, and what ended transactions have added. At first it is not known.
+    settled: AtomicU64,
+    /// What running transactions have added.
+    pending: AtomicU64,
+    /// When the last measurement began, and when the next may.
+    measured: tokio::sync::Mutex<Option<(Instant, Instant)>>,
+}
+
+/// Room that one transaction has taken.
+pub(crate) struct Growth {
+    budget: Arc<StateBudget>,
+    bytes: AtomicU64,
+}
+
+impl StateBudget {
+    pub(crate) fn new(group: &GroupName) -> Arc<Self> {
+        Arc::new(Self {
+            group: group.clone(),
+            limit: AtomicU64::new(UNBOUNDED),
+            settled: AtomicU64::new(UNBOUNDED / 2),
+            pending: AtomicU64::new(0),
+            measured: tokio::sync::Mutex::default(),
+        })
+    }
+
+    pub(crate) fn set_limit(&self, limit: Option<u64>) {
+        // Nothing is counted while there is no bound.
+        if self.limit.swap(limit.unwrap_or(UNBOUNDED), SeqCst) == UNBOUNDED {
+            self.settled.store(UNBOUNDED / 2, SeqCst);
+        }
+    }
+
+    /// `None` if the group has no such budget.
+    pub(crate) fn open(self: &Arc<Self>) -> Option<Growth> {
+        let is_bounded = self.limit.load(SeqCst) != UNBOUNDED;
+        is_bounded.then(|| Growth { budget: self.clone(), bytes: AtomicU64::new(0) })
+    }
+
+    fn try_take(&self, bytes: u64) -> bool {
+        let room = self.limit.load(SeqCst).saturating_sub(self.settled.load(SeqCst));
+        let grown = |pending: u64| pending.checked_add(bytes).filter(|sum| *sum <= room);
+        self.pending.fetch_update(SeqCst, SeqCst, grown).is_ok()
+    }
+
+    async fn measure(&self, size: impl Future<Output = Result<u64>>) -> Result<()> {
+        let asked = Instant::now();
+        let mut measured = self.measured.lock().await;
+        match *measured {
+            Some((began, _)) if began > asked => return Ok(()),
+            Some((_, next)) if next > Instant::now() => tokio::time::sleep_until(next.into()).await,
+            _ => {}
+        }
+        let (began, before) = (Instant::now(), self.settled.load(SeqCst));
+        let total = size.await?;
+        self.settled.update(SeqCst, SeqCst, |now| total + now.saturating_sub(before));
+        *measured = Some((began, began + began.elapsed() * REST));
+        Ok(())
+    }
+}
+
+impl Growth {
+    pub(crate) fn group(&self) -> &GroupName {
+        &self.budget.group
+    }
+
+    /// Takes room for `bytes` more. `size` measures all of the group's state, and is awaited only near the budget.
+    pub(crate) async fn take(
+        &self,
+        bytes: u64,
+        size: impl Future<Output = Result<u64>>,
+    ) -> Result<()> {
+        let budget = &self.budget;
+        if !budget.try_take(bytes) {
+            Box::pin(budget.measure(size)).await?;
+            if !budget.try_take(bytes) {
+                let (group, limit) = (&budget.group, Size(budget.limit.load(SeqCst)));
+                return Err(ErrorKind::Limit
+                    .error(format!(
+                        "the state of group `{group}` would grow past its budget of {limit}"
+                    ))
+                    .with_help(budgets::help(group, "state", "remove some of it")));
+            }
+        }
+        self.bytes.fetch_add(bytes, SeqCst);
+        Ok(())
+    }
+
+    /// Counts bytes that can no longer be refused.
+    pub(crate) fn add(&self, bytes: u64) {
+        self.budget.pending.fetch_add(bytes, SeqCst);
+        self.bytes.fetch_add(bytes, SeqCst);
+    }
+}
+
+impl Drop for Growth {
+    fn drop(&mut self) {
+        let bytes = *self.bytes.get_mut();
+        self.budget.settled.fetch_add(bytes, SeqCst);
+        self.budget.pending.fetch_sub(bytes, SeqCst);
+    }
+}
