@@ -7,6 +7,9 @@ pub(crate) mod mode;
 pub(crate) mod names;
 pub(crate) mod rate;
 pub(crate) mod scheduler;
+#[cfg(test)]
+#[path = "../../../../tests/src/skip.rs"]
+pub(crate) mod skip;
 
 use std::time::SystemTime;
 

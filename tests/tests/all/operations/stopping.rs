@@ -1,5 +1,6 @@
 //! `farcall stop`.
 
+use farcall_client::hosting::prelude::*;
 use farcall_client::{
     ErrorKind,
     hosting::admin::{Admin, ID},
@@ -33,7 +34,7 @@ async fn stop_lets_a_running_call_finish_and_returns_when_the_folder_is_free() {
 #[tokio::test]
 async fn an_embedded_host_stops_only_if_its_program_listens_for_that() {
     let host = embedded(&[]).await;
-    let admin: Admin = host.client().registry(None).unwrap().beside(ID).unwrap();
+    let admin: Admin = host.client().registry(None).unwrap().well_known(ID).unwrap();
     assert_eq!(admin.stop().await.unwrap_err().kind(), ErrorKind::Denied);
 
     let requested = host.stop_requested();

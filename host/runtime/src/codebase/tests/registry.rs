@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 
 use super::*;
+use crate::base::skip::skip;
 
 /// The user `me`, with the password `p@ss`.
 const HTPASSWD: &str = "me:$2y$04$eafFwlkNR2LyH3PgEKe0deIvYsVosOxKjZyPySFoOBmAfpXfkn6Hi";
@@ -34,11 +35,8 @@ impl Registry {
         fs::write(&file, config.to_string()).unwrap();
         let mut command = Command::new("docker-registry");
         let mut process = match command.arg("serve").arg(file).stderr(Stdio::piped()).spawn() {
-            Err(error)
-                if error.kind() == NotFound
-                    && !std::env::var("CI").is_ok_and(|it| it == "true") =>
-            {
-                eprintln!("skipped: docker-registry is not installed");
+            Err(error) if error.kind() == NotFound => {
+                skip("docker-registry");
                 return None;
             }
             other => other.expect("docker-registry should be installed"),

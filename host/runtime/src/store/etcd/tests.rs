@@ -1,7 +1,6 @@
 //! Against a real etcd, which each test starts.
 
 use std::{
-    io::Write as _,
     path::Path,
     process::{Child, Command, Stdio},
     time::Duration,
@@ -11,7 +10,10 @@ use prost::Message;
 use tokio::net::TcpSocket;
 
 use super::{messages::Request, *};
-use crate::store::conformance::{conformance_suite, put};
+use crate::{
+    base::skip::skip,
+    store::conformance::{conformance_suite, put},
+};
 
 struct Running {
     store: Etcd,
@@ -31,8 +33,7 @@ impl Running {
         etcd.args(["--listen-client-urls", &url, "--advertise-client-urls", &url]);
         etcd.args(["--listen-peer-urls", &peer, "--data-dir"]).arg(folder.join("etcd"));
         let Ok(process) = etcd.stdout(Stdio::null()).stderr(Stdio::null()).spawn() else {
-            assert!(!std::env::var("CI").is_ok_and(|it| it == "true"), "etcd is missing");
-            _ = writeln!(std::io::stderr(), "skipped: etcd is missing");
+            skip("etcd");
             return None;
         };
         let store = Etcd::new(Client::new(&EtcdOptions::new(&url)).unwrap(), "test/");

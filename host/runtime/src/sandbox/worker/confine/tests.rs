@@ -13,12 +13,12 @@ use std::{
 };
 
 use super::*;
+use crate::base::skip::skip;
 
 /// Runs `work` under the reach of `policy`. Without Landlock the test is skipped.
 fn confined(policy: &str, work: impl FnOnce() + Send) {
     if !hides_files() {
-        assert!(!std::env::var("CI").is_ok_and(|it| it == "true"), "Landlock is missing");
-        return eprintln!("skipped: Landlock is missing");
+        return skip("Landlock");
     }
     let privileges = Privileges::of(&policy.parse().unwrap());
     thread::scope(|scope| {
