@@ -1,6 +1,6 @@
 //! Writing files so that a crash leaves the old content or the new, never a part of either.
 
-use std::{fs, io, io::Write as _, path::Path};
+use std::{fs, io, io::prelude::*, path::Path};
 
 /// Writes `bytes` whole, flushes them to disk, then renames them to `path`. A `private` file is
 /// readable by its owner alone from its first byte on.
@@ -20,6 +20,12 @@ pub(crate) fn write_atomically(path: &Path, bytes: &[u8], private: bool) -> io::
     file.as_file().sync_all()?;
     file.persist(path)?;
     sync_folder(folder)
+}
+
+/// Reads the first `limit` bytes of a file.
+pub(crate) fn read_at_most(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    fs::File::open(path)?.take(limit).read_to_end(&mut bytes).map(|_| bytes)
 }
 
 /// Creates `folder` and its missing parents, for their owner alone, so that they outlast a crash.

@@ -16,7 +16,7 @@ pub(crate) struct Lifecycle {
 pub(crate) enum Phase {
     Serving,
     Stopping,
-    /// Another host could open the data folder.
+    /// The host has released its data folder.
     Stopped,
 }
 

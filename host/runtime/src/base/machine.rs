@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-/// Bytes that the process holds now.
+/// The bytes of memory that the process holds now.
 pub(crate) fn resident_memory() -> Option<u64> {
     kibibytes(&fs::read_to_string("/proc/self/status").ok()?, "VmRSS:")
 }

@@ -10,14 +10,14 @@ pub(crate) const MAX_INSTANCES: usize = 1024;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Mode {
-    /// One instance. Calls take turns, and its memory lasts between them.
+    /// The service has one instance. Calls take turns, and its memory lasts between them.
     #[default]
     Single,
-    /// Several, started as needed. A resource stays with the one that made it.
+    /// The service starts instances as needed. A resource stays with the one that made it.
     Pool,
-    /// A fresh one for each call. It stays only for the resources that the call returned.
+    /// Each call gets a fresh instance. It stays only for the resources that the call returned.
     PerCall,
-    /// One for each key, each with its own durable state.
+    /// Each key has one instance, with its own durable state.
     PerKey,
 }
 

@@ -38,12 +38,12 @@ impl FromStr for GroupName {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        if is_plain(name, MAX_GROUP) {
+        if is_valid_name(name, MAX_GROUP) {
             return Ok(Self(name.into()));
         }
         Err(ErrorKind::Denied
             .error(format!("{name:?} cannot be a group's name"))
-            .with_help(advice(MAX_GROUP)))
+            .with_help(name_help(MAX_GROUP)))
     }
 }
 
@@ -77,17 +77,17 @@ impl fmt::Display for GroupName {
 
 /// The error leaves the name out, since it may be the secret itself, given in the wrong place.
 pub(crate) fn check_secret_name(name: &str) -> Result<()> {
-    if is_plain(name, MAX_SECRET) {
+    if is_valid_name(name, MAX_SECRET) {
         return Ok(());
     }
-    Err(ErrorKind::Limit.error("that cannot be a secret's name").with_help(advice(MAX_SECRET)))
+    Err(ErrorKind::Limit.error("that cannot be a secret's name").with_help(name_help(MAX_SECRET)))
 }
 
-fn is_plain(name: &str, max: usize) -> bool {
+fn is_valid_name(name: &str, max: usize) -> bool {
     (1..=max).contains(&name.len())
         && name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c))
 }
 
-fn advice(max: usize) -> String {
+fn name_help(max: usize) -> String {
     format!("use up to {max} letters, digits, dashes, dots and underscores")
 }

@@ -6,7 +6,7 @@ pub(crate) struct Rate {
     interval: Duration,
     burst: Duration,
     /// When everything admitted so far will have been paid for, at one each interval.
-    paid_at: Option<Instant>,
+    paid_until: Option<Instant>,
     dropped: u64,
 }
 
@@ -16,26 +16,26 @@ impl Rate {
     }
 
     pub(crate) fn one_each(interval: Duration, burst: u32) -> Self {
-        Self { interval, burst: interval * burst, paid_at: None, dropped: 0 }
+        Self { interval, burst: interval * burst, paid_until: None, dropped: 0 }
     }
 
     pub(crate) fn add_dropped(&mut self, count: u64) {
         self.dropped = self.dropped.saturating_add(count);
     }
 
-    /// If one more is allowed, returns how many were dropped since the last that was.
+    /// If one more event is allowed, returns how many were dropped since the last that was.
     pub(crate) fn admit(&mut self, now: Instant) -> Option<u64> {
         self.admit_costing(self.interval, now)
     }
 
     /// As [`admit`](Self::admit), for something that takes `cost` to pay for in place of one interval.
     pub(crate) fn admit_costing(&mut self, cost: Duration, now: Instant) -> Option<u64> {
-        let paid_at = self.paid_at.map_or(now, |paid_at| paid_at.max(now)).checked_add(cost);
-        if paid_at.is_none_or(|paid_at| paid_at > now + self.burst) {
+        let paid_until = self.paid_until.map_or(now, |at| at.max(now)).checked_add(cost);
+        if paid_until.is_none_or(|paid_until| paid_until > now + self.burst) {
             self.add_dropped(1);
             return None;
         }
-        self.paid_at = paid_at;
+        self.paid_until = paid_until;
         Some(std::mem::take(&mut self.dropped))
     }
 }

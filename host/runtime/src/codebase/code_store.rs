@@ -22,7 +22,7 @@ use crate::{
     tenant::{groups, groups::Groups},
 };
 
-const MOST_IN_MEMORY: u64 = 2 << 30;
+const MAX_IN_MEMORY: u64 = 2 << 30;
 
 /// Keeps components. What comes out has been checked against its digest.
 pub struct CodeStore {
@@ -65,7 +65,7 @@ pub enum Shelves<'a> {
 enum Backing {
     Nowhere,
     Folder(PathBuf),
-    /// With when each was last put.
+    /// The components, each with the time when it was last put.
     Memory(Mutex<HashMap<(String, Digest), (Verified, SystemTime)>>),
 }
 
@@ -99,7 +99,6 @@ impl CodeStore {
         Self { replicas, ..self }
     }
 
-    /// See [`Replicas::replicate`].
     pub(crate) async fn replicate(&self, group: &str, digest: Digest) -> Result<()> {
         self.replicas.replicate(group, digest).await
     }
@@ -115,20 +114,20 @@ impl CodeStore {
 
     /// Adds `code` to the group's. In a folder, it is on disk when this returns.
     pub async fn put(&self, group: &str, code: &Verified) -> Result<()> {
-        // The shelf of published code is no group's.
+        // Published code belongs to no group, and has no budget.
         let quotas = self.quotas.as_ref().zip(group.parse::<GroupName>().ok());
         let budget = quotas.and_then(|(it, name)| Some((it.0.budgets(&name).code?, &it.1, name)));
-        let Some((most, lock, name)) = budget else {
+        let Some((limit, lock, name)) = budget else {
             return self.keep(group, code).await;
         };
         let _alone = lock.lock().await;
         let held = self.size_besides(group, code.digest()).await;
-        if held.is_some_and(|held| held + code.bytes().len() as u64 > most) {
+        if held.is_some_and(|held| held + code.bytes().len() as u64 > limit) {
             let otherwise = "run `farcall prune --older-than 0s`, which removes the code of failed binds, old versions and unbound services";
             return Err(ErrorKind::Limit
                 .error(format!(
                     "the stored code of group `{group}` would grow past its budget of {}",
-                    Size(most)
+                    Size(limit)
                 ))
                 .with_help(groups::budgets::help(&name, "code", otherwise)));
         }
@@ -140,16 +139,16 @@ impl CodeStore {
         match &self.backing {
             Backing::Nowhere => None,
             Backing::Folder(folder) => {
-                let (shelf, wanted) = (shelf(folder, group), file(folder, group, digest));
-                let files = move || fs::read_dir(shelf).into_iter().flatten().flatten();
-                let size = |file: fs::DirEntry| file.metadata().map_or(0, |facts| facts.len());
+                let (own, wanted) = (group_folder(folder, group), file(folder, group, digest));
+                let files = move || fs::read_dir(own).into_iter().flatten().flatten();
+                let size = |file: fs::DirEntry| file.metadata().map_or(0, |it| it.len());
                 blocking(move || (!wanted.exists()).then(|| files().map(size).sum())).await
             }
-            Backing::Memory(kept) => {
-                let kept = kept.lock();
-                let own = kept.iter().filter(|((own, _), _)| own == group);
+            Backing::Memory(components) => {
+                let components = components.lock();
+                let own = components.iter().filter(|((own, _), _)| own == group);
                 let size = own.map(|(_, (code, _))| code.bytes().len() as u64).sum();
-                (!kept.contains_key(&(group.to_owned(), digest))).then_some(size)
+                (!components.contains_key(&(group.to_owned(), digest))).then_some(size)
             }
         }
     }
@@ -163,17 +162,17 @@ impl CodeStore {
                 blocking(move || write(&path, &code).map_err(|why| failure("store", &path, &why)))
                     .await
             }
-            Backing::Memory(kept) => {
-                let (mut kept, key) = (kept.lock(), (group.to_owned(), code.digest()));
-                let all = kept.values().map(|(code, _)| code).chain([code]);
+            Backing::Memory(components) => {
+                let (mut components, key) = (components.lock(), (group.to_owned(), code.digest()));
+                let all = components.values().map(|(code, _)| code).chain([code]);
                 let size: u64 = all.map(|it| it.bytes().len() as u64).sum();
-                if !kept.contains_key(&key) && size > MOST_IN_MEMORY {
-                    let limit = Size(MOST_IN_MEMORY);
+                if !components.contains_key(&key) && size > MAX_IN_MEMORY {
+                    let limit = Size(MAX_IN_MEMORY);
                     return Err(ErrorKind::Codebase
                         .error(format!("could not store more than {limit} of code in memory"))
                         .with_help("give the host a data folder"));
                 }
-                kept.entry(key).or_insert_with(|| (code.clone(), SystemTime::now())).1 =
+                components.entry(key).or_insert_with(|| (code.clone(), SystemTime::now())).1 =
                     SystemTime::now();
                 Ok(())
             }
@@ -189,7 +188,7 @@ impl CodeStore {
         self.keep(group, &code).await.map(|()| Some(code))
     }
 
-    /// Whether its folder has a file for it, which is not read.
+    /// Whether the store has a file for the component. The file is not read.
     pub(crate) async fn has_file(&self, group: &str, digest: Digest) -> bool {
         let Backing::Folder(folder) = &self.backing else { return false };
         tokio::fs::try_exists(file(folder, group, digest)).await.unwrap_or(false)
@@ -204,8 +203,8 @@ impl CodeStore {
                     .await
             }
             Backing::Nowhere => Ok(None),
-            Backing::Memory(kept) => {
-                Ok(kept.lock().get(&(group.to_owned(), digest)).map(|(code, _)| code.clone()))
+            Backing::Memory(components) => {
+                Ok(components.lock().get(&(group.to_owned(), digest)).map(|(code, _)| code.clone()))
             }
         }
     }
@@ -227,13 +226,13 @@ impl CodeStore {
             Backing::Folder(folder) => {
                 let in_use: HashSet<_> =
                     in_use.iter().map(|(group, digest)| file(folder, group, *digest)).collect();
-                let (folder, named) = (folder.clone(), shelf(folder, named));
+                let (folder, named) = (folder.clone(), group_folder(folder, named));
                 let is_unused = move |file: &Path| {
                     !in_use.contains(file) && file.starts_with(&named) == is_meant
                 };
                 blocking(move || pruning::remove_components(&folder, is_unused, before)).await?
             }
-            Backing::Memory(kept) => kept
+            Backing::Memory(components) => components
                 .lock()
                 .extract_if(|key, (_, put)| {
                     *put < before && (key.0 == named) == is_meant && !in_use.contains(key)
@@ -252,11 +251,12 @@ impl CodeStore {
 }
 
 fn file(folder: &Path, group: &str, digest: Digest) -> PathBuf {
-    shelf(folder, group).join(format!("{}.wasm", digest.hex()))
+    group_folder(folder, group).join(format!("{}.wasm", digest.hex()))
 }
 
-/// Any other name is hashed: it could leave the folder, or equal another where case is ignored.
-fn shelf(folder: &Path, group: &str) -> PathBuf {
+/// The folder of a group's code. A name that is not plain is hashed, since it could leave the
+/// folder, or equal another where case is ignored.
+fn group_folder(folder: &Path, group: &str) -> PathBuf {
     let is_plain = |b: u8| b.is_ascii_lowercase() || b.is_ascii_digit() || b"-_".contains(&b);
     let group = match group.len() <= 64 && group.bytes().all(is_plain) {
         true => format!("group-{group}"),

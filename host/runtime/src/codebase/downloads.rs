@@ -23,14 +23,14 @@ pub(super) type Listener = Arc<Report>;
 
 pub(super) struct Downloads {
     limits: Limits,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     groups: Mutex<Vec<Weak<Group>>>,
 }
 
-/// A group has fewer turns than the host, so its slow servers cannot hold up the other groups.
+/// A group has fewer permits than the host, so its slow servers cannot hold up the other groups.
 struct Group {
     name: String,
-    turns: Semaphore,
+    permits: Semaphore,
     downloads: Mutex<Vec<Weak<Download>>>,
 }
 
@@ -52,7 +52,8 @@ pub(super) struct Job {
 
 impl Downloads {
     pub fn new(limits: Limits) -> Self {
-        Self { limits, turns: Arc::new(Semaphore::new(limits.at_once)), groups: Mutex::default() }
+        let permits = Arc::new(Semaphore::new(limits.max_running));
+        Self { limits, permits, groups: Mutex::default() }
     }
 
     /// Waits for the download that does `job`, and starts it with `run` if there is none.
@@ -82,7 +83,7 @@ impl Downloads {
         if let Some(same) = downloads.iter().filter_map(Weak::upgrade).find(|it| it.job.is(&job)) {
             return Ok(same);
         }
-        if downloads.len() >= self.limits.waiting_in_group {
+        if downloads.len() >= self.limits.max_queued_per_group {
             let (action, count) = (job.action(), downloads.len());
             return Err(ErrorKind::Overloaded
                 .error(format!("could not {action}: {count} other downloads are waiting"))
@@ -90,9 +91,9 @@ impl Downloads {
         }
         let job = Arc::new(job);
         let (work, action, limit) = (run(job.clone()), job.action(), self.limits.whole);
-        let (own_group, turns) = (group.clone(), self.turns.clone());
+        let (own_group, permits) = (group.clone(), self.permits.clone());
         let outcome = async move {
-            let _turns = (own_group.turns.acquire().await, turns.acquire().await);
+            let _permits = (own_group.permits.acquire().await, permits.acquire().await);
             let late = |_| failed(&action, format!("it was not done after {limit:?}"));
             timeout(limit, work).await.map_err(late)?
         };
@@ -106,8 +107,8 @@ impl Downloads {
         groups.retain(|group| group.strong_count() > 0);
         let found = groups.iter().filter_map(Weak::upgrade).find(|group| group.name == name);
         found.unwrap_or_else(|| {
-            let turns = Semaphore::new(self.limits.at_once_in_group);
-            let group = Arc::new(Group { name: name.into(), turns, downloads: Mutex::default() });
+            let permits = Semaphore::new(self.limits.max_running_per_group);
+            let group = Arc::new(Group { name: name.into(), permits, downloads: Mutex::default() });
             groups.push(Arc::downgrade(&group));
             group
         })
@@ -125,7 +126,7 @@ impl Job {
         format!("fetch {}", self.source)
     }
 
-    /// What a request for `url` is held to, if this is done on another's word.
+    /// The fence for a request to `url`, if a tenant or a caller named the code.
     pub fn fence(&self, url: &str) -> Result<Option<Fence>> {
         let Some(allow) = &self.allow else { return Ok(None) };
         Ok(Some(Fence { reach: allow(url)?, url: url.to_owned() }))

@@ -1,5 +1,5 @@
-//! What holds a request that is made on another's word: it goes straight to addresses that were
-//! checked. A proxy would resolve the name again, so none is used.
+//! Restricts a request that a tenant or a caller asked for to addresses that were checked. A proxy
+//! would resolve the name again, so none is used.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -23,13 +23,13 @@ pub(super) struct Fence {
 }
 
 /// A resolver that gives the same checked addresses for any name.
-pub(super) struct Checked(Vec<IpAddr>);
+pub(super) struct Resolved(Vec<IpAddr>);
 
 impl Fence {
-    pub async fn check(&self, network: &Arc<Network>, action: &str, url: &Url) -> Result<Checked> {
+    pub async fn check(&self, network: &Arc<Network>, action: &str, url: &Url) -> Result<Resolved> {
         let host = url.host().ok_or_else(|| failed(action, "it names no host"))?.to_owned();
         let found = Dialer::new(network.clone()).find(&host, &self.reach).await;
-        found.map(Checked).map_err(|error| match error {
+        found.map(Resolved).map_err(|error| match error {
             DialError::OutOfReach(address) => {
                 let line = line::code_url(&self.url).map(|it| line::reaching(it, &host, address));
                 refusal(action, &error.to_string(), line)
@@ -40,7 +40,7 @@ impl Fence {
     }
 }
 
-impl Resolve for Checked {
+impl Resolve for Resolved {
     fn resolve(&self, _: Name) -> Resolving {
         // Port 0 stands for the URL's.
         let addresses = self.0.clone().into_iter().map(|address| SocketAddr::new(address, 0));

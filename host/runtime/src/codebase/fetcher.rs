@@ -30,7 +30,7 @@ use crate::{
     policy::{Reach, line},
 };
 
-const BETWEEN_REPORTS: Duration = Duration::from_millis(100);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Gets the bytes of a `farcall://host/sha256:…` URL, within the reach if there is one. They are
 /// checked afterwards.
@@ -62,10 +62,10 @@ pub struct FetchOptions {
     pub local_files: bool,
     /// Told how a download is going, at most ten times a second.
     pub progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
-    /// Set for a fetch on another's word, which uses no proxy and none of docker's credentials. It is
-    /// asked about each mirror, and each URL that a web server redirects to, and says which
-    /// addresses that URL may lead to. An OCI registry is asked about by its `oci://` URL; its token
-    /// and storage servers need no rule at public addresses.
+    /// Set for a fetch that a tenant or a caller asked for, which uses no proxy and none of
+    /// docker's credentials. It is asked about each mirror, and each URL that a web server
+    /// redirects to, and says which addresses that URL may lead to. An OCI registry is asked about
+    /// by its `oci://` URL; its token and storage servers need no rule at public addresses.
     pub allow: Option<Allow>,
 }
 
@@ -73,7 +73,7 @@ pub struct FetchOptions {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Progress {
-    /// It is being downloaded.
+    /// The component is being downloaded.
     Fetching {
         /// The mirror.
         url: String,
@@ -82,7 +82,7 @@ pub enum Progress {
         /// Bytes in all, if the server has said.
         total: Option<u64>,
     },
-    /// It is being compiled.
+    /// The component is being compiled.
     Compiling,
 }
 
@@ -180,7 +180,7 @@ impl Sources {
     }
 
     async fn download(&self, job: &Job) -> Result<Verified> {
-        // It may have come from another mirror while this download waited for its turn.
+        // The code may have come from another mirror while this download waited for its turn.
         if let Some(code) = self.stored(job).await? {
             return Ok(code);
         }
@@ -229,7 +229,7 @@ fn throttled(listener: Listener) -> Listener {
     let last = Mutex::new(None::<Instant>);
     Arc::new(move |progress| {
         let mut last = last.lock();
-        if last.is_none_or(|last| last.elapsed() >= BETWEEN_REPORTS) {
+        if last.is_none_or(|last| last.elapsed() >= PROGRESS_INTERVAL) {
             *last = Some(Instant::now());
             listener(progress);
         }

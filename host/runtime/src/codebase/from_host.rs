@@ -11,7 +11,7 @@ use crate::policy::Reach;
 /// How `farcall://host/sha256:…` is fetched.
 pub(crate) fn from_hosts(client: &Client) -> HostFetch {
     const MAX_REPLY: usize = (256 << 20) + 8;
-    const PATIENCE: Duration = Duration::from_secs(600);
+    const TIMEOUT: Duration = Duration::from_secs(600);
     let client = client.clone();
     Arc::new(move |address: Address, digest: Digest, reach: Option<Reach>| {
         let client = reach.map_or_else(|| client.clone(), |reach| reach.fence(&client));
@@ -21,7 +21,7 @@ pub(crate) fn from_hosts(client: &Client) -> HostFetch {
                 registry?
                     .stub
                     .download(&digest.to_string())
-                    .timeout(PATIENCE)
+                    .timeout(TIMEOUT)
                     .result_limit(MAX_REPLY)
                     .await
             };

@@ -29,7 +29,7 @@ use super::{
 };
 use crate::net::Network;
 
-const MOST_REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
@@ -37,16 +37,16 @@ pub(super) struct Limits {
     pub size: u64,
     /// How long a server may be silent.
     pub stall: Duration,
-    /// The same, for an upload: buffers hide its progress, and a registry then files it away.
+    /// The `stall` of an upload: buffers hide its progress, and a registry must then store it.
     pub upload_stall: Duration,
-    /// A body must bring `least_in_window` bytes in each `window`.
+    /// A body must bring `min_in_window` bytes in each `window`.
     pub window: Duration,
-    pub least_in_window: u64,
+    pub min_in_window: u64,
     /// How long one mirror may take in all.
     pub whole: Duration,
-    pub at_once: usize,
-    pub at_once_in_group: usize,
-    pub waiting_in_group: usize,
+    pub max_running: usize,
+    pub max_running_per_group: usize,
+    pub max_queued_per_group: usize,
 }
 
 impl Default for Limits {
@@ -56,11 +56,11 @@ impl Default for Limits {
             stall: Duration::from_secs(10),
             upload_stall: Duration::from_secs(120),
             window: Duration::from_secs(20),
-            least_in_window: 20 << 10,
+            min_in_window: 20 << 10,
             whole: Duration::from_secs(30 * 60),
-            at_once: 16,
-            at_once_in_group: 8,
-            waiting_in_group: 1024,
+            max_running: 16,
+            max_running_per_group: 8,
+            max_queued_per_group: 1024,
         }
     }
 }
@@ -98,10 +98,10 @@ impl Http {
         guard: Guard<'_>,
     ) -> Result<Response> {
         let mut url = request.url.clone();
-        for redirects in 0..=MOST_REDIRECTS {
+        for redirects in 0..=MAX_REDIRECTS {
             let mut headers = request.headers.clone();
-            let is_home = url.origin() == request.url.origin();
-            if let Some(authorization) = request.authorization.clone().filter(|_| is_home) {
+            let is_same_origin = url.origin() == request.url.origin();
+            if let Some(authorization) = request.authorization.clone().filter(|_| is_same_origin) {
                 headers.insert(header::AUTHORIZATION, authorization);
             }
             let sent = match guard(&url, &mut headers) {
@@ -119,7 +119,7 @@ impl Http {
                 None => return Ok(response),
             }
         }
-        Err(failed(action, format!("it redirects more than {MOST_REDIRECTS} times")))
+        Err(failed(action, format!("it redirects more than {MAX_REDIRECTS} times")))
     }
 
     /// Reads a body of at most `limit` bytes, and tells `report` how many have come, of how many.
@@ -130,7 +130,7 @@ impl Http {
         limit: u64,
         report: impl Fn(u64, Option<u64>),
     ) -> Result<Bytes> {
-        let Limits { stall, window, least_in_window, .. } = self.limits;
+        let Limits { stall, window, min_in_window, .. } = self.limits;
         let total = response.content_length();
         if let Some(total) = total.filter(|total| *total > limit) {
             return Err(too_large(action, limit).with_note(format!("it is {}", Size(total))));
@@ -146,8 +146,8 @@ impl Http {
                     .with_help("try again, or give a mirror")
             };
             if window_start.elapsed() >= window {
-                if received - before_window < least_in_window {
-                    let note = format!("less than {} came in {window:?}", Size(least_in_window));
+                if received - before_window < min_in_window {
+                    let note = format!("less than {} came in {window:?}", Size(min_in_window));
                     return Err(stopped("was too slow, and was given up".into()).with_note(note));
                 }
                 (window_start, before_window) = (Instant::now(), received);
@@ -182,18 +182,18 @@ impl Http {
             sending = sending.header(header::CONTENT_LENGTH, request.body.len());
             sending = sending.body(watched(request.body.clone(), moved.clone()));
         }
-        let patience = match request.method {
+        let stall_timeout = match request.method {
             Method::PUT => self.limits.upload_stall,
             _ => self.limits.stall,
         };
         let mut sending = pin!(sending.send());
         let error = loop {
-            match timeout(patience, &mut sending).await {
+            match timeout(stall_timeout, &mut sending).await {
                 Ok(Ok(response)) => return Ok(response),
                 Ok(Err(error)) => break explain(action, url, &error),
                 Err(_) if moved.swap(false, Relaxed) => {}
                 Err(_) => {
-                    let why = format!("the server stalled, with no answer for {patience:?}");
+                    let why = format!("the server stalled, with no answer for {stall_timeout:?}");
                     break failed(action, why).with_help("check that it is up and within reach");
                 }
             }

@@ -68,8 +68,8 @@ fn assemble(file: &[u8], source: &str) -> Result<Vec<u8>> {
 }
 
 fn wrap_module(module: &[u8], source: &str) -> Result<Vec<u8>> {
-    let traits = Traits::of(module).map_err(|error| unconvertible(source, &error))?;
-    if !traits.has_wit {
+    let info = ModuleInfo::of(module).map_err(|error| unconvertible(source, &error))?;
+    if !info.has_wit {
         return Err(ErrorKind::Codebase
             .error(format!("{source} is a core module with no WIT, not a component"))
             .with_note("nothing in it says what its functions take and return")
@@ -79,7 +79,7 @@ fn wrap_module(module: &[u8], source: &str) -> Result<Vec<u8>> {
             ));
     }
     let encoder = ComponentEncoder::default().validate(true).module(module);
-    let encoder = encoder.and_then(|encoder| match (traits.uses_preview1, traits.is_command) {
+    let encoder = encoder.and_then(|encoder| match (info.uses_preview1, info.is_command) {
         (false, _) => Ok(encoder),
         (true, true) => encoder.adapter(PREVIEW1, COMMAND_ADAPTER),
         (true, false) => encoder.adapter(PREVIEW1, REACTOR_ADAPTER),
@@ -88,34 +88,34 @@ fn wrap_module(module: &[u8], source: &str) -> Result<Vec<u8>> {
 }
 
 #[derive(Default)]
-struct Traits {
+struct ModuleInfo {
     has_wit: bool,
     uses_preview1: bool,
     is_command: bool,
 }
 
-impl Traits {
+impl ModuleInfo {
     fn of(module: &[u8]) -> wasmparser::Result<Self> {
-        let mut traits = Self::default();
+        let mut info = Self::default();
         for payload in Parser::new(0).parse_all(module) {
             match payload? {
                 Payload::CustomSection(section) => {
-                    traits.has_wit |= section.name().starts_with("component-type");
+                    info.has_wit |= section.name().starts_with("component-type");
                 }
                 Payload::ImportSection(imports) => {
                     for import in imports.into_imports() {
-                        traits.uses_preview1 |= import?.module == PREVIEW1;
+                        info.uses_preview1 |= import?.module == PREVIEW1;
                     }
                 }
                 Payload::ExportSection(exports) => {
                     for export in exports {
-                        traits.is_command |= export?.name == "_start";
+                        info.is_command |= export?.name == "_start";
                     }
                 }
                 _ => {}
             }
         }
-        Ok(traits)
+        Ok(info)
     }
 }
 

@@ -10,7 +10,7 @@ use url::{Host, Url};
 
 use super::oci::Reference;
 
-const LONGEST: usize = 8192;
+const MAX_URL_LENGTH: usize = 8192;
 
 /// One place where a component can be found.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -41,8 +41,8 @@ impl CodebaseUrl {
 
     /// Reads a URL, and the pin that follows it.
     pub(super) fn parse(text: &str) -> Result<(Self, Option<Digest>)> {
-        if text.len() > LONGEST {
-            let message = format!("a codebase URL is at most {LONGEST} bytes long");
+        if text.len() > MAX_URL_LENGTH {
+            let message = format!("a codebase URL is at most {MAX_URL_LENGTH} bytes long");
             return Err(ErrorKind::Codebase.error(message));
         }
         let text = text.trim_matches(is_padding);
@@ -60,7 +60,7 @@ impl CodebaseUrl {
     }
 
     /// The URL with its password.
-    pub(super) fn in_full(&self) -> String {
+    pub(super) fn with_password(&self) -> String {
         match &self.0 {
             Location::Web(url) => url.to_string(),
             Location::File { written, .. } => written.clone(),
@@ -129,7 +129,7 @@ fn locate(text: &str) -> Result<Location, String> {
         "http" | "https" | "oci" | "file" if rest.contains('#') => {
             Err("only `sha256=HEX` may follow `#` (in a name, write it as %23)".into())
         }
-        "http" | "https" => web(text),
+        "http" | "https" => parse_url(text).map(Location::Web),
         "oci" => rest.trim_start_matches('/').parse().map(Location::Oci),
         "farcall" | "farcalls" | "farcall+unix" => on_host(text),
         "file" => file_url(text, rest),
@@ -143,12 +143,12 @@ fn locate(text: &str) -> Result<Location, String> {
     }
 }
 
-fn web(text: &str) -> Result<Location, String> {
+fn parse_url(text: &str) -> Result<Url, String> {
     let mut url = Url::parse(text).map_err(|error| error.to_string())?;
     // Elsewhere a trailing slash means something to the server; after a file's name it is a slip.
     let path = without_stray_slash(url.path()).to_owned();
     url.set_path(&path);
-    Ok(Location::Web(url))
+    Ok(url)
 }
 
 fn on_host(text: &str) -> Result<Location, String> {
@@ -175,9 +175,7 @@ fn file_url(text: &str, rest: &str) -> Result<Location, String> {
     if let Some(path) = relative {
         return Ok(file(&percent_encoding::percent_decode_str(path).decode_utf8_lossy(), text));
     }
-    let mut url = Url::parse(text).map_err(|error| error.to_string())?;
-    let path = without_stray_slash(url.path()).to_owned();
-    url.set_path(&path);
+    let url = parse_url(text)?;
     let path = url.to_file_path().map_err(|()| "write a file's URL as file:///ABSOLUTE/PATH")?;
     Ok(Location::File { path, written: url.into() })
 }

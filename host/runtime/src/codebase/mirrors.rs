@@ -6,7 +6,7 @@ use farcall_wire::{Digest, Error, ErrorKind, Result};
 
 use super::location::{CodebaseUrl, Location};
 
-const MOST_MIRRORS: usize = 16;
+const MAX_MIRRORS: usize = 16;
 
 /// One or more URLs of a component, tried in order, and its SHA-256 if that is known.
 ///
@@ -22,8 +22,8 @@ impl Codebase {
     pub fn parse(mirrors: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         let mut codebase = Self { urls: Vec::new(), pin: None };
         for (count, text) in mirrors.into_iter().enumerate() {
-            if count == MOST_MIRRORS {
-                let message = format!("a codebase has at most {MOST_MIRRORS} mirrors");
+            if count == MAX_MIRRORS {
+                let message = format!("a codebase has at most {MAX_MIRRORS} mirrors");
                 return Err(ErrorKind::Codebase.error(message));
             }
             let (url, pin) = CodebaseUrl::parse(text.as_ref())?;
@@ -67,7 +67,7 @@ impl Codebase {
 
     /// The mirrors as [`Codebase::parse`] reads them, with their pin and any passwords.
     pub fn to_strings(&self) -> Vec<String> {
-        self.urls.iter().map(|url| url.in_full() + &self.fragment(url)).collect()
+        self.urls.iter().map(|url| url.with_password() + &self.fragment(url)).collect()
     }
 
     fn fragment(&self, url: &CodebaseUrl) -> String {

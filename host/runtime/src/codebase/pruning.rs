@@ -12,13 +12,13 @@ use farcall_wire::{Digest, Error, ErrorKind, Result};
 /// Every component in a code store's folder.
 pub(crate) fn components_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
-    for shelf in entries(folder)?.into_iter().filter(|shelf| shelf.is_dir()) {
-        files.extend(entries(&shelf)?.into_iter().filter(|file| digest_in(file).is_some()));
+    for group_folder in entries(folder)?.into_iter().filter(|group_folder| group_folder.is_dir()) {
+        files.extend(entries(&group_folder)?.into_iter().filter(|file| digest_in(file).is_some()));
     }
     Ok(files)
 }
 
-/// Returns the size of each that it removed.
+/// Removes the unused components that are older than `before`, and returns their sizes.
 pub(super) fn remove_components(
     folder: &Path,
     is_unused: impl Fn(&Path) -> bool,
@@ -50,10 +50,10 @@ pub(crate) fn remove_compiled(
 fn remove_older(files: impl Iterator<Item = PathBuf>, before: SystemTime) -> io::Result<Vec<u64>> {
     let mut sizes = Vec::new();
     for file in files {
-        let Ok(facts) = fs::metadata(&file) else { continue };
-        if facts.modified()? < before {
+        let Ok(metadata) = fs::metadata(&file) else { continue };
+        if metadata.modified()? < before {
             fs::remove_file(&file)?;
-            sizes.push(facts.len());
+            sizes.push(metadata.len());
         }
     }
     Ok(sizes)

@@ -12,7 +12,7 @@ pub(crate) struct Resolver {
     pub(crate) store: Arc<CodeStore>,
     /// Adds what it fetches to `store`. It is for the embedding program, which no group's rules bind.
     pub(crate) fetcher: Fetcher,
-    /// Stores nothing.
+    /// Fetches a parcel's code, and stores nothing.
     transient_fetcher: Fetcher,
     groups: Arc<Groups>,
 }
@@ -61,7 +61,7 @@ impl Resolver {
         self.fetcher.fetch(group, codebase, &FetchOptions { allow, ..options }).await
     }
 
-    /// Fetches a parcel's code, which is never stored.
+    /// Fetches a parcel's code, which is never stored, since callers could then fill the disk.
     pub(crate) async fn fetch_transient(
         &self,
         group: &GroupName,

@@ -14,17 +14,17 @@ use crate::{
 
 const HEADER: usize = 8;
 /// Room for about two hundred signatures, each of which takes time to check.
-const LARGEST_SECTION: usize = 16 << 10;
+const MAX_SECTION_SIZE: usize = 16 << 10;
 
 /// What a component says of who signed it. Only a key can tell whether that is true.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Signature {
-    /// It is not signed.
+    /// The component is not signed.
     Absent,
-    /// It was changed after it was signed, or its signature is damaged.
+    /// The component was changed after it was signed, or its signature is damaged.
     Broken,
-    /// It is as it was signed. These are the ids of the keys, where the signer gave them.
+    /// The component is as it was signed. These are the ids of the keys, where the signer gave them.
     Intact(Vec<String>),
 }
 
@@ -36,7 +36,7 @@ struct Signed<'a> {
 }
 
 impl Verified {
-    /// This blocks while it hashes.
+    /// Reads the component's signature. This blocks while it hashes.
     pub(crate) fn signature(&self) -> Signature {
         Signed::of(self.bytes()).map_or_else(|why| why, |it| Signature::Intact(it.key_ids()))
     }
@@ -87,7 +87,7 @@ impl<'a> Signed<'a> {
     fn of(component: &'a [u8]) -> Result<Self, Signature> {
         let (header, sections) = component.split_at_checked(HEADER).ok_or(Signature::Absent)?;
         let (section, body) = split_signature(sections).ok_or(Signature::Absent)?;
-        let is_sound = section.len() <= LARGEST_SECTION && check_lengths(section).is_ok();
+        let is_sound = section.len() <= MAX_SECTION_SIZE && check_lengths(section).is_ok();
         let signatures = is_sound.then(|| SignatureData::deserialize(section).ok()).flatten();
         let mut signatures = signatures.ok_or(Signature::Broken)?;
         // The format also lets the first parts of what was signed pass for the whole.

@@ -20,7 +20,7 @@ pub(super) fn too_large(action: &str, limit: u64) -> Error {
     failed(action, format!("it is larger than the limit of {}", Size(limit)))
 }
 
-/// A URL that a server chose. Its query is left out, as that is often a signed pass.
+/// Shows a URL that a server chose, without its query, which often holds a signed credential.
 pub(super) fn shown(url: &Url) -> String {
     excerpt(&format!("{}{}", url.origin().ascii_serialization(), url.path()))
 }

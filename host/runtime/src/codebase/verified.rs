@@ -9,7 +9,7 @@ use wasmparser::{Parser, Payload};
 use super::{local, sniff};
 
 /// The parser keeps far more for each level than the few bytes that it takes to write one.
-const DEEPEST_NESTING: usize = 100;
+const MAX_NESTING: usize = 100;
 
 /// A component's bytes and their digest. Clones share the bytes.
 ///
@@ -42,7 +42,7 @@ impl Verified {
         &self.bytes
     }
 
-    /// What the bytes are is checked first: "a web page" says more than "another digest".
+    /// Checks the format before the pin, since "a web page" says more than "another digest".
     pub(super) fn check(bytes: Bytes, source: &str, pin: Option<Digest>) -> Result<Self> {
         if !Parser::is_component(&bytes) {
             return Err(sniff::not_a_component(&bytes, source));
@@ -98,8 +98,8 @@ fn find_flaw(component: &[u8]) -> Option<String> {
     let mut depth = 0;
     for payload in Parser::new(0).parse_all(component) {
         match payload {
-            Ok(Payload::Version { .. }) if depth == DEEPEST_NESTING => {
-                return Some(format!("components are nested more than {DEEPEST_NESTING} deep"));
+            Ok(Payload::Version { .. }) if depth == MAX_NESTING => {
+                return Some(format!("components are nested more than {MAX_NESTING} deep"));
             }
             Ok(Payload::Version { .. }) => depth += 1,
             Ok(Payload::End(_)) => depth -= 1,

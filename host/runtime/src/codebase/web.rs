@@ -19,11 +19,11 @@ use super::{
     transport_error::{excerpt, failed, shown},
 };
 
-const MOST_VALIDATORS: usize = 4096;
-const LONGEST_VALIDATOR: usize = 4096;
+const MAX_VALIDATORS: usize = 4096;
+const MAX_VALIDATOR_SIZE: usize = 4096;
 
 /// A date counts whole seconds, so a file that is newer than this could change again unseen.
-const SETTLED: Duration = Duration::from_secs(2);
+const MIN_MODIFIED_AGE: Duration = Duration::from_secs(2);
 
 /// How to ask, for each group and URL, whether the last download is still current.
 #[derive(Default)]
@@ -90,9 +90,9 @@ impl Validators {
         let mut table = self.0.lock();
         table.remove(&key);
         let fits =
-            |it: &Validator| it.url.as_str().len() + it.condition.1.len() <= LONGEST_VALIDATOR;
+            |it: &Validator| it.url.as_str().len() + it.condition.1.len() <= MAX_VALIDATOR_SIZE;
         let Some(validator) = validator.filter(fits) else { return };
-        if table.len() >= MOST_VALIDATORS {
+        if table.len() >= MAX_VALIDATORS {
             // Forgetting one costs a download, no more.
             table.extract_if(|_, _| true).next();
         }
@@ -123,7 +123,7 @@ fn condition(headers: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {
     let modified = text(headers, header::LAST_MODIFIED)?;
     let now = httpdate::parse_http_date(text(headers, header::DATE)?).ok()?;
     let age = now.duration_since(httpdate::parse_http_date(modified).ok()?).ok()?;
-    with(header::IF_MODIFIED_SINCE, modified).filter(|_| age >= SETTLED)
+    with(header::IF_MODIFIED_SINCE, modified).filter(|_| age >= MIN_MODIFIED_AGE)
 }
 
 fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {

@@ -16,11 +16,11 @@ use super::Network;
 use crate::policy::{Host, Reach, Scope};
 
 /// One service's share of the host's lookups, so that its slow names do not hold up another's.
-const MOST_LOOKUPS: usize = 8;
+const MAX_LOOKUPS: usize = 8;
 const MOST_ADDRESSES: usize = 32;
 
 /// How long one address is tried alone before the next joins in, as RFC 8305 advises.
-const HEAD_START: Duration = Duration::from_millis(250);
+const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 
 /// One service's use of the [`Network`].
 pub(crate) struct Dialer {
@@ -30,7 +30,7 @@ pub(crate) struct Dialer {
 
 impl Dialer {
     pub(crate) fn new(network: Arc<Network>) -> Self {
-        Self { network, lookups: Arc::new(Semaphore::new(MOST_LOOKUPS)) }
+        Self { network, lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)) }
     }
 
     /// The addresses of `host` that are within `reach`.
@@ -68,7 +68,7 @@ impl Dialer {
     ) -> Result<TcpStream, DialError> {
         let addresses = self.find(host, reach).await?;
         let addresses = addresses.into_iter().map(|address| SocketAddr::new(address, port));
-        let stream = first_to_answer(addresses).await.map_err(DialError::Connect)?;
+        let stream = connect_to_any(addresses).await.map_err(DialError::Connect)?;
         stream.set_nodelay(true).map_err(DialError::Connect)?;
         Ok(stream)
     }
@@ -112,7 +112,7 @@ impl Dialer {
 pub(crate) enum DialError {
     Settings(farcall_wire::Error),
     Resolve(io::Error),
-    /// Nothing was dialled.
+    /// No rule opens this address, so nothing was dialled.
     OutOfReach(IpAddr),
     Connect(io::Error),
     Tls(io::Error),
@@ -140,12 +140,12 @@ impl fmt::Display for DialError {
     }
 }
 
-async fn first_to_answer(mut addresses: impl Iterator<Item = SocketAddr>) -> io::Result<TcpStream> {
+async fn connect_to_any(mut addresses: impl Iterator<Item = SocketAddr>) -> io::Result<TcpStream> {
     let mut attempts = FuturesUnordered::new();
     let mut failure = io::Error::other("the name has no address");
     loop {
         attempts.extend(addresses.next().map(TcpStream::connect));
-        match tokio::time::timeout(HEAD_START, attempts.next()).await {
+        match tokio::time::timeout(ATTEMPT_DELAY, attempts.next()).await {
             Ok(Some(Ok(stream))) => return Ok(stream),
             Ok(Some(Err(error))) => failure = error,
             Ok(None) => return Err(failure),
@@ -173,9 +173,9 @@ mod tests {
         deaf.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let (open, closed) = (listener.local_addr().unwrap(), deaf.local_addr().unwrap());
 
-        let stream = first_to_answer([closed, open].into_iter()).await.unwrap();
+        let stream = connect_to_any([closed, open].into_iter()).await.unwrap();
         assert_eq!(stream.peer_addr().unwrap(), open);
-        assert!(first_to_answer([].into_iter()).await.is_err());
+        assert!(connect_to_any([].into_iter()).await.is_err());
     }
 
     #[tokio::test]

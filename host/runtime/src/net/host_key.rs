@@ -27,7 +27,7 @@ use crate::{
 
 /// The key that a host makes for itself, in its data folder.
 pub(crate) const KEY_FILE: &str = "host.key";
-/// Its certificate, for clients that cannot go by a fingerprint.
+/// That key's certificate, for clients that cannot go by a fingerprint.
 pub(crate) const CERTIFICATE_FILE: &str = "host.crt";
 pub(crate) const KEYS: [&str; 4] = ["cert", "key", "client-ca", "client-cert-optional"];
 
@@ -39,7 +39,7 @@ const MAX_NAMES: usize = 64;
 pub struct TlsOptions {
     /// The host's certificate and its chain, as a PEM file.
     pub certificate: Option<PathBuf>,
-    /// Its private key, if that is not in the certificate's file.
+    /// The private key, if that is not in the certificate's file.
     pub private_key: Option<PathBuf>,
     /// Clients must show a certificate that one of these authorities has signed.
     pub client_authorities: Vec<PathBuf>,
@@ -61,7 +61,7 @@ impl TlsOptions {
     }
 }
 
-/// Nothing is read or made until a listener needs it.
+/// The host's TLS key. Nothing is read or made until a listener needs it.
 pub(crate) struct HostKey {
     options: TlsOptions,
     data: Option<PathBuf>,
@@ -72,7 +72,7 @@ pub(crate) struct HostKey {
 pub(crate) struct Loaded {
     pub(crate) acceptor: TlsAcceptor,
     pub(crate) certified: Arc<SingleCertAndKey>,
-    /// Set for a key of the host's own making, which no authority vouches for.
+    /// The fingerprint of a key that the host made itself, which no authority vouches for.
     pub(crate) fingerprint: Option<Digest>,
 }
 
@@ -99,15 +99,17 @@ impl HostKey {
         }
     }
 
-    /// What the files hold now, if they are in use.
+    /// Reads the key's files again, if they are in use.
     pub(crate) async fn read_again(&self) -> Result<Option<Loaded>> {
         let has_files = self.options.certificate.is_some() || self.data.is_some();
         if has_files && self.loaded.initialized() { self.load().await.map(Some) } else { Ok(None) }
     }
 
-    /// For later connections.
+    /// Makes later connections use `fresh`.
     pub(crate) fn replace(&self, fresh: Loaded) {
-        self.loaded.get().into_iter().for_each(|loaded| *loaded.write() = fresh.clone());
+        if let Some(loaded) = self.loaded.get() {
+            *loaded.write() = fresh;
+        }
     }
 
     async fn load(&self) -> Result<Loaded> {

@@ -12,8 +12,8 @@ use super::{
 };
 
 const BACKLOG: u32 = 4096;
-/// After a failed accept, which mostly means that there are no file descriptors left.
-const PAUSE: Duration = Duration::from_millis(100);
+/// The wait after a failed accept, which mostly means that there are no file descriptors left.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 /// Where a socket really listens, and the loop that serves it until that is dropped.
 pub(crate) type Serving = (Address, BoxFuture<'static, ()>);
@@ -103,12 +103,12 @@ async fn bind_tcp(address: &Address) -> Result<TcpListener> {
         let unsupported = || io::Error::new(io::ErrorKind::Unsupported, "it is not a TCP port");
         let found =
             tokio::net::lookup_host(address.host_and_port().ok_or_else(unsupported)?).await?;
-        let place =
-            found.min_by_key(|place| place.is_ipv6()).ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let socket = if place.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        // So that a restarted host gets its port back at once. On Windows it would let others take it.
+        let local =
+            found.min_by_key(|local| local.is_ipv6()).ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let socket = if local.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // This lets a restarted host get its port back at once. On Windows it would let others take it.
         socket.set_reuseaddr(cfg!(unix))?;
-        socket.bind(place)?;
+        socket.bind(local)?;
         socket.listen(BACKLOG)
     };
     bind.await.map_err(|why| cannot_listen(address, &why))
@@ -117,16 +117,16 @@ async fn bind_tcp(address: &Address) -> Result<TcpListener> {
 pub(super) async fn pause(why: &io::Error) {
     if why.kind() != io::ErrorKind::ConnectionAborted {
         tracing::warn!("cannot accept a connection: {why}");
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(ACCEPT_BACKOFF).await;
     }
 }
 
 fn cannot_listen(address: &Address, why: &io::Error) -> Error {
-    // Every door comes here, so neither a scheme nor a flag is named.
+    // Every protocol's listener uses this error, so it names neither a scheme nor a flag.
     let address = address.to_string();
-    let place = address.rsplit("://").next().unwrap_or_default();
+    let local = address.rsplit("://").next().unwrap_or_default();
     let error = |why: &dyn std::fmt::Display| {
-        ErrorKind::Unreachable.error(format!("cannot listen on {place}: {why}"))
+        ErrorKind::Unreachable.error(format!("cannot listen on {local}: {why}"))
     };
     match why.kind() {
         io::ErrorKind::AddrInUse => error(&"the address is already in use")
@@ -174,8 +174,8 @@ pub(crate) mod unix {
         client: Client,
     ) -> Result<Serving> {
         let adopted = || {
-            let place = socket.local_addr()?;
-            let path = place.as_pathname().ok_or_else(|| io::Error::other("it has no path"))?;
+            let local = socket.local_addr()?;
+            let path = local.as_pathname().ok_or_else(|| io::Error::other("it has no path"))?;
             let bound = Address::Unix(path.canonicalize()?);
             socket.set_nonblocking(true)?;
             Ok(accept(UnixListener::from_std(socket)?, bound, None, client))

@@ -9,14 +9,15 @@ pub(crate) mod tls;
 
 use std::{path::PathBuf, sync::Arc};
 
-use farcall_wire::{ErrorKind, Result};
+use farcall_wire::Result;
 use rustls::ClientConfig;
 use tokio::sync::{OnceCell, Semaphore};
 
 pub(crate) use self::dial::{DialError, Dialer};
+use crate::base::files::blocking;
 
 /// A lookup takes one of the runtime's blocking threads, which files need too.
-const MOST_LOOKUPS: usize = 128;
+const MAX_LOOKUPS: usize = 128;
 
 /// What all of a host's outgoing connections share.
 pub(crate) struct Network {
@@ -28,16 +29,14 @@ pub(crate) struct Network {
 impl Network {
     /// Reads nothing yet: most hosts never dial with TLS, and the system's roots are slow to load.
     pub(crate) fn new(ca_files: Vec<PathBuf>) -> Self {
-        Self { ca_files, tls: OnceCell::new(), lookups: Arc::new(Semaphore::new(MOST_LOOKUPS)) }
+        Self { ca_files, tls: OnceCell::new(), lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)) }
     }
 
     /// The TLS settings, built on first use. After a failure, the next use tries again.
     pub(crate) async fn tls(&self) -> Result<Arc<ClientConfig>> {
-        let build = || async {
+        let build = || {
             let ca_files = self.ca_files.clone();
-            let built = tokio::task::spawn_blocking(move || tls::client_config(&ca_files)).await;
-            built
-                .map_err(|why| ErrorKind::Unreachable.error(format!("cannot set up TLS: {why}")))?
+            blocking(move || tls::client_config(&ca_files))
         };
         self.tls.get_or_try_init(build).await.cloned()
     }

@@ -26,12 +26,12 @@ use super::{
     listen::Listeners,
 };
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const LINGER_TIME: Duration = Duration::from_secs(2);
 const LINGER_BYTES: u64 = 1 << 20;
 
 /// The first byte of a TLS handshake.
-const HANDSHAKE: u8 = 0x16;
+const TLS_HANDSHAKE_BYTE: u8 = 0x16;
 
 /// A port that is being listened on.
 pub struct Port {
@@ -65,17 +65,17 @@ impl Port {
         })
     }
 
-    /// Where it really listens.
+    /// The address that the port is bound to.
     pub fn local_addr(&self) -> SocketAddr {
         self.local
     }
 
-    /// Whether it speaks TLS.
+    /// Whether the port speaks TLS.
     pub fn is_tls(&self) -> bool {
         self.key.is_some()
     }
 
-    /// The next connection. Give each a task of its own, and [`handshake`](Knock::handshake) it there.
+    /// Accepts a connection. Run its [`handshake`](Incoming::handshake) on a task of its own.
     pub async fn accept(&self) -> Incoming {
         loop {
             match self.listener.accept().await {
@@ -89,7 +89,7 @@ impl Port {
         }
     }
 
-    /// As a native client writes it.
+    /// The port's address, as a native client writes it.
     pub(super) fn address(&self) -> Address {
         let plain = Address::from(self.local);
         if self.is_tls() { plain.with_tls(self.fingerprint) } else { plain }
@@ -104,10 +104,10 @@ pub struct Incoming {
     permit: Option<OwnedSemaphorePermit>,
 }
 
-/// How a [`Incoming`] went.
+/// The result of an [`Incoming`] connection's handshake.
 pub(super) enum Opened {
     Stream(Pin<Box<dyn Stream>>, Arc<Connection>),
-    /// The door speaks TLS, and the visitor does not.
+    /// The port speaks TLS, and the client does not.
     Plain(TcpStream),
 }
 
@@ -121,7 +121,7 @@ impl Incoming {
         Caller::remote(Connection::new(Some(self.peer.into()), None, None))
     }
 
-    /// Makes the TLS handshake, if there is one. The stream holds the connection's place at the door.
+    /// Makes the TLS handshake, if there is one. The stream counts against `max-connections`.
     pub async fn handshake(mut self) -> io::Result<(Pin<Box<dyn Stream>>, Caller)> {
         let permit = self.permit.take().ok_or(io::ErrorKind::QuotaExceeded)?;
         let Opened::Stream(stream, connection) = self.open().await? else {
@@ -139,27 +139,27 @@ impl Incoming {
         };
         let handshake = async {
             let mut first = [0];
-            if self.stream.peek(&mut first).await? == 1 && first != [HANDSHAKE] {
+            if self.stream.peek(&mut first).await? == 1 && first != [TLS_HANDSHAKE_BYTE] {
                 return Ok(Opened::Plain(self.stream));
             }
             let acceptor = key.get().await.map_err(io::Error::other)?.acceptor;
             let stream = match Box::pin(acceptor.accept(self.stream).into_fallible()).await {
                 Ok(stream) => stream,
                 Err((why, stream)) => {
-                    close_gently(stream).await;
+                    linger_and_close(stream).await;
                     return Err(why);
                 }
             };
-            let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-            let secured = Secured { names: shown.map(names_in).unwrap_or_default() };
+            let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+            let secured = Secured { names: certificate.map(names_in).unwrap_or_default() };
             Ok(Opened::Stream(Box::pin(stream), Connection::new(peer, local, Some(secured))))
         };
-        tokio::time::timeout(HANDSHAKE_TIME, handshake).await?
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await?
     }
 }
 
 /// Closing a socket with bytes unread resets it, and the peer then never hears TLS say why.
-async fn close_gently(mut stream: TcpStream) {
+async fn linger_and_close(mut stream: TcpStream) {
     _ = stream.shutdown().await;
     let (mut rest, mut nowhere) = (stream.take(LINGER_BYTES), tokio::io::sink());
     _ = tokio::time::timeout(LINGER_TIME, tokio::io::copy(&mut rest, &mut nowhere)).await;
@@ -181,9 +181,9 @@ impl AsyncRead for Admitted {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        room: &mut ReadBuf<'_>,
+        buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_read(cx, room)
+        self.stream.as_mut().poll_read(cx, buffer)
     }
 }
 

@@ -106,14 +106,15 @@ impl Policy {
 
     fn limits_beyond(&self, ceiling: &Limits) -> impl Iterator<Item = Excess> {
         let pairs = write::limits(&self.limits).into_iter().zip(write::limits(ceiling));
-        let over = pairs.filter(|(own, top)| self.stated.contains(own.key) && own.size > top.size);
+        let over =
+            pairs.filter(|(own, top)| self.explicit.contains(own.key) && own.size > top.size);
         over.map(|(own, top)| Excess {
             line: format!("[limits] {own}"),
             why: Some(format!("the ceiling has {top}")),
         })
     }
 
-    /// A limit that is lowered becomes stated, so that it is stored with the policy.
+    /// Lowers each limit to the ceiling's. A lowered limit becomes explicit, so that it is stored.
     fn lower_limits(&mut self, ceiling: &Limits) {
         let own = self.limits;
         self.limits = Limits {
@@ -125,12 +126,13 @@ impl Policy {
             disk: own.disk.min(ceiling.disk),
         };
         let pairs = write::limits(&own).into_iter().zip(write::limits(&self.limits));
-        self.stated.extend(pairs.filter(|(old, new)| new.size < old.size).map(|(old, _)| old.key));
+        self.explicit
+            .extend(pairs.filter(|(old, new)| new.size < old.size).map(|(old, _)| old.key));
     }
 }
 
-/// `dir` by its real path, tied to the ceiling's folder that holds it. A guest that can write there
-/// could later put a link in its place, so the path alone would not keep it inside.
+/// Returns `dir` by its real path, tied to the ceiling's folder that holds it. A guest that can
+/// write there could later put a link in its place, so the path alone would not keep it inside.
 fn confine(dir: &Dir, ceiling: &[Dir]) -> Result<Dir, Excess> {
     let excess = |why: Option<&str>| Excess {
         line: line::dir(&Dir { within: None, ..dir.clone() }),
@@ -156,8 +158,8 @@ fn confine(dir: &Dir, ceiling: &[Dir]) -> Result<Dir, Excess> {
     }
 }
 
-/// Where a tenant's `path` leads, in a way that tells it nothing of what exists outside its ceiling:
-/// `..` undoes a name unseen, and a link that it may have made gives `None`, wherever that points.
+/// Resolves a tenant's `path` without revealing what exists outside its ceiling. `..` is removed as
+/// text, and a link that the tenant may have made gives `None`, wherever it points.
 fn locate(path: &Path, is_in_ceiling: impl Fn(&Path) -> bool) -> Option<PathBuf> {
     let mut plain = PathBuf::new();
     for part in path.components() {
@@ -176,7 +178,7 @@ fn locate(path: &Path, is_in_ceiling: impl Fn(&Path) -> bool) -> Option<PathBuf>
     })
 }
 
-/// Where an operator's `path` leads. Its end need not exist.
+/// Resolves an operator's `path`, whose last parts need not exist.
 fn resolve(path: &Path) -> Option<PathBuf> {
     path.canonicalize().ok().or_else(|| locate(path, |_| false))
 }

@@ -2,8 +2,6 @@
 //! error out. Policies and the host's config file are both read through here.
 
 use std::{
-    fs::File,
-    io::Read as _,
     ops::Range,
     path::{Path, PathBuf},
 };
@@ -15,8 +13,9 @@ use toml::{
 };
 
 use super::{Mistake, PolicyError, node::Node};
+use crate::base::files::read_at_most;
 
-const LARGEST: usize = 1 << 20;
+const MAX_FILE_SIZE: usize = 1 << 20;
 
 /// The text of one file, and what is needed to make sense of it.
 pub(crate) struct Document {
@@ -24,28 +23,25 @@ pub(crate) struct Document {
     pub(super) text: String,
     /// Where relative paths start. If it is empty, that is the current folder.
     pub(super) folder: PathBuf,
-    /// Some bytes were no text, and were replaced. That does no harm in a comment.
+    /// Whether invalid bytes were replaced in decoding, which does no harm in a comment.
     pub(super) damaged: bool,
     pub(super) layout: &'static Layout,
 }
 
 /// One kind of file.
 pub(crate) struct Layout {
-    /// What people call it.
+    /// What messages call this kind of file.
     pub kind: &'static str,
-    /// Its top-level tables, and the keys of each.
+    /// The file's top-level tables, and the keys of each.
     pub tables: &'static [(&'static str, &'static [&'static str])],
 }
 
 impl Document {
     pub(crate) fn open(path: &Path, layout: &'static Layout) -> Result<Self, PolicyError> {
         let name = path.display().to_string();
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(LARGEST as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|why| {
-                Mistake::new(format!("cannot read the {} {name}: {why}", layout.kind))
-            })?;
+        let bytes = read_at_most(path, MAX_FILE_SIZE as u64 + 1).map_err(|why| {
+            Mistake::new(format!("cannot read the {} {name}: {why}", layout.kind))
+        })?;
         check_size(bytes.len(), &name, layout)?;
         let decoded = decode(&bytes, Detect::ByContent);
         let (damaged, Ok(text) | Err(text)) = (decoded.is_err(), decoded);
@@ -54,13 +50,13 @@ impl Document {
             return Err(mistake.help(format!("a {} is TOML", layout.kind)).into());
         }
         let folder = path.parent().unwrap_or(path).to_owned();
-        Ok(Self { name, text: tidy(&text), folder, damaged, layout })
+        Ok(Self { name, text: normalize(&text), folder, damaged, layout })
     }
 
     pub(crate) fn new(text: &str, layout: &'static Layout) -> Result<Self, PolicyError> {
         check_size(text.len(), "the text", layout)?;
         let name = format!("<{}>", layout.kind);
-        Ok(Self { name, text: tidy(text), folder: PathBuf::new(), damaged: false, layout })
+        Ok(Self { name, text: normalize(text), folder: PathBuf::new(), damaged: false, layout })
     }
 
     pub(crate) fn into_text(self) -> String {
@@ -113,8 +109,8 @@ impl Document {
     }
 }
 
-fn syntax_help(line: &str, complaint: &str) -> Option<String> {
-    if line.contains('\\') && (complaint.contains("escape") || complaint.contains("unicode")) {
+fn syntax_help(line: &str, message: &str) -> Option<String> {
+    if line.contains('\\') && (message.contains("escape") || message.contains("unicode")) {
         return Some(r"put a path with backslashes in single quotes: 'C:\data'".into());
     }
     if line.starts_with("```") {
@@ -130,20 +126,20 @@ fn syntax_help(line: &str, complaint: &str) -> Option<String> {
     if key.contains([':', '/']) && !key.contains(['"', '\'']) {
         return Some(format!("put the name in quotes: \"{key}\""));
     }
-    let bare = value.starts_with(|c| !"\"'[{".contains(c)) && !complaint.contains("duplicate");
+    let bare = value.starts_with(|c| !"\"'[{".contains(c)) && !message.contains("duplicate");
     bare.then(|| format!("put text in quotes: {key} = \"{value}\""))
 }
 
 fn check_size(size: usize, name: &str, layout: &Layout) -> Result<(), Mistake> {
-    if size <= LARGEST {
+    if size <= MAX_FILE_SIZE {
         return Ok(());
     }
-    let largest = Size(LARGEST as u64);
+    let largest = Size(MAX_FILE_SIZE as u64);
     Err(Mistake::new(format!("{name} is over {largest}, which is too large for a {}", layout.kind)))
 }
 
 /// Drops the marks that editors leave at either end, and ends every line the same way.
-fn tidy(text: &str) -> String {
+fn normalize(text: &str) -> String {
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     text.replace("\r\n", "\n").replace('\r', "\n")
 }

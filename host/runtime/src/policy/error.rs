@@ -26,18 +26,18 @@ impl fmt::Debug for PolicyError {
 
 impl std::error::Error for PolicyError {}
 
-/// A [`PolicyError`] that has not yet met the text that it is about.
+/// A [`PolicyError`] before it is rendered with the text of its file.
 #[derive(Debug)]
 pub(crate) struct Mistake {
     message: String,
     help: Option<String>,
     span: Option<Range<usize>>,
-    conceal: bool,
+    redact: bool,
 }
 
 impl Mistake {
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), help: None, span: None, conceal: false }
+        Self { message: message.into(), help: None, span: None, redact: false }
     }
 
     pub(crate) fn help(self, help: impl Into<String>) -> Self {
@@ -49,14 +49,14 @@ impl Mistake {
     }
 
     /// Shows nothing past the marked place, because a secret may be there.
-    pub(super) fn concealing_the_rest(self) -> Self {
-        Self { conceal: true, ..self }
+    pub(super) fn redacted(self) -> Self {
+        Self { redact: true, ..self }
     }
 
     pub(super) fn within(self, file: &str, text: &str) -> PolicyError {
         let Some(span) = self.span.clone() else { return self.into() };
         let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
-        let shown = if self.conceal { &text[..span.end] } else { text };
+        let shown = if self.redact { &text[..span.end] } else { text };
         let snippet =
             Snippet::source(shown).path(file).annotation(AnnotationKind::Primary.span(span));
         let help = self.help.iter().map(|help| Level::HELP.message(Escaped(help).to_string()));

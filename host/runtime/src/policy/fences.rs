@@ -1,4 +1,4 @@
-//! A host's client, held to the addresses that a policy opens for other farcall hosts.
+//! Restricts a host's client to the addresses that a policy opens for other farcall hosts.
 
 use farcall_client::{Client, hosting::prelude::*};
 use farcall_wire::Address;
@@ -6,7 +6,7 @@ use farcall_wire::Address;
 use super::{Policy, Reach, rule::PeerRule};
 
 impl Policy {
-    /// `client`, for the hosts of the references that a service is handed.
+    /// Restricts `client` to the peers whose references a service may call.
     pub(crate) fn to_peers(&self, client: &Client) -> Client {
         let (peers, networks) = (self.peers.clone(), self.networks.clone());
         let label = format!("{peers:?} {networks:?}");
@@ -17,7 +17,7 @@ impl Policy {
         })
     }
 
-    /// For the host that an import is linked to, which is a rule in itself.
+    /// The addresses that an import's link may reach. The link counts as a rule for its host.
     pub(crate) fn link_reach(&self, host: &Address) -> Reach {
         let hosts = if let Address::Several(hosts) = host {
             &hosts[..]
@@ -30,7 +30,7 @@ impl Policy {
 }
 
 impl Reach {
-    /// `client`, which then dials nothing beyond this.
+    /// Restricts `client` to these addresses.
     pub(crate) fn fence(self, client: &Client) -> Client {
         client.fenced(format!("{self:?}"), move |_, address| self.allows(address))
     }

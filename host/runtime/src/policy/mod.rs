@@ -70,8 +70,8 @@ pub struct Policy {
     secrets: BTreeMap<String, SecretSource>,
     services: BTreeMap<String, ServiceLink>,
     limits: Limits,
-    /// The keys of the limits that were given. Under a ceiling, the others give way.
-    stated: BTreeSet<&'static str>,
+    /// The keys of the limits that were given. A ceiling lowers the others, and does not refuse them.
+    explicit: BTreeSet<&'static str>,
 }
 
 impl Policy {
@@ -96,7 +96,7 @@ impl Policy {
 
     /// The same limits, and nothing allowed.
     pub(crate) fn limits_alone(&self) -> Self {
-        Self { limits: self.limits, stated: self.stated.clone(), ..Self::default() }
+        Self { limits: self.limits, explicit: self.explicit.clone(), ..Self::default() }
     }
 
     pub(crate) fn dirs(&self) -> &[Dir] {
@@ -166,7 +166,7 @@ impl FromStr for Policy {
 pub(crate) struct Limits {
     /// Bytes for one instance's memories, tables and host-side handles together.
     pub memory: u64,
-    /// One call's running, sleeping and waiting.
+    /// The time that one call may spend running, sleeping and waiting.
     pub call_time: Duration,
     /// Bytes in one call's arguments, or in its result.
     pub message: usize,
@@ -206,7 +206,7 @@ pub(crate) struct Dir {
 pub(crate) enum SecretSource {
     File(PathBuf),
     Env(String),
-    /// One that was set for the service's group, by its name there.
+    /// A secret that was set for the service's group, by its name there.
     Stored(String),
 }
 

@@ -146,7 +146,7 @@ impl<'a> Node<'a> {
             let home = std::env::home_dir().ok_or_else(|| wrong("there is no home folder"))?;
             std::path::absolute(home.join(rest))
         } else if path.has_root() {
-            // Left alone, since it may be meant for a host on another kind of system.
+            // A rooted path is left alone, since it may be meant for a host on another kind of system.
             Ok(path.to_owned())
         } else {
             std::path::absolute(self.document.folder.join(path))
@@ -178,12 +178,12 @@ impl<'a> Node<'a> {
         let tables = self.document.layout.tables;
         let before = &self.document.text[..self.key_span.start];
         let header = before.lines().rev().find_map(|line| line.trim_start().strip_prefix('['));
-        let is_near = |home: &str| {
+        let is_in_section = |home: &str| {
             header.zip(home.split('.').next()).is_some_and(|(it, top)| it.starts_with(top))
         };
-        // Of several tables with such a key, the writer means one in the part that it stands in.
-        let homes = tables.iter().filter(|(_, keys)| keys.contains(&key.as_str()));
-        let (home, _) = homes.min_by_key(|(home, _)| !is_near(home))?;
+        // If several tables have the key, the one in the same top-level section is meant.
+        let candidates = tables.iter().filter(|(_, keys)| keys.contains(&key.as_str()));
+        let (home, _) = candidates.min_by_key(|(home, _)| !is_in_section(home))?;
         let help = match before.trim_end().ends_with('[') {
             true => format!("write [{home}.{key}]"),
             false => format!("move it to just below the line [{home}]"),

@@ -13,21 +13,21 @@ impl Policy {
         self.reach(self.http.iter().filter(|rule| rule.matches(request)).map(UrlRule::endpoint))
     }
 
-    /// With no port, at any that a rule has for `host`.
+    /// The addresses that TCP to `host` may reach. With no `port`, every rule for `host` counts.
     pub(crate) fn tcp_reach(&self, host: &Host, port: Option<u16>) -> Reach {
         let matches =
             |rule: &&Endpoint| port.map_or(rule.matches_host(host), |it| rule.matches(host, it));
         self.reach(self.tcp.iter().filter(matches))
     }
 
-    /// `None` if no `peers` rule matches.
+    /// The addresses that a peer may resolve to, or `None` if no `peers` rule matches.
     pub(crate) fn peer_reach(&self, host: &Host, port: u16) -> Option<Reach> {
         let endpoints = self.peers.iter().filter_map(|rule| rule.endpoint());
         let mut matching = endpoints.filter(|rule| rule.matches(host, port)).peekable();
         matching.peek().is_some().then(|| self.reach(matching))
     }
 
-    /// A link's mirror counts as a `code` rule for that URL.
+    /// The addresses that a fetch of `url` may reach. A link's mirror counts as a `code` rule.
     pub(crate) fn code_reach(&self, url: &str) -> Reach {
         let Some(url) = Location::parse(url) else { return Reach::default() };
         let mirrors = self.services.values().flat_map(|link| match link {

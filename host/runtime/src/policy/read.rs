@@ -32,7 +32,7 @@ pub(crate) fn tables(allow: Option<Node<'_>>, limits: Option<Node<'_>>) -> Resul
     let mut policy = allow.map(allowances).transpose()?.unwrap_or_default();
     if let Some(table) = limits {
         let given = LIMITS.into_iter().zip(table.fields(LIMITS, "[limits]")?);
-        policy.stated = given.filter_map(|(key, node)| node.map(|_| key)).collect();
+        policy.explicit = given.filter_map(|(key, node)| node.map(|_| key)).collect();
         policy.limits = self::limits(table)?;
     }
     Ok(policy)
@@ -58,7 +58,7 @@ fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
         secrets: named(secrets, "[allow.secrets]", secret)?,
         services: named(services, "[allow.services]", service)?,
         limits: Limits::default(),
-        stated: BTreeSet::new(),
+        explicit: BTreeSet::new(),
     })
 }
 
@@ -136,9 +136,9 @@ fn secret(node: &Node<'_>) -> Result<SecretSource, Mistake> {
     if !node.value().is_table() {
         let mistake = Mistake::new("a policy says where a secret is, never what it is");
         let mistake = node.blame_key(mistake.help(format!("write {example}")));
-        return Err(node.misplaced().unwrap_or(mistake).concealing_the_rest());
+        return Err(node.misplaced().unwrap_or(mistake).redacted());
     }
-    match node.fields(["file", "env", "stored"], &example).map_err(Mistake::concealing_the_rest)? {
+    match node.fields(["file", "env", "stored"], &example).map_err(Mistake::redacted)? {
         [Some(file), None, None] => file.path().map(SecretSource::File),
         [None, Some(env), None] => match env.string(&example)?.trim() {
             name if name.is_empty() || name.contains(['=', '\0']) || name.starts_with('$') => {

@@ -7,8 +7,8 @@ use super::{Mistake, PolicyError};
 const SECOND: u128 = 1_000_000_000;
 const DAY: u128 = 86_400 * SECOND;
 
-/// Short enough to add to any instant.
-const LONGEST: u128 = 3650 * DAY;
+/// The longest duration, in nanoseconds. It is short enough to add to any instant.
+const MAX_DURATION: u128 = 3650 * DAY;
 
 /// Reads a number of bytes: `4096`, `64MB` (powers of 1000) or `1.5 GiB` (powers of 1024).
 pub fn parse_size(text: &str) -> Result<u64, PolicyError> {
@@ -34,7 +34,7 @@ pub(super) fn size(text: &str) -> Result<u64, Mistake> {
 
 pub(super) fn duration(text: &str) -> Result<Duration, Mistake> {
     match nanoseconds(&text.to_lowercase()) {
-        Some(nanos @ ..=LONGEST) => Ok(Duration::from_nanos(nanos as u64)),
+        Some(nanos @ ..=MAX_DURATION) => Ok(Duration::from_nanos(nanos as u64)),
         Some(_) => Err(Mistake::new(format!("`{text}` is too long")).help("the most is 3650d")),
         None => Err(Mistake::new(format!("`{text}` is not a length of time"))
             .help("write a number and a unit, such as 500ms, 1.5s, 2m or 1h")),
@@ -173,7 +173,7 @@ mod tests {
 
         #[test]
         fn any_text_is_a_bounded_duration_or_an_error(text in "([0-9._]{0,45} ?[smdµİ]{0,2}){0,3}") {
-            prop_assert!(parse_duration(&text).map_or(true, |time| time.as_nanos() <= LONGEST));
+            prop_assert!(parse_duration(&text).map_or(true, |time| time.as_nanos() <= MAX_DURATION));
         }
     }
 }

@@ -8,9 +8,9 @@ use std::{
 
 use super::{Dir, Limits, Policy, SecretSource, ServiceLink, units};
 
-/// Leaves out whatever was not given.
+/// Writes a policy as TOML, and leaves out whatever was not given.
 pub(super) fn policy(policy: &Policy) -> String {
-    let limits = limits(&policy.limits).into_iter().filter(|it| policy.stated.contains(it.key));
+    let limits = limits(&policy.limits).into_iter().filter(|it| policy.explicit.contains(it.key));
     let env = policy.env.iter().map(|(name, value)| format!("{} = {}", quote(name), quote(value)));
     let tables = [
         ("allow", allow(policy)),
@@ -60,7 +60,7 @@ pub(super) fn service((name, link): (&String, &ServiceLink)) -> String {
 /// One limit, which prints as its line.
 pub(super) struct Limit {
     pub key: &'static str,
-    /// For comparing it with another of its key.
+    /// The limit as a number, to compare with another limit of the same key.
     pub size: u128,
     value: String,
 }
@@ -117,8 +117,8 @@ pub(crate) mod line {
         }
     }
 
-    /// What lets `host` lead to `address`, where `exact` is the line for that very host. The address
-    /// is left for the reader to fill in: a tenant is not to learn what private names stand for.
+    /// The line that lets `host` resolve to `address`, given the `exact` line for that host. The
+    /// reader fills in the address, since a tenant must not learn what private names stand for.
     pub(crate) fn reaching(exact: String, host: &Host, address: IpAddr) -> String {
         match is_named_by(host, address) {
             true => exact,

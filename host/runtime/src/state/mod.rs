@@ -44,16 +44,16 @@ const BATCH: usize = 512;
 /// The rows that are listed at a time when a group's state is measured.
 const MEASURED_ROWS: usize = 4096;
 
-/// The state of all of a host's services. Only the ledgers that are in use take memory.
+/// The state of all of a host's services. Only the partitions that are in use take memory.
 pub(crate) struct States {
     store: Arc<dyn Store>,
     pub(crate) ownership: Arc<dyn Ownership>,
     keep_replies: Duration,
     partitions: Mutex<HashMap<Prefix, Weak<Partition>>>,
-    /// The newest epoch of any ledger.
+    /// The newest epoch of any partition.
     epoch: AtomicU64,
     /// Keeps an expiry from writing to a state that is being purged.
-    upkeep: tokio::sync::Mutex<()>,
+    maintenance: tokio::sync::Mutex<()>,
     purging: Mutex<Option<ObjectId>>,
 }
 
@@ -63,11 +63,11 @@ impl States {
         keep_replies: Duration,
         ownership: Arc<dyn Ownership>,
     ) -> Arc<Self> {
-        let (partitions, epoch, upkeep, purging) = Default::default();
-        Arc::new(Self { store, ownership, keep_replies, partitions, epoch, upkeep, purging })
+        let (partitions, epoch, maintenance, purging) = Default::default();
+        Arc::new(Self { store, ownership, keep_replies, partitions, epoch, maintenance, purging })
     }
 
-    /// The one ledger of this state and key. It does no I/O.
+    /// The one partition of this state and key. It does no I/O.
     pub(crate) fn partition(
         self: &Arc<Self>,
         state: ObjectId,
@@ -84,11 +84,11 @@ impl States {
     /// Removes every key's data and stored replies. Calls that are running on them fail. If it is
     /// cut short, a part is left: purge again. It stops if one of `checks` ceases to hold.
     pub(crate) async fn purge(&self, state: ObjectId, checks: &[Check]) -> Result<()> {
-        let _upkeep = self.upkeep.lock().await;
+        let _maintenance = self.maintenance.lock().await;
         let _purging = Purging::start(self, state);
         for partition in self.in_use(state) {
             // Whether or not its last writes succeed, they must not land after the purge.
-            partition.settle().await;
+            partition.wait_for_flush().await;
         }
         loop {
             let rows = self
@@ -157,7 +157,7 @@ impl States {
         }
         let partition = Arc::new(Partition::new(self.clone(), prefix.clone(), fence));
         partitions.insert(prefix, Arc::downgrade(&partition));
-        // Before `known`, whose own drop takes this lock.
+        // The lock is released before `known` is dropped, since that drop takes it too.
         drop(partitions);
         partition
     }
@@ -182,7 +182,7 @@ impl States {
     }
 }
 
-/// While this lasts, the state takes no writes.
+/// While this guard lasts, the state takes no writes.
 struct Purging<'a>(&'a States, ObjectId);
 
 impl<'a> Purging<'a> {

@@ -14,7 +14,7 @@ use crate::{base::LoneHost, store::Fence};
 pub(crate) struct Shard(pub(crate) usize);
 
 impl Shard {
-    /// By its state and not its id, since state can pass to another service.
+    /// A key's shard goes by the state's id and not the service's, since state can change services.
     pub(crate) fn of(state: ObjectId, key: Option<&str>) -> Self {
         let [low, high, ..] = *state.as_bytes();
         Self((usize::from(u16::from_le_bytes([low, high])) + key_shard(key)) % SHARDS)

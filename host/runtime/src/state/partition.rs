@@ -22,15 +22,15 @@ use tokio::sync::oneshot;
 
 use super::{
     States,
-    replies::Slot,
+    replies::ReplySlot,
     rows::{Prefix, Usage},
     turn::Turn,
 };
-use crate::store::{Fence, Write};
+use crate::store::{Fence, Write, stopped_during_commit};
 
 /// While more than this waits for the disk, calls wait before they use the state.
-const UNFLUSHED: usize = 16 << 20;
-const WAITER_WEIGHT: usize = 256;
+const MAX_UNFLUSHED: usize = 16 << 20;
+const WAITER_SIZE: usize = 256;
 
 /// New values by row. `None` removes the row.
 pub(super) type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
@@ -39,11 +39,11 @@ pub(super) type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
 pub(crate) struct Partition {
     pub(super) states: Arc<States>,
     pub(super) prefix: Prefix,
-    /// Set if another host could come to own the state. Every commit then goes through it.
+    /// The fence that every commit goes through, if another host could come to own the state.
     pub(super) fence: Option<Arc<dyn Fence>>,
     pub(super) turn: Turn,
     /// The idempotency keys that are in use, by row.
-    pub(super) slots: Mutex<HashMap<Vec<u8>, Weak<Slot>>>,
+    pub(super) slots: Mutex<HashMap<Vec<u8>, Weak<ReplySlot>>>,
     /// Changed only under the queue's lock.
     epoch: AtomicU64,
     queue: Mutex<Queue>,
@@ -51,12 +51,12 @@ pub(crate) struct Partition {
 
 #[derive(Default)]
 struct Queue {
-    /// With the unflushed writes. Unknown until it is read, and again after a failure.
+    /// The usage, counting unflushed writes. It is unknown until it is read, and after a failure.
     usage: Option<Usage>,
-    /// There is a task that flushes. It stays until it has told its waiters, to keep their order.
+    /// Whether a flush task is running. It stays until it has told its waiters, to keep their order.
     flushing: bool,
-    flying: Option<Batch>,
-    /// Those that go before `next`, which is not empty if there are any.
+    in_flight: Option<Batch>,
+    /// The batches that go before `next`, which is not empty if there are any.
     full: VecDeque<Batch>,
     next: Batch,
 }
@@ -80,7 +80,7 @@ pub(super) struct Commit {
     pub changes: Changes,
     pub added: Usage,
     pub freed: Usage,
-    /// Instances may hold what it overwrites, so it starts a new epoch.
+    /// Whether the commit starts a new epoch, because instances may hold what it overwrites.
     pub replaces: bool,
 }
 
@@ -97,13 +97,13 @@ impl Partition {
         self.epoch.load(SeqCst)
     }
 
-    /// The rows were changed behind the ledger's back.
+    /// Starts a new epoch after the rows were changed directly in the store.
     pub(super) fn new_epoch(&self) {
         let mut queue = self.queue.lock();
         if queue.unflushed().all(Changes::is_empty) {
             queue.usage = None;
         }
-        self.advance();
+        self.advance_epoch();
     }
 
     /// The row as the queued commits leave it. The caller holds the turn that guards the row.
@@ -123,7 +123,7 @@ impl Partition {
         after: Option<&[u8]>,
         limit: usize,
         own: Sizes,
-    ) -> Result<Page> {
+    ) -> Result<ScanPage> {
         // The queue is read first: a batch that leaves it meanwhile is then in the store.
         let queued: Vec<_> =
             self.queue.lock().unflushed().map(|it| sizes(it, prefix, after, limit)).collect();
@@ -137,9 +137,9 @@ impl Partition {
         Ok((found.collect(), more))
     }
 
-    /// What the rows weigh, once there is room for another commit. One that changes rows must ask.
+    /// Waits for room in the queue, and returns the usage. Call it before committing any change.
     pub(super) async fn usage(self: &Arc<Self>, epoch: u64) -> Result<Usage> {
-        while self.queue.lock().bytes() > UNFLUSHED {
+        while self.queue.lock().bytes() > MAX_UNFLUSHED {
             self.commit(epoch, Commit::default(), Box::new(|| ())).await?;
         }
         let known = self.queue.lock().usage;
@@ -152,7 +152,7 @@ impl Partition {
         };
         let mut queue = self.queue.lock();
         if epoch != self.epoch() {
-            return Err(overtaken());
+            return Err(stale_epoch());
         }
         Ok(*queue.usage.get_or_insert(usage))
     }
@@ -168,14 +168,14 @@ impl Partition {
         let wrote = !commit.changes.is_empty();
         let mut queue = self.queue.lock();
         if epoch != self.epoch() || (wrote && self.states.is_purging(&self.prefix)) {
-            return Box::pin(std::future::ready(Err(overtaken())));
+            return Box::pin(std::future::ready(Err(stale_epoch())));
         }
         if let Err(refusal) = self.make_room(&mut queue, &commit) {
-            self.advance();
+            self.advance_epoch();
             return Box::pin(std::future::ready(Err(refusal)));
         }
         if commit.replaces {
-            self.advance();
+            self.advance_epoch();
         }
         if !wrote && !queue.flushing {
             drop(queue);
@@ -188,27 +188,20 @@ impl Partition {
         let (done, outcome) = oneshot::channel();
         queue.wait(Waiter { then, done, wrote });
         if !mem::replace(&mut queue.flushing, true) {
-            let first = self.launch(&mut queue);
+            let first = self.submit_batch(&mut queue);
             drop(queue);
             tokio::spawn(self.clone().flush(first));
         }
-        Box::pin(async {
-            let lost = |_| ErrorKind::UnknownOutcome.error("the host stopped during a commit");
-            outcome.await.map_err(lost)?
-        })
+        Box::pin(async { outcome.await.map_err(stopped_during_commit)? })
     }
 
     /// Sees that this host owns the state, and that `commit` will fit in the batch that it joins.
     fn make_room(&self, queue: &mut Queue, commit: &Commit) -> Result<()> {
         self.fence.iter().try_for_each(|fence| fence.check())?;
         let Some(limits) = self.states.store.limits() else { return Ok(()) };
-        let sizes = commit
-            .changes
-            .iter()
-            .map(|(row, value)| row.len() + value.as_ref().map_or(0, Bytes::len));
-        // With the row of its usage.
-        let (writes, bytes) =
-            (commit.changes.len() + 1, sizes.sum::<usize>() + self.prefix.usage().len() + 16);
+        let size: usize = commit.changes.iter().map(|(row, value)| change_size(row, value)).sum();
+        // The commit also writes the usage row.
+        let (writes, bytes) = (commit.changes.len() + 1, size + self.prefix.usage().len() + 16);
         limits.check(writes, bytes)?;
         let next = &queue.next;
         if writes > 1
@@ -221,14 +214,14 @@ impl Partition {
     }
 
     /// Waits until what is queued now has been written, or has failed.
-    pub(super) async fn settle(self: &Arc<Self>) {
+    pub(super) async fn wait_for_flush(self: &Arc<Self>) {
         let _ = self.commit(self.epoch(), Commit::default(), Box::new(|| ())).await;
     }
 
-    async fn flush(self: Arc<Self>, mut flight: BoxFuture<'static, Result<()>>) {
+    async fn flush(self: Arc<Self>, mut pending: BoxFuture<'static, Result<()>>) {
         loop {
-            let outcome = flight.await;
-            for (waiter, outcome) in self.land(&outcome) {
+            let outcome = pending.await;
+            for (waiter, outcome) in self.complete_batch(&outcome) {
                 if outcome.is_ok() {
                     (waiter.then)();
                 }
@@ -239,14 +232,14 @@ impl Partition {
                 queue.flushing = false;
                 return;
             }
-            flight = self.launch(&mut queue);
+            pending = self.submit_batch(&mut queue);
         }
     }
 
     /// Hands the next batch to the store.
-    fn launch(&self, queue: &mut Queue) -> BoxFuture<'static, Result<()>> {
+    fn submit_batch(&self, queue: &mut Queue) -> BoxFuture<'static, Result<()>> {
         let batch = queue.full.pop_front().unwrap_or_else(|| mem::take(&mut queue.next));
-        let batch = queue.flying.insert(batch);
+        let batch = queue.in_flight.insert(batch);
         if batch.changes.is_empty() {
             return Box::pin(async { Ok(()) });
         }
@@ -262,27 +255,27 @@ impl Partition {
     }
 
     /// Takes the batch that was with the store off the queue. A failure takes the rest with it.
-    fn land(&self, outcome: &Result<()>) -> Vec<(Waiter, Result<()>)> {
+    fn complete_batch(&self, outcome: &Result<()>) -> Vec<(Waiter, Result<()>)> {
         let mut queue = self.queue.lock();
-        let landed = queue.flying.take().unwrap_or_default().waiters.into_iter();
-        let Err(error) = outcome else { return landed.map(|it| (it, Ok(()))).collect() };
+        let completed = queue.in_flight.take().unwrap_or_default().waiters.into_iter();
+        let Err(error) = outcome else { return completed.map(|it| (it, Ok(()))).collect() };
         queue.usage = None;
-        self.advance();
+        self.advance_epoch();
         let unwritten = || match error.kind() {
             ErrorKind::Storage => error.clone(),
-            _ => overtaken().with_cause(error.clone()),
+            _ => stale_epoch().with_cause(error.clone()),
         };
-        let landed = landed.map(|it| {
+        let completed = completed.map(|it| {
             let error = if it.wrote { error.clone() } else { unwritten() };
             (it, Err(error))
         });
         let behind = mem::take(&mut queue.full).into_iter().chain([mem::take(&mut queue.next)]);
         let behind = behind.flat_map(|batch| batch.waiters);
-        landed.chain(behind.map(|it| (it, Err(unwritten())))).collect()
+        completed.chain(behind.map(|it| (it, Err(unwritten())))).collect()
     }
 
-    // The count is the host's, so an epoch does not go back when its ledger leaves memory.
-    fn advance(&self) {
+    // The count is the host's, so an epoch does not go back when its partition leaves memory.
+    fn advance_epoch(&self) {
         self.epoch.store(self.states.epoch.fetch_add(1, SeqCst) + 1, SeqCst);
     }
 }
@@ -294,13 +287,13 @@ impl Drop for Partition {
 }
 
 impl Queue {
-    /// Oldest first.
+    /// The changes that are not on disk yet, oldest first.
     fn unflushed(&self) -> impl DoubleEndedIterator<Item = &Changes> {
-        self.flying.iter().chain(&self.full).chain([&self.next]).map(|batch| &batch.changes)
+        self.in_flight.iter().chain(&self.full).chain([&self.next]).map(|batch| &batch.changes)
     }
 
     fn bytes(&self) -> usize {
-        self.flying.iter().chain(&self.full).map(|batch| batch.bytes).sum::<usize>()
+        self.in_flight.iter().chain(&self.full).map(|batch| batch.bytes).sum::<usize>()
             + self.next.bytes
     }
 
@@ -310,23 +303,23 @@ impl Queue {
         usage.replies = (usage.replies + added.replies).saturating_sub(freed.replies);
         let counted = (added != freed).then(|| (prefix.usage(), usage.encode()));
         for (row, value) in changes.into_iter().chain(counted) {
-            self.next.bytes += row.len() + value.as_ref().map_or(0, Bytes::len);
+            self.next.bytes += change_size(&row, &value);
             self.next.changes.insert(row, value);
         }
     }
 
     fn wait(&mut self, waiter: Waiter) {
-        let batch = match &mut self.flying {
-            Some(flying) if self.next.changes.is_empty() && self.next.waiters.is_empty() => flying,
+        let batch = match &mut self.in_flight {
+            Some(batch) if self.next.changes.is_empty() && self.next.waiters.is_empty() => batch,
             _ => &mut self.next,
         };
-        batch.bytes += WAITER_WEIGHT;
+        batch.bytes += WAITER_SIZE;
         batch.waiters.push(waiter);
     }
 }
 
 /// Rows with the sizes of their values, and the row to go on after.
-pub(super) type Page = (Vec<(Vec<u8>, usize)>, Option<Vec<u8>>);
+pub(super) type ScanPage = (Vec<(Vec<u8>, usize)>, Option<Vec<u8>>);
 
 /// Rows in order, each with the size of its value, or `None` if it is removed.
 pub(super) type Sizes = Vec<(Vec<u8>, Option<usize>)>;
@@ -339,7 +332,11 @@ pub(super) fn sizes(changes: &Changes, prefix: &[u8], after: Option<&[u8]>, limi
     rows.map(|(row, value)| (row.clone(), value.as_ref().map(Bytes::len))).collect()
 }
 
-fn overtaken() -> Error {
+fn change_size(row: &[u8], value: &Option<Bytes>) -> usize {
+    row.len() + value.as_ref().map_or(0, Bytes::len)
+}
+
+fn stale_epoch() -> Error {
     ErrorKind::Storage
         .error("the state changed under the call: an earlier commit failed, or it was replaced")
         .with_help("none of this call's writes were kept; make it again")

@@ -16,8 +16,9 @@ use super::{
     partition::Commit,
     rows,
     rows::{Prefix, ReplyRow},
-    turn::{Held, Turn},
+    turn::{Turn, TurnGuard},
 };
+use crate::base::unix_millis;
 
 /// What a stored reply takes besides its bytes and the key of its row.
 const REPLY_OVERHEAD: usize = 64;
@@ -30,15 +31,15 @@ pub(crate) struct StoredReply {
 }
 
 /// One idempotency key of one caller, while some call uses it.
-pub(super) struct Slot {
+pub(super) struct ReplySlot {
     partition: Arc<Partition>,
     row: Vec<u8>,
     turn: Turn,
 }
 
 /// A call's right to fill a slot.
-pub(super) struct Claim {
-    held: (Held, Arc<Slot>),
+pub(super) struct ReplyClaim {
+    held: (TurnGuard, Arc<ReplySlot>),
     request: Digest,
     /// The time and size of the expired reply that is still there.
     expired: Option<(u64, usize)>,
@@ -55,7 +56,7 @@ impl Transaction {
         request: Digest,
     ) -> Result<Option<StoredReply>> {
         let partition = &self.partition;
-        let slot = Slot::open(partition, partition.prefix.reply(caller, idempotency_key));
+        let slot = ReplySlot::open(partition, partition.prefix.reply(caller, idempotency_key));
         let held = slot.turn.take(&self.chain).await.ok_or_else(|| {
             ErrorKind::Deadlock
                 .error("the call has the idempotency key of a call that is waiting for it")
@@ -87,7 +88,8 @@ impl Transaction {
                 ));
         }
         self.grow(2 * slot.row.len() + REPLY_OVERHEAD).await?;
-        self.work.lock().claim = Some(Claim { held: (held, slot), request, expired, reply: None });
+        self.work.lock().claim =
+            Some(ReplyClaim { held: (held, slot), request, expired, reply: None });
         Ok(None)
     }
 
@@ -102,7 +104,7 @@ impl Transaction {
     }
 }
 
-impl Claim {
+impl ReplyClaim {
     /// Adds the reply to `commit`. The key stays held for as long as the returned `then` lasts.
     pub fn finish(
         self,
@@ -116,7 +118,7 @@ impl Claim {
             commit.freed.replies += rows::weight(size);
             commit.changes.insert(rows::age(time, row), None);
         }
-        let time = rows::time(SystemTime::now());
+        let time = unix_millis(SystemTime::now());
         let value = ReplyRow { time, request, reply }.encode();
         commit.added.replies += rows::weight(value.len());
         commit.changes.insert(rows::age(time, row), Some(Bytes::new()));
@@ -133,7 +135,7 @@ impl States {
     pub(crate) async fn expire_replies(self: &Arc<Self>, now: SystemTime) -> Result<()> {
         let mut after = None;
         loop {
-            let _upkeep = self.upkeep.lock().await;
+            let _maintenance = self.maintenance.lock().await;
             let mut ages = self.store.sizes(rows::AGES, after.as_deref(), BATCH).await?;
             let mut due: HashMap<Prefix, Vec<_>> = HashMap::new();
             for (age, _) in &ages {
@@ -163,17 +165,17 @@ impl States {
     }
 
     fn has_expired(&self, time: u64, now: SystemTime) -> bool {
-        u128::from(rows::time(now).saturating_sub(time)) >= self.keep_replies.as_millis()
+        u128::from(unix_millis(now).saturating_sub(time)) >= self.keep_replies.as_millis()
     }
 }
 
-/// A key that is in use is left for the next time.
+/// Removes the replies that are `due`. A key that is in use is left for the next time.
 async fn expire(partition: Arc<Partition>, due: &[(u64, &[u8])]) -> Result<()> {
     let epoch = partition.epoch();
     partition.usage(epoch).await?;
     let (mut commit, mut keys) = (Commit::default(), Vec::new());
     for &(time, row) in due {
-        let slot = Slot::open(&partition, row.to_vec());
+        let slot = ReplySlot::open(&partition, row.to_vec());
         let Some(held) = slot.turn.try_take() else { continue };
         keys.push((held, slot));
         commit.changes.insert(rows::age(time, row), None);
@@ -187,7 +189,7 @@ async fn expire(partition: Arc<Partition>, due: &[(u64, &[u8])]) -> Result<()> {
     partition.commit(epoch, commit, Box::new(|| drop(keys))).await
 }
 
-impl Slot {
+impl ReplySlot {
     fn open(partition: &Arc<Partition>, row: Vec<u8>) -> Arc<Self> {
         let mut slots = partition.slots.lock();
         slots.get(&row).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -198,7 +200,7 @@ impl Slot {
     }
 }
 
-impl Drop for Slot {
+impl Drop for ReplySlot {
     fn drop(&mut self) {
         super::forget_if_unused(&mut self.partition.slots.lock(), &self.row);
     }

@@ -2,21 +2,19 @@
 //!
 //! | row | value |
 //! |---|---|
-//! | LEDGER `d` text(bucket) name | the guest's bytes |
-//! | LEDGER `r` SLOT | TIME, the request's SHA-256, a count of metadata pairs, the pairs, the reply |
-//! | LEDGER `u` | what the `d` rows weigh, then what the `r` rows weigh |
-//! | `reply-age/` TIME LEDGER `r` SLOT | nothing: it orders the replies for expiry |
+//! | PARTITION `d` text(bucket) name | the guest's bytes |
+//! | PARTITION `r` SLOT | TIME, the request's SHA-256, a count of metadata pairs, the pairs, the reply |
+//! | PARTITION `u` | what the `d` rows weigh, then what the `r` rows weigh |
+//! | `reply-age/` TIME PARTITION `r` SLOT | nothing: it orders the replies for expiry |
 //!
-//! - LEDGER is `state/`, the state's 16-byte id, then a 0 byte, or a 1 byte and text(key).
+//! - PARTITION is `state/`, the state's 16-byte id, then a 0 byte, or a 1 byte and text(key).
 //! - text(x) is x with each 0 byte written as 0 255, then 0 0. So no text is the start of another,
 //!   and texts sort as their contents do.
 //! - SLOT is the SHA-256 of text(caller) text(idempotency key).
 //! - TIME is when the reply was stored, in milliseconds since 1970.
 //! - A number is 8 bytes, big-endian. A pair is two strings, each after its length.
 //! - A row weighs its value, its bucket's name and its own name if it has them, and 32 bytes. The
-//!   `u` row is there exactly when some other row of its ledger is.
-
-use std::time::{SystemTime, UNIX_EPOCH};
+//!   `u` row is there exactly when some other row of its partition is.
 
 use bytes::{Buf as _, BufMut as _, Bytes};
 use farcall_client::hosting::state::Place;
@@ -29,7 +27,7 @@ const STATES: &[u8] = b"state/";
 const KEY_AT: usize = STATES.len() + 16;
 const ROW_WEIGHT: u64 = 32;
 
-/// The start of the rows of one ledger.
+/// The start of the rows of one partition.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Prefix(Box<[u8]>);
 
@@ -41,7 +39,7 @@ impl Prefix {
         Self(prefix.into())
     }
 
-    /// The ledger that `row` belongs to, and the rest of the row.
+    /// The partition that `row` belongs to, and the rest of the row.
     pub fn split(row: &[u8]) -> Result<(Self, &[u8])> {
         let rest = match row.get(KEY_AT..) {
             Some([0, rest @ ..]) => rest,
@@ -86,13 +84,13 @@ impl Prefix {
         [&self.0, &b"r"[..], Digest::of(&slot).as_bytes()].concat()
     }
 
-    /// This is the ledger's last row.
+    /// The usage row, which is the partition's last.
     pub fn usage(&self) -> Vec<u8> {
         [&self.0, &b"u"[..]].concat()
     }
 }
 
-/// What a ledger's rows weigh.
+/// What a partition's rows weigh.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Usage {
     pub data: u64,
@@ -144,7 +142,7 @@ impl ReplyRow {
     }
 }
 
-/// The start of the rows of all of a state's ledgers.
+/// The start of the rows of all of a state's partitions.
 pub(super) fn of_state(state: ObjectId) -> Vec<u8> {
     [STATES, state.as_bytes()].concat()
 }
@@ -169,10 +167,6 @@ pub(super) fn age(time: u64, reply_row: &[u8]) -> Vec<u8> {
 pub(super) fn split_age(row: &[u8]) -> Result<(u64, &[u8])> {
     let rest = row.strip_prefix(AGES).and_then(<[u8]>::split_first_chunk);
     rest.map(|(time, reply_row)| (u64::from_be_bytes(*time), reply_row)).ok_or_else(damaged)
-}
-
-pub(super) fn time(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
 
 pub(super) fn weight(bytes: usize) -> u64 {

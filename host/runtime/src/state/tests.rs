@@ -178,12 +178,12 @@ async fn reads_listings_and_usage_agree_with_a_map_whatever_is_flushed() {
         }
         if flush == 0 {
             drop(held.take());
-            partition.settle().await;
+            partition.wait_for_flush().await;
             held = Some(gate.hold());
         }
     }
     drop(held);
-    partition.settle().await;
+    partition.wait_for_flush().await;
     drop(partition);
     let partition = states.partition(ID, None);
     let weight = model.iter().map(|(name, value)| rows::weight(1 + name.len() + value.len())).sum();
@@ -296,7 +296,7 @@ async fn full_replies_refuse_new_keys_until_they_expire() {
     for n in 0..BATCH + 9 {
         drop(remember(&partition, &n.to_string()).await);
     }
-    partition.settle().await;
+    partition.wait_for_flush().await;
     states.expire_replies(SystemTime::now()).await.unwrap();
     let small = || Transaction::begin(&partition, 100, &[]);
     assert_eq!(recall(&small(), "0").await, Ok(Some(reply())));

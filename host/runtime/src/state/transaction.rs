@@ -1,4 +1,4 @@
-//! One call's view of a ledger. Its writes stay here until it commits, and from its first use of
+//! One call's view of a partition. Its writes stay here until it commits, and from its first use of
 //! the state until then no other call uses that state.
 
 use std::{
@@ -14,18 +14,18 @@ use parking_lot::Mutex;
 
 use super::{
     Partition, partition,
-    partition::{Commit, Page},
-    replies::Claim,
+    partition::{Commit, ScanPage},
+    replies::ReplyClaim,
     rows,
-    turn::Held,
+    turn::TurnGuard,
 };
 use crate::tenant::groups::Growth;
 
-const LONGEST_BUCKET: usize = 255;
-const LONGEST_NAME: usize = 4096;
+const MAX_BUCKET_LENGTH: usize = 255;
+const MAX_NAME_LENGTH: usize = 4096;
 /// The most names in one listing.
 pub(crate) const PAGE: usize = 1000;
-const SIZES_REMEMBERED: usize = 64;
+const MAX_CACHED_SIZES: usize = 64;
 
 /// What one call does to its state. Dropping it without a commit undoes that.
 ///
@@ -36,26 +36,26 @@ pub(crate) struct Transaction {
     pub(super) chain: Box<[u64]>,
     pub(super) epoch: u64,
     pub(super) work: Mutex<Work>,
-    /// Its room in its group's budget.
+    /// The transaction's room in its group's budget.
     pub(super) growth: Option<Growth>,
 }
 
 #[derive(Default)]
 pub(super) struct Work {
     pub commit: Commit,
-    pub claim: Option<Claim>,
-    turn: Option<Held>,
+    pub claim: Option<ReplyClaim>,
+    turn: Option<TurnGuard>,
     /// What the data weighed when the turn was taken.
     weight: u64,
     /// The sizes of values just read, which a write to the same row would have to read again.
     read: HashMap<Vec<u8>, Option<usize>>,
     /// The rows that were not there before.
-    made: HashSet<Vec<u8>>,
+    created: HashSet<Vec<u8>>,
     ended: bool,
 }
 
 impl Transaction {
-    /// `limit` bounds the ledger's data and, apart, its stored replies. The last mark in `chain`
+    /// `limit` bounds the partition's data and, apart, its stored replies. The last mark in `chain`
     /// is the call's own.
     pub(crate) fn begin(partition: &Arc<Partition>, limit: u64, chain: &[u64]) -> Arc<Self> {
         Self::within(None, partition, limit, chain)
@@ -150,7 +150,7 @@ impl Transaction {
         }
     }
 
-    pub(super) async fn scan(&self, prefix: &[u8], after: Option<&[u8]>) -> Result<Page> {
+    pub(super) async fn scan(&self, prefix: &[u8], after: Option<&[u8]>) -> Result<ScanPage> {
         self.take_turn().await?;
         let own = partition::sizes(&self.work.lock().commit.changes, prefix, after, PAGE);
         self.partition.scan(prefix, after, PAGE, own).await
@@ -167,7 +167,7 @@ impl Transaction {
         }
         let value = self.partition.get(&row).await?;
         let read = &mut self.work.lock().read;
-        if read.len() == SIZES_REMEMBERED {
+        if read.len() == MAX_CACHED_SIZES {
             read.clear();
         }
         read.insert(row, value.as_ref().map(Bytes::len));
@@ -184,7 +184,7 @@ impl Transaction {
     ) -> Result<()> {
         let weigh = |size: Option<usize>| size.map_or(0, |size| rows::weight(names + size));
         let (freed, added) = (weigh(before), weigh(value.as_ref().map(Bytes::len)));
-        let Work { commit, weight, made, .. } = &mut *self.work.lock();
+        let Work { commit, weight, created, .. } = &mut *self.work.lock();
         let now = (*weight + commit.added.data).saturating_sub(commit.freed.data);
         if added > freed && now + (added - freed) > self.limit {
             return Err(over_limit(self.limit));
@@ -192,14 +192,14 @@ impl Transaction {
         commit.added.data += added;
         commit.freed.data += freed;
         // A row that was made and removed leaves nothing behind, so the limit bounds the changes.
-        if value.is_none() && (before.is_none() || made.remove(&row)) {
+        if value.is_none() && (before.is_none() || created.remove(&row)) {
             if before.is_some() {
                 commit.changes.remove(&row);
             }
             return Ok(());
         }
         if before.is_none() && !commit.changes.contains_key(&row) {
-            made.insert(row.clone());
+            created.insert(row.clone());
         }
         commit.changes.insert(row, value);
         Ok(())
@@ -242,21 +242,21 @@ impl Work {
 
 /// The bucket that `name` stands for.
 pub(crate) fn bucket(name: &str) -> Result<&str> {
-    check_length("bucket's name", name, LONGEST_BUCKET)?;
+    check_length("bucket's name", name, MAX_BUCKET_LENGTH)?;
     Ok(if name.is_empty() { "default" } else { name })
 }
 
 /// Fails if no value can be set under `name`.
 pub(crate) fn check_name(name: &str) -> Result<()> {
-    check_length("key", name, LONGEST_NAME)
+    check_length("key", name, MAX_NAME_LENGTH)
 }
 
-fn check_length(what: &str, text: &str, most: usize) -> Result<()> {
-    if text.len() <= most {
+fn check_length(what: &str, text: &str, limit: usize) -> Result<()> {
+    if text.len() <= limit {
         return Ok(());
     }
     Err(ErrorKind::Limit
-        .error(format!("a {what} of {} bytes is over the state's limit of {most}", text.len()))
+        .error(format!("a {what} of {} bytes is over the state's limit of {limit}", text.len()))
         .with_help("use a shorter one, such as its hash"))
 }
 

@@ -18,7 +18,7 @@ use crate::{base::files::blocking, store::Entry};
 /// The bytes that are read or sent at a time, unless one value is larger.
 const CHUNK: usize = 1 << 20;
 /// A larger copy of one key's state waits in a temporary file.
-const HELD_IN_MEMORY: usize = 4 << 20;
+const MAX_IN_MEMORY: usize = 4 << 20;
 
 /// One state, or one key or one bucket of it.
 #[derive(Clone)]
@@ -32,11 +32,11 @@ pub(crate) struct Selection {
 /// A selection's values, a few at a time.
 pub(crate) struct Dump {
     selection: Selection,
-    /// The last row of the ledgers that have been found.
+    /// The last row of the partitions that have been found.
     after: Option<Vec<u8>>,
-    /// Those that are yet to be copied, last first.
+    /// The partitions that are yet to be copied, last first.
     found: Vec<Prefix>,
-    /// What is left to send of one ledger: rows and values, each after its length.
+    /// What is left to send of one partition: rows and values, each after its length.
     copy: Option<SpooledTempFile>,
 }
 
@@ -102,19 +102,19 @@ impl Selection {
         self.bucket.as_ref().map_or_else(|| partition.data(), |bucket| partition.value(bucket, ""))
     }
 
-    /// Copies the ledger's rows, as they are between two calls.
+    /// Copies the partition's rows, as they are between two calls.
     async fn copy(&self, partition: Arc<Partition>) -> Result<SpooledTempFile> {
         let (_turn, store) = match self.states.store.snapshot().await? {
             // Its calls may be running at another host.
             Some(snapshot) => (None, snapshot),
             None => {
                 let turn = partition.turn.take(&[]).await;
-                partition.settle().await;
+                partition.wait_for_flush().await;
                 (turn, self.states.store.clone())
             }
         };
         let start = self.start_in(&partition.prefix);
-        let (mut copy, mut after) = (SpooledTempFile::new(HELD_IN_MEMORY), None);
+        let (mut copy, mut after) = (SpooledTempFile::new(MAX_IN_MEMORY), None);
         loop {
             let sizes = store.sizes(&start, after.as_deref(), PAGE).await?;
             let mut bytes = 0;
@@ -126,7 +126,7 @@ impl Selection {
             let entries = store.range(&start, after.as_deref(), count).await?;
             after = entries.last().map(|entry| entry.key.clone());
             let is_last = sizes.len() < PAGE && count >= sizes.len();
-            copy = blocking(move || append(copy, &entries, is_last)).await.map_err(unspooled)?;
+            copy = blocking(move || append(copy, &entries, is_last)).await.map_err(spool_error)?;
             if is_last {
                 return Ok(copy);
             }
@@ -141,12 +141,12 @@ impl Dump {
         while bytes < CHUNK && values.len() < PAGE {
             let copy = match self.copy.take() {
                 Some(copy) => copy,
-                None => match self.next_ledger().await? {
+                None => match self.next_partition().await? {
                     Some(partition) => self.selection.copy(partition).await?,
                     None => break,
                 },
             };
-            let (rows, rest) = blocking(move || take_chunk(copy)).await.map_err(unspooled)?;
+            let (rows, rest) = blocking(move || take_chunk(copy)).await.map_err(spool_error)?;
             self.copy = rest;
             for (row, value) in rows {
                 bytes += row.len() + value.len();
@@ -156,7 +156,7 @@ impl Dump {
         Ok(values)
     }
 
-    async fn next_ledger(&mut self) -> Result<Option<Arc<Partition>>> {
+    async fn next_partition(&mut self) -> Result<Option<Arc<Partition>>> {
         let states = &self.selection.states;
         if self.found.is_empty() {
             let start = self.selection.start();
@@ -211,7 +211,7 @@ fn take_chunk(mut copy: SpooledTempFile) -> io::Result<(Rows, Option<SpooledTemp
     Ok((rows, Some(copy)))
 }
 
-fn unspooled(error: io::Error) -> Error {
+fn spool_error(error: io::Error) -> Error {
     ErrorKind::Storage
         .error(format!("the host could not keep a temporary copy of the state: {error}"))
         .with_help("make room in the host's folder for temporary files, or name another in TMPDIR")

@@ -12,29 +12,29 @@ pub(super) struct Turn {
 }
 
 /// The turn, until this is dropped.
-pub(super) struct Held {
+pub(super) struct TurnGuard {
     holder: Arc<Mutex<Option<u64>>>,
     _guard: OwnedMutexGuard<()>,
 }
 
 impl Turn {
     /// Waits for the turn, unless its holder is in `chain`, whose last mark is the caller's own.
-    pub async fn take(&self, chain: &[u64]) -> Option<Held> {
+    pub async fn take(&self, chain: &[u64]) -> Option<TurnGuard> {
         if self.holder.lock().is_some_and(|mark| chain.contains(&mark)) {
             return None;
         }
         let guard = self.lock.clone().lock_owned().await;
         *self.holder.lock() = chain.last().copied();
-        Some(Held { holder: self.holder.clone(), _guard: guard })
+        Some(TurnGuard { holder: self.holder.clone(), _guard: guard })
     }
 
-    pub fn try_take(&self) -> Option<Held> {
+    pub fn try_take(&self) -> Option<TurnGuard> {
         let guard = self.lock.clone().try_lock_owned().ok()?;
-        Some(Held { holder: self.holder.clone(), _guard: guard })
+        Some(TurnGuard { holder: self.holder.clone(), _guard: guard })
     }
 }
 
-impl Drop for Held {
+impl Drop for TurnGuard {
     fn drop(&mut self) {
         *self.holder.lock() = None;
     }

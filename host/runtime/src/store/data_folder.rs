@@ -40,7 +40,6 @@ impl DataFolder {
         Ok(Self { path, lock })
     }
 
-    /// The folder's absolute path.
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -13,7 +13,7 @@ const VERSION: i32 = 1;
 
 /// Up to this size every page is checked on opening. In a larger database, damage is reported by
 /// the read that meets it, so that a host's start does not slow down as its data grows.
-const CHECKED_WHOLE: u64 = 8 << 20;
+const MAX_FULLY_CHECKED: u64 = 8 << 20;
 
 /// Opens the database at `path` for writing, and creates it if there is none.
 pub(super) fn open(path: &Path) -> Result<Connection> {
@@ -26,13 +26,13 @@ pub(super) fn open(path: &Path) -> Result<Connection> {
     let failed = |error| failure(&name, "open", &error);
     let database = connect(path, OpenFlags::SQLITE_OPEN_CREATE).map_err(failed)?;
     // Closing a refused database must not fold its log into it.
-    let spare_on_close = DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
-    database.set_db_config(spare_on_close, true).map_err(failed)?;
+    let no_checkpoint = DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
+    database.set_db_config(no_checkpoint, true).map_err(failed)?;
     database.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON").map_err(failed)?;
 
     let pragma = |pragma| database.pragma_query_value(None, pragma, |row| row.get::<_, i64>(0));
     match (pragma("page_count").map_err(failed)?, pragma("user_version").map_err(failed)?) {
-        // Made before the log is turned on, so that the file's own header says whose it is.
+        // The tables are made before the log is on, so that the file's own header says whose it is.
         (0, _) => create(&database).map_err(failed)?,
         (_, version) if version == i64::from(VERSION) => check_content(&database, &name, size)?,
         (_, version) if version > i64::from(VERSION) => return Err(newer(&name, version)),
@@ -41,7 +41,7 @@ pub(super) fn open(path: &Path) -> Result<Connection> {
     database
         .execute_batch("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 16777216")
         .map_err(failed)?;
-    database.set_db_config(spare_on_close, false).map_err(failed)?;
+    database.set_db_config(no_checkpoint, false).map_err(failed)?;
     Ok(database)
 }
 
@@ -118,7 +118,7 @@ fn check_content(database: &Connection, name: &str, size: u64) -> Result<()> {
     };
     database.query_row("SELECT revision FROM latest", [], |_| Ok(())).map_err(failed)?;
     database.prepare("SELECT key, revision, value FROM entries").map_err(failed)?;
-    if size <= CHECKED_WHOLE {
+    if size <= MAX_FULLY_CHECKED {
         let verdict: String =
             database.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(failed)?;
         if verdict != "ok" {

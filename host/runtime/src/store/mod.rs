@@ -11,10 +11,10 @@ mod reader;
 mod sqlite;
 mod writer;
 
-use std::sync::Arc;
+use std::{sync::Arc, thread};
 
 use bytes::Bytes;
-use farcall_wire::{ErrorKind, Result};
+use farcall_wire::{Error, ErrorKind, Result};
 use futures_util::{future::BoxFuture, stream::BoxStream};
 
 pub(crate) use self::{data_folder::DataFolder, sqlite::Sqlite};
@@ -24,7 +24,6 @@ pub(crate) const DATABASE: &str = "farcall.db";
 
 /// A map from byte keys to byte values, in the order of the keys.
 pub(crate) trait Store: Send + Sync {
-    /// The entry at `key`.
     fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Entry>>>;
 
     /// The first `limit` entries whose keys start with `prefix` and come after `after`.
@@ -114,14 +113,39 @@ impl CommitLimits {
         if self.fits(writes, bytes) {
             return Ok(());
         }
-        let (size, most) = ((bytes + writes * self.overhead).div_ceil(1024), self.bytes / 1024);
-        let Self { store, writes: most_writes, .. } = self;
+        let (size, max_size) = ((bytes + writes * self.overhead).div_ceil(1024), self.bytes / 1024);
+        let Self { store, writes: max_writes, .. } = self;
         Err(ErrorKind::Limit
             .error(format!(
-                "a commit of {writes} writes and {size} KiB does not fit in {store}, which takes {most_writes} writes and {most} KiB at once"
+                "a commit of {writes} writes and {size} KiB does not fit in {store}, which takes {max_writes} writes and {max_size} KiB at once"
             ))
             .with_help("nothing was written; write less in one call, and keep large values elsewhere"))
     }
+}
+
+/// A thread that is joined on drop. Whatever ends its loop must be dropped first.
+struct JoinOnDrop(Option<thread::JoinHandle<()>>);
+
+impl JoinOnDrop {
+    fn spawn(name: &str, run: impl FnOnce() + Send + 'static) -> Result<Self> {
+        let failed = |why| ErrorKind::Storage.error(format!("could not start the store: {why}"));
+        Ok(Self(Some(thread::Builder::new().name(name.into()).spawn(run).map_err(failed)?)))
+    }
+}
+
+impl Drop for JoinOnDrop {
+    fn drop(&mut self) {
+        _ = self.0.take().map(thread::JoinHandle::join);
+    }
+}
+
+fn queue_full(store: &str) -> Error {
+    let message = format!("too many commits are waiting for {store}");
+    ErrorKind::Storage.error(message).with_help("try again later")
+}
+
+pub(crate) fn stopped_during_commit<E>(_: E) -> Error {
+    ErrorKind::UnknownOutcome.error("the host stopped during a commit")
 }
 
 /// Counts the commits that wrote something. It only grows, across restarts too.

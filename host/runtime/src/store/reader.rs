@@ -1,20 +1,23 @@
 //! The thread that reads SQLite. Queries that wait together run one after another, with no
 //! hand-over between threads for each.
 
-use std::{sync::Arc, thread};
+use std::sync::Arc;
 
 use farcall_wire::{ErrorKind, Result};
 use rusqlite::Connection;
 use tokio::sync::{Mutex, mpsc, oneshot};
 
-/// Further reads wait for a place.
+use super::JoinOnDrop;
+
+/// Further reads wait for room in the queue.
 const QUEUED_READS: usize = 1024;
 
 type Query = Box<dyn FnOnce(&Connection) + Send>;
 
-/// Dropping it closes its connection.
+/// Dropping a reader closes its connection.
 pub(super) struct Reader {
-    running: Option<(mpsc::Sender<Query>, thread::JoinHandle<()>)>,
+    queue: mpsc::Sender<Query>,
+    _thread: JoinOnDrop,
 }
 
 impl Reader {
@@ -25,12 +28,10 @@ impl Reader {
                 query(&database.blocking_lock());
             }
         };
-        let thread = (thread::Builder::new().name("farcall-reader".into()).spawn(serve))
-            .map_err(|why| ErrorKind::Storage.error(format!("could not start the store: {why}")))?;
-        Ok(Self { running: Some((queue, thread)) })
+        Ok(Self { queue, _thread: JoinOnDrop::spawn("farcall-reader", serve)? })
     }
 
-    pub async fn ask<T: Send + 'static>(
+    pub async fn query<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Connection) -> T + Send + 'static,
     ) -> Result<T> {
@@ -40,18 +41,7 @@ impl Reader {
                 _ = answer.send(query(database));
             }
         };
-        if let Some((queue, _)) = &self.running {
-            _ = queue.send(Box::new(query)).await;
-        }
+        _ = self.queue.send(Box::new(query)).await;
         answered.await.map_err(|_| ErrorKind::Storage.error("the store has stopped"))
-    }
-}
-
-impl Drop for Reader {
-    fn drop(&mut self) {
-        if let Some((queue, thread)) = self.running.take() {
-            drop(queue);
-            _ = thread.join();
-        }
     }
 }

@@ -59,7 +59,7 @@ impl Sqlite {
         &self,
         query: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let found = self.reader.ask(query).await?;
+        let found = self.reader.query(query).await?;
         found.map_err(|error| format::failure(&self.name, "read", &error))
     }
 
@@ -137,9 +137,9 @@ impl Store for Sqlite {
 
     /// Folds the log into the file, which is all that some people copy. If that fails, the log stays.
     fn close(&self) -> BoxFuture<'_, ()> {
-        let fold =
+        let checkpoint =
             |database: &Connection| database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
-        Box::pin(async move { _ = self.read(fold).await })
+        Box::pin(async move { _ = self.read(checkpoint).await })
     }
 }
 

@@ -4,8 +4,6 @@
 use std::{
     slice,
     sync::{Arc, mpsc},
-    thread,
-    thread::JoinHandle,
 };
 
 use farcall_wire::{ErrorKind, Result, text::Size};
@@ -17,19 +15,19 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, oneshot},
 };
 
-use super::{Change, Check, Outcome, Revision, Watch, Write, format};
+use super::{Change, Check, JoinOnDrop, Outcome, Revision, Watch, Write, format};
 
 pub(super) const QUEUED_COMMITS: usize = 16_384;
 const QUEUED_BYTES: usize = 512 << 20;
-const COMMITS_IN_A_BATCH: usize = 1024;
-const WATCHES: usize = 1024;
+const MAX_BATCH: usize = 1024;
+const MAX_WATCHES: usize = 1024;
 pub(super) const WATCH_BACKLOG: usize = 4096;
 
 pub(super) struct Writer {
-    /// Taken only on drop.
-    running: Option<(mpsc::Sender<Commit>, JoinHandle<()>)>,
-    /// Bytes of queue. A commit takes at least its share, so this bounds their number too.
-    room: Arc<Semaphore>,
+    queue: mpsc::Sender<Commit>,
+    _thread: JoinOnDrop,
+    /// The free bytes of the queue. Each commit takes a minimum, so this bounds their number too.
+    queue_space: Arc<Semaphore>,
     watchers: Arc<Mutex<Vec<Watcher>>>,
 }
 
@@ -37,7 +35,7 @@ struct Commit {
     checks: Vec<Check>,
     writes: Vec<Write>,
     reply: oneshot::Sender<Result<Outcome>>,
-    room: OwnedSemaphorePermit,
+    queue_space: OwnedSemaphorePermit,
 }
 
 struct Watcher {
@@ -50,12 +48,9 @@ impl Writer {
         let (queue, commits) = mpsc::channel();
         let watchers = Arc::new(Mutex::new(Vec::new()));
         let worker = Worker { name, database, watchers: watchers.clone() };
-        let thread = thread::Builder::new()
-            .name("farcall-store".into())
-            .spawn(move || worker.run(&commits))
-            .map_err(|why| ErrorKind::Storage.error(format!("could not start the store: {why}")))?;
-        let room = Arc::new(Semaphore::new(QUEUED_BYTES));
-        Ok(Self { running: Some((queue, thread)), room, watchers })
+        let thread = JoinOnDrop::spawn("farcall-store", move || worker.run(&commits))?;
+        let queue_space = Arc::new(Semaphore::new(QUEUED_BYTES));
+        Ok(Self { queue, _thread: thread, queue_space, watchers })
     }
 
     pub fn queue(
@@ -71,14 +66,14 @@ impl Writer {
             return Err(ErrorKind::Storage.error(message));
         }
         let share = size.max(QUEUED_BYTES / QUEUED_COMMITS) as u32;
-        let room = self.room.clone().try_acquire_many_owned(share).map_err(|_| {
-            ErrorKind::Storage
-                .error("too many commits are waiting for the disk")
-                .with_help("try again later")
-        })?;
+        let queue_space = self
+            .queue_space
+            .clone()
+            .try_acquire_many_owned(share)
+            .map_err(|_| super::queue_full("the disk"))?;
         let (reply, outcome) = oneshot::channel();
-        let commit = Commit { checks, writes, reply, room };
-        if self.running.as_ref().is_none_or(|(queue, _)| queue.send(commit).is_err()) {
+        let commit = Commit { checks, writes, reply, queue_space };
+        if self.queue.send(commit).is_err() {
             return Err(ErrorKind::Storage.error("the store has stopped"));
         }
         Ok(async {
@@ -90,23 +85,15 @@ impl Writer {
     pub fn watch(&self, prefix: &[u8]) -> Result<Watch> {
         let mut watchers = self.watchers.lock();
         watchers.retain(|watcher| !watcher.changes.is_closed());
-        if watchers.len() >= WATCHES {
-            return Err(ErrorKind::Storage.error(format!("the store has {WATCHES} watches open")));
+        if watchers.len() >= MAX_WATCHES {
+            let message = format!("the store has {MAX_WATCHES} watches open");
+            return Err(ErrorKind::Storage.error(message));
         }
         let (changes, mut receiver) = sync::mpsc::channel(WATCH_BACKLOG);
         watchers.push(Watcher { prefix: prefix.to_vec(), changes });
         let end = ErrorKind::Storage.error("a watch fell behind, or its store was closed");
         let changes = stream::poll_fn(move |context| receiver.poll_recv(context));
         Ok(changes.map(Ok).chain(stream::iter([Err(end)])).boxed())
-    }
-}
-
-impl Drop for Writer {
-    fn drop(&mut self) {
-        if let Some((queue, thread)) = self.running.take() {
-            drop(queue);
-            let _ = thread.join();
-        }
     }
 }
 
@@ -121,7 +108,7 @@ impl Worker {
         while let Ok(first) = commits.recv() {
             let mut database = self.database.blocking_lock();
             let mut batch = vec![first];
-            batch.extend(commits.try_iter().take(COMMITS_IN_A_BATCH - 1));
+            batch.extend(commits.try_iter().take(MAX_BATCH - 1));
             match transact(&mut database, &batch) {
                 Ok(applied) => {
                     batch.into_iter().zip(applied).for_each(|(it, how)| self.finish(it, Ok(how)));
@@ -151,7 +138,7 @@ impl Worker {
                     || watcher.changes.try_send(Change { revision: *revision, writes }).is_ok()
             });
         }
-        drop(commit.room);
+        drop(commit.queue_space);
         let _ = commit.reply.send(applied.map(|applied| applied.outcome));
     }
 

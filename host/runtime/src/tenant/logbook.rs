@@ -1,5 +1,5 @@
-//! The latest lines of each service's log, for the operator to read from afar. However many services
-//! there are, it stays within one bound, and the room comes from whichever has written the most.
+//! The latest lines of each service's log, for the operator to read remotely. All services share
+//! one bound, and lines are evicted from whichever has written the most.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -25,53 +25,52 @@ use crate::base::unix_millis;
 
 /// The time and the level before a line's text.
 const LINE_OVERHEAD: usize = 48;
-const MOST_SERVICES: usize = 1024;
-const MOST_BYTES: usize = 16 << 20;
-const MOST_BYTES_OF_ONE: usize = 256 << 10;
-const MOST_REFUSALS: usize = 16;
-const LONGEST_TEXT: usize = 4200;
-const LONGEST_REFUSAL: usize = 512;
+const MAX_SERVICES: usize = 1024;
+const MAX_BYTES: usize = 16 << 20;
+const MAX_BYTES_PER_SERVICE: usize = 256 << 10;
+const MAX_REFUSALS: usize = 16;
+const MAX_TEXT: usize = 4200;
+const MAX_REFUSAL_TEXT: usize = 512;
 
 pub(crate) struct Logbook {
-    pages: Mutex<Pages>,
+    buffers: Mutex<Buffers>,
     pub(crate) written: Notify,
 }
 
-struct Pages {
-    by_service: HashMap<Name, Page>,
+struct Buffers {
+    by_service: HashMap<Name, Buffer>,
     bytes: usize,
     /// The number of the latest line. It starts from the clock, so a cursor outlasts a restart.
     latest: u64,
 }
 
 #[derive(Default)]
-struct Page {
+struct Buffer {
     lines: VecDeque<(u64, Line)>,
-    /// Kept apart, so that chatter does not push them out.
+    /// The latest refusals, kept apart so that other lines do not evict them.
     refusals: VecDeque<Line>,
     bytes: usize,
-    /// The number of the last line that made room.
-    lost: u64,
+    /// The number of the last line that was evicted.
+    last_evicted: u64,
 }
 
-/// One service's way to the process's log and to the logbook.
+/// One service's handle for writing to the process's log and to the logbook.
 #[derive(Clone)]
 pub(crate) struct Log {
     book: Arc<Logbook>,
     owner: Name,
     label: String,
-    /// Set for lines that a guest or its callers can cause.
+    /// The budget and the audit log, for lines that a guest or its callers can cause.
     group: Option<(Arc<Account>, Arc<Access>)>,
 }
 
-/// What to log.
 #[derive(Clone, Copy)]
 pub(crate) struct Note<'a> {
     pub(crate) level: Level,
     pub(crate) source: Source,
     pub(crate) text: &'a str,
     pub(crate) help: Option<&'a str>,
-    /// Lines before it that came too fast.
+    /// How many lines before this one were dropped by the rate limit.
     pub(crate) dropped: u64,
 }
 
@@ -79,15 +78,15 @@ pub(crate) struct Note<'a> {
 pub(crate) enum Source {
     Host,
     Guest,
-    /// The host, of something that the policy does not allow.
+    /// The host reports something that the policy does not allow.
     Refusal,
 }
 
 impl Logbook {
     pub(crate) fn new() -> Arc<Self> {
         let latest = unix_millis(SystemTime::now()) * 1000;
-        let pages = Mutex::new(Pages { by_service: HashMap::new(), bytes: 0, latest });
-        Arc::new(Self { pages, written: Notify::new() })
+        let buffers = Mutex::new(Buffers { by_service: HashMap::new(), bytes: 0, latest });
+        Arc::new(Self { buffers, written: Notify::new() })
     }
 
     pub(crate) fn of(self: &Arc<Self>, service: &Name) -> Log {
@@ -95,97 +94,95 @@ impl Logbook {
         Log { book: self.clone(), owner: service.clone(), label, group: None }
     }
 
-    /// The lines after the cursor `after`, unless there is no page for `service`.
+    /// The lines after the cursor `after`, or `None` if `service` has no buffer.
     pub(crate) fn read(&self, service: &Name, after: u64) -> Option<Lines> {
-        let pages = self.pages.lock();
-        let page = pages.by_service.get(service)?;
+        let buffers = self.buffers.lock();
+        let buffer = buffers.by_service.get(service)?;
         // A cursor from the future is one from before the clock was set back.
-        let after = if after > pages.latest { 0 } else { after };
-        let first = page.lines.partition_point(|(number, _)| *number <= after);
+        let after = if after > buffers.latest { 0 } else { after };
+        let first = buffer.lines.partition_point(|(number, _)| *number <= after);
         Some(Lines {
-            lines: page.lines.range(first..).map(|(_, line)| line.clone()).collect(),
-            next: pages.latest,
-            gap: after != 0 && after < page.lost,
+            lines: buffer.lines.range(first..).map(|(_, line)| line.clone()).collect(),
+            next: buffers.latest,
+            gap: after != 0 && after < buffer.last_evicted,
         })
     }
 
     pub(crate) fn refusals(&self, service: &Name) -> Vec<Line> {
-        let pages = self.pages.lock();
-        pages.by_service.get(service).map(|page| page.refusals.clone().into()).unwrap_or_default()
+        let buffers = self.buffers.lock();
+        buffers.by_service.get(service).map(|it| it.refusals.clone().into()).unwrap_or_default()
     }
 
-    /// A name's next service may have another owner.
+    /// Drops the lines of `service`, since the name's next service may have another owner.
     pub(crate) fn forget(&self, service: &Name) {
-        self.pages.lock().remove(service);
+        self.buffers.lock().remove(service);
     }
 
-    fn keep(&self, service: &Name, note: Note<'_>) {
-        let (line, refusal) = (
-            note.to_line(LONGEST_TEXT),
-            (note.source == Source::Refusal).then(|| note.to_line(LONGEST_REFUSAL)),
-        );
-        self.pages.lock().add(service, line, refusal);
+    fn append(&self, service: &Name, note: Note<'_>) {
+        let refusal = (note.source == Source::Refusal).then(|| note.to_line(MAX_REFUSAL_TEXT));
+        let line = note.to_line(MAX_TEXT);
+        self.buffers.lock().add(service, line, refusal);
         self.written.notify_waiters();
     }
 }
 
-impl Pages {
+impl Buffers {
     fn add(&mut self, service: &Name, line: Line, refusal: Option<Line>) {
-        if self.by_service.len() >= MOST_SERVICES && !self.by_service.contains_key(service) {
-            self.remove_stalest();
+        if self.by_service.len() >= MAX_SERVICES && !self.by_service.contains_key(service) {
+            self.remove_least_recent();
         }
         self.latest += 1;
-        let page = self.by_service.entry(service.clone()).or_default();
-        page.refusals.extend(refusal);
-        if page.refusals.len() > MOST_REFUSALS {
-            page.refusals.pop_front();
+        let buffer = self.by_service.entry(service.clone()).or_default();
+        buffer.refusals.extend(refusal);
+        if buffer.refusals.len() > MAX_REFUSALS {
+            buffer.refusals.pop_front();
         }
-        page.bytes += weight(&line);
-        self.bytes += weight(&line);
-        page.lines.push_back((self.latest, line));
-        self.bytes -= page.cut_to(MOST_BYTES_OF_ONE);
-        if self.bytes > MOST_BYTES
-            && let Some(largest) = self.by_service.values_mut().max_by_key(|page| page.bytes)
+        buffer.bytes += line_size(&line);
+        self.bytes += line_size(&line);
+        buffer.lines.push_back((self.latest, line));
+        self.bytes -= buffer.evict_to(MAX_BYTES_PER_SERVICE);
+        if self.bytes > MAX_BYTES
+            && let Some(largest) = self.by_service.values_mut().max_by_key(|buffer| buffer.bytes)
         {
-            self.bytes -= largest.cut_to(largest.bytes / 2);
+            self.bytes -= largest.evict_to(largest.bytes / 2);
             largest.lines.shrink_to_fit();
         }
     }
 
-    fn remove_stalest(&mut self) {
-        let last_written = |page: &Page| page.lines.back().map(|(number, _)| *number);
-        let stalest = self.by_service.iter().min_by_key(|(_, page)| last_written(page));
-        if let Some(name) = stalest.map(|(name, _)| name.clone()) {
+    fn remove_least_recent(&mut self) {
+        let last_written = |buffer: &Buffer| buffer.lines.back().map(|(number, _)| *number);
+        let oldest = self.by_service.iter().min_by_key(|(_, buffer)| last_written(buffer));
+        if let Some(name) = oldest.map(|(name, _)| name.clone()) {
             self.remove(&name);
         }
     }
 
     fn remove(&mut self, service: &Name) {
-        self.bytes -= self.by_service.remove(service).map_or(0, |page| page.bytes);
+        self.bytes -= self.by_service.remove(service).map_or(0, |buffer| buffer.bytes);
     }
 }
 
-impl Page {
-    /// Returns the bytes that it freed.
-    fn cut_to(&mut self, most: usize) -> usize {
+impl Buffer {
+    /// Evicts the oldest lines until `max_bytes` are left, and returns the bytes freed.
+    fn evict_to(&mut self, max_bytes: usize) -> usize {
         let before = self.bytes;
-        while self.bytes > most
+        while self.bytes > max_bytes
             && let Some((number, line)) = self.lines.pop_front()
         {
-            self.bytes -= weight(&line);
-            self.lost = number;
+            self.bytes -= line_size(&line);
+            self.last_evicted = number;
         }
         before - self.bytes
     }
 }
 
 impl Log {
-    /// The same page, under another name in the process's log.
+    /// Gives the service another name in the process's log.
     pub(crate) fn labelled(self, label: &Name) -> Self {
         Self { label: Escaped(label.as_str()).to_string(), ..self }
     }
 
-    /// Within the log budget of `account`, with its refusals in the audit log.
+    /// Charges lines to the log budget of `account`, and copies refusals to the audit log.
     pub(crate) fn charged_to(self, account: Arc<Account>, access: Arc<Access>) -> Self {
         Self { group: Some((account, access)), ..self }
     }
@@ -215,24 +212,19 @@ impl Log {
         let Note { level, source, text, help, dropped } = note;
         let (service, dropped) = (&self.label, (dropped > 0).then_some(dropped));
         let help = help.map(|help| format!("\n  help: {help}")).unwrap_or_default();
+        macro_rules! guest {
+            ($log:ident) => { tracing::$log!(target: "guest", %service, dropped, "{text}") };
+        }
         match (source, level) {
-            (Source::Guest, Level::ERROR) => {
-                tracing::error!(target: "guest", %service, dropped, "{text}")
-            }
-            (Source::Guest, Level::WARN) => {
-                tracing::warn!(target: "guest", %service, dropped, "{text}")
-            }
-            (Source::Guest, Level::INFO) => {
-                tracing::info!(target: "guest", %service, dropped, "{text}")
-            }
-            (Source::Guest, Level::DEBUG) => {
-                tracing::debug!(target: "guest", %service, dropped, "{text}")
-            }
-            (Source::Guest, _) => tracing::trace!(target: "guest", %service, dropped, "{text}"),
+            (Source::Guest, Level::ERROR) => guest!(error),
+            (Source::Guest, Level::WARN) => guest!(warn),
+            (Source::Guest, Level::INFO) => guest!(info),
+            (Source::Guest, Level::DEBUG) => guest!(debug),
+            (Source::Guest, _) => guest!(trace),
             (_, Level::INFO) => tracing::info!(%service, dropped, "{text}{help}"),
             _ => tracing::warn!(%service, dropped, "{text}{help}"),
         }
-        self.book.keep(&self.owner, note);
+        self.book.append(&self.owner, note);
     }
 }
 
@@ -241,8 +233,8 @@ impl<'a> Note<'a> {
         Self { level, source, text, help: None, dropped: 0 }
     }
 
-    fn to_line(self, longest: usize) -> Line {
-        let cut = |text: &str| text[..text.floor_char_boundary(longest)].to_owned();
+    fn to_line(self, max_length: usize) -> Line {
+        let cut = |text: &str| text[..text.floor_char_boundary(max_length)].to_owned();
         Line {
             time: unix_millis(SystemTime::now()),
             level: self.level.to_string(),
@@ -254,7 +246,7 @@ impl<'a> Note<'a> {
     }
 }
 
-fn weight(line: &Line) -> usize {
+fn line_size(line: &Line) -> usize {
     size_of::<(u64, Line)>() + line.text.len() + line.help.as_ref().map_or(0, String::len)
 }
 
@@ -294,12 +286,12 @@ mod tests {
         for noisy in 0..100 {
             (0..100).for_each(|_| book.of(&name(noisy)).info(&"x".repeat(4000)));
         }
-        assert!(book.pages.lock().bytes <= MOST_BYTES);
+        assert!(book.buffers.lock().bytes <= MAX_BYTES);
         assert_eq!(texts(&book.read(&name("quiet"), 0).unwrap().lines), ["hello"]);
 
         (100..3000).for_each(|service| book.of(&name(service)).info("bound"));
-        let pages = book.pages.lock();
-        assert_eq!(pages.by_service.len(), MOST_SERVICES);
-        assert_eq!(pages.bytes, pages.by_service.values().map(|page| page.bytes).sum::<usize>());
+        let buffers = book.buffers.lock();
+        assert_eq!(buffers.by_service.len(), MAX_SERVICES);
+        assert_eq!(buffers.bytes, buffers.by_service.values().map(|it| it.bytes).sum::<usize>());
     }
 }

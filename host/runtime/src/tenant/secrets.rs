@@ -14,8 +14,8 @@ use crate::{
     store::{Store, Write},
 };
 
-const MOST_IN_GROUP: usize = 256;
-const LARGEST: usize = 64 << 10;
+const MAX_PER_GROUP: usize = 256;
+const MAX_SIZE: usize = 64 << 10;
 
 /// Reads one group's secret, by its name.
 pub(crate) type ReadSecret =
@@ -39,16 +39,16 @@ impl Secrets {
         value: String,
     ) -> Result<()> {
         let key = key(&group, &name)?;
-        if value.len() > LARGEST {
+        if value.len() > MAX_SIZE {
             return Err(
-                ErrorKind::Limit.error(format!("a secret is at most {}", Size(LARGEST as u64)))
+                ErrorKind::Limit.error(format!("a secret is at most {}", Size(MAX_SIZE as u64)))
             );
         }
         let _counting = self.counting.lock().await;
         let names = self.names(&group).await?;
-        if names.len() >= MOST_IN_GROUP && !names.contains(&name) {
+        if names.len() >= MAX_PER_GROUP && !names.contains(&name) {
             return Err(ErrorKind::Limit
-                .error(format!("group `{group}` has {MOST_IN_GROUP} secrets, which is the most"))
+                .error(format!("group `{group}` has {MAX_PER_GROUP} secrets, which is the most"))
                 .with_help("`farcall secret remove NAME` makes room"));
         }
         self.store.commit(Vec::new(), vec![Write::put(key, value)]).await.map(drop)
@@ -56,7 +56,7 @@ impl Secrets {
 
     pub(crate) async fn names(&self, group: &GroupName) -> Result<Vec<String>> {
         let prefix = prefix(group);
-        let found = self.store.sizes(prefix.as_bytes(), None, MOST_IN_GROUP).await?;
+        let found = self.store.sizes(prefix.as_bytes(), None, MAX_PER_GROUP).await?;
         Ok(found
             .iter()
             .map(|(key, _)| String::from_utf8_lossy(&key[prefix.len()..]).into())
@@ -83,7 +83,7 @@ impl Secrets {
         Ok(())
     }
 
-    /// It asks the store each time, so that a change reaches the services that are running.
+    /// The reader asks the store each time, so that a change reaches the services that are running.
     pub(crate) fn reader(self: &Arc<Self>, group: &GroupName) -> ReadSecret {
         let (secrets, group) = (self.clone(), group.clone());
         Arc::new(move |name| {

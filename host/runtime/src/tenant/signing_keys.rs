@@ -2,9 +2,9 @@
 
 use std::{
     fmt,
-    fs::{File, OpenOptions},
+    fs::OpenOptions,
     io,
-    io::{Read as _, Write as _},
+    io::Write as _,
     path::{Path, PathBuf},
 };
 
@@ -13,7 +13,9 @@ use farcall_wire::{
     text::{Detect, Hex, decode},
 };
 
-const LARGEST_FILE: u64 = 16 << 10;
+use crate::base::files::read_at_most;
+
+const MAX_FILE_SIZE: u64 = 16 << 10;
 
 /// The public half of a key, which a [`Group`](crate::Group) can trust. It prints as its id.
 #[derive(Clone, PartialEq, Eq)]
@@ -44,7 +46,7 @@ impl PublicKey {
         wasmsign2::PublicKey::from_bytes(bytes).ok().map(Self)
     }
 
-    /// What a signature calls its key.
+    /// The id by which a signature names this key.
     pub(crate) fn id(&self) -> Vec<u8> {
         self.0.clone().attach_default_key_id().key_id.unwrap_or_default()
     }
@@ -70,7 +72,7 @@ impl SigningKey {
         is_whole.then_some(Self(key)).ok_or_else(|| unusable(path, "it is damaged"))
     }
 
-    /// The half to hand out.
+    /// The public half of this key.
     pub fn public_key(&self) -> PublicKey {
         PublicKey(wasmsign2::PublicKey { pk: self.0.sk.public_key(), key_id: None })
     }
@@ -104,7 +106,7 @@ impl fmt::Debug for SigningKey {
     }
 }
 
-/// PEM may have been through any editor.
+/// Parses a key. PEM is tried again with its encoding and white space normalized.
 fn parse<K, E>(bytes: &[u8], parse: fn(&[u8]) -> Result<K, E>) -> Option<K> {
     parse(bytes).ok().or_else(|| {
         let (Ok(text) | Err(text)) = decode(bytes, Detect::ByContent);
@@ -115,10 +117,8 @@ fn parse<K, E>(bytes: &[u8], parse: fn(&[u8]) -> Result<K, E>) -> Option<K> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(LARGEST_FILE).read_to_end(&mut bytes));
-    read.map_err(|why| unusable(path, why).with_help("`farcall keygen FILE` makes a key"))?;
-    Ok(bytes)
+    read_at_most(path, MAX_FILE_SIZE)
+        .map_err(|why| unusable(path, why).with_help("`farcall keygen FILE` makes a key"))
 }
 
 #[cfg_attr(not(unix), expect(unused_variables))]

@@ -1,8 +1,9 @@
 //! Shares the CPU between groups first, and then between the calls of each.
 //!
-//! A call starts on the task that read it, and most end there. That time is metered. Once a call has
-//! computed for long, or its group has had its share of those tasks, it moves to the compute
-//! threads. So the threads that read connections are never kept for more than a tick or two.
+//! A call starts on the task that read it, and most end there, since a hop between threads costs
+//! more than a small call does. That time is metered. Once a call has computed for long, or its
+//! group has had its share of those tasks, it moves to the compute threads. So the threads that
+//! read connections are never kept for more than a tick or two.
 
 mod threads;
 
@@ -28,33 +29,33 @@ use self::threads::Threads;
 use super::machine::cores;
 
 /// A poll that takes this long was computing, and not just answering.
-const HEAVY: Duration = Duration::from_micros(700);
-/// Each such poll keeps its group off the connections' threads for this many times as long.
+const HEAVY_POLL: Duration = Duration::from_micros(700);
+/// A heavy poll keeps its group off the connections' threads for this many times as long.
 const HEAVY_COST: u32 = 8;
 /// While groups compete, one may fill at most this part of the connections' threads.
-const CONTESTED_PART: u32 = 4;
+const CONTENDED_DIVISOR: u32 = 4;
 /// How far ahead of its allowance a group may be.
-const CREDIT: Duration = Duration::from_millis(8);
+const MAX_BURST: Duration = Duration::from_millis(8);
 /// How long groups count as competing after calls of two have followed each other.
-const CONTEST: Duration = Duration::from_millis(20);
+const CONTENTION_WINDOW: Duration = Duration::from_millis(20);
 
 pub(crate) struct Scheduler {
-    born: Instant,
+    created: Instant,
     cores: u32,
     threads: Arc<Threads>,
     /// The address of the share that ran last on the connections' threads.
     last: AtomicUsize,
-    contested_until: AtomicU64,
+    contended_until: AtomicU64,
 }
 
 /// One group's claim on the CPU. Times are nanoseconds.
 #[derive(Default)]
 pub(crate) struct Share {
     weight: AtomicU64,
-    /// When its time on the connections' threads will have been paid for, from the scheduler's birth.
-    paid_at: AtomicU64,
-    /// Its time on the compute threads, over its weight.
-    served: AtomicU64,
+    /// When the group's time on the connections' threads is paid off, as an age of the scheduler.
+    paid_until: AtomicU64,
+    /// The group's time on the compute threads, divided by its weight.
+    virtual_time: AtomicU64,
 }
 
 impl Share {
@@ -85,10 +86,10 @@ impl Runner {
     /// Runs `work` to its end, even if the returned future is dropped after its first poll.
     pub(crate) async fn run<T: Send + 'static>(
         self: &Arc<Self>,
-        is_bulky: bool,
+        is_large: bool,
         mut work: BoxFuture<'static, Result<T>>,
     ) -> Result<T> {
-        let moves = is_bulky || self.was_heavy.load(Relaxed);
+        let moves = is_large || self.was_heavy.load(Relaxed);
         match if moves { Step::Move } else { self.step(|| poll_now(&mut work)) } {
             Step::Done(outcome) => outcome,
             Step::Move => Threads::run(self.clone(), work).await,
@@ -128,12 +129,12 @@ impl Runner {
         }
         let (polled, took) = (poll(), began.elapsed());
         self.scheduler.charge(&self.share, began, took);
-        if took >= HEAVY {
+        if took >= HEAVY_POLL {
             self.was_heavy.store(true, Relaxed);
         }
         match polled {
             Poll::Ready(outcome) => Step::Done(outcome),
-            Poll::Pending if took >= HEAVY => Step::Move,
+            Poll::Pending if took >= HEAVY_POLL => Step::Move,
             Poll::Pending => Step::Waiting,
         }
     }
@@ -143,34 +144,34 @@ impl Scheduler {
     pub(crate) fn new(runtime: Handle) -> Self {
         let cores = cores();
         Self {
-            born: Instant::now(),
+            created: Instant::now(),
             cores: cores as u32,
             threads: Threads::new(runtime, cores),
             last: AtomicUsize::new(0),
-            contested_until: AtomicU64::new(0),
+            contended_until: AtomicU64::new(0),
         }
     }
 
     fn admits(&self, share: &Share, now: Instant) -> bool {
-        share.paid_at.load(Relaxed) <= self.age(now + CREDIT)
+        share.paid_until.load(Relaxed) <= self.age(now + MAX_BURST)
     }
 
     fn charge(&self, share: &Share, began: Instant, took: Duration) {
         let (now, address) = (self.age(began), std::ptr::from_ref(share).addr());
         if self.last.load(Relaxed) != address && self.last.swap(address, Relaxed) != 0 {
-            self.contested_until.store(self.age(began + CONTEST), Relaxed);
+            self.contended_until.store(self.age(began + CONTENTION_WINDOW), Relaxed);
         }
         let cost = match took {
-            // A longer one means that the system, and not the guest, kept the thread.
-            _ if took >= HEAVY => took.min(4 * HEAVY) * HEAVY_COST,
-            _ if now < self.contested_until.load(Relaxed) => took * CONTESTED_PART / self.cores,
+            // A longer poll means that the system, and not the guest, kept the thread.
+            _ if took >= HEAVY_POLL => took.min(4 * HEAVY_POLL) * HEAVY_COST,
+            _ if now < self.contended_until.load(Relaxed) => took * CONTENDED_DIVISOR / self.cores,
             _ => return,
         };
-        share.paid_at.update(Relaxed, Relaxed, |paid_at| paid_at.max(now) + cost.as_nanos() as u64);
+        share.paid_until.update(Relaxed, Relaxed, |at| at.max(now) + cost.as_nanos() as u64);
     }
 
     fn age(&self, at: Instant) -> u64 {
-        at.saturating_duration_since(self.born).as_nanos() as u64
+        at.saturating_duration_since(self.created).as_nanos() as u64
     }
 }
 
@@ -185,8 +186,8 @@ mod tests {
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let scheduler = Scheduler { cores: 2, ..Scheduler::new(runtime.handle().clone()) };
         let (shares, mut got) = (polls.map(|_| Share::default()), [Duration::ZERO; N]);
-        let mut now = scheduler.born;
-        while now < scheduler.born + Duration::from_secs(1) {
+        let mut now = scheduler.created;
+        while now < scheduler.created + Duration::from_secs(1) {
             for ((share, took), got) in shares.iter().zip(polls).zip(&mut got) {
                 let took = if scheduler.admits(share, now) { took } else { Duration::ZERO };
                 if !took.is_zero() {
@@ -205,7 +206,7 @@ mod tests {
 
     #[test]
     fn a_group_that_computes_gets_an_eighth_of_a_connection_thread() {
-        assert!((120..=130).contains(&contend([2 * HEAVY])[0]));
+        assert!((120..=130).contains(&contend([2 * HEAVY_POLL])[0]));
     }
 
     #[test]

@@ -16,35 +16,35 @@ use futures_util::FutureExt as _;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::{runtime::Handle, sync::oneshot};
 
-use super::{HEAVY, Runner, Share};
+use super::{HEAVY_POLL, Runner, Share};
 
 /// How long a thread stays without work.
-const IDLE: Duration = Duration::from_secs(10);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Threads {
     runtime: Handle,
-    most: usize,
+    max: usize,
     state: Mutex<State>,
-    stirred: Condvar,
+    wake: Condvar,
 }
 
 #[derive(Default)]
 struct State {
     /// The groups that have a call ready.
     ready: Vec<(Arc<Share>, VecDeque<Runnable>)>,
-    /// What the group that went last had been served. One that was away starts here, and not
-    /// with all the time that it did not use.
-    floor: u64,
+    /// The virtual time of the group that ran last. A group that was idle starts from it, and so
+    /// cannot save up time.
+    min_virtual_time: u64,
     started: usize,
     asleep: usize,
 }
 
 impl Threads {
-    pub(super) fn new(runtime: Handle, most: usize) -> Arc<Self> {
-        Arc::new(Self { runtime, most, state: Mutex::default(), stirred: Condvar::new() })
+    pub(super) fn new(runtime: Handle, max: usize) -> Arc<Self> {
+        Arc::new(Self { runtime, max, state: Mutex::default(), wake: Condvar::new() })
     }
 
-    /// Runs `work` there to its end, whether or not the answer is waited for.
+    /// Runs `work` on a compute thread to its end, whether or not the answer is waited for.
     pub(super) fn run<T: Send + 'static>(
         runner: Arc<Runner>,
         mut work: BoxFuture<'static, Result<T>>,
@@ -59,7 +59,7 @@ impl Threads {
                 polled
             }));
             let outcome = outcome.catch_unwind().await;
-            runner.was_heavy.store(spent >= HEAVY, Relaxed);
+            runner.was_heavy.store(spent >= HEAVY_POLL, Relaxed);
             drop((work, runner));
             outcome.map(|outcome| answer.send(outcome)).ok();
         };
@@ -75,10 +75,10 @@ impl Threads {
     fn push(self: &Arc<Self>, share: &Arc<Share>, runnable: Runnable) {
         let mut state = self.state.lock();
         state.push(share, runnable);
-        if state.asleep > 0 && self.stirred.notify_one() {
+        if state.asleep > 0 && self.wake.notify_one() {
             return;
         }
-        if state.started < self.most {
+        if state.started < self.max {
             let threads = self.clone();
             let builder = std::thread::Builder::new().name("farcall-compute".to_owned());
             match builder.spawn(move || threads.work()) {
@@ -89,18 +89,18 @@ impl Threads {
     }
 
     fn work(&self) {
-        give_way();
+        lower_priority();
         let _inside = self.runtime.enter();
         let mut state = self.state.lock();
         loop {
             if let Some((share, runnable)) = state.pop() {
                 let began = Instant::now();
                 MutexGuard::unlocked(&mut state, || runnable.run());
-                share.serve(began.elapsed());
+                share.add_run_time(began.elapsed());
                 continue;
             }
             state.asleep += 1;
-            let waited = self.stirred.wait_for(&mut state, IDLE);
+            let waited = self.wake.wait_for(&mut state, IDLE_TIMEOUT);
             state.asleep -= 1;
             if waited.timed_out() && state.ready.is_empty() {
                 state.started -= 1;
@@ -115,16 +115,16 @@ impl State {
         match self.ready.iter_mut().find(|(own, _)| Arc::ptr_eq(own, share)) {
             Some((_, calls)) => calls.push_back(runnable),
             None => {
-                share.served.fetch_max(self.floor, Relaxed);
+                share.virtual_time.fetch_max(self.min_virtual_time, Relaxed);
                 self.ready.push((share.clone(), [runnable].into()));
             }
         }
     }
 
     fn pop(&mut self) -> Option<(Arc<Share>, Runnable)> {
-        let served = self.ready.iter().map(|(share, _)| share.served.load(Relaxed));
-        let (at, least) = served.enumerate().min_by_key(|(_, served)| *served)?;
-        self.floor = self.floor.max(least);
+        let virtual_time = self.ready.iter().map(|(share, _)| share.virtual_time.load(Relaxed));
+        let (at, least) = virtual_time.enumerate().min_by_key(|(_, virtual_time)| *virtual_time)?;
+        self.min_virtual_time = self.min_virtual_time.max(least);
         let (share, calls) = &mut self.ready[at];
         let next = (share.clone(), calls.pop_front()?);
         if calls.is_empty() {
@@ -135,13 +135,14 @@ impl State {
 }
 
 impl Share {
-    fn serve(&self, time: Duration) {
-        self.served.fetch_add(time.as_nanos() as u64 / self.weight.load(Relaxed).max(1), Relaxed);
+    fn add_run_time(&self, time: Duration) {
+        self.virtual_time
+            .fetch_add(time.as_nanos() as u64 / self.weight.load(Relaxed).max(1), Relaxed);
     }
 }
 
-/// So that a thread with a call to read gets the core at once. Only Linux does this for one thread.
-fn give_way() {
+/// Lets a thread with a call to read get the core at once. Only Linux has a priority for each thread.
+fn lower_priority() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::nice(10);
 }
@@ -163,7 +164,7 @@ mod tests {
             let (share, call) = state.pop().unwrap();
             got[shares.iter().position(|own| Arc::ptr_eq(own, &share)).unwrap()] += 1;
             state.push(&share, call);
-            share.serve(Duration::from_millis(1));
+            share.add_run_time(Duration::from_millis(1));
         }
         got
     }

@@ -6,7 +6,7 @@ use docker_credential::{CredentialRetrievalError as Failure, DockerCredential};
 use tokio::{sync::oneshot, time::timeout};
 
 /// A helper may ask its user to unlock a key chain.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Where docker's `config.json` would be.
 pub(in crate::codebase) fn docker_config() -> Option<PathBuf> {
@@ -21,7 +21,7 @@ pub(super) async fn find(config: PathBuf, keys: Vec<String>) -> Result<DockerCre
     let _ = thread::Builder::new().spawn(move || {
         let _ = sender.send(look_up(config, &keys));
     });
-    match timeout(PATIENCE, found).await {
+    match timeout(TIMEOUT, found).await {
         Ok(Ok(found)) => found,
         _ => Err("docker's credential helper did not answer".into()),
     }

@@ -1,6 +1,7 @@
 //! Components in OCI registries, in the CNCF's Wasm artifact layout.
 //!
-//! Whatever is asked for by digest is checked against that digest.
+//! Whatever is asked for by digest is checked against that digest. The protocol is spoken directly
+//! over reqwest, because `oci-client` reads without bounds and has no hook on what it dials.
 
 mod credentials;
 mod manifest;
@@ -26,12 +27,12 @@ use super::{
 };
 use crate::base::files::blocking;
 
-const LARGEST_MANIFEST: u64 = 4 << 20;
-const DEEPEST_INDEX: usize = 2;
+const MAX_MANIFEST_SIZE: u64 = 4 << 20;
+const MAX_INDEX_DEPTH: usize = 2;
 
 pub(super) async fn pull(sources: &Sources, job: &Job, reference: &Reference) -> Result<Verified> {
     let (action, limit) = (job.action(), sources.http.limits.size);
-    let access = if job.allow.is_some() { Access::PullFor(job) } else { Access::Pull };
+    let access = if job.allow.is_some() { Access::RestrictedPull(job) } else { Access::Pull };
     job.report(0, None);
     let mut session = Session::open(sources, reference, access, &action).await?;
     let (layer, size) = find_layer(&mut session, reference, &action).await?;
@@ -68,13 +69,13 @@ async fn find_layer(
     action: &str,
 ) -> Result<(Digest, u64)> {
     let mut wanted = reference.manifest;
-    for _ in 0..=DEEPEST_INDEX {
+    for _ in 0..=MAX_INDEX_DEPTH {
         let name = wanted.map_or_else(|| reference.tag().to_owned(), |digest| digest.to_string());
         let request = Request::new(Method::GET, session.url(&format!("manifests/{name}")));
         let request = request.header(header::ACCEPT, manifest::ACCEPTED);
         let response = session.expect_success(request).await?;
         let reading = format!("read the manifest of {reference}");
-        let bytes = session.http().read(&reading, response, LARGEST_MANIFEST, |_, _| {}).await?;
+        let bytes = session.http().read(&reading, response, MAX_MANIFEST_SIZE, |_, _| {}).await?;
         let content = Content::of(&bytes, &reference.to_string())?;
         if let Some(wanted) = wanted {
             check_digest(action, "manifest", wanted, Digest::of(&bytes))?;
@@ -84,7 +85,7 @@ async fn find_layer(
             Content::Manifest(digest) => wanted = Some(digest),
         }
     }
-    Err(failed(action, format!("its indexes are nested more than {DEEPEST_INDEX} deep")))
+    Err(failed(action, format!("its indexes are nested more than {MAX_INDEX_DEPTH} deep")))
 }
 
 async fn push_blob(

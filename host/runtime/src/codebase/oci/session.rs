@@ -21,12 +21,12 @@ use crate::codebase::{
     transport_error::{excerpt, failed, shown},
 };
 
-const LARGEST_ANSWER: u64 = 256 << 10;
+const MAX_RESPONSE_SIZE: u64 = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub(super) enum Access<'a> {
-    /// On another's word: anonymous, and fenced.
-    PullFor(&'a Job),
+    /// A pull that a tenant or a caller asked for. It is anonymous and fenced.
+    RestrictedPull(&'a Job),
     Pull,
     Push,
 }
@@ -38,7 +38,7 @@ pub(super) struct Session<'a> {
     action: &'a str,
     api: Url,
     authorization: Option<HeaderValue>,
-    /// Looked up when the registry first asks. The error says why there are none.
+    /// The credentials, looked up when the registry first asks. The error says why there are none.
     credentials: Option<Result<DockerCredential, String>>,
 }
 
@@ -93,7 +93,7 @@ impl<'a> Session<'a> {
     pub async fn send(&mut self, mut request: Request) -> Result<Response> {
         let is_registry = request.url.origin() == self.api.origin();
         request.authorization = self.authorization.clone().filter(|_| is_registry);
-        let response = self.send_safely(&request).await?;
+        let response = self.send_guarded(&request).await?;
         // A server that the registry redirected to has no claim on the registry's credentials.
         let asks = response.status() == StatusCode::UNAUTHORIZED
             && is_registry
@@ -106,23 +106,23 @@ impl<'a> Session<'a> {
             return Ok(response);
         }
         request.authorization = self.authorization.clone();
-        self.send_safely(&request).await
+        self.send_guarded(&request).await
     }
 
-    /// A registry on loopback may speak either. Asked in plain HTTP, one that speaks TLS hangs up
+    /// A registry on loopback may speak HTTP or HTTPS. HTTP is tried first: a TLS server hangs up
     /// or answers 400 at once, where a plain one may wait for ever for the end of a TLS greeting.
     async fn find_loopback_api(&self) -> Result<Url> {
         let mut plain = self.api.clone();
         let _ = plain.set_scheme("http");
         let start = Instant::now();
-        match self.send_safely(&Request::new(Method::GET, plain.clone())).await {
+        match self.send_guarded(&Request::new(Method::GET, plain.clone())).await {
             Ok(response) if response.status() != StatusCode::BAD_REQUEST => Ok(plain),
             Err(stalled) if start.elapsed() >= self.http().limits.stall => Err(stalled),
             _ => Ok(self.api.clone()),
         }
     }
 
-    async fn send_safely(&self, request: &Request) -> Result<Response> {
+    async fn send_guarded(&self, request: &Request) -> Result<Response> {
         // A blob is checked against its digest, so a redirect may take it over any route.
         let is_checked = matches!(self.access, Access::Pull)
             && request.url.as_str().starts_with(self.url("blobs/").as_str());
@@ -139,7 +139,7 @@ impl<'a> Session<'a> {
 
     /// The rule for the registry opens no address to the other servers that it points to.
     fn fence(&self, url: &Url) -> Result<Option<Fence>> {
-        let Access::PullFor(job) = self.access else { return Ok(None) };
+        let Access::RestrictedPull(job) = self.access else { return Ok(None) };
         let registry = &self.reference.api;
         if url.host() == registry.host()
             && url.port_or_known_default() == registry.port_or_known_default()
@@ -153,7 +153,7 @@ impl<'a> Session<'a> {
     async fn answer(&mut self, challenge: Challenge) -> Result<Option<HeaderValue>> {
         if self.credentials.is_none() {
             self.credentials = Some(match (&self.sources.docker_config, self.access) {
-                (_, Access::PullFor(_)) => {
+                (_, Access::RestrictedPull(_)) => {
                     Err("docker's credentials are not used for code that others name".into())
                 }
                 (None, _) => Err("there is no home folder, and DOCKER_CONFIG is not set".into()),
@@ -195,7 +195,7 @@ impl<'a> Session<'a> {
             url.query_pairs_mut().extend_pairs(fields);
             Request { authorization: self.password(), ..Request::new(Method::GET, url) }
         };
-        let response = self.send_safely(&request).await?;
+        let response = self.send_guarded(&request).await?;
         if !response.status().is_success() {
             return Err(self.refused("registry's token server", response).await);
         }
@@ -207,7 +207,7 @@ impl<'a> Session<'a> {
     }
 
     async fn json(&self, response: Response) -> Result<Value> {
-        let bytes = self.http().read(self.action, response, LARGEST_ANSWER, |_, _| {}).await?;
+        let bytes = self.http().read(self.action, response, MAX_RESPONSE_SIZE, |_, _| {}).await?;
         Ok(serde_json::from_slice(&bytes).unwrap_or_default())
     }
 

@@ -66,7 +66,8 @@ async fn a_group_with_slow_downloads_waits_alone() {
     let (slow, gate) = held_server().await;
     let quick = Server::serving(&component("b")).await;
     let fetcher = fetcher(|it| {
-        (it.limits.at_once, it.limits.at_once_in_group, it.limits.waiting_in_group) = (3, 2, 4);
+        (it.limits.max_running, it.limits.max_running_per_group, it.limits.max_queued_per_group) =
+            (3, 2, 4);
     });
     let urls: Vec<_> = (0..4).map(|n| slow.url(&format!("/{n}"))).collect();
     let meanwhile = async {

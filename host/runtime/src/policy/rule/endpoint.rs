@@ -14,14 +14,14 @@ pub(crate) type Host = url::Host<String>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::policy) struct Endpoint {
     hosts: Hosts,
-    /// `None` is any port.
+    /// The port, or `None` for any port.
     port: Option<u16>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Hosts {
     Any,
-    /// Names that end in a dot and this one.
+    /// The subdomains of this name.
     Below(String),
     One(Host),
 }
@@ -83,7 +83,7 @@ impl Endpoint {
         }
     }
 
-    /// The addresses that it names, besides the public ones.
+    /// The addresses that this rule opens, besides the public ones.
     pub(in crate::policy) fn opens(&self) -> Reach {
         match &self.hosts {
             Hosts::Any => Reach::default(),
@@ -92,7 +92,7 @@ impl Endpoint {
         }
     }
 
-    /// Whether it matches all that `other` does.
+    /// Whether this rule matches all that `other` does.
     pub(in crate::policy) fn covers(&self, other: &Self) -> bool {
         let covers_hosts = match &other.hosts {
             hosts if *hosts == self.hosts => true,
@@ -106,7 +106,7 @@ impl Endpoint {
         covers_hosts && (self.port.is_none() || self.port == other.port)
     }
 
-    /// Prints it, but not a port that goes without saying.
+    /// Prints the endpoint, without its port if that is `default_port`.
     pub(super) fn write(
         &self,
         f: &mut fmt::Formatter<'_>,
@@ -150,7 +150,7 @@ impl fmt::Display for Hosts {
 /// Reads a name or an IP address. Odd spellings of an address, such as `0x7f.1`, are refused,
 /// since resolvers disagree about them.
 pub(crate) fn parse_host(text: &str) -> Option<Host> {
-    const LONGEST_NAME: usize = 253;
+    const MAX_NAME: usize = 253;
     let address = match text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
         Some(inner) => Some(IpAddr::V6(inner.parse().ok()?)),
         None => text.parse().ok(),
@@ -159,7 +159,7 @@ pub(crate) fn parse_host(text: &str) -> Option<Host> {
         Some(IpAddr::V4(address)) => return Some(Host::Ipv4(address)),
         Some(IpAddr::V6(address)) => return Some(Host::Ipv6(address)),
         // A character takes at most four bytes, and is at least one in the name's ASCII form.
-        None if text.contains('%') || text.len() > 4 * LONGEST_NAME => return None,
+        None if text.contains('%') || text.len() > 4 * MAX_NAME => return None,
         None => {}
     }
     let Ok(Host::Domain(name)) = Host::parse(text) else { return None };
@@ -167,7 +167,7 @@ pub(crate) fn parse_host(text: &str) -> Option<Host> {
     let is_label = |label: &str| {
         !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
     };
-    (name.len() <= LONGEST_NAME && name.split('.').all(is_label)).then(|| Host::Domain(name.into()))
+    (name.len() <= MAX_NAME && name.split('.').all(is_label)).then(|| Host::Domain(name.into()))
 }
 
 pub(super) fn split_port(text: &str) -> (&str, Option<&str>) {

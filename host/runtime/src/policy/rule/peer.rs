@@ -21,7 +21,7 @@ impl PeerRule {
         }
         let (scheme, rest) = text.split_once("//").unwrap_or(("", text));
         let rest = rest.trim_end_matches('/');
-        // A rule is about the place, whichever way it is spoken to.
+        // A rule matches a host with or without TLS.
         let is_ours =
             matches!(&*scheme.to_ascii_lowercase(), "" | "farcall:" | "farcalls:" | "rmi:");
         let rest = rest
@@ -32,7 +32,7 @@ impl PeerRule {
             return Err(Mistake::new(format!("`{text}` is not a farcall host"))
                 .help("write farcall://HOST, farcall://HOST:PORT or unix:PATH"));
         }
-        // Java exports an object on any free port, so none goes without saying.
+        // Java exports an object on any free port, so `rmi:` has no default port.
         let port = Some(DEFAULT_PORT).filter(|_| !scheme.eq_ignore_ascii_case("rmi:"));
         Endpoint::parse(rest, port).map(Self::Tcp)
     }
@@ -53,7 +53,7 @@ impl PeerRule {
         if let Self::Tcp(endpoint) = self { Some(endpoint) } else { None }
     }
 
-    /// Whether it matches all that `other` does.
+    /// Whether this rule matches all that `other` does.
     pub(in crate::policy) fn covers(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Tcp(own), Self::Tcp(other)) => own.covers(other),

@@ -47,14 +47,14 @@ impl UrlRule {
             return Err(mistake.help("end it before the `?` or `#`"));
         }
         let endpoint = Endpoint::parse(authority, Some(scheme.default_port()))?;
-        // Before a tag, a `*` would stand for a repository's name, and is no mere ending.
+        // Before a tag, a `*` stands for a repository's name, so it cannot be dropped.
         let trimmed = ["/*", "/**"].iter().find_map(|end| path.strip_suffix(end));
         let path = trimmed.filter(|_| version.is_empty()).unwrap_or(path);
         if path.contains('*') || version.contains('*') {
             let help = "a rule already allows everything below its path";
             return Err(Mistake::new("a path cannot hold a wildcard").help(help));
         }
-        if may_climb(path) || (!version.is_empty() && path.ends_with('/')) {
+        if may_traverse(path) || (!version.is_empty() && path.ends_with('/')) {
             let mistake = Mistake::new("this path is not in its plain form");
             return Err(mistake.help("write it without `..` or a stray `/`"));
         }
@@ -66,7 +66,7 @@ impl UrlRule {
         &self.endpoint
     }
 
-    /// Whether it matches all that `other` does.
+    /// Whether this rule matches all that `other` does.
     pub(in crate::policy) fn covers(&self, other: &Self) -> bool {
         let covers_path = match self.version.is_empty() {
             true => other.prefix.starts_with(&self.prefix),
@@ -83,7 +83,7 @@ impl UrlRule {
         let is_below = self.prefix.iter().all(|own| path.next().as_ref() == Some(own));
         let is_version =
             self.version.is_empty() || (self.version == url.version && path.next().is_none());
-        is_below && is_version && (self.prefix.is_empty() || !may_climb(&url.path))
+        is_below && is_version && (self.prefix.is_empty() || !may_traverse(&url.path))
     }
 }
 
@@ -110,7 +110,7 @@ pub(crate) struct Location {
 }
 
 impl Location {
-    /// Gives `None` for another scheme, a user name, or anything else that is open to two readings.
+    /// Parses `url`. Another scheme, a user name or anything else ambiguous gives `None`.
     pub(crate) fn parse(url: &str) -> Option<Self> {
         let parts = Parts::of(url.trim())?;
         let (host, port) = split_port(parts.authority);
@@ -206,7 +206,7 @@ impl<'a> Parts<'a> {
             return None;
         }
         let (name, rest) = url.split(['?', '#']).next()?.split_once("://")?;
-        // A rule is about the place, whichever way it is spoken to.
+        // A rule matches a host with or without TLS.
         let (name, rest) = match name.eq_ignore_ascii_case("farcalls") {
             true => ("farcall", without_fingerprint(rest)),
             false => (name, rest),
@@ -232,15 +232,15 @@ fn segments(path: &str) -> impl Iterator<Item = Vec<u8>> {
 
 /// Whether some server could read a `..` in `path`. Servers decode more than once, take `\` for
 /// `/`, accept overlong UTF-8, and ignore `;parameters` and padding.
-fn may_climb(path: &str) -> bool {
-    const MOST_DECODINGS: usize = 4;
+fn may_traverse(path: &str) -> bool {
+    const MAX_DECODINGS: usize = 4;
     let is_parent = |segment: &[u8]| {
         let name = segment.split(|byte| b";\0?#".contains(byte)).next().unwrap_or(segment);
         let name = name.trim_ascii();
         name.len() >= 2 && name.iter().all(|byte| *byte == b'.')
     };
     let mut path = path.as_bytes().to_vec();
-    for _ in 0..=MOST_DECODINGS {
+    for _ in 0..=MAX_DECODINGS {
         let decoded: Vec<u8> = percent_decode(&path).collect();
         if decoded == path {
             let is_overlong = path.iter().any(|byte| matches!(byte, 0xc0 | 0xc1));

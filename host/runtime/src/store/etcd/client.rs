@@ -24,28 +24,28 @@ use tokio::{
 };
 
 use super::{
-    grpc::{Endpoint, Fault, Messages},
+    grpc::{Endpoint, Failure, Messages},
     messages::{Authenticate, Request},
 };
 use crate::net::tls;
 
 /// How long one member gets to answer.
-const ATTEMPT: Duration = Duration::from_secs(3);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a request goes on trying: more than an election takes.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
-const PAUSE: Duration = Duration::from_millis(50);
+const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// How to reach etcd. Start from [`new`](Self::new), and set fields.
 #[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct EtcdOptions {
-    /// Its members' client URLs, such as `https://etcd1:2379`.
+    /// The members' client URLs, such as `https://etcd1:2379`.
     pub urls: Vec<String>,
     /// PEM files of the certificate authorities to trust for it, besides the system's.
     pub ca_files: Vec<PathBuf>,
-    /// A certificate to show it, as a PEM file.
+    /// A certificate to show to etcd, as a PEM file.
     pub certificate: Option<PathBuf>,
-    /// Its private key, if that is in another file.
+    /// The certificate's private key, if that is in another file.
     pub private_key: Option<PathBuf>,
     /// A user's name and password.
     pub credentials: Option<(String, String)>,
@@ -54,7 +54,7 @@ pub struct EtcdOptions {
 pub(crate) struct Client {
     endpoints: Vec<Endpoint>,
     /// Counts the moves from one member to the next.
-    moves: watch::Sender<usize>,
+    failovers: watch::Sender<usize>,
     credentials: Option<Authenticate>,
     token: Mutex<Option<HeaderValue>>,
     away: AtomicBool,
@@ -86,7 +86,7 @@ impl EtcdOptions {
 }
 
 impl Client {
-    /// It dials nothing yet. It reads files, so it blocks.
+    /// Makes a client, and dials nothing yet. It reads files, so it blocks.
     pub fn new(options: &EtcdOptions) -> Result<Arc<Self>> {
         let has_certificates = !options.ca_files.is_empty() || options.certificate.is_some();
         let endpoints =
@@ -99,103 +99,106 @@ impl Client {
         }
         let credentials = options.credentials.clone();
         let credentials = credentials.map(|(name, password)| Authenticate { name, password });
-        let (moves, token, away) = Default::default();
-        Ok(Arc::new(Self { endpoints, moves, credentials, token, away }))
+        let (failovers, token, away) = Default::default();
+        Ok(Arc::new(Self { endpoints, failovers, credentials, token, away }))
     }
 
-    /// While it is away, all but a [`probe`](Self::probe) fail at once.
+    /// While etcd is away, every request but a [`probe`](Self::probe) fails at once.
     pub fn set_away(&self, away: bool) {
         self.away.store(away, SeqCst);
     }
 
-    /// For a request that may be done twice.
-    pub(super) async fn ask<R: Request>(&self, request: &R) -> Result<R::Response> {
-        self.persist(request, true).await
+    /// Sends a request that is safe to do twice.
+    pub(super) async fn request<R: Request>(&self, request: &R) -> Result<R::Response> {
+        self.retry(request, true).await
     }
 
-    /// For one that may not. After `unknown-outcome` it may have been done, or may yet be.
-    pub(super) async fn once<R: Request>(&self, request: &R) -> Result<R::Response> {
-        self.persist(request, false).await
+    /// Sends a request that must not be repeated. After `unknown-outcome` it may be done, now or later.
+    pub(super) async fn request_once<R: Request>(&self, request: &R) -> Result<R::Response> {
+        self.retry(request, false).await
     }
 
-    /// One try, at one member. If it fails, the next goes to another.
+    /// Tries one member once. After a failure, the next request goes to another member.
     pub(super) async fn probe<R: Request>(
         &self,
         request: &R,
         within: Duration,
     ) -> Result<R::Response> {
         let (url, outcome) = self.attempt(request, within, Messages::only).await;
-        outcome.map_err(|fault| fault.into_error(url))
+        outcome.map_err(|failure| failure.into_error(url))
     }
 
-    /// A response of many messages, and what ends when requests move on to another member.
+    /// Opens a streaming response. The receiver changes when requests fail over to another member.
     pub(super) async fn open<R: Request>(
         &self,
         request: &R,
     ) -> Result<(Messages, watch::Receiver<usize>)> {
-        let moves = self.moves.subscribe();
-        let (url, opened) = self.attempt(request, ATTEMPT, async |messages| Ok(messages)).await;
-        Ok((opened.map_err(|fault| fault.into_error(url))?, moves))
+        let failovers = self.failovers.subscribe();
+        let (url, opened) =
+            self.attempt(request, ATTEMPT_TIMEOUT, async |messages| Ok(messages)).await;
+        Ok((opened.map_err(|failure| failure.into_error(url))?, failovers))
     }
 
-    async fn persist<R: Request>(&self, request: &R, may_repeat: bool) -> Result<R::Response> {
+    async fn retry<R: Request>(&self, request: &R, may_repeat: bool) -> Result<R::Response> {
         let (end, mut down) = (Instant::now() + PATIENCE, 0);
         loop {
             if self.away.load(SeqCst) {
                 return Err(away());
             }
-            let (url, outcome) = self.attempt(request, ATTEMPT, Messages::only).await;
-            let fault = match outcome {
+            let (url, outcome) = self.attempt(request, ATTEMPT_TIMEOUT, Messages::only).await;
+            let failure = match outcome {
                 Ok(response) => return Ok(response),
-                Err(fault) => fault,
+                Err(failure) => failure,
             };
-            down = if matches!(fault, Fault::Down(_)) { down + 1 } else { 0 };
-            match fault {
-                Fault::Unsure(_) if !may_repeat => return Err(unsure(fault.into_error(url))),
-                Fault::Unsure(ref why) if why.contains("space exceeded") => {}
-                Fault::Refused(_) | Fault::Unknown(_) => {}
+            down = if matches!(failure, Failure::Down(_)) { down + 1 } else { 0 };
+            match failure {
+                Failure::Uncertain(_) if !may_repeat => {
+                    return Err(uncertain(failure.into_error(url)));
+                }
+                Failure::Uncertain(ref why) if why.contains("space exceeded") => {}
+                Failure::Refused(_) | Failure::Unauthenticated(_) => {}
                 _ if down >= self.endpoints.len() || Instant::now() >= end => {}
                 _ => {
-                    sleep(PAUSE).await;
+                    sleep(RETRY_DELAY).await;
                     continue;
                 }
             }
-            return Err(fault.into_error(url));
+            return Err(failure.into_error(url));
         }
     }
 
-    async fn attempt<R: Request, T, F: Future<Output = Result<T, Fault>>>(
+    async fn attempt<R: Request, T, F: Future<Output = Result<T, Failure>>>(
         &self,
         request: &R,
         within: Duration,
         read: impl Fn(Messages) -> F,
-    ) -> (&str, Result<T, Fault>) {
-        let moves = *self.moves.borrow();
-        let endpoint = &self.endpoints[moves % self.endpoints.len()];
+    ) -> (&str, Result<T, Failure>) {
+        let failovers = *self.failovers.borrow();
+        let endpoint = &self.endpoints[failovers % self.endpoints.len()];
         let silent = || format!("no answer in {within:?}");
         let send = async || {
             let ready = async { Ok((endpoint.connect().await?, self.token(endpoint).await?)) };
             let ready = timeout(within, ready).await;
-            let (sender, token) = ready.unwrap_or_else(|_| Err(Fault::Down(silent())))?;
+            let (sender, token) = ready.unwrap_or_else(|_| Err(Failure::Down(silent())))?;
             let answered = async { read(endpoint.send(sender, request, token).await?).await };
-            timeout(within, answered).await.unwrap_or_else(|_| Err(Fault::Unsure(silent())))
+            timeout(within, answered).await.unwrap_or_else(|_| Err(Failure::Uncertain(silent())))
         };
         let mut outcome = send().await;
-        if matches!(outcome, Err(Fault::Unknown(_))) && self.credentials.is_some() {
+        if matches!(outcome, Err(Failure::Unauthenticated(_))) && self.credentials.is_some() {
             *self.token.lock() = None;
             outcome = send().await;
         }
-        if matches!(outcome, Err(Fault::Down(_) | Fault::Busy(_) | Fault::Unsure(_))) {
+        if matches!(outcome, Err(Failure::Down(_) | Failure::Busy(_) | Failure::Uncertain(_))) {
             // Of the requests that failed together, only the first moves on.
-            let is_first = |now: &mut usize| (*now == moves).then(|| *now += 1).is_some();
-            if self.moves.send_if_modified(is_first) {
-                endpoint.hang_up();
+            let is_first = |now: &mut usize| (*now == failovers).then(|| *now += 1).is_some();
+            if self.failovers.send_if_modified(is_first) {
+                endpoint.disconnect();
             }
         }
         (&endpoint.url, outcome)
     }
 
-    async fn token(&self, endpoint: &Endpoint) -> Result<Option<HeaderValue>, Fault> {
+    async fn token(&self, endpoint: &Endpoint) -> Result<Option<HeaderValue>, Failure> {
         let (Some(credentials), None) = (&self.credentials, self.token.lock().clone()) else {
             return Ok(self.token.lock().clone());
         };
@@ -206,11 +209,11 @@ impl Client {
         let token = match asked.await {
             Ok(authenticated) => authenticated.token,
             // The request that needs the token has not been sent.
-            Err(Fault::Unsure(why)) => return Err(Fault::Down(why)),
-            Err(fault) => return Err(fault),
+            Err(Failure::Uncertain(why)) => return Err(Failure::Down(why)),
+            Err(failure) => return Err(failure),
         };
         let mut token =
-            HeaderValue::try_from(token).map_err(|why| Fault::Refused(why.to_string()))?;
+            HeaderValue::try_from(token).map_err(|why| Failure::Refused(why.to_string()))?;
         token.set_sensitive(true);
         *self.token.lock() = Some(token.clone());
         Ok(Some(token))
@@ -223,7 +226,7 @@ pub(crate) fn away() -> Error {
         .with_help("try another host of the cluster, or again when etcd is back")
 }
 
-fn unsure(cause: Error) -> Error {
+fn uncertain(cause: Error) -> Error {
     ErrorKind::UnknownOutcome
         .error("etcd did not say whether the commit was made")
         .with_cause(cause)

@@ -23,7 +23,7 @@ const PING_PERIOD: Duration = Duration::from_secs(10);
 type Sender = http2::SendRequest<Full<Bytes>>;
 
 pub(super) struct Endpoint {
-    /// With no credentials.
+    /// The member's URL, which holds no credentials.
     pub url: String,
     host: String,
     port: u16,
@@ -33,17 +33,17 @@ pub(super) struct Endpoint {
 
 /// Why a request failed, which says whether it may be sent again.
 #[derive(Debug)]
-pub(super) enum Fault {
+pub(super) enum Failure {
     /// The member could not be reached.
     Down(String),
-    /// It did nothing, and may do better in a moment.
+    /// The member did nothing, and may do better in a moment.
     Busy(String),
-    /// It did nothing, for want of a good token.
-    Unknown(String),
-    /// It did nothing, and no member would.
+    /// The member did nothing, because the token is missing or stale.
+    Unauthenticated(String),
+    /// The member refused the request, as every member would.
     Refused(String),
-    /// It may have been done, or may yet be.
-    Unsure(String),
+    /// The request may have been done, or may yet be.
+    Uncertain(String),
 }
 
 /// The messages of one response.
@@ -97,17 +97,17 @@ impl Endpoint {
         Ok(Self { url, host, port, tls, sender: Mutex::default() })
     }
 
-    pub async fn connect(&self) -> Result<Sender, Fault> {
+    pub async fn connect(&self) -> Result<Sender, Failure> {
         let mut kept = self.sender.lock().await;
         if let Some(sender) = kept.as_ref().filter(|sender| !sender.is_closed()) {
             return Ok(sender.clone());
         }
-        let sender = self.dial().await.map_err(|why| Fault::Down(why.to_string()))?;
+        let sender = self.dial().await.map_err(|why| Failure::Down(why.to_string()))?;
         Ok(kept.insert(sender).clone())
     }
 
     /// The next request gets a new connection.
-    pub fn hang_up(&self) {
+    pub fn disconnect(&self) {
         _ = self.sender.try_lock().map(|mut kept| kept.take());
     }
 
@@ -116,7 +116,7 @@ impl Endpoint {
         mut sender: Sender,
         request: &R,
         token: Option<HeaderValue>,
-    ) -> Result<Messages, Fault> {
+    ) -> Result<Messages, Failure> {
         let mut body = Vec::with_capacity(5 + request.encoded_len());
         body.put_u8(0);
         body.put_u32(request.encoded_len() as u32);
@@ -129,14 +129,14 @@ impl Endpoint {
         if let Some(token) = token {
             head = head.header("token", token);
         }
-        let request = head.body(body.into()).map_err(|why| Fault::Refused(why.to_string()))?;
+        let request = head.body(body.into()).map_err(|why| Failure::Refused(why.to_string()))?;
         let response = sender.try_send_request(request).await.map_err(|mut failure| {
             let unsent = failure.take_message().is_some();
-            let why = in_full(&failure.into_error());
-            if unsent { Fault::Down(why) } else { Fault::Unsure(why) }
+            let why = error_chain(&failure.into_error());
+            if unsent { Failure::Down(why) } else { Failure::Uncertain(why) }
         })?;
         if !response.status().is_success() {
-            return Err(Fault::Unsure(format!("it answered HTTP {}", response.status())));
+            return Err(Failure::Uncertain(format!("it answered HTTP {}", response.status())));
         }
         check_status(response.headers())?;
         Ok(Messages { body: response.into_body(), buffer: BytesMut::new() })
@@ -161,42 +161,42 @@ impl Endpoint {
 }
 
 impl Messages {
-    pub async fn next<M: Message + Default>(&mut self) -> Result<M, Fault> {
-        let unsure = |why: &dyn Display| Fault::Unsure(why.to_string());
+    pub async fn next<M: Message + Default>(&mut self) -> Result<M, Failure> {
+        let uncertain = |why: &dyn Display| Failure::Uncertain(why.to_string());
         loop {
             if let Some(length) = self.buffer.get(1..5).map(|mut it| it.get_u32() as usize) {
                 if length > MAX_RESPONSE {
-                    return Err(unsure(&"its answer is over 512 MiB"));
+                    return Err(uncertain(&"its answer is over 512 MiB"));
                 }
                 if self.buffer.len() >= 5 + length {
                     let message = self.buffer.split_to(5 + length).freeze().slice(5..);
-                    return M::decode(message).map_err(|why| unsure(&why));
+                    return M::decode(message).map_err(|why| uncertain(&why));
                 }
             }
-            let frame = self.body.frame().await.ok_or_else(|| unsure(&"it sent no answer"))?;
-            match frame.map_err(|why| unsure(&in_full(&why)))?.into_data() {
+            let frame = self.body.frame().await.ok_or_else(|| uncertain(&"it sent no answer"))?;
+            match frame.map_err(|why| uncertain(&error_chain(&why)))?.into_data() {
                 Ok(bytes) => self.buffer.extend_from_slice(&bytes),
                 Err(frame) => frame.trailers_ref().map_or(Ok(()), check_status)?,
             }
         }
     }
 
-    /// The first message. The rest is read too, since a stream that is dropped early is reset.
-    pub async fn only<M: Message + Default>(mut self) -> Result<M, Fault> {
+    /// Returns the first message. The rest is read too, since a stream that is dropped early is reset.
+    pub async fn only<M: Message + Default>(mut self) -> Result<M, Failure> {
         let message = self.next().await?;
         while let Some(Ok(_)) = self.body.frame().await {}
         Ok(message)
     }
 }
 
-impl Fault {
-    /// For a request that changes nothing, or whose fate is settled in another way.
+impl Failure {
+    /// The error for a request that changes nothing, or whose outcome is settled in another way.
     pub fn into_error(self, url: &str) -> Error {
         let error = |what: &str, why: &str| ErrorKind::Storage.error(format!("{what}: {why}"));
         match &self {
-            Self::Unsure(why) if why.contains("database space exceeded") => error("etcd is full", why)
+            Self::Uncertain(why) if why.contains("database space exceeded") => error("etcd is full", why)
                 .with_help("compact and defragment it, or raise its --quota-backend-bytes; then run `etcdctl alarm disarm`"),
-            Self::Down(why) | Self::Busy(why) | Self::Unsure(why) => {
+            Self::Down(why) | Self::Busy(why) | Self::Uncertain(why) => {
                 error(&format!("etcd is not answering at {url}"), why).with_help(help_with(why))
             }
             Self::Refused(why) if why.contains("too large") || why.contains("too many operations") => {
@@ -206,7 +206,7 @@ impl Fault {
             Self::Refused(why) if why.contains("authentication is not enabled") => {
                 error("etcd refused", why).with_help("leave out --cluster-user")
             }
-            Self::Unknown(why) | Self::Refused(why) => error("etcd refused", why).with_help(
+            Self::Unauthenticated(why) | Self::Refused(why) => error("etcd refused", why).with_help(
                 "if it asks for a user, set --cluster-user and FARCALL_CLUSTER_PASSWORD to one who may write under the cluster's name",
             ),
         }
@@ -214,8 +214,8 @@ impl Fault {
 }
 
 /// A mistake about TLS mostly shows as a connection that is closed at once.
-fn help_with(silence: &str) -> &'static str {
-    let says = |words: &[&str]| words.iter().any(|word| silence.to_lowercase().contains(word));
+fn help_with(failure: &str) -> &'static str {
+    let says = |words: &[&str]| words.iter().any(|word| failure.to_lowercase().contains(word));
     if says(&["peer certificate"]) {
         "trust etcd's CA with --cluster-ca, and use a name that its certificate holds"
     } else if says(&["handshake", "closed", "reset", "broken pipe", "alert", "corrupt"]) {
@@ -225,24 +225,24 @@ fn help_with(silence: &str) -> &'static str {
     }
 }
 
-fn check_status(headers: &HeaderMap) -> Result<(), Fault> {
+fn check_status(headers: &HeaderMap) -> Result<(), Failure> {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let Some(code) = text("grpc-status").filter(|code| *code != "0") else { return Ok(()) };
     let why = percent_encoding::percent_decode_str(text("grpc-message").unwrap_or(code));
     let why = why.decode_utf8_lossy().trim_start_matches("etcdserver: ").to_owned();
     Err(match (code, &*why) {
         ("16", _) | (_, "user name is empty" | "revision of auth store is old") => {
-            Fault::Unknown(why)
+            Failure::Unauthenticated(why)
         }
-        (_, "no leader" | "too many requests") => Fault::Busy(why),
+        (_, "no leader" | "too many requests") => Failure::Busy(why),
         // Invalid argument, not found, permission denied, failed precondition, out of range.
-        ("3" | "5" | "7" | "9" | "11", _) => Fault::Refused(why),
-        // Even a full database: the transaction that fills it is applied, and then reported.
-        _ => Fault::Unsure(why),
+        ("3" | "5" | "7" | "9" | "11", _) => Failure::Refused(why),
+        // A full database is among these: the transaction that fills it is applied, and then reported.
+        _ => Failure::Uncertain(why),
     })
 }
 
-fn in_full(error: &(dyn std::error::Error + 'static)) -> String {
+fn error_chain(error: &(dyn std::error::Error + 'static)) -> String {
     let causes = std::iter::successors(Some(error), |error| error.source());
     causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

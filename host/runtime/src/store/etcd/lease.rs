@@ -6,12 +6,12 @@ use farcall_wire::Result;
 
 use super::{
     Client, Etcd,
-    messages::{Compare, Grant, KeepAlive, Leased, Operation, Revoke, Txn},
+    messages::{Compare, Grant, KeepAlive, LeaseResponse, Operation, Revoke, Txn},
 };
 use crate::store::Write;
 
 /// How long one of etcd's members gets to answer a single try, before the next member is tried.
-const ATTEMPT: Duration = Duration::from_millis(1500);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// etcd's answer to a grant or a renewal.
 pub(crate) struct Lease {
@@ -42,8 +42,8 @@ pub(crate) struct LeasedKey {
 /// Writes that are known to fit in a commit, and can be sent more than once.
 pub(crate) struct PreparedCommit(Txn);
 
-impl From<Leased> for Lease {
-    fn from(leased: Leased) -> Self {
+impl From<LeaseResponse> for Lease {
+    fn from(leased: LeaseResponse) -> Self {
         Self { id: leased.id, seconds: leased.seconds, term: leased.header.raft_term }
     }
 }
@@ -51,21 +51,21 @@ impl From<Leased> for Lease {
 impl Client {
     /// Asks for a lease, and keeps trying while etcd elects a leader.
     pub async fn grant(&self, time: Duration) -> Result<Lease> {
-        self.ask(&grant(time)).await.map(Lease::from)
+        self.request(&grant(time)).await.map(Lease::from)
     }
 
     /// As [`grant`](Self::grant), with a single try.
     pub async fn try_grant(&self, time: Duration) -> Result<Lease> {
-        self.probe(&grant(time), ATTEMPT).await.map(Lease::from)
+        self.probe(&grant(time), ATTEMPT_TIMEOUT).await.map(Lease::from)
     }
 
     pub async fn try_renew(&self, id: u64) -> Result<Lease> {
-        self.probe(&KeepAlive { id }, ATTEMPT).await.map(Lease::from)
+        self.probe(&KeepAlive { id }, ATTEMPT_TIMEOUT).await.map(Lease::from)
     }
 
     /// A failure is ignored, since the lease expires in any case.
     pub async fn try_revoke(&self, id: u64) {
-        _ = self.probe(&Revoke { id }, ATTEMPT).await;
+        _ = self.probe(&Revoke { id }, ATTEMPT_TIMEOUT).await;
     }
 }
 
@@ -78,7 +78,7 @@ impl Etcd {
     ) -> Result<KeyRevisions<N>> {
         let mut success = Vec::from(keys.map(|key| Operation::get(self.key(key))));
         success.extend(put.map(|(key, value, lease)| Operation::put(self.key(key), value, lease)));
-        let read = self.client.probe(&Txn { success, ..Txn::default() }, ATTEMPT).await?;
+        let read = self.client.probe(&Txn { success, ..Txn::default() }, ATTEMPT_TIMEOUT).await?;
         let keys = std::array::from_fn(|at| {
             read.found(at).map(|it| (it.create_revision, it.mod_revision))
         });
@@ -90,7 +90,7 @@ impl Etcd {
         let mut taken =
             LeasedKey { client: self.client.clone(), key: self.key(key), lease, created: 0 };
         loop {
-            let answer = self.client.ask(&taken.write_or_read()).await?;
+            let answer = self.client.request(&taken.write_or_read()).await?;
             if answer.succeeded {
                 let revision = answer.header.revision;
                 taken.created = if taken.created == 0 { revision } else { taken.created };
@@ -112,21 +112,21 @@ impl Etcd {
 impl LeasedKey {
     /// Writes the key again, and returns the revision of that. Gives `None` if the key has been lost.
     pub async fn rewrite(&self) -> Result<Option<u64>> {
-        let answer = self.client.ask(&self.write_or_read()).await?;
+        let answer = self.client.request(&self.write_or_read()).await?;
         Ok(answer.succeeded.then_some(answer.header.revision))
     }
 
     /// Sends `commit` once. Returns whether it was applied, which needs the key to be as it was at `revision`.
     pub async fn commit_if_at(&self, revision: u64, commit: &mut PreparedCommit) -> Result<bool> {
         commit.0.compare = vec![Compare::written_at(self.key.clone(), revision)];
-        Ok(self.client.once(&commit.0).await?.succeeded)
+        Ok(self.client.request_once(&commit.0).await?.succeeded)
     }
 
     /// Deletes the key if it is as it was at `revision`, and returns whether it did.
     pub async fn delete_if_at(&self, revision: u64) -> Result<bool> {
         let compare = vec![Compare::written_at(self.key.clone(), revision)];
         let success = vec![Operation::delete(self.key.clone())];
-        Ok(self.client.ask(&Txn { compare, success, failure: Vec::new() }).await?.succeeded)
+        Ok(self.client.request(&Txn { compare, success, failure: Vec::new() }).await?.succeeded)
     }
 
     /// Writes the key if it is the one that was created at `self.created`, and otherwise reads it.

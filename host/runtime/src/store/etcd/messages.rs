@@ -1,5 +1,6 @@
-//! The part of etcd's v3 API that a host uses, by the field numbers of its `rpc.proto` and
-//! `kv.proto`. Declaring it here spares every build `protoc`.
+//! The seven requests of etcd's v3 API that a host uses, by the field numbers of its `rpc.proto`
+//! and `kv.proto`. They are declared by hand because `etcd-client` needs `protoc`, and because
+//! fencing must know whether a failed request was sent.
 
 use bytes::Bytes;
 use prost::{Message, Oneof};
@@ -20,13 +21,13 @@ macro_rules! methods {
 }
 
 methods! {
-    Range => Ranged, "KV/Range";
-    Txn => Transacted, "KV/Txn";
-    Watch => Watched, "Watch/Watch";
-    Grant => Leased, "Lease/LeaseGrant";
-    KeepAlive => Leased, "Lease/LeaseKeepAlive";
+    Range => RangeResponse, "KV/Range";
+    Txn => TxnResponse, "KV/Txn";
+    Watch => WatchResponse, "Watch/Watch";
+    Grant => LeaseResponse, "Lease/LeaseGrant";
+    KeepAlive => LeaseResponse, "Lease/LeaseKeepAlive";
     Revoke => (), "Lease/LeaseRevoke";
-    Authenticate => Authenticated, "Auth/Authenticate";
+    Authenticate => AuthenticateResponse, "Auth/Authenticate";
 }
 
 #[derive(Clone, Copy, Message)]
@@ -62,7 +63,7 @@ pub(super) struct Range {
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Ranged {
+pub(super) struct RangeResponse {
     #[prost(message, required, tag = "1")]
     pub header: Header,
     #[prost(message, repeated, tag = "2")]
@@ -110,7 +111,7 @@ impl Operation {
         Self { action: Some(Action::Range(Range { key, ..Range::default() })) }
     }
 
-    /// A `lease` of 0 is none.
+    /// A `lease` of 0 means no lease.
     pub fn put(key: Vec<u8>, value: impl Into<Bytes>, lease: u64) -> Self {
         Self { action: Some(Action::Put(Put { key, value: value.into(), lease })) }
     }
@@ -158,7 +159,7 @@ pub(super) struct Txn {
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Transacted {
+pub(super) struct TxnResponse {
     #[prost(message, required, tag = "1")]
     pub header: Header,
     #[prost(bool, tag = "2")]
@@ -170,24 +171,24 @@ pub(super) struct Transacted {
 #[derive(Clone, Message)]
 struct Response {
     #[prost(message, optional, tag = "1")]
-    range: Option<Ranged>,
+    range: Option<RangeResponse>,
 }
 
-impl Transacted {
-    /// What the operation at `place`, a [`get`](Operation::get), found.
-    pub fn found(&self, place: usize) -> Option<&KeyValue> {
-        self.responses.get(place)?.range.as_ref()?.kvs.first()
+impl TxnResponse {
+    /// What the operation at `index`, a [`get`](Operation::get), found.
+    pub fn found(&self, index: usize) -> Option<&KeyValue> {
+        self.responses.get(index)?.range.as_ref()?.kvs.first()
     }
 }
 
 #[derive(Clone, Message)]
 pub(super) struct Watch {
     #[prost(message, required, tag = "1")]
-    pub create: Watching,
+    pub create: WatchCreate,
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Watching {
+pub(super) struct WatchCreate {
     #[prost(bytes = "vec", tag = "1")]
     pub key: Vec<u8>,
     #[prost(bytes = "vec", tag = "2")]
@@ -197,7 +198,7 @@ pub(super) struct Watching {
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Watched {
+pub(super) struct WatchResponse {
     #[prost(bool, tag = "4")]
     pub canceled: bool,
     #[prost(uint64, tag = "5")]
@@ -235,12 +236,12 @@ pub(super) struct Revoke {
 }
 
 #[derive(Clone, Message)]
-pub(super) struct Leased {
+pub(super) struct LeaseResponse {
     #[prost(message, required, tag = "1")]
     pub header: Header,
     #[prost(uint64, tag = "2")]
     pub id: u64,
-    /// Not above 0 for a lease that has ended.
+    /// The time to live, which is not positive if the lease has ended.
     #[prost(int64, tag = "3")]
     pub seconds: i64,
 }
@@ -256,7 +257,7 @@ pub(super) struct Authenticate {
 
 #[derive(Clone, Message)]
 #[prost(skip_debug)]
-pub(super) struct Authenticated {
+pub(super) struct AuthenticateResponse {
     #[prost(string, tag = "2")]
     pub token: String,
 }

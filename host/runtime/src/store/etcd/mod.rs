@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
 pub use self::client::EtcdOptions;
-use self::messages::{Compare, Event, KeyValue, Operation, Range, Txn, Watched, Watching};
+use self::messages::{Compare, Event, KeyValue, Operation, Range, Txn, WatchCreate, WatchResponse};
 pub(crate) use self::{
     client::{Client, PATIENCE, away},
     lease::{Lease, LeasedKey},
@@ -29,11 +29,11 @@ use super::{
     Change, Check, CommitLimits, Entry, KeyAndSize, Outcome, Revision, Store, Watch, Write,
 };
 
-/// What a commit may hold. By default etcd takes 1.5 MiB in a request.
+/// The bytes that a commit may hold. By default etcd takes 1.5 MiB in a request.
 const MAX_BYTES: usize = 1400 << 10;
-/// And 128 operations, less those of the transaction around them: so 64 transactions of 64.
+/// etcd takes 128 operations, less those around them, so a commit nests up to 64 transactions of 64.
 const MAX_WRITES: usize = 4000;
-const NESTED: usize = 64;
+const TXN_OPS: usize = 64;
 /// What a write takes besides its key and value: the root, and the framing.
 const WRITE_OVERHEAD: usize = 100;
 pub(crate) const LIMITS: CommitLimits = CommitLimits {
@@ -44,7 +44,7 @@ pub(crate) const LIMITS: CommitLimits = CommitLimits {
     deletions: 128,
 };
 /// The entries in one answer, each of which may be as large as a commit.
-const PAGE: usize = 256;
+const RANGE_LIMIT: usize = 256;
 const QUEUED_COMMITS: usize = 1024;
 
 /// A [`Store`] in etcd. Clones share one queue of commits.
@@ -56,17 +56,17 @@ pub(crate) struct Etcd {
     notices: Option<Notices>,
     /// The revision that reads see, or 0 for the latest.
     frozen_at: u64,
-    /// Closes when the last commit in the queue has ended.
+    /// A channel that closes when the last commit in the queue has ended.
     last: Arc<Mutex<Option<oneshot::Receiver<()>>>>,
-    room: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 type Notices = (Arc<[u8]>, fn(&[u8]) -> bool);
 
 impl Etcd {
     pub fn new(client: Arc<Client>, root: &str) -> Self {
-        let (last, room) = (Arc::default(), Arc::new(Semaphore::new(QUEUED_COMMITS)));
-        Self { client, root: root.as_bytes().into(), notices: None, frozen_at: 0, last, room }
+        let (last, permits) = (Arc::default(), Arc::new(Semaphore::new(QUEUED_COMMITS)));
+        Self { client, root: root.as_bytes().into(), notices: None, frozen_at: 0, last, permits }
     }
 
     /// Has each commit put the keys that `picks` chooses at `key`, which is outside the root. So one
@@ -82,7 +82,7 @@ impl Etcd {
 
     /// The store as it is now, for reading, until etcd compacts that revision away.
     pub async fn freeze(&self) -> Result<(Self, Revision)> {
-        let now = self.client.ask(&Range { key: self.key(""), ..Range::default() }).await?;
+        let now = self.client.request(&Range { key: self.key(""), ..Range::default() }).await?;
         Ok((Self { frozen_at: now.header.revision, ..self.clone() }, Revision(now.header.revision)))
     }
 
@@ -106,31 +106,33 @@ impl Etcd {
             operations.push(Operation::put(key.to_vec(), notice, 0));
         }
         Ok(match operations.len() {
-            ..=NESTED => operations,
-            _ => operations.chunks(NESTED).map(|some| Operation::all(some.to_vec())).collect(),
+            ..=TXN_OPS => operations,
+            _ => operations.chunks(TXN_OPS).map(|some| Operation::all(some.to_vec())).collect(),
         })
     }
 
     /// As [`Store::watch`], for the commits after `revision`.
     async fn watch_after(&self, prefix: &[u8], revision: Revision) -> Result<Watch> {
         let key = self.key(prefix);
-        let create = Watching { range_end: end_of(&key), key, start_revision: revision.0 + 1 };
+        let create = WatchCreate { range_end: end_of(&key), key, start_revision: revision.0 + 1 };
         let opened = self.client.open(&messages::Watch { create }).await?;
         let state = (opened, VecDeque::new(), self.root.len());
         let changes = stream::try_unfold(state, async |(mut opened, mut ready, root)| {
             let ended =
                 |why: &str| ErrorKind::Storage.error(format!("a watch on etcd ended: {why}"));
             while ready.is_empty() {
-                let watched: Watched = tokio::select! {
-                    next = opened.0.next() => next.map_err(|fault| fault.into_error("its member"))?,
+                let watched: WatchResponse = tokio::select! {
+                    next = opened.0.next() => next.map_err(|failure| failure.into_error("its member"))?,
                     _ = opened.1.changed() => return Err(ended("its member stopped answering")),
                 };
                 match watched {
-                    Watched { compact_revision: 1.., .. } => return Err(ended("it was compacted")),
-                    Watched { canceled: true, cancel_reason, .. } => {
+                    WatchResponse { compact_revision: 1.., .. } => {
+                        return Err(ended("it was compacted"));
+                    }
+                    WatchResponse { canceled: true, cancel_reason, .. } => {
                         return Err(ended(&cancel_reason));
                     }
-                    Watched { events, .. } => ready = changes(&events, root),
+                    WatchResponse { events, .. } => ready = changes(&events, root),
                 }
             }
             Ok(ready.pop_front().map(|change| (change, (opened, ready, root))))
@@ -151,8 +153,8 @@ impl Etcd {
         let mut range = Range { key: first.max(start), range_end, limit: 0, revision };
         let mut found = Vec::new();
         while found.len() < limit && range.key < range.range_end {
-            range.limit = (limit - found.len()).min(PAGE) as u64;
-            let page = self.client.ask(&range).await?;
+            range.limit = (limit - found.len()).min(RANGE_LIMIT) as u64;
+            let page = self.client.request(&range).await?;
             range.key =
                 page.kvs.last().map(|last| [&last.key[..], &[0]].concat()).unwrap_or_default();
             found.extend(page.kvs.into_iter().map(|found| convert(self.entry(found))));
@@ -185,24 +187,21 @@ impl Etcd {
             success: self.operations(writes)?,
             failure: Vec::new(),
         };
-        let room = self.room.clone().try_acquire_owned().map_err(|_| {
-            ErrorKind::Storage
-                .error("too many commits are waiting for etcd")
-                .with_help("try again later")
-        })?;
+        let permits =
+            self.permits.clone().try_acquire_owned().map_err(|_| super::queue_full("etcd"))?;
         let (done, next) = oneshot::channel::<()>();
         let (before, client) = (self.last.lock().replace(next), self.client.clone());
         let task = tokio::spawn(async move {
-            let _held = (room, done);
+            let _held = (permits, done);
             if let Some(before) = before {
                 _ = before.await;
             }
-            let answer = client.once(&txn).await?;
+            let answer = client.request_once(&txn).await?;
             let committed = Outcome::Committed(Revision(answer.header.revision));
             Ok(if answer.succeeded { committed } else { Outcome::Conflict })
         });
-        let lost = |_| ErrorKind::UnknownOutcome.error("the host stopped during a commit");
-        Ok(Box::pin(async move { task.await.map_err(lost)? }))
+
+        Ok(Box::pin(async move { task.await.map_err(super::stopped_during_commit)? }))
     }
 }
 
@@ -210,7 +209,7 @@ impl Store for Etcd {
     fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Entry>>> {
         Box::pin(async move {
             let range = Range { key: self.key(key), revision: self.frozen_at, ..Range::default() };
-            Ok(self.client.ask(&range).await?.kvs.pop().map(|found| self.entry(found)))
+            Ok(self.client.request(&range).await?.kvs.pop().map(|found| self.entry(found)))
         })
     }
 

@@ -101,7 +101,7 @@ async fn what_was_compacted_away_ends_a_watch_and_a_frozen_read_with_an_error() 
     assert_eq!(frozen.get(b"a").await.unwrap().unwrap().value, "old");
 
     let revision = put(&*store, "a", "newest").await.0;
-    store.client.once(&Compact { revision }).await.unwrap();
+    store.client.request_once(&Compact { revision }).await.unwrap();
     let error = store.watch_after(b"", then).await.unwrap().next().await.unwrap().unwrap_err();
     assert!(error.message().contains("compacted"), "{error}");
     assert!(frozen.get(b"a").await.unwrap_err().message().contains("compacted"));

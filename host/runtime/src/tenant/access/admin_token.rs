@@ -1,4 +1,6 @@
-//! The operator's token.
+//! The operator's token. A client sends the token in a data folder only after the host proves that
+//! it has it, at the address that was dialled: the port may belong to another program, which may
+//! also relay to the real host.
 
 use std::{fs, io, path::Path};
 

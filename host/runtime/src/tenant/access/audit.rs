@@ -22,18 +22,18 @@ use crate::base::rate::Rate;
 
 pub(crate) const FILE: &str = "audit.log";
 const FILE_SIZE: u64 = 32 << 20;
-/// `audit.log.1` is the newest of these.
+/// How many rotated files are kept. `audit.log.1` is the newest.
 const OLDER_FILES: u32 = 7;
-const LONGEST_FIELD: usize = 1024;
+const MAX_FIELD_LENGTH: usize = 1024;
 
 /// A host with no data folder has no file, and logs its events at the level `debug`.
 pub(crate) struct Audit {
-    file: Option<Mutex<Journal>>,
-    /// Of callers whom the host does not know, and of those it does, so that the first cannot crowd out the second.
+    file: Option<Mutex<AuditFile>>,
+    /// Unknown and known callers have a rate each, so that the first cannot crowd out the second.
     refusals: [Mutex<Rate>; 2],
 }
 
-struct Journal {
+struct AuditFile {
     path: PathBuf,
     file: File,
     size: u64,
@@ -50,7 +50,7 @@ pub(super) struct Event<'a> {
 impl Audit {
     pub(super) fn open(data: Option<&Path>) -> Result<Self> {
         let open = |data: &Path| {
-            Journal::open(data.join(FILE)).map_err(|why| {
+            AuditFile::open(data.join(FILE)).map_err(|why| {
                 ErrorKind::Storage
                     .error(format!("cannot open {}: {why}", data.join(FILE).display()))
             })
@@ -63,8 +63,7 @@ impl Audit {
         self.write(event, "done", detail, 0);
     }
 
-    pub(super) fn refusal<'a>(&self, event: impl FnOnce() -> Event<'a>, why: &Error) {
-        let event = event();
+    pub(super) fn refusal(&self, event: Event<'_>, why: &Error) {
         let admitted = self.refusals[usize::from(event.who.is_some())].lock().admit(Instant::now());
         if let Some(skipped) = admitted {
             self.write(event, why.kind().name(), why.message(), skipped);
@@ -90,7 +89,7 @@ impl Audit {
         }
         let line = Value::Object(line);
         match &self.file {
-            Some(journal) => journal.lock().append(&format!("{line}\n")),
+            Some(file) => file.lock().append(&format!("{line}\n")),
             None => tracing::debug!(target: "audit", "{line}"),
         }
     }
@@ -98,10 +97,10 @@ impl Audit {
 
 fn field(text: &str) -> Value {
     let text = without_secrets(text);
-    Escaped(&text[..text.floor_char_boundary(LONGEST_FIELD)]).to_string().into()
+    Escaped(&text[..text.floor_char_boundary(MAX_FIELD_LENGTH)]).to_string().into()
 }
 
-impl Journal {
+impl AuditFile {
     fn open(path: PathBuf) -> io::Result<Self> {
         let mut options = File::options();
         #[cfg(unix)]
@@ -146,7 +145,7 @@ mod tests {
     fn a_flood_of_refusals_is_cut_short_and_hides_no_change() {
         let folder = tempfile::tempdir().unwrap();
         let audit = Audit::open(Some(folder.path())).unwrap();
-        (0..20_000).for_each(|_| audit.refusal(event, &ErrorKind::Denied.error("no")));
+        (0..20_000).for_each(|_| audit.refusal(event(), &ErrorKind::Denied.error("no")));
         audit.change(event(), "last");
         let text = fs::read_to_string(folder.path().join(FILE)).unwrap();
         assert!((1000..5000).contains(&text.lines().count()));
@@ -156,10 +155,10 @@ mod tests {
     #[test]
     fn full_files_move_back_and_the_oldest_is_dropped() {
         let folder = tempfile::tempdir().unwrap();
-        let mut journal = Journal::open(folder.path().join(FILE)).unwrap();
+        let mut file = AuditFile::open(folder.path().join(FILE)).unwrap();
         for number in 0..12 {
-            journal.size = FILE_SIZE;
-            journal.append(&number.to_string());
+            file.size = FILE_SIZE;
+            file.append(&number.to_string());
         }
         let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
         assert_eq!(["audit.log", "audit.log.1", "audit.log.7"].map(read), ["11", "10", "4"]);

@@ -5,14 +5,14 @@ use std::{fmt, str::FromStr};
 use farcall_client::{Call, Caller, hosting::prelude::*};
 use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result, Signature};
 
-use super::{Access, Bearer, Pass};
+use super::{Access, Credential, Pass};
 use crate::base::GroupName;
 
 const MAX_RULES: usize = 1024;
 const MAX_NAME: usize = 512;
-const HOW_TO_SHOW: &str = "set FARCALL_TOKEN, or over HTTP send `Authorization: Bearer TOKEN`";
+const TOKEN_HELP: &str = "set FARCALL_TOKEN, or over HTTP send `Authorization: Bearer TOKEN`";
 
-/// Nobody is refused by a binding that has no such list.
+/// The callers that a binding allows. A binding with no such list is public.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Callers(pub(crate) Vec<Rule>);
 
@@ -39,7 +39,7 @@ pub(crate) struct AccessList<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Visit<'a> {
     function: &'a Signature,
-    /// The key that it names, unless it is a method of a resource.
+    /// The key that the call names, unless it is a method of a resource.
     key: Option<Option<&'a str>>,
 }
 
@@ -84,13 +84,13 @@ impl Access {
     /// Whether the service is public, or `caller` is its owner or on its list.
     pub(crate) fn lets_in(&self, caller: &Caller, list: AccessList<'_>) -> bool {
         let Some(Callers(rules)) = list.callers else { return true };
-        let holder = match self.bearer(caller) {
-            Bearer::Operator => return true,
-            Bearer::Holder(holder) if !holder.call_only && holder.group == *list.group => {
+        let holder = match self.credential(caller) {
+            Credential::Operator => return true,
+            Credential::Holder(holder) if !holder.call_only && holder.group == *list.group => {
                 return true;
             }
-            Bearer::Holder(holder) => Some(holder),
-            Bearer::Unknown | Bearer::Nobody => None,
+            Credential::Holder(holder) => Some(holder),
+            Credential::Unknown | Credential::Missing => None,
         };
         rules.iter().any(|rule| match rule {
             Rule::Token(name) => holder.as_ref().is_some_and(|holder| {
@@ -101,7 +101,8 @@ impl Access {
         })
     }
 
-    /// The tokens of its own group that a service lists, and that have not been made. Other groups' are not its to know.
+    /// The tokens of its own group that a service lists, and that do not exist. Other groups'
+    /// tokens are left out, since the service may not learn of them.
     pub(crate) fn unknown_tokens<'a>(&self, list: AccessList<'a>) -> Vec<&'a str> {
         let made = self.tokens.list(Some(list.group));
         let listed =
@@ -119,9 +120,9 @@ impl Access {
             (Some(name), _) => error(&format!("does not list {name}"))
                 .with_help(format!("to allow it, its owner adds `{name}` to its --callers")),
             (None, Some(_)) => error("that token is not this host's, or has been revoked")
-                .with_help(format!("show a token that the service's owner has listed: {HOW_TO_SHOW}")),
+                .with_help(format!("show a token that the service's owner has listed: {TOKEN_HELP}")),
             (None, None) => error("the caller showed no token or certificate")
-                .with_help(format!("ask the service's owner for a grant, or show a certificate or token that it has listed: {HOW_TO_SHOW}")),
+                .with_help(format!("ask the service's owner for a grant, or show a certificate or token that it has listed: {TOKEN_HELP}")),
         }
     }
 }

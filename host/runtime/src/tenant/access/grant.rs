@@ -24,7 +24,7 @@ pub(crate) struct Terms {
     pub(crate) expires: Option<SystemTime>,
 }
 
-/// Functions, each as its name and its interface's.
+/// The permitted functions, each as its name and its interface's name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Only(BTreeSet<(String, String)>);
 
@@ -33,17 +33,17 @@ pub(crate) struct Grant {
     pub(crate) service: ObjectId,
     pub(crate) terms: Terms,
     ended: AtomicBool,
-    /// What has crossed it, by side and id, each with the id of its facet. The grant holds them, and
-    /// not the facets, so that its end frees them all at once.
+    /// The references that have passed through the grant, by side and id, each with the id of its
+    /// facet. The grant holds them, and not the facets, so that its end frees them all at once.
     pub(crate) crossed: Mutex<HashMap<(Side, ObjectId), (ObjectId, Reference)>>,
 }
 
-/// Whose the object behind a facet is.
+/// Which side owns the object behind a facet.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Side {
-    /// The holder calls it.
+    /// The service owns the object, and the grant's holder calls it.
     Service,
-    /// The service calls it: a callback.
+    /// The holder owns the object, and the service calls it back.
     Holder,
 }
 
@@ -89,7 +89,7 @@ impl Grant {
             .with_help("ask the service's owner for a new one")
     }
 
-    /// Tells it from others in a log, and gives no right to it.
+    /// A label that identifies the grant in a log, and gives no right to it.
     pub(crate) fn label(&self) -> String {
         Self::label_of(self.id)
     }
@@ -139,7 +139,7 @@ impl Terms {
     fn choose(&self, names: &[String], contract: &Contract) -> Result<Only> {
         let mut chosen = Only::default();
         for name in names.iter().map(|name| name.trim()).filter(|name| !name.is_empty()) {
-            let mut functions = named(name, contract)?;
+            let mut functions = functions_named(name, contract)?;
             if let Some(wider) = &self.only {
                 functions.retain(|function| wider.has(function.signature()));
                 if functions.is_empty() {
@@ -161,7 +161,7 @@ impl Terms {
 }
 
 impl Only {
-    /// As people write them.
+    /// The functions' names, as people write them.
     pub(crate) fn names(&self) -> Vec<String> {
         self.0.iter().map(|(name, _)| short(name).to_owned()).collect()
     }
@@ -198,7 +198,7 @@ impl Pass {
 
 /// The functions that `name` means: `get` or `account.get`, after `iface.` or `ns:pkg/iface.` or not.
 /// A bare name means a resource's method only if no plain function has it.
-fn named<'a>(name: &str, contract: &'a Contract) -> Result<Vec<&'a Function>> {
+fn functions_named<'a>(name: &str, contract: &'a Contract) -> Result<Vec<&'a Function>> {
     let all = || contract.functions().iter();
     let is_exactly = |function: &&Function| {
         let unversioned = function.interface().split('@').next().unwrap_or_default();

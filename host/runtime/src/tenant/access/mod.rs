@@ -11,7 +11,7 @@ use std::{path::Path, sync::Arc};
 use farcall_client::{Caller, hosting::prelude::*};
 use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result};
 
-use self::audit::Audit;
+use self::audit::{Audit, Event};
 pub(crate) use self::{
     admin_token::AdminToken,
     callers::{AccessList, Callers, Visit},
@@ -31,17 +31,17 @@ pub(crate) struct Access {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Rights {
     Operator,
-    /// The names under `GROUP/`.
+    /// A tenant has the names under `GROUP/`.
     Tenant(GroupName),
 }
 
 /// What a caller's token says of it.
-enum Bearer {
+enum Credential {
     Operator,
     Holder(Arc<Holder>),
     /// The token is wrong, or has been revoked.
     Unknown,
-    Nobody,
+    Missing,
 }
 
 impl Access {
@@ -56,31 +56,35 @@ impl Access {
 
     /// Fails unless the caller is the operator or a tenant. The embedding program is the operator.
     pub(crate) fn rights(&self, caller: &Caller) -> Result<Rights> {
-        const GET_ONE: &str = "set FARCALL_TOKEN to a tenant's token, or to what admin.token in the host's data folder holds; on the host's machine, FARCALL_DATA may name that folder. Over HTTP, send it as `Authorization: Bearer TOKEN`";
-        let (why, help) = match self.bearer(caller) {
-            Bearer::Operator => return Ok(Rights::Operator),
-            Bearer::Unknown if let Err(stale) = self.store.check_current() => return Err(stale),
-            Bearer::Holder(holder) if !holder.call_only => {
+        const TOKEN_HELP: &str = "set FARCALL_TOKEN to a tenant's token, or to what admin.token in the host's data folder holds; on the host's machine, FARCALL_DATA may name that folder. Over HTTP, send it as `Authorization: Bearer TOKEN`";
+        let (why, help) = match self.credential(caller) {
+            Credential::Operator => return Ok(Rights::Operator),
+            Credential::Unknown if let Err(stale) = self.store.check_current() => {
+                return Err(stale);
+            }
+            Credential::Holder(holder) if !holder.call_only => {
                 return Ok(Rights::Tenant(holder.group.clone()));
             }
-            Bearer::Holder(holder) if holder.monitor => {
-                ("that token may only call services and read their figures", GET_ONE)
+            Credential::Holder(holder) if holder.monitor => {
+                ("that token may only call services and read their figures", TOKEN_HELP)
             }
-            Bearer::Holder(_) => ("that token may only call services", GET_ONE),
+            Credential::Holder(_) => ("that token may only call services", TOKEN_HELP),
             _ if self.admin_token.is_none() && caller.token().is_none() => (
                 "this host has no token, so only the program that embeds it may",
                 "give it a data folder, or set HostOptions::token",
             ),
-            Bearer::Unknown => ("that token is not this host's, or has been revoked", GET_ONE),
-            Bearer::Nobody => ("it takes the operator's token, or a tenant's", GET_ONE),
+            Credential::Unknown => {
+                ("that token is not this host's, or has been revoked", TOKEN_HELP)
+            }
+            Credential::Missing => ("it takes the operator's token, or a tenant's", TOKEN_HELP),
         };
         Err(ErrorKind::Denied.error(format!("cannot administer the host: {why}")).with_help(help))
     }
 
     /// Whose figures the caller may read: as far as its [rights](Self::rights) go, or its monitor's token.
     pub(crate) fn view(&self, caller: &Caller) -> Result<Rights> {
-        match self.bearer(caller) {
-            Bearer::Holder(holder) if holder.monitor => Ok(match holder.group.is_default() {
+        match self.credential(caller) {
+            Credential::Holder(holder) if holder.monitor => Ok(match holder.group.is_default() {
                 true => Rights::Operator,
                 false => Rights::Tenant(holder.group.clone()),
             }),
@@ -90,9 +94,9 @@ impl Access {
 
     /// The caller as a binding's list would name it, if the host knows who it is.
     pub(crate) fn name_of(&self, caller: &Caller) -> Option<String> {
-        match self.bearer(caller) {
-            Bearer::Operator => Some("operator".to_owned()),
-            Bearer::Holder(holder) => Some(format!("token:{}/{}", holder.group, holder.name)),
+        match self.credential(caller) {
+            Credential::Operator => Some("operator".to_owned()),
+            Credential::Holder(holder) => Some(format!("token:{}/{}", holder.group, holder.name)),
             _ => None
                 .or_else(|| Some(format!("service:{}", caller.service()?)))
                 .or_else(|| Some(format!("cert:{}", caller.certificate_names().first()?)))
@@ -111,29 +115,29 @@ impl Access {
 
     /// Notes that `caller` has done `action` to `subject`.
     pub(crate) fn changed(&self, caller: &Caller, action: &str, subject: &str, detail: &str) {
-        self.audit.change(
-            audit::Event { who: self.name_of(caller), from: caller.address(), action, subject },
-            detail,
-        );
+        self.audit.change(self.event(caller, action, subject), detail);
     }
 
     /// Notes that `caller` was refused `action` on `subject`.
     pub(crate) fn refused(&self, caller: &Caller, action: &str, subject: &str, why: &Error) {
-        self.audit.refusal(
-            || audit::Event { who: self.name_of(caller), from: caller.address(), action, subject },
-            why,
-        );
+        self.audit.refusal(self.event(caller, action, subject), why);
     }
 
-    fn bearer(&self, caller: &Caller) -> Bearer {
+    fn event<'a>(&self, caller: &'a Caller, action: &'a str, subject: &'a str) -> Event<'a> {
+        Event { who: self.name_of(caller), from: caller.address(), action, subject }
+    }
+
+    fn credential(&self, caller: &Caller) -> Credential {
         match caller.token() {
-            _ if caller.is_this_program() => Bearer::Operator,
-            None => Bearer::Nobody,
+            _ if caller.is_this_program() => Credential::Operator,
+            None => Credential::Missing,
             Some(token) if self.admin_token.as_ref().is_some_and(|own| own.is(token)) => {
-                Bearer::Operator
+                Credential::Operator
             }
-            Some(_) if self.store.check_current().is_err() => Bearer::Unknown,
-            Some(token) => self.tokens.holder(token).map_or(Bearer::Unknown, Bearer::Holder),
+            Some(_) if self.store.check_current().is_err() => Credential::Unknown,
+            Some(token) => {
+                self.tokens.holder(token).map_or(Credential::Unknown, Credential::Holder)
+            }
         }
     }
 }
@@ -144,7 +148,6 @@ pub(crate) fn grant_of(caller: &Caller, service: ObjectId) -> Option<ObjectId> {
 }
 
 impl Rights {
-    /// The tenant's group.
     pub(crate) fn group(&self) -> Option<&GroupName> {
         match self {
             Self::Operator => None,
@@ -152,7 +155,7 @@ impl Rights {
         }
     }
 
-    /// What every name that it may touch starts with.
+    /// The prefix of every name that the caller may touch.
     pub(crate) fn prefix(&self) -> String {
         self.group().map(|group| format!("{group}/")).unwrap_or_default()
     }
@@ -179,7 +182,7 @@ impl Rights {
         }
     }
 
-    /// It says nothing of whether the name is bound.
+    /// Fails unless the caller may touch `name`. The error does not reveal whether it is bound.
     pub(crate) fn check_name(&self, name: &Name) -> Result<()> {
         let prefix = self.prefix();
         if name.as_str().starts_with(&prefix) {
@@ -193,7 +196,7 @@ impl Rights {
             .with_help(format!("write `{prefix}{last}`")))
     }
 
-    /// Whether it may change the service `name` of `group`.
+    /// Whether the caller may change the service `name` of `group`.
     pub(crate) fn owns(&self, name: &Name, group: &GroupName) -> bool {
         self.group().is_none_or(|own| own == group && name.as_str().starts_with(&self.prefix()))
     }

@@ -21,7 +21,7 @@ use crate::{
 };
 
 const TOKENS: &str = "token/";
-const MAX_IN_A_GROUP: usize = 1000;
+const MAX_PER_GROUP: usize = 1000;
 const MAX_NAME: usize = 64;
 
 /// Whom a token stands for.
@@ -29,12 +29,12 @@ const MAX_NAME: usize = 64;
 pub(crate) struct Holder {
     pub(crate) group: GroupName,
     pub(crate) name: String,
-    /// It names a caller, and changes nothing.
+    /// Whether the token only names a caller, and may change nothing.
     pub(crate) call_only: bool,
-    /// It reads the figures of its group's services, or in the operator's group of all.
+    /// Whether the token may read its group's figures. In the operator's group, it reads every group's.
     #[serde(default)]
     pub(crate) monitor: bool,
-    /// Seconds since 1970.
+    /// When the token was made, in seconds since 1970.
     pub(crate) created: u64,
 }
 
@@ -78,7 +78,7 @@ impl Tokens {
         self.holders.read().get(token).cloned()
     }
 
-    /// Those of `group`, or all, in order.
+    /// The holders in `group`, or all, in order.
     pub(crate) fn list(&self, group: Option<&str>) -> Vec<Arc<Holder>> {
         let mut holders: Vec<_> = self.holders.read().values().cloned().collect();
         holders.retain(|holder| group.is_none_or(|group| *holder.group == *group));
@@ -86,7 +86,7 @@ impl Tokens {
         holders
     }
 
-    /// Returns the token's text, which is not kept.
+    /// Makes a token, and returns its text, which is not kept.
     pub(crate) async fn create(
         &self,
         group: &GroupName,
@@ -103,9 +103,9 @@ impl Tokens {
                 .error(format!("group `{group}` has a token called `{name}` already"))
                 .with_help("revoke that one first, or choose another name"));
         }
-        if others.len() >= MAX_IN_A_GROUP {
+        if others.len() >= MAX_PER_GROUP {
             return Err(ErrorKind::Limit
-                .error(format!("group `{group}` has its {MAX_IN_A_GROUP} tokens"))
+                .error(format!("group `{group}` has its {MAX_PER_GROUP} tokens"))
                 .with_help("revoke some, or hand out grants in their place"));
         }
         let created = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();

@@ -28,11 +28,11 @@ pub(crate) struct Account {
     pub(crate) group: GroupName,
     pub(crate) memory: Budget,
     pub(crate) instances: Budget,
-    /// Tells that one of its instances has ended.
+    /// Notified when one of the group's instances has ended.
     pub(crate) vacated: Notify,
-    /// Held from the count of its names until one more is on disk.
+    /// Held from counting the group's names until a new one is on disk.
     pub(crate) joining: tokio::sync::Mutex<()>,
-    /// Its calls that are with other hosts. Those share a connection, which one group must not fill.
+    /// The group's calls to other hosts. They share a connection, which one group must not fill.
     pub(crate) forwarded: Budget,
     pub(crate) state: Arc<StateBudget>,
     pub(crate) share: Arc<Share>,
@@ -62,10 +62,10 @@ impl Account {
         Arc::new(account)
     }
 
-    /// What is in use stays, even past a lower budget.
+    /// Sets the budgets. What is in use stays, even past a lower budget.
     pub(super) fn set(&self, budgets: &Budgets) {
         let bytes =
-            |most: Option<u64>| most.and_then(|most| most.try_into().ok()).unwrap_or(usize::MAX);
+            |limit: Option<u64>| limit.and_then(|it| it.try_into().ok()).unwrap_or(usize::MAX);
         self.memory.set_limit(bytes(budgets.memory));
         self.messages.set_limit(bytes(budgets.messages));
         self.instances.set_limit(budgets.instances.unwrap_or(usize::MAX));
@@ -80,10 +80,10 @@ impl Account {
             return Ok(None);
         }
         self.messages.charge(size).map(Some).ok_or_else(|| {
-            let most = Size(self.messages.limit() as u64);
+            let limit = Size(self.messages.limit() as u64);
             ErrorKind::Overloaded
                 .error(format!(
-                    "the calls to the service's group hold the {most} of arguments that they may"
+                    "the calls to the service's group hold the {limit} of arguments that they may"
                 ))
                 .with_help(budgets::help(&self.group, "messages", "send fewer large calls at once"))
         })
@@ -98,17 +98,17 @@ impl Account {
         rate.admit_costing(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX), now)
     }
 
-    /// Adds to a guest's want of memory that it is the group's, if that is nearly all taken.
+    /// Blames an out-of-memory error on the group's budget, if that is nearly all taken.
     pub(crate) fn explain(&self, error: Error, own_limit: u64) -> Error {
-        let (used, most) = (self.memory.used() as u64, self.memory.limit() as u64);
+        let (used, limit) = (self.memory.used() as u64, self.memory.limit() as u64);
         let is_of_memory = error.reason() == Some(Reason::OutOfMemory);
-        if !is_of_memory || most.saturating_sub(used) >= own_limit {
+        if !is_of_memory || limit.saturating_sub(used) >= own_limit {
             return error;
         }
         let why = format!(
             "the guest ran out of memory: its group holds {} of a budget of {}",
             Size(used),
-            Size(most)
+            Size(limit)
         );
         let explained = ErrorKind::Limit.error(why).with_reason(Reason::OutOfMemory);
         error.notes().iter().fold(explained, Error::with_note).with_help(budgets::help(

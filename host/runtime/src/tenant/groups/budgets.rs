@@ -8,7 +8,7 @@ use crate::{
 pub(crate) const KEYS: [&str; 8] =
     ["memory", "instances", "services", "code", "state", "messages", "log", "cpu"];
 
-const MOST_SHARES: usize = 1000;
+const MAX_SHARES: usize = 1000;
 
 /// A group's budgets. One that is not set has the size given here, except in the group `default`,
 /// where it has no bound.
@@ -34,7 +34,7 @@ pub struct Budgets {
 }
 
 impl Budgets {
-    /// With what a tenant gets where nothing is set.
+    /// These budgets, with a tenant's defaults where nothing is set.
     pub(super) fn for_tenant(&self) -> Self {
         Self {
             memory: self.memory.or(Some(1 << 30)),
@@ -49,7 +49,7 @@ impl Budgets {
     }
 
     pub(super) fn shares(&self) -> u64 {
-        self.cpu.unwrap_or(1).clamp(1, MOST_SHARES) as u64
+        self.cpu.unwrap_or(1).clamp(1, MAX_SHARES) as u64
     }
 
     /// A `[group.NAME.budget]` table.
@@ -67,12 +67,12 @@ impl Budgets {
             state: size(state)?,
             messages: size(messages)?,
             log: size(log)?,
-            cpu: cpu.map(|shares| shares.count(1..=MOST_SHARES)).transpose()?,
+            cpu: cpu.map(|shares| shares.count(1..=MAX_SHARES)).transpose()?,
         })
     }
 }
 
-/// The way out of a refusal by the budget `key`.
+/// The help for a refusal by the budget `key`.
 pub(crate) fn help(group: &GroupName, key: &str, otherwise: &str) -> String {
     format!("{otherwise}; or the operator raises `{key}` under [group.{}.budget]", group.toml_key())
 }

@@ -16,17 +16,17 @@ pub(crate) fn leave(group: &str, name: &Name) -> Write {
     Write::delete(key(group, name.as_str()))
 }
 
-/// Whether the group has fewer than `most` names besides `name`.
+/// Whether the group has fewer than `limit` names besides `name`.
 pub(crate) async fn has_room(
     store: &dyn Store,
     group: &str,
     name: &Name,
-    most: usize,
+    limit: usize,
 ) -> Result<bool> {
     if store.get(&key(group, name.as_str())).await?.is_some() {
         return Ok(true);
     }
-    Ok(store.sizes(&key(group, ""), None, most.max(1)).await?.len() < most)
+    Ok(store.sizes(&key(group, ""), None, limit.max(1)).await?.len() < limit)
 }
 
 pub(crate) async fn states(store: &dyn Store, group: &str) -> Result<Vec<ObjectId>> {

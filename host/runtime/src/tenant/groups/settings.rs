@@ -31,7 +31,7 @@ pub struct Group {
     /// Processor time for compiling one component. 10 minutes if not set. It takes
     /// [`HostOptions::worker`](crate::HostOptions::worker).
     pub compile_time: Option<Duration>,
-    /// Bytes of memory for the same. 2 GiB if not set.
+    /// Bytes of memory for compiling one component. 2 GiB if not set.
     pub compile_memory: Option<u64>,
 }
 

@@ -1,7 +1,8 @@
 //! A group's budget of durable state.
 //!
-//! It keeps a figure that is never too low: what was last measured, and all growth since. Only when
-//! that passes the budget is the store measured again, so an undone or expired write cannot make it drift.
+//! The budget keeps an upper bound: what was last measured, and all growth since. Only when that
+//! passes the limit is the store measured again, so an undone or expired write cannot make it
+//! drift. A stored counter would need a write to one hot row in every commit.
 
 use std::{
     sync::{
@@ -18,7 +19,7 @@ use crate::base::GroupName;
 
 const UNBOUNDED: u64 = u64::MAX;
 /// A group at its budget may keep the store measuring for one part in this many of the time.
-const REST: u32 = 10;
+const MEASURE_INTERVAL_FACTOR: u32 = 10;
 
 pub(crate) struct StateBudget {
     group: GroupName,
@@ -55,7 +56,7 @@ impl StateBudget {
         }
     }
 
-    /// `None` if the group has no such budget.
+    /// Starts to count a transaction's growth, or gives `None` if the group has no such budget.
     pub(crate) fn open(self: &Arc<Self>) -> Option<Growth> {
         let is_bounded = self.limit.load(SeqCst) != UNBOUNDED;
         is_bounded.then(|| Growth { budget: self.clone(), bytes: AtomicU64::new(0) })
@@ -78,7 +79,7 @@ impl StateBudget {
         let (began, before) = (Instant::now(), self.settled.load(SeqCst));
         let total = size.await?;
         self.settled.update(SeqCst, SeqCst, |now| total + now.saturating_sub(before));
-        *measured = Some((began, began + began.elapsed() * REST));
+        *measured = Some((began, began + began.elapsed() * MEASURE_INTERVAL_FACTOR));
         Ok(())
     }
 }
