@@ -3,7 +3,7 @@
 use std::{io, pin::Pin, time::Duration};
 
 use bytes::{Buf as _, BytesMut};
-use farcall_runtime::doors::Stream;
+use farcall_runtime::doors::{Stream, is_tls_alert};
 use farcall_wire::{
     Error, ErrorKind, Result,
     protocol::{Budget, Charge},
@@ -31,12 +31,14 @@ pub(super) struct Channel {
     charge: Charge,
     /// Charges the same bytes to the called object's group.
     group_charge: Option<Charge>,
+    /// Whether the connection broke because the peer sent a fatal TLS alert.
+    pub(super) got_tls_alert: bool,
 }
 
 impl Channel {
     pub(super) fn new(stream: Pin<Box<dyn Stream>>, budget: &Budget) -> Self {
         let (inbox, parser, group_charge) = Default::default();
-        Self { stream, inbox, parser, charge: budget.open(), group_charge }
+        Self { stream, inbox, parser, charge: budget.open(), group_charge, got_tls_alert: false }
     }
 
     /// The next `N` bytes. The caller bounds the wait.
@@ -125,7 +127,7 @@ impl Channel {
         };
         let written = timeout(time_for(bytes.len()), writing).await;
         self.release_charges();
-        written.map_err(|_| too_slow())?.map_err(broken)
+        written.map_err(|_| too_slow())?.map_err(|why| self.broken(why))
     }
 
     pub(super) fn release_charges(&mut self) {
@@ -157,10 +159,15 @@ impl Channel {
         if self.inbox.capacity() - self.inbox.len() < MIN_READ / 4 {
             self.inbox.reserve(self.inbox.len().max(MIN_READ));
         }
-        match self.stream.read_buf(&mut self.inbox).await.map_err(broken)? {
-            0 => Err(broken(io::ErrorKind::UnexpectedEof.into())),
+        match self.stream.read_buf(&mut self.inbox).await.map_err(|why| self.broken(why))? {
+            0 => Err(self.broken(io::ErrorKind::UnexpectedEof.into())),
             _ => Ok(()),
         }
+    }
+
+    fn broken(&mut self, why: io::Error) -> Error {
+        self.got_tls_alert = is_tls_alert(&why);
+        ErrorKind::UnknownOutcome.error(format!("the connection to the Java peer broke: {why}"))
     }
 }
 
@@ -170,8 +177,4 @@ fn time_for(bytes: usize) -> Duration {
 
 pub(super) fn too_slow() -> Error {
     ErrorKind::Deadline.error("the Java peer took too long")
-}
-
-fn broken(why: io::Error) -> Error {
-    ErrorKind::UnknownOutcome.error(format!("the connection to the Java peer broke: {why}"))
 }

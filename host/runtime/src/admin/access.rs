@@ -23,8 +23,8 @@ use crate::{
     tenant::access::{Grant, Holder, Only, Rights, Terms},
 };
 
-/// Later than this, a clock may not be able to say.
-const LONGEST_GRANT: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// A grant's lifetime is capped, since a clock may not be able to represent a later time.
+const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 const MAX_LISTED: usize = 100_000;
 
 pub(super) fn export(admin: &Arc<Admin>) -> Reference {
@@ -83,38 +83,35 @@ impl wit::AccessServer for AdminApi {
         let (service, parent) = self.to_grant(&admin, &target).await?;
         let version = service.version();
         match &target.key {
-            Some(_) if !version.spec.is_keyed() => return Err(unfit("the service has no keys")),
-            Some(key) if key.len() > MAX_KEY => return Err(unfit("the key is over 1024 bytes")),
+            Some(_) if !version.spec.is_keyed() => {
+                return Err(cannot_grant("the service has no keys"));
+            }
+            Some(key) if key.len() > MAX_KEY => {
+                return Err(cannot_grant("the key is over 1024 bytes"));
+            }
             _ => {}
         }
         if lifetime == Some(0) {
-            return Err(
-                unfit("it would have expired already").with_help("give it a time, such as 1h")
-            );
+            return Err(cannot_grant("it would have expired already")
+                .with_help("give it a time, such as 1h"));
         }
         let contract = &service.load_contract().await?;
         let expires = lifetime
-            .map(|millis| SystemTime::now() + Duration::from_millis(millis).min(LONGEST_GRANT));
+            .map(|millis| SystemTime::now() + Duration::from_millis(millis).min(MAX_LIFETIME));
         let wider = parent.as_ref().map_or_else(Terms::default, |parent| parent.terms.clone());
-        let terms = wider.narrowed(
-            target.key,
-            only.as_deref().map(|names| (names, &**contract)),
-            expires,
-        )?;
+        let only = only.as_deref().map(|names| (names, &**contract));
+        let terms = wider.narrowed(target.key, only, expires)?;
         let record = admin.registry.grants.add(&service, parent.as_ref(), terms).await?;
         let grant = admin.described(&record);
-        self.changed("grant", version.spec.name.as_str(), &in_words(&grant));
+        self.changed("grant", version.spec.name.as_str(), &audit_detail(&grant));
         Ok(grant)
     }
 
     async fn grants(&self, name: String) -> Result<Vec<wit::Grant>> {
         let name = name.parse()?;
         let admin = self.for_owner(&name).await?;
-        let mut records = admin
-            .registry
-            .grants
-            .list(admin.registry.bindings.service(&name).await?.id, MAX_LISTED)
-            .await?;
+        let service = admin.registry.bindings.service(&name).await?;
+        let mut records = admin.registry.grants.list(service.id, MAX_LISTED).await?;
         records.retain(|record| !record.terms.has_expired(SystemTime::now));
         Ok(records.iter().map(|record| admin.described(record)).collect())
     }
@@ -132,12 +129,8 @@ impl wit::AccessServer for AdminApi {
                     "give the URL that `farcall grant` printed; `farcall grants NAME` lists them",
                 )
         })?;
-        let service = admin
-            .registry
-            .bindings
-            .service_by_id(record.service.0)
-            .await?
-            .ok_or_else(Grant::gone)?;
+        let service = admin.registry.bindings.service_by_id(record.service.0).await?;
+        let service = service.ok_or_else(Grant::gone)?;
         let name = service.version().spec.name.clone();
         // An owner's grant may have many holders, and none is to end it for the rest.
         if record.ancestors.is_empty() {
@@ -160,13 +153,11 @@ impl AdminApi {
     ) -> Result<(Arc<Service>, Option<Record>)> {
         let id = match &target.place {
             Place::Name(name) => {
-                return Ok((
-                    self.for_owner(name).await?.registry.bindings.service(name).await?,
-                    None,
-                ));
+                self.for_owner(name).await?;
+                return Ok((admin.registry.bindings.service(name).await?, None));
             }
             Place::Object(id) => *id,
-            _ => return Err(unfit("it is not an object of this host")),
+            _ => return Err(cannot_grant("it is not an object of this host")),
         };
         if let Some(parent) = admin.registry.grants.read(id).await? {
             let service = admin.registry.bindings.service_by_id(parent.service.0).await?;
@@ -174,8 +165,9 @@ impl AdminApi {
             return Ok((live.ok_or_else(Grant::gone)?, Some(parent)));
         }
         let service = admin.registry.bindings.service_by_id(id).await?;
-        let service = service
-            .ok_or_else(|| unfit("it is no service or grant of this host, or it has ended"))?;
+        let service = service.ok_or_else(|| {
+            cannot_grant("it is no service or grant of this host, or it has ended")
+        })?;
         self.for_owner_of(&service)?;
         Ok((service, None))
     }
@@ -184,7 +176,6 @@ impl AdminApi {
 impl Admin {
     fn described(&self, record: &Record) -> wit::Grant {
         let address = self.client.addresses().first().cloned();
-
         wit::Grant {
             url: Target::new(address, Place::Object(record.id.0)).to_string(),
             label: Grant::label_of(record.id.0),
@@ -206,7 +197,7 @@ fn described(Holder { group, name, call_only, monitor, created }: &Holder) -> wi
     }
 }
 
-fn in_words(grant: &wit::Grant) -> String {
+fn audit_detail(grant: &wit::Grant) -> String {
     let only = grant.only.as_ref().map_or("every function".to_owned(), |only| only.join(", "));
     let time =
         |millis| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(millis));
@@ -219,7 +210,7 @@ fn in_words(grant: &wit::Grant) -> String {
     format!("grant:{}{}", grant.label, String::from_iter(terms.into_iter().flatten()))
 }
 
-fn unfit(why: &str) -> Error {
+fn cannot_grant(why: &str) -> Error {
     ErrorKind::NoSuchObject
         .error(format!("cannot make a grant of that: {why}"))
         .with_help("give a service's name, NAME?key=K for one key of it, or a grant's URL")

@@ -50,7 +50,7 @@ pub(crate) struct HostDirectory {
 }
 
 impl Admin {
-    /// Has the host's end serve the objects, for as long as the directory is held.
+    /// Has the host's client serve the objects, for as long as the directory is held.
     pub(crate) fn serve(self) -> Arc<HostDirectory> {
         let admin = Arc::new(self);
         let exports =
@@ -64,10 +64,8 @@ impl Admin {
 
 impl Directory for HostDirectory {
     fn find(&self, id: ObjectId) -> Option<Reference> {
-        self.admin
-            .registry
-            .find(id)
-            .or_else(|| self.well_known.iter().find(|it| it.id() == id).cloned())
+        let found = self.admin.registry.find(id);
+        found.or_else(|| self.well_known.iter().find(|it| it.id() == id).cloned())
     }
 
     fn wake(self: Arc<Self>, id: ObjectId) -> BoxFuture<'static, Result<Option<Reference>>> {

@@ -1,4 +1,4 @@
-//! The objects that every host has, at well-known ids.
+//! The wrapper that audits calls to each admin object, and the access checks of their methods.
 
 use std::sync::{Arc, Weak};
 
@@ -7,7 +7,7 @@ use farcall_client::{
     hosting::{Hosted, prelude::*},
 };
 use farcall_wire::{
-    Contract, Error, ErrorKind, Function, Name, ObjectId, Reader, Result, Signature, Type,
+    Contract, ErrorKind, Function, Name, ObjectId, Reader, Result, Signature, Type,
 };
 
 use super::Admin;
@@ -21,7 +21,7 @@ use crate::{
 
 /// The largest component, and room for what is sent with it.
 const MESSAGE_LIMIT: usize = 257 << 20;
-/// Nothing that is open to all takes more.
+/// The largest message from a caller with no rights. No public function needs more.
 const PUBLIC_LIMIT: usize = 64 << 10;
 
 /// Gives a generated object a well-known id.
@@ -33,7 +33,7 @@ pub(super) struct AdminObject {
 }
 
 impl AdminObject {
-    /// `export` makes the object from its way to the registry.
+    /// Exports at `id` the object that `export` makes.
     pub(super) fn open<S: Into<Reference>>(
         admin: &Arc<Admin>,
         id: ObjectId,
@@ -41,15 +41,23 @@ impl AdminObject {
     ) -> Reference {
         let methods = export(AdminApi(Arc::downgrade(admin))).into();
         let Admin { client, tenants, cluster, .. } = &**admin;
-        Reference::with_id(
-            id,
-            Self {
-                methods,
-                client: client.clone(),
-                tenants: tenants.clone(),
-                cluster: cluster.clone(),
-            },
-        )
+        let (client, tenants, cluster) = (client.clone(), tenants.clone(), cluster.clone());
+        Reference::with_id(id, Self { methods, client, tenants, cluster })
+    }
+
+    async fn call_and_propagate(&self, call: Call) -> Result<Reply> {
+        // Uploads wait for the disk, and a tenant's must not crowd out everyone's calls.
+        let rights = self.tenants.access.rights(call.caller()).ok();
+        let account = rights.and_then(|it| it.group().map(|it| self.tenants.groups.account(it)));
+        let _charge = account.map(|it| it.hold_message(call.arguments.bytes.len())).transpose()?;
+        let Some(cluster) = &self.cluster else { return self.inner().call(call).await };
+        let (before, is_lookup) = (cluster.written(), call.signature.label() == "lookup");
+        let outcome = self.inner().call(call).await;
+        // Here no lock is held, and the change is not yet acknowledged.
+        if cluster.written() > before && !is_lookup {
+            cluster.propagate().await;
+        }
+        outcome
     }
 
     fn inner(&self) -> &dyn Object {
@@ -64,38 +72,18 @@ impl Object for AdminObject {
 
     fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>> {
         let (caller, function) = (call.caller().clone(), call.signature.clone());
-        let (arguments, size) = (call.arguments.bytes.clone(), call.arguments.bytes.len());
+        let arguments = call.arguments.bytes.clone();
         Box::pin(async move {
-            let outcome = async {
-                // Uploads wait for the disk, and a tenant's must not crowd out everyone's calls.
-                let group = self
-                    .tenants
-                    .access
-                    .rights(&caller)
-                    .ok()
-                    .and_then(|it| it.group().map(|it| self.tenants.groups.account(it)));
-                let _room = group.map(|account| account.hold_message(size)).transpose()?;
-                let Some(cluster) = &self.cluster else { return self.inner().call(call).await };
-                let before = cluster.written();
-                let outcome = self.inner().call(call).await;
-                // Here no lock is held, and the change is not yet acknowledged.
-                if cluster.written() > before && function.label() != "lookup" {
-                    cluster.propagate().await;
-                }
-                outcome
-            };
-            // A name that is not there is an answer, and no refusal.
-            let is_refusal = |why: &&Error| why.kind() != ErrorKind::NotBound;
-            outcome.await.inspect_err(|why| {
-                Some(why).filter(is_refusal).inspect(|why| {
-                    self.tenants.access.refused(
-                        &caller,
-                        action_of(function.label()),
-                        subject_of(&function, &arguments),
-                        why,
-                    )
-                });
-            })
+            let outcome = self.call_and_propagate(call).await;
+            // A name that is not bound is an answer, so the audit log does not count it as a refusal.
+            if let Err(why) = &outcome
+                && why.kind() != ErrorKind::NotBound
+            {
+                let (action, subject) =
+                    (action_of(function.label()), subject_of(&function, &arguments));
+                self.tenants.access.refused(&caller, action, subject, why);
+            }
+            outcome
         })
     }
 
@@ -146,7 +134,7 @@ fn subject_of<'a>(function: &Signature, arguments: &'a [u8]) -> &'a str {
         .unwrap_or_default()
 }
 
-/// A method's only way to the registry, so that each says who may call it.
+/// A method's only access to the host, so that each method has to say who may call it.
 #[derive(Clone)]
 pub(super) struct AdminApi(Weak<Admin>);
 
@@ -160,7 +148,7 @@ impl AdminApi {
         rights.check_operator().map(|()| admin)
     }
 
-    /// For the operator or any tenant. The method must keep a tenant to its own.
+    /// Admits the operator or any tenant. The method must keep a tenant to its own group.
     pub(super) fn for_tenant(&self) -> Result<(Arc<Admin>, Rights)> {
         let admin = self.public()?;
         let rights = admin.tenants.access.rights(Context::current().caller())?;
@@ -174,13 +162,14 @@ impl AdminApi {
         Ok((admin, rights))
     }
 
-    /// Gives the group too, which is the caller's own if none is named.
+    /// Admits the group's owner, and returns the group, which is the caller's own if none is named.
     pub(super) fn for_group(&self, group: Option<String>) -> Result<(Arc<Admin>, GroupName)> {
         let (admin, rights) = self.for_tenant()?;
         Ok((admin, rights.choose_group(group.as_deref())?))
     }
 
-    /// For the operator, or the tenant whose name it is, unless a service of another group has it.
+    /// Admits the operator, or the tenant whose name it is, unless a service of another group has the
+    /// name.
     pub(super) async fn for_owner(&self, name: &Name) -> Result<Arc<Admin>> {
         let (admin, rights) = self.for_tenant()?;
         rights.check_name(name)?;

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     base::{GroupName, files::blocking},
     codebase::{Progress, Verified},
-    registry::{Bound, Descriptor, Entry, Listed, PUBLISHED, Requester},
+    registry::{Bound, Descriptor, Listed, PUBLISHED, Requester},
     tenant::access::Rights,
 };
 
@@ -26,9 +26,9 @@ pub(super) fn export(admin: &Arc<Admin>) -> Reference {
 }
 
 impl Admin {
-    async fn keep(&self, shelf: &str, code: Vec<u8>) -> Result<Digest> {
+    async fn keep(&self, namespace: &str, code: Vec<u8>) -> Result<Digest> {
         let code = blocking(|| Verified::from_component(code)).await?;
-        self.code.put(shelf, &code).await.map(|()| code.digest())
+        self.code.put(namespace, &code).await.map(|()| code.digest())
     }
 
     /// What `caller` may know of a binding, if anything.
@@ -40,7 +40,7 @@ impl Admin {
         listed: Listed,
     ) -> Option<wit::Entry> {
         let (interfaces, details) = match listed {
-            Listed::Reference { interfaces } => (interfaces, Vec::new()),
+            Listed::Reference(interfaces) => (interfaces, Vec::new()),
             Listed::Service(spec) if !self.tenants.access.lets_in(caller, spec.access_list()) => {
                 return None;
             }
@@ -61,12 +61,8 @@ impl Admin {
 
 impl wit::RegistryServer for AdminApi {
     async fn lookup(&self, name: String) -> Result<Reference> {
-        let found = self
-            .public()?
-            .registry
-            .bindings
-            .lookup(&name.parse()?, Context::current().caller())
-            .await?;
+        let (admin, context) = (self.public()?, Context::current());
+        let found = admin.registry.bindings.lookup(&name.parse()?, context.caller()).await?;
         // A stored reference is claimed again at its first lookup, and why that fails is the caller's to know.
         found
             .resolve()
@@ -94,12 +90,8 @@ impl wit::RegistryServer for AdminApi {
 
     async fn bind_object(&self, name: String, target: Reference, replace: bool) -> Result<()> {
         let (name, (_, rights)) = (name.parse::<Name>()?, self.for_tenant()?);
-        self.for_owner(&name)
-            .await?
-            .registry
-            .binder
-            .bind_reference(name.clone(), target, replace, rights.group())
-            .await?;
+        let admin = self.for_owner(&name).await?;
+        admin.registry.binder.bind_reference(name.clone(), target, replace, rights.group()).await?;
         self.changed("bind", name.as_str(), "a reference");
         Ok(())
     }
@@ -128,13 +120,8 @@ impl wit::RegistryServer for AdminApi {
                 start(Box::pin(async { _ = told.one_way().await }));
             });
         }
-        admin
-            .registry
-            .binder
-            .clone()
-            .bind(name, descriptor, replace, Requester::Remote)
-            .await
-            .map(sent)
+        let binder = admin.registry.binder.clone();
+        binder.bind(name, descriptor, replace, Requester::Remote).await.map(sent)
     }
 
     async fn rollback(&self, name: String) -> Result<wit::Bound> {
@@ -155,18 +142,14 @@ impl wit::RegistryServer for AdminApi {
 
     async fn unbind(&self, name: String, purge: bool) -> Result<()> {
         let (name, (_, rights)) = (name.parse()?, self.for_tenant()?);
-        self.for_owner(&name)
-            .await?
-            .registry
-            .unbinder
-            .unbind(&name, purge, rights.group(), Context::current().caller())
-            .await
+        let (admin, context) = (self.for_owner(&name).await?, Context::current());
+        admin.registry.unbinder.unbind(&name, purge, rights.group(), context.caller()).await
     }
 
     async fn upload(&self, group: String, code: Vec<u8>) -> Result<()> {
         let (admin, group) = self.for_group(Some(group))?;
-
-        // Its bind would fail here, and go on to a host that lacks the code.
+        // Out of touch, this host would fail the bind that follows, which would then go to a host
+        // without the code.
         admin.cluster.iter().try_for_each(|cluster| cluster.check_in_touch())?;
         self.changed("upload", &group, &admin.keep(&group, code).await?.to_string());
         Ok(())
@@ -188,17 +171,9 @@ impl wit::RegistryServer for AdminApi {
 
     async fn group_of(&self, name: String) -> Result<Option<String>> {
         let (name, (_, rights)) = (name.parse()?, self.for_tenant()?);
-        let service = self
-            .for_owner(&name)
-            .await?
-            .registry
-            .bindings
-            .entry(&name)
-            .await?
-            .and_then(Entry::into_service);
-        Ok(service
-            .map(|service| service.version().spec.group.to_string())
-            .or(rights.group().map(GroupName::to_string)))
+        let service = self.for_owner(&name).await?.registry.bindings.find_service(&name).await?;
+        let group = service.map(|service| service.version().spec.group.to_string());
+        Ok(group.or(rights.group().map(GroupName::to_string)))
     }
 
     async fn prove(&self, challenge: Vec<u8>) -> Result<Vec<u8>> {

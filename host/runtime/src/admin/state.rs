@@ -14,18 +14,19 @@ use super::{
 use crate::{
     base::{GroupName, Mode},
     cluster::Origin,
-    registry::{Entry, record},
+    registry::record,
+    service::Spec,
     state,
     state::{Dump, Selection},
 };
 
-const KEYS_IN_A_WRITE: usize = 1024;
+const MAX_KEYS_PER_WRITE: usize = 1024;
 
 pub(super) fn export(admin: &Arc<Admin>) -> Reference {
     AdminObject::open(admin, wit::ID, wit::States::export)
 }
 
-/// A scope, and what its service says of it. An unbound name says nothing.
+/// The state that a scope selects, and its service's rules. An unbound name has no rules.
 struct Found {
     selection: Selection,
     group: GroupName,
@@ -46,7 +47,7 @@ impl wit::StatesServer for AdminApi {
 
     async fn read(&self, scope: wit::Scope) -> Result<wit::Dump> {
         let dump = self.find_state(scope).await?.selection.dump();
-        Ok(wit::Dump::export(Reading(Mutex::new(Some(dump)), self.clone())))
+        Ok(wit::Dump::export(DumpReader(Mutex::new(Some(dump)), self.clone())))
     }
 
     async fn write(
@@ -57,9 +58,9 @@ impl wit::StatesServer for AdminApi {
     ) -> Result<()> {
         let name: Name = scope.service.parse()?;
         let admin = self.for_owner(&name).await?;
-        if keys.len() > KEYS_IN_A_WRITE {
+        if keys.len() > MAX_KEYS_PER_WRITE {
             return Err(
-                ErrorKind::Limit.error(format!("a write takes {KEYS_IN_A_WRITE} keys at most"))
+                ErrorKind::Limit.error(format!("a write takes {MAX_KEYS_PER_WRITE} keys at most"))
             );
         }
         // A purge must not come between finding the state and writing to it.
@@ -67,25 +68,20 @@ impl wit::StatesServer for AdminApi {
         let found = self.find_state(scope).await?;
         let growth = admin.tenants.groups.account(&found.group).state.open();
         if let Some(growth) = &growth {
-            admin.states.grow(growth, keys.iter().map(weight).sum()).await?;
+            admin.states.grow(growth, keys.iter().map(stored_size).sum()).await?;
         }
         for contents in keys.iter().filter(|contents| !contents.values.is_empty()) {
             found.check(contents.key.as_deref())?;
         }
         let write = async |contents: wit::Contents| {
-            let key = contents.key.clone();
+            let (key, Found { selection, limit, .. }) = (contents.key.clone(), &found);
             let written = match &admin.cluster {
                 Some(cluster) => {
-                    Box::pin(cluster.write_state(
-                        &found.selection,
-                        contents,
-                        found.limit,
-                        replace,
-                        Origin::default(),
-                    ))
-                    .await
+                    let origin = Origin::default();
+                    Box::pin(cluster.write_state(selection, contents, *limit, replace, origin))
+                        .await
                 }
-                None => found.selection.write(contents, found.limit, replace).await,
+                None => selection.write(contents, *limit, replace).await,
             };
             written
                 .map_err(|error| key.iter().fold(error, |it, key| it.at(&format!("key {key:?}"))))
@@ -100,7 +96,7 @@ impl wit::StatesServer for AdminApi {
 }
 
 impl AdminApi {
-    /// A tenant finds only its own group's.
+    /// Finds the state that `scope` selects. A tenant finds only its own group's.
     async fn find_state(&self, mut scope: wit::Scope) -> Result<Found> {
         let (admin, rights) =
             (self.for_owner(&scope.service.parse()?).await?, self.for_tenant()?.1);
@@ -111,13 +107,11 @@ impl AdminApi {
 }
 
 /// About what `contents` takes in the store.
-fn weight(contents: &wit::Contents) -> u64 {
+fn stored_size(contents: &wit::Contents) -> u64 {
     let row = 64 + contents.key.as_ref().map_or(0, String::len);
-    let values = contents
-        .values
-        .iter()
-        .map(|(bucket, name, value)| row + bucket.len() + name.len() + value.len());
-    values.sum::<usize>() as u64
+    let sizes =
+        contents.values.iter().map(|(bucket, name, value)| bucket.len() + name.len() + value.len());
+    sizes.map(|size| (row + size) as u64).sum()
 }
 
 impl Admin {
@@ -125,22 +119,11 @@ impl Admin {
         let wit::Scope { service, group, key, bucket } = scope;
         let name: Name = service.parse()?;
         let in_group = |own: &str| group.as_ref().is_none_or(|group| group == own);
-        let version = self
-            .registry
-            .bindings
-            .entry(&name)
-            .await?
-            .and_then(Entry::into_service)
-            .map(|it| it.version());
+        let version = self.registry.bindings.find_service(&name).await?.map(|it| it.version());
         let (state, group, has_keys, limit) = match version.filter(|it| in_group(&it.spec.group)) {
             Some(version) => {
-                let spec = &version.spec;
-                (
-                    spec.state,
-                    spec.group.clone(),
-                    Some(spec.mode == Mode::PerKey),
-                    spec.policy.limits().state,
-                )
+                let Spec { state, group, mode, policy, .. } = &version.spec;
+                (*state, group.clone(), Some(*mode == Mode::PerKey), policy.limits().state)
             }
             None => {
                 let mut kept = record::kept(&*self.store, &name).await?;
@@ -180,9 +163,9 @@ impl Found {
 }
 
 /// After a failure there is no dump, so that a reader cannot go on past a gap.
-struct Reading(Mutex<Option<Dump>>, AdminApi);
+struct DumpReader(Mutex<Option<Dump>>, AdminApi);
 
-impl wit::DumpServer for Reading {
+impl wit::DumpServer for DumpReader {
     async fn next(&self) -> Result<Vec<(wit::Place, Vec<u8>)>> {
         // Its reader's token may have been revoked since.
         self.1.for_tenant()?;

@@ -23,8 +23,8 @@ use crate::{
 };
 
 const PAGE: usize = 1000;
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
-const LONGEST_FAILURE: usize = 1024;
+const MAX_WAIT: Duration = Duration::from_secs(20);
+const MAX_FAILURE_BYTES: usize = 1024;
 
 pub(super) fn export(admin: &Arc<Admin>) -> Reference {
     AdminObject::open(admin, wit::ID, wit::Admin::export)
@@ -110,18 +110,13 @@ impl Admin {
             false => record::names(&*self.store, prefix, after.as_ref(), PAGE).await?,
         };
         let next = names.get(PAGE - 1).map(Name::to_string);
-        let mut services = Vec::new();
+        let (mut services, cluster) = (Vec::new(), self.cluster.as_deref());
         for name in names {
-            let known = self.registry.bindings.in_memory(&name);
-            if let Some(service) = known {
-                services.push(summary(
-                    &service.version().spec,
-                    &service.activity,
-                    self.cluster.as_deref(),
-                ));
+            if let Some(service) = self.registry.bindings.in_memory(&name) {
+                services.push(summary(&service.version().spec, &service.activity, cluster));
             } else if let Some(Stored::Service(_, spec)) = record::read(&*self.store, &name).await?
             {
-                services.push(summary(&spec, &Activity::default(), self.cluster.as_deref()));
+                services.push(summary(&spec, &Activity::default(), cluster));
             }
         }
         Ok(wit::Services { services, next })
@@ -159,12 +154,12 @@ impl Admin {
 
     async fn logs(&self, name: &Name, after: u64, wait: bool) -> Result<wit::Lines> {
         let logbook = &self.tenants.logbook;
-        // An unbound service's last words can still be read.
+        // The log of a service that has been unbound can still be read.
         if logbook.read(name, after).is_none() {
             self.registry.bindings.service(name).await?;
         }
-        let mut patience =
-            pin!(tokio::time::timeout(LONGEST_WAIT, self.lifecycle.reached(Phase::Stopping)));
+        let mut deadline =
+            pin!(tokio::time::timeout(MAX_WAIT, self.lifecycle.reached(Phase::Stopping)));
         loop {
             let written = logbook.written.notified();
             let nothing = wit::Lines { lines: Vec::new(), next: after, gap: false };
@@ -174,7 +169,7 @@ impl Admin {
             }
             tokio::select! {
                 () = written => {}
-                _ = &mut patience => return Ok(found),
+                _ = &mut deadline => return Ok(found),
             }
         }
     }
@@ -210,6 +205,6 @@ fn summary(spec: &Spec, activity: &Activity, cluster: Option<&Cluster>) -> wit::
 fn in_one_line(error: &Error) -> String {
     let causes = std::iter::successors(Some(error), |error| error.caused_by());
     let mut line = causes.map(Error::message).collect::<Vec<_>>().join(": ");
-    line.truncate(line.floor_char_boundary(LONGEST_FAILURE));
+    line.truncate(line.floor_char_boundary(MAX_FAILURE_BYTES));
     line
 }

@@ -1,8 +1,8 @@
 //! One unbroken ownership of one shard, and the commits that it fences.
 //!
-//! A commit goes ahead only if the shard's key in etcd is as this tenure last wrote it. A commit that
+//! A commit goes ahead only if the shard's key in etcd is as this claim last wrote it. A commit that
 //! etcd does not answer may still be on its way, and must not land after a later one. So the key is
-//! written again, which stops that copy for good, and then the same writes are sent anew: nobody else
+//! written again, which stops that copy for good, and then the same writes are sent again: nobody else
 //! can have changed those rows, so it does not matter whether the first copy landed.
 
 use std::{
@@ -27,7 +27,7 @@ use crate::{
 };
 
 const SERVING: u8 = 0;
-/// Its calls are finishing, and its instances stopping.
+/// The shard's calls are finishing, and its instances are stopping.
 const LEAVING: u8 = 1;
 const ENDED: u8 = 2;
 const POLL: Duration = Duration::from_millis(5);
@@ -40,7 +40,7 @@ pub(crate) struct ShardClaim {
     key: LeasedKey,
     /// The revision at which this claim took the key.
     claimed: u64,
-    /// The revision at which it last wrote the key.
+    /// The revision at which this claim last wrote the key.
     fence: AtomicU64,
     moving_fence: Mutex<()>,
     phase: AtomicU8,
@@ -48,11 +48,11 @@ pub(crate) struct ShardClaim {
     guards: AtomicUsize,
 }
 
-/// A call or a commit that is under way. A tenure that is leaving waits for them.
+/// A call or a commit that is under way. A claim that is leaving waits for all its guards.
 pub(crate) struct ShardGuard(Arc<ShardClaim>);
 
 impl ShardClaim {
-    /// `None` if another host owns the shard.
+    /// Claims the shard in etcd, or returns `None` if another host owns it.
     pub(super) async fn take(cluster: &Cluster, shard: Shard) -> Result<Option<Arc<Self>>> {
         let session = cluster.session();
         let Some((key, claimed)) = cluster.control.take_key(&owner_key(shard), session.id).await?
@@ -65,7 +65,6 @@ impl ShardClaim {
             session,
             rows: cluster.store.rows.clone(),
             key,
-
             claimed,
             fence: AtomicU64::new(claimed),
             moving_fence: Mutex::default(),
@@ -75,12 +74,12 @@ impl ShardClaim {
         })))
     }
 
-    /// Whether no other host can own the shard now, or can have since this tenure began.
+    /// Whether this host has surely been the shard's only owner since the claim began.
     pub(crate) fn holds(&self) -> bool {
         self.phase.load(SeqCst) != ENDED && self.session.holds()
     }
 
-    /// While it is leaving, it admits only the calls that those it has admitted may be waiting for.
+    /// Admits a call. A leaving claim admits only nested calls, which running calls may be waiting for.
     pub(super) fn admit(self: &Arc<Self>, nested: bool) -> Option<ShardGuard> {
         let others = self.guards.fetch_add(1, SeqCst);
         let guard = ShardGuard(self.clone());
@@ -91,11 +90,12 @@ impl ShardClaim {
         (is_open && self.session.holds()).then_some(guard)
     }
 
-    async fn commit_surely(&self, writes: Vec<Write>, doubt: &mut Option<Error>) -> Result<()> {
+    async fn try_commit(&self, writes: Vec<Write>, unknown: &mut Option<Error>) -> Result<()> {
         let mut commit = self.rows.prepare(writes)?;
         let end = Instant::now() + etcd::PATIENCE;
         loop {
-            // In this order, or the fence could be one that was moved after the next tenure began.
+            // The fence is read before the phase, or it could be one that moved after the next claim
+            // began.
             let fence = self.fence.load(SeqCst);
             if self.phase.load(SeqCst) == ENDED {
                 return Err(lost());
@@ -103,7 +103,7 @@ impl ShardClaim {
             match self.key.commit_if_at(fence, &mut commit).await {
                 Ok(true) => return Ok(()),
                 Ok(false) => {}
-                Err(error) if error.kind() == ErrorKind::UnknownOutcome => *doubt = Some(error),
+                Err(error) if error.kind() == ErrorKind::UnknownOutcome => *unknown = Some(error),
                 Err(error) => return Err(error),
             }
             if Instant::now() >= end {
@@ -114,7 +114,7 @@ impl ShardClaim {
     }
 
     async fn move_fence(&self, from: u64) -> Result<()> {
-        let _alone = self.moving_fence.lock().await;
+        let _lock = self.moving_fence.lock().await;
         if self.fence.load(SeqCst) > from || self.phase.load(SeqCst) == ENDED {
             return Ok(());
         }
@@ -125,7 +125,7 @@ impl ShardClaim {
         Ok(())
     }
 
-    pub(super) fn hear_of_owner(&self, owner: u64, revision: u64) {
+    pub(super) fn observe_owner(&self, owner: u64, revision: u64) {
         if owner != self.session.id && revision >= self.claimed {
             self.end();
         }
@@ -141,14 +141,14 @@ impl ShardClaim {
         self.closing.notify_one();
     }
 
-    /// Waits until it is leaving, or has ended.
+    /// Waits until the claim is leaving, or has ended.
     pub(super) async fn closing(&self) {
         self.closing.notified().await;
     }
 
-    /// Waits for its calls and commits. If they outlast `patience`, it ends, so that they fail.
-    pub(super) async fn quiet(&self, patience: Duration) {
-        let end = Instant::now() + patience;
+    /// Waits for the claim's calls and commits. After `timeout` it ends the claim, so that they fail.
+    pub(super) async fn wait_idle(&self, timeout: Duration) {
+        let end = Instant::now() + timeout;
         while self.guards.load(SeqCst) > 0 {
             if Instant::now() >= end {
                 self.end();
@@ -157,7 +157,7 @@ impl ShardClaim {
         }
     }
 
-    /// Ends it, and frees the shard. If that fails, the shard's next call takes it up here again.
+    /// Ends the claim and frees the shard. If that fails, the shard's next call claims it here again.
     pub(super) async fn release(&self) -> bool {
         self.end();
         self.key.delete_if_at(self.fence.load(SeqCst)).await.unwrap_or(false)
@@ -173,12 +173,12 @@ impl Fence for ShardClaim {
         self.guards.fetch_add(1, SeqCst);
         let guard = ShardGuard(self);
         Box::pin(async move {
-            let mut doubt = None;
-            match (guard.0.commit_surely(writes, &mut doubt).await, doubt) {
-                (Err(_), Some(doubt)) => {
+            let mut unknown = None;
+            match (guard.0.try_commit(writes, &mut unknown).await, unknown) {
+                (Err(_), Some(unknown)) => {
                     // The next claim of the shard stops the copy that is unaccounted for.
                     guard.0.end();
-                    Err(doubt)
+                    Err(unknown)
                 }
                 (outcome, _) => outcome,
             }
@@ -200,7 +200,7 @@ impl Fence for Unowned {
 }
 
 impl ShardGuard {
-    /// For a call that has run: what it saw was the latest only if the shard is still this host's.
+    /// Checks a finished call's outcome, which is current only if this host still owns the shard.
     pub(crate) fn confirm<T>(&self, outcome: Result<T>) -> Result<T> {
         if outcome.is_err() || self.0.holds() {
             return outcome;

@@ -27,14 +27,14 @@ use crate::{
 };
 
 const PAUSE: Duration = Duration::from_millis(200);
-/// By then a host that has not heard of a change no longer takes itself to be current.
-const SPREAD_TIME: Duration = Duration::from_secs(5);
+/// After this long, a host that has not heard of a change no longer counts its registry as current.
+const PROPAGATION_TIME: Duration = Duration::from_secs(5);
 
 impl Propagation for Arc<Cluster> {
     fn propagate(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {
             let revision = self.written();
-            tokio::join!(self.tell_all(revision), self.catch_up(revision));
+            tokio::join!(self.sync_members(revision), self.catch_up(revision));
         })
     }
 }
@@ -57,10 +57,10 @@ impl Cluster {
         self.store.written.load(SeqCst)
     }
 
-    pub(super) async fn tell_all(&self, revision: u64) {
+    pub(super) async fn sync_members(&self, revision: u64) {
         let others = self.others(0);
-        let told = join_all(others.iter().map(|member| member.ask(|door| door.catch_up(revision))));
-        _ = timeout(SPREAD_TIME, told).await;
+        let told = join_all(others.iter().map(|member| member.ask(|stub| stub.catch_up(revision))));
+        _ = timeout(PROPAGATION_TIME, told).await;
     }
 
     pub(super) async fn catch_up(&self, revision: u64) {
@@ -70,7 +70,7 @@ impl Cluster {
                 registry.bindings.unbound_have_stopped().await;
             }
         };
-        _ = timeout(SPREAD_TIME, caught_up).await;
+        _ = timeout(PROPAGATION_TIME, caught_up).await;
     }
 
     async fn read_and_watch(&self) -> Result<Infallible> {
@@ -87,7 +87,7 @@ impl Cluster {
             }
         }
         entries.iter().for_each(|entry| self.note(&entry.key, Some(&entry.value), revision.0));
-        self.moved.send_replace(());
+        self.updates.send_replace(());
         // Only the last notice is there to read, so if any was missed, all is read again.
         let (notice, applied) =
             (entries.iter().find(|it| it.key == CHANGED.as_bytes()), *self.applied.borrow());
@@ -95,7 +95,7 @@ impl Cluster {
             self.store.forget_secrets();
             self.load_groups().await?;
             self.registry()?.refresh_all().await?;
-            self.wake_tender.notify_one();
+            self.wake_rebalancer.notify_one();
         }
         self.applied.send_replace(revision.0);
         loop {
@@ -108,18 +108,18 @@ impl Cluster {
             for write in &writes {
                 match write {
                     Write::Put(key, keys) if key == CHANGED.as_bytes() => {
-                        self.take_in(keys).await?
+                        self.apply_notice(keys).await?
                     }
                     Write::Put(key, value) => self.note(key, Some(value), revision.0),
                     Write::Delete(key) => self.note(key, None, revision.0),
                 }
             }
             self.applied.send_replace(revision.0);
-            self.moved.send_replace(());
+            self.updates.send_replace(());
         }
     }
 
-    async fn take_in(&self, notice: &[u8]) -> Result<()> {
+    async fn apply_notice(&self, notice: &[u8]) -> Result<()> {
         let (registry, mut keys) = (self.registry()?, Reader::new(notice));
         self.store.forget_secrets_in(notice);
         while !keys.rest().is_empty() {
@@ -132,7 +132,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// `key` has this value as of `revision`.
+    /// Updates the view with the value that `key` has as of `revision`.
     fn note(&self, key: &[u8], value: Option<&[u8]>, revision: u64) {
         let number = |text: &[u8]| str::from_utf8(text).ok()?.parse::<u64>().ok();
         if let Some(id) = key.strip_prefix(HOSTS.as_bytes()).and_then(number) {
@@ -144,10 +144,10 @@ impl Cluster {
             if std::mem::replace(&mut self.view.write().owners[at as usize], owner) != 0
                 && owner == 0
             {
-                self.wake_tender.notify_one();
+                self.wake_rebalancer.notify_one();
             }
             let claim = self.slots[at as usize].claim();
-            claim.inspect(|claim| claim.hear_of_owner(owner, revision));
+            claim.inspect(|claim| claim.observe_owner(owner, revision));
         }
     }
 
@@ -169,7 +169,7 @@ impl Cluster {
                 member.depart();
             }
         }
-        self.wake_tender.notify_one();
+        self.wake_rebalancer.notify_one();
         self.wake_copier.notify_one();
     }
 }

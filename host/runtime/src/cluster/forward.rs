@@ -1,4 +1,4 @@
-//! Passing a call on to another member's door, with word of who is calling.
+//! Forwards a call to another member's object, together with the caller's identity.
 
 use std::sync::Arc;
 
@@ -12,29 +12,32 @@ use serde::{Deserialize, Serialize};
 use super::member::Member;
 use crate::service::{Facet, Service};
 
-/// The entry of a call's metadata that holds its [`Cover`], and of a reply's that holds its marks.
-pub(super) const COVER: &str = "farcall-cluster";
+/// The metadata key of a call's [`ForwardHeader`], and of a reply's reference tags.
+pub(super) const FORWARD_HEADER: &str = "farcall-cluster";
 
 /// The most bytes of arguments that a proxy takes: a service's default.
 const PROXY_LIMIT: usize = 64 << 20;
 
-/// The marks of references, one letter each. Those left off the end are of the first kind.
+/// Each reference has a one-letter tag. This one says that the sender has the object, and it is left
+/// off the end of a list.
 const OWN: char = 'o';
-/// It means the same at every host, so each uses its own.
+/// The reference is a service or grant that every host has, so each uses its own.
 const SHARED: char = 's';
 const FOREIGN: char = 'f';
-/// Before a reply's marks, if its caller had better keep to the host that it has.
+/// Precedes a reply's tags if the caller should not be redirected to the owner.
 pub(super) const STAY: char = '!';
 
-/// What the owner cannot see for itself.
+/// The facts about a forwarded call that the shard's owner cannot see for itself.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Cover {
-    /// The service, or its grant that the call came through. If there is none, the last reference.
+pub(super) struct ForwardHeader {
+    /// The id of the service, or of the grant that was called. With `None`, the last reference is the
+    /// target.
     pub(super) target: Option<String>,
     pub(super) is_grant: bool,
-    pub(super) marks: String,
-    /// The caller's, as a digest.
+    #[serde(rename = "marks")]
+    pub(super) tags: String,
+    /// The digest of the caller's token.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) token: Option<String>,
     /// The calling service and its group.
@@ -46,8 +49,9 @@ pub(super) struct Cover {
     pub(super) certificate: Vec<String>,
 }
 
-/// An object of another member that came back through this host. Its calls go the same way, so that
-/// its owner goes on hearing who is calling. It has the object's id, which is how that comes home.
+/// An object of another member that was returned through this host. Its calls are forwarded too, so
+/// that its owner still learns who is calling. It has the object's id, by which the owner knows it
+/// again.
 struct Proxy {
     member: Arc<Member>,
     remote: Reference,
@@ -56,7 +60,7 @@ struct Proxy {
 }
 
 impl Member {
-    /// Makes `call` on the service `id`, through `grant` if there is one. `host` is this host's end.
+    /// Makes `call` on the service `id`, through `grant` if there is one. `host` is this host's client.
     pub(crate) async fn forward(
         self: Arc<Self>,
         id: ObjectId,
@@ -64,17 +68,17 @@ impl Member {
         call: Call,
         host: &Client,
     ) -> Result<Reply> {
-        let cover = Cover {
+        let header = ForwardHeader {
             target: Some(grant.unwrap_or(id).to_string()),
             is_grant: grant.is_some(),
-            ..Cover::default()
+            ..ForwardHeader::default()
         };
-        self.send(cover, None, call, host).await
+        self.send(header, None, call, host).await
     }
 
     async fn send(
         self: &Arc<Self>,
-        cover: Cover,
+        header: ForwardHeader,
         receiver: Option<&Reference>,
         call: Call,
         host: &Client,
@@ -82,7 +86,7 @@ impl Member {
         let caller = call.caller().clone();
         let routing = Routing { intercepted_by: None, forwarded: false, ..call.routing().clone() };
         let Payload { bytes, mut references } = call.arguments;
-        let cover = Cover { marks: marks(&references), ..cover }.of(&caller);
+        let header = ForwardHeader { tags: tags(&references), ..header }.of(&caller);
         for reference in &mut references {
             if let Some(proxy) = reference.downcast::<Proxy>() {
                 *reference = proxy.remote.clone();
@@ -93,16 +97,15 @@ impl Member {
         (sent.deadline, sent.metadata) = (call.deadline, call.metadata);
         sent.idempotency_key = call.idempotency_key;
         *sent.routing_mut() = routing;
-        sent.metadata
-            .insert(COVER, serde_json::to_string(&cover).expect("strings can be written as JSON"));
+        let header = serde_json::to_string(&header).expect("strings can be written as JSON");
+        sent.metadata.insert(FORWARD_HEADER, header);
 
-        let _watched = caller.connection().map(|connection| Watched(self, connection));
-        let outcome = self.while_there(self.door().await?.call(sent)).await;
-        let mut reply = outcome.map_err(|error| self.unwrap(error))?;
-        let marks = take_cover(&mut reply.metadata).unwrap_or_default();
-        let (stays, marks) =
-            marks.strip_prefix(STAY).map_or((false, &*marks), |marks| (true, marks));
-        let is_own = bring_home(&mut reply.result.references, marks, host);
+        let _notifier = caller.connection().map(|connection| CloseNotifier(self, connection));
+        let outcome = self.unless_gone(self.object().await?.call(sent)).await;
+        let mut reply = outcome.map_err(|error| self.unwrap_error(error))?;
+        let tags = take_header(&mut reply.metadata).unwrap_or_default();
+        let (stays, tags) = tags.strip_prefix(STAY).map_or((false, &*tags), |tags| (true, tags));
+        let is_own = resolve_shared(&mut reply.result.references, tags, host);
         for (reference, _) in
             reply.result.references.iter_mut().zip(is_own).filter(|(_, is_own)| *is_own)
         {
@@ -112,10 +115,10 @@ impl Member {
         Ok(reply)
     }
 
-    fn unwrap(&self, error: Error) -> Error {
+    fn unwrap_error(&self, error: Error) -> Error {
         match (error.caused_by(), error.kind()) {
             (Some(own), _) if error.reason() == Some(Reason::FailedAtOwner) => own.clone(),
-            // Another process has its port, and knows no such door.
+            // Another process has the member's port, and does not know its object.
             (_, ErrorKind::NoSuchObject | ErrorKind::Storage | ErrorKind::Denied) => {
                 self.unreachable().with_cause(error)
             }
@@ -133,7 +136,7 @@ impl Member {
     }
 }
 
-impl Cover {
+impl ForwardHeader {
     fn of(self, caller: &Caller) -> Self {
         let guest = caller.service().zip(caller.group());
         Self {
@@ -160,7 +163,7 @@ impl Object for Proxy {
                     .error("the object is gone, with the host that had it")
                     .with_help("ask the service for a new one"));
             }
-            self.member.send(Cover::default(), Some(&self.remote), call, &self.host).await
+            self.member.send(ForwardHeader::default(), Some(&self.remote), call, &self.host).await
         })
     }
 
@@ -177,9 +180,8 @@ impl HostedObject for Proxy {
     fn describe(&self) -> BoxFuture<'_, Result<Arc<Contract>>> {
         Box::pin(async {
             let id = self.remote.id().to_string();
-            Ok(Arc::new(Contract::read(&mut Reader::new(
-                &self.member.ask(|door| door.describe(&id)).await?,
-            ))?))
+            let bytes = self.member.ask(|stub| stub.describe(&id)).await?;
+            Ok(Arc::new(Contract::read(&mut Reader::new(&bytes))?))
         })
     }
 
@@ -193,10 +195,11 @@ impl HostedObject for Proxy {
     }
 }
 
-/// Has the member told when the connection ends. That is arranged last, so that it follows the call.
-struct Watched<'a>(&'a Arc<Member>, &'a Connection);
+/// Arranges to tell the member when the caller's connection ends. That is done on drop, so that the
+/// notice follows the call.
+struct CloseNotifier<'a>(&'a Arc<Member>, &'a Connection);
 
-impl Drop for Watched<'_> {
+impl Drop for CloseNotifier<'_> {
     fn drop(&mut self) {
         let (Self(member, connection), id) = (&self, self.1.id);
         if !member.watched.lock().insert(id) {
@@ -210,38 +213,39 @@ impl Drop for Watched<'_> {
                 return;
             };
             member.watched.lock().remove(&id);
-            start(Box::pin(async move { _ = member.ask(|door| door.disconnected(id)).await }));
+            start(Box::pin(async move { _ = member.ask(|stub| stub.disconnected(id)).await }));
         });
     }
 }
 
-pub(super) fn marks(references: &[Reference]) -> String {
-    let mark = |reference: &Reference| match reference.without_key() {
+pub(super) fn tags(references: &[Reference]) -> String {
+    let tag = |reference: &Reference| match reference.without_key() {
         it if Service::of(it).is_some_and(|service| service.is_bound()) || Facet::is_grant(it) => {
             SHARED
         }
         _ if reference.local_object().is_some() => OWN,
         _ => FOREIGN,
     };
-    references.iter().map(mark).collect::<String>().trim_end_matches(OWN).to_owned()
+    references.iter().map(tag).collect::<String>().trim_end_matches(OWN).to_owned()
 }
 
-/// Swaps the shared references for this host's own. Says of each whether its sender has the object.
-pub(super) fn bring_home(references: &mut [Reference], marks: &str, host: &Client) -> Vec<bool> {
-    let marked = references.iter_mut().zip(marks.chars().chain(std::iter::repeat(OWN)));
-    let bring = |(reference, mark): (&mut Reference, char)| {
+/// Swaps the shared references for this host's own. Returns, for each, whether its sender has the
+/// object.
+pub(super) fn resolve_shared(references: &mut [Reference], tags: &str, host: &Client) -> Vec<bool> {
+    let tagged = references.iter_mut().zip(tags.chars().chain(std::iter::repeat(OWN)));
+    let resolve = |(reference, tag): (&mut Reference, char)| {
         if let Some(own) =
-            (mark == SHARED).then(|| host.find_or_activate(reference.without_key().id())).flatten()
+            (tag == SHARED).then(|| host.find_or_activate(reference.without_key().id())).flatten()
         {
             *reference = reference.target().key.map_or(own.clone(), |key| own.key(key));
         }
-        mark == OWN
+        tag == OWN
     };
-    marked.map(bring).collect()
+    tagged.map(resolve).collect()
 }
 
-pub(super) fn take_cover(metadata: &mut Metadata) -> Option<String> {
-    let cover = metadata.get(COVER)?.to_owned();
-    *metadata = metadata.iter().filter(|(key, _)| *key != COVER).collect();
-    Some(cover)
+pub(super) fn take_header(metadata: &mut Metadata) -> Option<String> {
+    let header = metadata.get(FORWARD_HEADER)?.to_owned();
+    *metadata = metadata.iter().filter(|(key, _)| *key != FORWARD_HEADER).collect();
+    Some(header)
 }

@@ -1,5 +1,5 @@
-//! A host's first words with etcd. The first host founds the cluster, with its own operator's token
-//! and with whatever its data folder has served alone. That is how a backup becomes a cluster.
+//! Founds a cluster or joins one. The first host founds it, with its own operator's token and with
+//! whatever is in its local database. That is how a backup becomes a cluster.
 
 use std::{fs, path::Path};
 
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Cluster;
 use crate::{
     base::files::{blocking, write_atomically},
+    registry::{code_named_in, record::to_json},
     store::{Check, DATABASE, Outcome, Sqlite, Store, Write, etcd, etcd::Etcd},
     tenant::access::AdminToken,
 };
@@ -26,7 +27,7 @@ const PAGE: usize = 1000;
 struct Founding {
     format: u32,
     token: String,
-    /// Its founder is copying a database in, and only that host may go on.
+    /// Whether the founder is still copying its database in. Until it is done, no other host may join.
     importing: bool,
 }
 
@@ -41,30 +42,30 @@ pub(super) async fn found_or_join(
     let folder = data.to_owned();
     let own = blocking(move || AdminToken::of_folder(&folder)).await?;
     let own = given.unwrap_or(own.text());
-    let alone = open_alone(data).await?;
+    let local = open_local(data).await?;
     let mut founding = loop {
         if let Some(row) = control.get(FOUNDED.as_bytes()).await? {
             break Founding::read(&row.value)?;
         }
-        if let Some(alone) = &alone {
-            copy(alone, None)
+        if let Some(local) = &local {
+            copy(local, None)
                 .await
                 .map_err(|error| error.at("the data folder cannot become a cluster"))?;
         }
         let founding =
-            Founding { format: FORMAT, token: own.to_owned(), importing: alone.is_some() };
+            Founding { format: FORMAT, token: own.to_owned(), importing: local.is_some() };
         let outcome =
             control.commit(vec![Check::Absent(FOUNDED.into())], founding.writes()).await?;
         if let Outcome::Committed(_) = outcome {
             tracing::info!("this etcd had no such cluster, so this host has founded it");
         }
     };
-    match alone {
-        Some(alone) if founding.importing && founding.token == own => {
-            let count = copy(&alone, Some(rows)).await?;
+    match local {
+        Some(local) if founding.importing && founding.token == own => {
+            let count = copy(&local, Some(rows)).await?;
             founding.importing = false;
             _ = control.commit(Vec::new(), founding.writes()).await?;
-            drop(alone);
+            drop(local);
             fs::rename(data.join(DATABASE), data.join(IMPORTED))
                 .map_err(|why| unwritable(data, &why))?;
             tracing::info!(
@@ -91,7 +92,8 @@ pub(super) async fn found_or_join(
     Ok(given.map_or(founding.token, str::to_owned))
 }
 
-/// Notes which cluster `data` is in, if any. A change may be a slip, which would look like lost services. This blocks.
+/// Records which cluster `data` is in, and warns of a change, which may be a mistake that looks like
+/// lost services. This blocks.
 pub(crate) fn note_membership(data: &Path, cluster: Option<&str>) {
     let file = data.join(MEMBERSHIP);
     let last = fs::read_to_string(&file).ok();
@@ -117,7 +119,7 @@ impl Cluster {
         let (path, frozen) = (path.to_owned(), self.store.rows.freeze().await?.0);
         copy(&frozen, Some(&blocking(|| Sqlite::open(path)).await?)).await?;
         let store = self.host()?.code.clone();
-        for (group, digest) in crate::registry::code_named_in(&frozen).await? {
+        for (group, digest) in code_named_in(&frozen).await? {
             store.get(&group, digest).await?.ok_or_else(|| {
                 ErrorKind::Codebase.error(format!("no host that answers has the code {digest}"))
             })?;
@@ -138,19 +140,19 @@ impl Founding {
     }
 
     fn writes(&self) -> Vec<Write> {
-        vec![Write::put(FOUNDED, serde_json::to_vec(self).expect("strings can be written as JSON"))]
+        vec![Write::put(FOUNDED, to_json(self))]
     }
 }
 
 /// The folder's database, if it has one with anything in it.
-async fn open_alone(data: &Path) -> Result<Option<Sqlite>> {
+async fn open_local(data: &Path) -> Result<Option<Sqlite>> {
     let path = data.join(DATABASE);
     if !path.exists() {
         return Ok(None);
     }
-    let alone = blocking(|| Sqlite::open(path)).await?;
-    let is_empty = alone.sizes(b"", None, 1).await?.is_empty();
-    Ok((!is_empty).then_some(alone))
+    let local = blocking(|| Sqlite::open(path)).await?;
+    let is_empty = local.sizes(b"", None, 1).await?.is_empty();
+    Ok((!is_empty).then_some(local))
 }
 
 /// Copies every row, in commits that fit in etcd, and counts them. With nowhere to copy to, it only
@@ -169,12 +171,8 @@ async fn copy(from: &dyn Store, to: Option<&dyn Store>) -> Result<usize> {
         let fitting = fitting.count();
         if let Some(to) = to {
             let rows = from.range(b"", after.as_deref(), fitting).await?;
-            _ = to
-                .commit(
-                    Vec::new(),
-                    rows.into_iter().map(|row| Write::Put(row.key, row.value)).collect(),
-                )
-                .await?;
+            let writes = rows.into_iter().map(|row| Write::Put(row.key, row.value));
+            _ = to.commit(Vec::new(), writes.collect()).await?;
         }
         (after, count) = (Some(sizes[fitting - 1].0.clone()), count + fitting);
     }

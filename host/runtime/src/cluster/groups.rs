@@ -1,4 +1,4 @@
-//! Groups' settings in etcd, so that what one host is configured with holds at all.
+//! Keeps groups' settings in etcd, so that what one host is configured with applies on every host.
 
 use std::{collections::HashSet, time::Duration};
 
@@ -9,6 +9,7 @@ use super::Cluster;
 use crate::{
     base::GroupName,
     policy::Policy,
+    registry::record::to_json,
     store::{Entry, Store as _, Write},
     tenant::{
         PublicKey,
@@ -20,15 +21,15 @@ pub(super) const GROUPS: &str = "group/";
 
 #[derive(Serialize, Deserialize)]
 struct Record {
-    /// TOML.
+    /// The ceiling policy, as TOML.
     ceiling: Option<String>,
     process: bool,
     compile_time: Option<Duration>,
     compile_memory: Option<u64>,
     trusted_keys: Vec<Vec<u8>>,
-    /// Memory, code, state, messages and log.
+    /// The budgets for memory, code, state, messages and log.
     sizes: [Option<u64>; 5],
-    /// Instances, services and CPU.
+    /// The budgets for instances, services and CPU.
     counts: [Option<usize>; 3],
 }
 
@@ -37,7 +38,7 @@ impl Cluster {
     pub(crate) async fn share_groups(&self, groups: Vec<(GroupName, Group)>) -> Result<()> {
         let write = |(name, group): (GroupName, Group)| match group == Group::default() {
             true => Write::delete(format!("{GROUPS}{name}")),
-            false => Write::put(format!("{GROUPS}{name}"), Record::of(&group).encode()),
+            false => Write::put(format!("{GROUPS}{name}"), to_json(&Record::of(&group))),
         };
         for some in groups.chunks(64) {
             _ = self.store.commit(Vec::new(), some.iter().cloned().map(write).collect()).await?;
@@ -82,34 +83,19 @@ impl Record {
         }
     }
 
-    fn encode(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("strings and numbers can be written as JSON")
-    }
-
     fn read(row: &Entry) -> Result<Group> {
         let read = || -> Result<Group, Box<dyn std::error::Error>> {
-            let Self {
-                ceiling,
-                process,
-                compile_time,
-                compile_memory,
-                trusted_keys,
-                sizes,
-                counts,
-            } = serde_json::from_slice(&row.value)?;
-            let ([memory, code, state, messages, log], [instances, services, cpu]) =
-                (sizes, counts);
+            let record: Self = serde_json::from_slice(&row.value)?;
+            let [memory, code, state, messages, log] = record.sizes;
+            let [instances, services, cpu] = record.counts;
+            let keys = record.trusted_keys.iter().map(|key| PublicKey::from_bytes(key));
             Ok(Group {
-                ceiling: ceiling.as_deref().map(Policy::parse).transpose()?,
+                ceiling: record.ceiling.as_deref().map(Policy::parse).transpose()?,
                 budgets: Budgets { memory, instances, services, code, state, messages, log, cpu },
-                process,
-                compile_time,
-                compile_memory,
-                trusted_keys: trusted_keys
-                    .iter()
-                    .map(|key| PublicKey::from_bytes(key))
-                    .collect::<Option<_>>()
-                    .ok_or("a key is damaged")?,
+                process: record.process,
+                compile_time: record.compile_time,
+                compile_memory: record.compile_memory,
+                trusted_keys: keys.collect::<Option<_>>().ok_or("a key is damaged")?,
             })
         };
         read().map_err(|why| {

@@ -10,14 +10,13 @@ use std::{
 };
 
 use farcall_client::{Client, Reference, Stub as _, hosting::prelude::*};
-use farcall_wire::{
-    Address, Digest, Error, ErrorKind, ObjectId, Place, Result, Target, text::parse_hex,
-};
+use farcall_wire::{Address, Digest, Error, ErrorKind, ObjectId, Place, Result, Target};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{OnceCell, watch};
 
 use super::{Cluster, View, member_object::wit};
+use crate::registry::record;
 
 pub(super) const HOSTS: &str = "host/";
 const CONNECT_TIME: Duration = Duration::from_secs(3);
@@ -26,8 +25,10 @@ const CONNECT_TIME: Duration = Duration::from_secs(3);
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(super) struct Record {
     pub(super) address: String,
-    /// Its door's id. Only members can read it, so a call to it proves that its caller is one.
-    pub(super) door: String,
+    /// The id of the member's object. Only members can read it, so a call to it proves that its caller
+    /// is one.
+    #[serde(rename = "door")]
+    pub(super) object: String,
     pub(super) leaving: bool,
 }
 
@@ -35,25 +36,22 @@ pub(crate) struct Member {
     pub(super) id: u64,
     pub(super) address: Arc<Address>,
     pub(super) leaving: AtomicBool,
-    /// It has been dialled in vain. That means nothing once it [is connected](Self::is_connected).
+    /// Whether dialling the member has failed. That means nothing once it [is
+    /// connected](Self::is_connected).
     pub(super) has_failed: AtomicBool,
-    /// The connections to this host whose end it is to be told of.
+    /// The callers' connections to this host whose end the member is to be told of.
     pub(super) watched: Mutex<HashSet<u64>>,
-    /// Of its address, so that a host which restarts is given the same shards again.
+    /// A hash of the member's address, so that a host which restarts is given the same shards again.
     seed: u64,
     client: Client,
-    door_id: ObjectId,
-    door: OnceCell<Reference>,
+    object_id: ObjectId,
+    object: OnceCell<Reference>,
     gone: watch::Sender<bool>,
 }
 
 impl Record {
     pub(super) fn key(lease: u64) -> String {
         format!("{HOSTS}{lease}")
-    }
-
-    pub(super) fn encode(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("strings can be written as JSON")
     }
 }
 
@@ -65,28 +63,30 @@ impl Member {
             leaving: AtomicBool::new(record.leaving),
             has_failed: AtomicBool::new(false),
             watched: Mutex::default(),
-            seed: number_of(&Digest::of(record.address.as_bytes())),
+            seed: hash_of(&Digest::of(record.address.as_bytes())),
             client: client.clone(),
-            door_id: ObjectId::from_bytes(parse_hex(&record.door)?),
-            door: OnceCell::new(),
+            object_id: record::object_id(&record.object).ok()?,
+            object: OnceCell::new(),
             gone: watch::Sender::default(),
         }))
     }
 
     pub(super) fn is_connected(&self) -> bool {
-        self.door.initialized()
+        self.object.initialized()
     }
 
-    /// Once it [is connected](Self::is_connected), this does not wait.
-    pub(super) async fn door(&self) -> Result<&Reference> {
-        if let Some(door) = self.door.get() {
-            return Ok(door);
+    /// Returns the member's object. Once the member [is connected](Self::is_connected), this does not
+    /// wait.
+    pub(super) async fn object(&self) -> Result<&Reference> {
+        if let Some(object) = self.object.get() {
+            return Ok(object);
         }
-        let target = Target::new(Some(Address::clone(&self.address)), Place::Object(self.door_id));
-        let found = self.door.get_or_try_init(|| async {
+        let target =
+            Target::new(Some(Address::clone(&self.address)), Place::Object(self.object_id));
+        let found = self.object.get_or_try_init(|| async {
             self.client.lazily(target, Duration::ZERO).resolve().await
         });
-        match tokio::time::timeout(CONNECT_TIME, self.while_there(Box::pin(found))).await {
+        match tokio::time::timeout(CONNECT_TIME, self.unless_gone(Box::pin(found))).await {
             Ok(found) => found.map_err(|cause| self.unreachable().with_cause(cause)),
             Err(_) => Err(self.unreachable()),
         }
@@ -97,12 +97,13 @@ impl Member {
         &self,
         call: impl FnOnce(&wit::Member) -> F,
     ) -> Result<T> {
-        let stub = wit::Member::from_reference_unchecked(self.door().await?.clone());
-        self.while_there(call(&stub).into_future()).await.map_err(|error| error.met_in_call(false))
+        let stub = wit::Member::from_reference_unchecked(self.object().await?.clone());
+        self.unless_gone(call(&stub).into_future()).await.map_err(|error| error.met_in_call(false))
     }
 
-    /// A host that is paused or cut off does not hang up, but its lease ends.
-    pub(super) async fn while_there<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    /// Runs `work` until the member's lease ends, since a host that is paused or cut off does not hang
+    /// up.
+    pub(super) async fn unless_gone<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let mut gone = self.gone.subscribe();
         if *gone.borrow() {
             return Err(self.unreachable());
@@ -116,7 +117,8 @@ impl Member {
         }
     }
 
-    /// One that was leaving has finished its calls, and their replies are on their way.
+    /// Marks the member as gone. One that left in order gets a delay, since its last replies are on
+    /// their way.
     pub(super) fn depart(self: Arc<Self>) {
         if !self.is_leaving() {
             self.gone.send_replace(true);
@@ -144,40 +146,37 @@ impl Member {
             )
     }
 
-    /// Rendezvous hashing: the member with the highest weight gets a thing, so a change of members
-    /// moves only the things of those who came or went.
-    fn weight(&self, thing: u64) -> (bool, u64) {
-        let mixed = (self.seed ^ thing).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    /// Rendezvous hashing: the member with the highest weight for `hash` gets that shard or code, so a
+    /// change of members moves only what belongs to those who joined or left.
+    fn weight(&self, hash: u64) -> (bool, u64) {
+        let mixed = (self.seed ^ hash).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         (!self.is_leaving(), (mixed ^ (mixed >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93))
     }
 }
 
 impl View {
-    /// The member that should have `thing`.
-    pub(super) fn preferred(&self, thing: u64) -> Option<&Arc<Member>> {
-        self.members
-            .values()
-            .max_by_key(|member| member.weight(thing))
-            .filter(|it| !it.is_leaving())
+    /// The member that should have `hash`.
+    pub(super) fn preferred(&self, hash: u64) -> Option<&Arc<Member>> {
+        self.members.values().max_by_key(|member| member.weight(hash)).filter(|it| !it.is_leaving())
     }
 }
 
 impl Cluster {
-    /// Every member, from the one that should have `thing` on. Those that are leaving come last.
-    pub(super) fn ranked(&self, thing: u64) -> Vec<Arc<Member>> {
+    /// Every member, from the one that should have `hash` on. Those that are leaving come last.
+    pub(super) fn ranked(&self, hash: u64) -> Vec<Arc<Member>> {
         let mut members: Vec<_> = self.view.read().members.values().cloned().collect();
-        members.sort_by_key(|member| std::cmp::Reverse(member.weight(thing)));
+        members.sort_by_key(|member| std::cmp::Reverse(member.weight(hash)));
         members
     }
 
-    /// As [`ranked`](Self::ranked), without this host, or what was here before it.
-    pub(super) fn others(&self, thing: u64) -> Vec<Arc<Member>> {
-        let mut members = self.ranked(thing);
+    /// As [`ranked`](Self::ranked), without this host or an earlier member at its address.
+    pub(super) fn others(&self, hash: u64) -> Vec<Arc<Member>> {
+        let mut members = self.ranked(hash);
         members.retain(|member| Some(&*member.address) != self.address.get());
         members
     }
 }
 
-pub(super) fn number_of(digest: &Digest) -> u64 {
+pub(super) fn hash_of(digest: &Digest) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|at| digest.as_bytes()[at]))
 }

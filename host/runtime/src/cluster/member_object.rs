@@ -13,18 +13,18 @@ use farcall_client::{
 use farcall_wire::{
     Contract, ErrorKind, ObjectId, Result,
     protocol::{MAX_MESSAGE, reasons},
-    text::parse_hex,
 };
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use super::{
     Cluster, Origin, Owner,
-    forward::{COVER, Cover, STAY, bring_home, marks, take_cover},
+    forward::{FORWARD_HEADER, ForwardHeader, STAY, resolve_shared, tags, take_header},
 };
 use crate::{
     base::files::blocking,
     codebase::Verified,
+    registry::record,
     service::{Facet, Service},
     state::{Selection, Shard},
 };
@@ -49,7 +49,7 @@ const KEPT_GRANTS: usize = 4096;
 
 /// Stand-ins for callers' connections to other members: by the member's connection here, and then by
 /// the caller's there and whether it showed a certificate.
-type Visitors = Arc<Mutex<HashMap<u64, HashMap<(u64, bool), Arc<Connection>>>>>;
+type Connections = Arc<Mutex<HashMap<u64, HashMap<(u64, bool), Arc<Connection>>>>>;
 
 struct MemberObject {
     functions: Reference,
@@ -61,44 +61,41 @@ struct MemberObject {
 #[derive(Clone)]
 struct Functions {
     cluster: Weak<Cluster>,
-    visitors: Visitors,
+    connections: Connections,
 }
 
 pub(super) fn export(cluster: &Arc<Cluster>) -> Reference {
-    let shared = Functions { cluster: Arc::downgrade(cluster), visitors: Visitors::default() };
+    let shared =
+        Functions { cluster: Arc::downgrade(cluster), connections: Connections::default() };
     let functions = wit::Member::export(shared.clone()).into();
-    Reference::export(MemberObject {
-        functions,
-        shared,
-        grants: Mutex::default(),
-        client: cluster.client.clone(),
-    })
+    let client = cluster.client.clone();
+    Reference::export(MemberObject { functions, shared, grants: Mutex::default(), client })
 }
 
 impl MemberObject {
-    async fn take(&self, cover: String, mut call: Call) -> Result<Reply> {
-        let garbled = || {
+    async fn serve_forwarded(&self, header: String, mut call: Call) -> Result<Reply> {
+        let mismatch = || {
             ErrorKind::TypeMismatch.error("the hosts of the cluster run versions that do not agree")
         };
-        let cover: Cover = serde_json::from_str(&cover).map_err(|_| garbled())?;
+        let header: ForwardHeader = serde_json::from_str(&header).map_err(|_| mismatch())?;
         let host = self.shared.cluster()?.host()?.client.clone();
-        let target = match &cover.target {
-            Some(id) => self.find_or_activate(&host, object_id(id)?, cover.is_grant),
+        let target = match &header.target {
+            Some(id) => self.find_or_activate(&host, object_id(id)?, header.is_grant),
             None => call.arguments.references.pop(),
         };
-        let target = target.ok_or_else(garbled)?;
-        bring_home(&mut call.arguments.references, &cover.marks, &host);
-        call.set_caller(self.shared.caller(&cover, call.caller())?);
+        let target = target.ok_or_else(mismatch)?;
+        resolve_shared(&mut call.arguments.references, &header.tags, &host);
+        call.set_caller(self.shared.caller(&header, call.caller())?);
         call.routing_mut().forwarded = true;
         let mut reply = target.call(call).await?;
-        take_cover(&mut reply.metadata);
-        let mut marks = marks(&reply.result.references);
-        // What comes through a grant is known only to the host that it came through.
-        if cover.is_grant && returns_resources(&target).await {
-            marks.insert(0, STAY);
+        take_header(&mut reply.metadata);
+        let mut tags = tags(&reply.result.references);
+        // A resource that a grant returns is known only to the host that forwarded the call.
+        if header.is_grant && returns_resources(&target).await {
+            tags.insert(0, STAY);
         }
-        if !marks.is_empty() {
-            reply.metadata.insert(COVER, marks);
+        if !tags.is_empty() {
+            reply.metadata.insert(FORWARD_HEADER, tags);
         }
         Ok(reply)
     }
@@ -120,8 +117,12 @@ impl Object for MemberObject {
     }
 
     fn call(&self, mut call: Call) -> BoxFuture<'_, Result<Reply>> {
-        let Some(cover) = take_cover(&mut call.metadata) else { return self.functions.call(call) };
-        Box::pin(async { self.take(cover, call).await.map_err(reasons::failed_at_owner) })
+        let Some(header) = take_header(&mut call.metadata) else {
+            return self.functions.call(call);
+        };
+        Box::pin(async {
+            self.serve_forwarded(header, call).await.map_err(reasons::failed_at_owner)
+        })
     }
 
     fn as_hosted(&self) -> Option<&dyn HostedObject> {
@@ -145,50 +146,48 @@ impl Functions {
         self.cluster.upgrade().ok_or_else(|| ErrorKind::Unreachable.error("the host has shut down"))
     }
 
-    fn caller(&self, cover: &Cover, member: &Caller) -> Result<Caller> {
-        let caller = match (&cover.guest, &cover.connection, member.connection()) {
+    fn caller(&self, header: &ForwardHeader, member: &Caller) -> Result<Caller> {
+        let caller = match (&header.guest, &header.connection, member.connection()) {
             (Some((service, group)), ..) => Caller::guest(Arc::new(Identity {
                 service: service.parse()?,
                 group: group.clone(),
             })),
             (None, Some((id, peer)), Some(link)) => {
-                Caller::remote(self.visitor(link, *id, peer.as_deref(), &cover.certificate))
+                Caller::remote(self.connection_for(link, *id, peer.as_deref(), &header.certificate))
             }
             (None, Some(_), None) => Caller::remote(Connection::new(None, None, None)),
             (None, None, _) => Caller::default(),
         };
-        Ok(match &cover.token {
+        Ok(match &header.token {
             Some(digest) => caller.with_token_digest(digest.parse()?),
             None => caller,
         })
     }
 
-    fn visitor(
+    fn connection_for(
         &self,
         link: &Connection,
         id: u64,
         peer: Option<&str>,
         names: &[String],
     ) -> Arc<Connection> {
-        let (mut visitors, link_id) = (self.visitors.lock(), link.id);
-        let is_new = !visitors.contains_key(&link_id);
-        let visitor =
-            visitors.entry(link_id).or_default().entry((id, names.is_empty())).or_insert_with(
-                || {
-                    let tls = (!names.is_empty()).then(|| Secured { names: names.to_vec() });
-                    Connection::new(peer.and_then(|peer| peer.parse().ok()), None, tls)
-                },
-            );
-        let visitor = visitor.clone();
-        drop(visitors);
+        let (mut connections, link_id) = (self.connections.lock(), link.id);
+        let is_new = !connections.contains_key(&link_id);
+        let connect = || {
+            let tls = (!names.is_empty()).then(|| Secured { names: names.to_vec() });
+            Connection::new(peer.and_then(|peer| peer.parse().ok()), None, tls)
+        };
+        let of_link = connections.entry(link_id).or_default();
+        let connection = of_link.entry((id, names.is_empty())).or_insert_with(connect).clone();
+        drop(connections);
         if is_new {
-            let visitors = self.visitors.clone();
+            let connections = self.connections.clone();
             link.on_close(move || {
-                let left = visitors.lock().remove(&link_id);
-                left.iter().flat_map(HashMap::values).for_each(|visitor| visitor.close());
+                let left = connections.lock().remove(&link_id);
+                left.iter().flat_map(HashMap::values).for_each(|connection| connection.close());
             });
         }
-        visitor
+        connection
     }
 }
 
@@ -201,12 +200,9 @@ impl wit::MemberServer for Functions {
     async fn disconnected(&self, connection: u64) -> Result<()> {
         let link = Context::current().caller().connection().map_or(0, |link| link.id);
         for anonymous in [false, true] {
-            let left = self
-                .visitors
-                .lock()
-                .get_mut(&link)
-                .and_then(|it| it.remove(&(connection, anonymous)));
-            left.inspect(|visitor| visitor.close());
+            let key = (connection, anonymous);
+            let left = self.connections.lock().get_mut(&link).and_then(|it| it.remove(&key));
+            left.inspect(|connection| connection.close());
         }
         Ok(())
     }
@@ -230,13 +226,8 @@ impl wit::MemberServer for Functions {
     }
 
     async fn deactivate(&self, name: String, key: Option<String>, force: bool) -> Result<()> {
-        self.cluster()?
-            .registry()?
-            .bindings
-            .service(&name.parse()?)
-            .await?
-            .deactivate(key.as_deref(), force)
-            .await
+        let service = self.cluster()?.registry()?.bindings.service(&name.parse()?).await?;
+        service.deactivate(key.as_deref(), force).await
     }
 
     async fn write_state(
@@ -266,24 +257,17 @@ impl Cluster {
         origin: Origin,
     ) -> Result<()> {
         let (contents, state) = (&contents, &selection.state.to_string());
-        let (key, bucket) = (contents.key.as_deref(), selection.bucket.as_deref());
+        let (key, values) = (contents.key.as_deref(), &contents.values);
+        let bucket = selection.bucket.as_deref();
         let attempt = |place| -> BoxFuture<'_, _> {
             Box::pin(async move {
                 match place {
                     Owner::Here(_guard) => selection.write(contents.clone(), limit, replace).await,
                     Owner::There(member) => {
-                        member
-                            .ask(|door| {
-                                door.write_state(
-                                    state,
-                                    key,
-                                    bucket,
-                                    &contents.values,
-                                    limit,
-                                    replace,
-                                )
-                            })
-                            .await
+                        let write = |stub: &wit::Member| {
+                            stub.write_state(state, key, bucket, values, limit, replace)
+                        };
+                        member.ask(write).await
                     }
                 }
             })
@@ -299,10 +283,8 @@ impl Cluster {
         force: bool,
     ) -> Result<()> {
         let others = self.others(0);
-        let asked = join_all(
-            others.iter().map(|member| member.ask(|door| door.deactivate(name, key, force))),
-        );
-        asked.await.into_iter().collect()
+        let asked = others.iter().map(|it| it.ask(|stub| stub.deactivate(name, key, force)));
+        join_all(asked).await.into_iter().collect()
     }
 }
 
@@ -312,7 +294,5 @@ async fn returns_resources(grant: &Reference) -> bool {
 }
 
 fn object_id(hex: &str) -> Result<ObjectId> {
-    parse_hex(hex)
-        .map(ObjectId::from_bytes)
-        .ok_or_else(|| ErrorKind::NoSuchObject.error("an id is not hex"))
+    record::object_id(hex).map_err(|why| ErrorKind::NoSuchObject.error(why))
 }

@@ -1,7 +1,7 @@
 //! Many hosts with one registry. etcd decides who is a member and who owns what; nothing here votes.
 //!
 //! Whatever must run in one place falls in a shard, and a shard has one owner, whose [`ShardClaim`] lasts
-//! no longer than its lease. A commit names its tenure, and an answer leaves only while the lease is
+//! no longer than its lease. A commit names its claim, and an answer leaves only while the lease is
 //! known to hold. What a host has read of the registry counts only while it is known to be current.
 //!
 //! | key, after `farcall/NAME/` | value |
@@ -9,9 +9,10 @@
 //! | `d/…` | the store, as in a data folder, and `group/NAME` |
 //! | `c/founded` | the format, and the operator's token |
 //! | `c/changed` | the keys of the registry that the last such commit wrote |
-//! | `c/host/LEASE` | a member's address and door, under its lease |
+//! | `c/host/LEASE` | a member's address and object id, under its lease |
 //! | `c/owner/SHARD` | its owner's lease, under that lease |
 
+mod address_check;
 mod claim;
 mod code;
 mod follow;
@@ -21,7 +22,6 @@ mod groups;
 mod lease;
 mod member;
 mod member_object;
-mod reach;
 mod router;
 mod routing;
 mod shards;
@@ -47,7 +47,7 @@ use tokio::{
     task::JoinSet,
 };
 
-use self::{claim::Unowned, lease::Session, member::Member, shards::ShardSlot, store::Shared};
+use self::{claim::Unowned, lease::Session, member::Member, shards::ShardSlot, store::SharedStore};
 pub(crate) use self::{
     founding::note_membership,
     routing::{Origin, Owner},
@@ -65,7 +65,7 @@ use crate::{
 };
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(5);
-const LONGEST_NAME: usize = 32;
+const MAX_NAME: usize = 32;
 const CHANGED: &str = "changed";
 
 /// How a host joins a cluster. Start from [`new`](Self::new), and set fields.
@@ -74,7 +74,7 @@ const CHANGED: &str = "changed";
 pub struct ClusterOptions {
     /// Where the cluster keeps its registry.
     pub etcd: EtcdOptions,
-    /// Tells it from others in the same etcd. `default` at first.
+    /// The name that tells the cluster from others in the same etcd. The default is `default`.
     pub name: String,
     /// How long a host that has fallen silent keeps its services: from 2 seconds to an hour, and 5
     /// seconds at first.
@@ -85,24 +85,24 @@ pub(crate) struct Cluster {
     name: String,
     lease: Duration,
     control: Etcd,
-    store: Arc<Shared>,
-    /// For calls to other members alone.
+    store: Arc<SharedStore>,
+    /// The client that is used only for calls to other members.
     client: Client,
     host: OnceLock<Weak<LocalHost>>,
     /// The fence of every shard that is not this host's.
     unowned: Arc<dyn Fence>,
-    door: OnceLock<Reference>,
+    object: OnceLock<Reference>,
     address: OnceLock<Address>,
     leaving: AtomicBool,
     session: RwLock<Arc<Session>>,
     view: RwLock<View>,
     slots: Box<[ShardSlot]>,
-    /// The revision up to which this host has taken in every change.
+    /// The revision up to which this host has applied every change.
     applied: watch::Sender<u64>,
-    /// Tells of any change to the view or to a seat.
-    moved: watch::Sender<()>,
-    wake_heart: Notify,
-    wake_tender: Notify,
+    /// Signals each change to the view or to a shard's slot.
+    updates: watch::Sender<()>,
+    wake_heartbeat: Notify,
+    wake_rebalancer: Notify,
     wake_copier: Notify,
     restart_watch: Notify,
     tasks: Mutex<JoinSet<()>>,
@@ -119,9 +119,9 @@ pub(crate) struct LocalHost {
 
 /// What the watch has told this host.
 struct View {
-    /// By lease.
+    /// The members, by lease id.
     members: BTreeMap<u64, Arc<Member>>,
-    /// Each shard's owner's lease, or 0.
+    /// The lease id of each shard's owner, or 0 if the shard is free.
     owners: Vec<u64>,
 }
 
@@ -138,11 +138,11 @@ impl ClusterOptions {
 
     fn client(&self) -> Result<Arc<etcd::Client>> {
         let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"-_.".contains(&b);
-        if !(1..=LONGEST_NAME).contains(&self.name.len()) || !self.name.bytes().all(is_plain) {
+        if !(1..=MAX_NAME).contains(&self.name.len()) || !self.name.bytes().all(is_plain) {
             return Err(ErrorKind::Storage
                 .error(format!("{:?} cannot be a cluster's name", self.name))
                 .with_help(format!(
-                    "use up to {LONGEST_NAME} ASCII letters, digits, dashes, dots and underscores"
+                    "use up to {MAX_NAME} ASCII letters, digits, dashes, dots and underscores"
                 )));
         }
         if !(2..=3600).contains(&self.lease.as_secs()) {
@@ -178,21 +178,21 @@ impl Cluster {
         let cluster = Self {
             name: options.name.clone(),
             lease: options.lease,
-            store: Shared::new(rows, control.key(CHANGED)),
+            store: SharedStore::new(rows, control.key(CHANGED)),
             control,
             client: Client::new(connections),
             host: OnceLock::new(),
             unowned: Arc::new(Unowned),
-            door: OnceLock::new(),
+            object: OnceLock::new(),
             address: OnceLock::new(),
             leaving: AtomicBool::new(false),
             session: RwLock::new(session),
             view: RwLock::new(View { members: BTreeMap::new(), owners: vec![0; SHARDS] }),
             slots: (0..SHARDS).map(|_| ShardSlot::default()).collect(),
             applied: watch::Sender::default(),
-            moved: watch::Sender::default(),
-            wake_heart: Notify::new(),
-            wake_tender: Notify::new(),
+            updates: watch::Sender::default(),
+            wake_heartbeat: Notify::new(),
+            wake_rebalancer: Notify::new(),
             wake_copier: Notify::new(),
             restart_watch: Notify::new(),
             tasks: Mutex::default(),
@@ -207,10 +207,11 @@ impl Cluster {
     /// Follows the cluster for `host`, until [`stop`](Self::stop).
     pub(crate) async fn start(self: &Arc<Self>, host: &Arc<LocalHost>) -> Result<()> {
         _ = self.host.set(Arc::downgrade(host));
-        _ = self.door.set(member_object::export(self));
-        self.spawn(Self::keep_alive);
+        _ = self.object.set(member_object::export(self));
+        self.spawn(Self::send_heartbeats);
+        self.spawn(Self::watch_for_lapses);
         self.spawn(Self::follow);
-        self.spawn(Self::tend);
+        self.spawn(Self::rebalance);
         self.spawn(Self::check_addresses);
         self.spawn(Self::keep_code_copied);
         self.until(|| self.store.current.holds()).await
@@ -229,11 +230,11 @@ impl Cluster {
         if self.address.set(address.clone()).is_err() {
             return Ok(());
         }
-        self.wake_heart.notify_one();
+        self.wake_heartbeat.notify_one();
         self.until(|| self.view.read().members.contains_key(&self.id())).await?;
-        // So that a call which comes next is placed in the same way everywhere.
+        // Every member learns of this one now, so that all route the next call in the same way.
         let revision = *self.applied.borrow();
-        self.tell_all(revision).await;
+        self.sync_members(revision).await;
         tracing::info!("joined the cluster `{}` as {address}", self.name);
         Ok(())
     }
@@ -241,27 +242,31 @@ impl Cluster {
     /// Hands every shard over, each when its running calls have ended. Later calls are passed on.
     pub(crate) async fn drain(&self) {
         self.leaving.store(true, SeqCst);
-        self.wake_heart.notify_one();
+        self.wake_heartbeat.notify_one();
         self.claims().for_each(|claim| claim.leave());
-        let mut moved = self.moved.subscribe();
+        let mut updates = self.updates.subscribe();
         while self.claims().next().is_some() {
-            _ = moved.changed().await;
+            _ = updates.changed().await;
         }
         if self.is_in_touch() {
             self.hand_over_code().await;
         }
     }
 
-    /// Ends its membership. Only a revoked lease tells the others at once.
+    /// Ends this host's membership. Revoking the lease tells the other members at once.
     pub(crate) fn stop(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
         self.tasks.lock().abort_all();
-        self.session().end();
-        self.claims().for_each(|claim| claim.end());
+        self.end_session();
         let cluster = self.clone();
         async move {
-            cluster.session().revoke(&cluster.control.client).await;
+            cluster.control.client.try_revoke(cluster.id()).await;
             cluster.client.close().await;
         }
+    }
+
+    fn end_session(&self) {
+        self.session().end();
+        self.claims().for_each(|claim| claim.end());
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(
@@ -274,10 +279,10 @@ impl Cluster {
     }
 
     async fn until(&self, condition: impl Fn() -> bool) -> Result<()> {
-        let mut moved = self.moved.subscribe();
+        let mut updates = self.updates.subscribe();
         let met = async {
             while !condition() {
-                _ = moved.changed().await;
+                _ = updates.changed().await;
             }
         };
         tokio::time::timeout(4 * etcd::PATIENCE, met).await.map_err(|_| etcd::away())

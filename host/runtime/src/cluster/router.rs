@@ -1,4 +1,5 @@
-//! A call's way to the owner of its shard: here under a guard, or forwarded to another member.
+//! Routes a call to the owner of its shard: it runs here under a guard, or is forwarded to another
+//! member.
 
 use std::sync::Arc;
 
@@ -53,9 +54,9 @@ async fn call_owner(
     }
     let account = &service.account;
     let slot = account.forwarded.charge(1).ok_or_else(|| {
-        let most = account.forwarded.limit();
+        let limit = account.forwarded.limit();
         ErrorKind::Overloaded
-            .error(format!("{most} calls of the service's group are on their way to other hosts"))
+            .error(format!("{limit} calls of the service's group are on their way to other hosts"))
             .with_help("try again later")
     })?;
     let mut charges = Some((slot, account.hold_message(call.arguments.bytes.len())?));

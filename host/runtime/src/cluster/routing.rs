@@ -22,8 +22,8 @@ use crate::state::Shard;
 /// How long after a lease's end a call still waits for a new owner.
 const TAKEOVER_TIME: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(100);
-/// Calls that wait for one shard's owner.
-const MAX_IN_LINE: usize = 4096;
+/// The most calls that may wait for one shard's owner.
+const MAX_QUEUED: usize = 4096;
 
 /// Where a call is to run.
 pub(crate) enum Owner {
@@ -33,9 +33,9 @@ pub(crate) enum Owner {
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Origin {
-    /// A running call waits for it.
+    /// Whether a running call is waiting for this one.
     pub(crate) nested: bool,
-    /// A member has passed it on, and it goes no further.
+    /// Whether a member has forwarded the call already, in which case it goes no further.
     pub(crate) forwarded: bool,
 }
 
@@ -45,7 +45,7 @@ enum Step {
     Wait,
 }
 
-/// One call's search.
+/// The state of one call's search for its shard's owner.
 struct Search {
     shard: Shard,
     origin: Origin,
@@ -55,31 +55,28 @@ struct Search {
 }
 
 impl Cluster {
-    /// A pass, if the shard is this host's and no earlier call is waiting for it.
+    /// Returns a guard, if the shard is this host's and no earlier call is waiting for it.
     pub(crate) fn enter(&self, shard: Shard, nested: bool) -> Option<ShardGuard> {
         let slot = &self.slots[shard.0];
-        (nested || slot.in_line.load(SeqCst) == 0).then(|| slot.admit(nested))?
+        (nested || slot.queued.load(SeqCst) == 0).then(|| slot.admit(nested))?
     }
 
-    /// Runs `attempt` where the shard's owner is. Only one that failed unrun at another host is made again.
+    /// Runs `attempt` at the shard's owner. It is retried only if it failed at another host without
+    /// running.
     pub(super) async fn at_owner<'a, T>(
         self: &Arc<Self>,
         shard: Shard,
         origin: Origin,
         mut attempt: impl FnMut(Owner) -> BoxFuture<'a, Result<T>>,
     ) -> Result<T> {
-        let mut search = Search {
-            shard,
-            origin,
-            end: Instant::now() + self.lease + TAKEOVER_TIME,
-            failed: None,
-        };
+        let end = Instant::now() + self.lease + TAKEOVER_TIME;
+        let mut search = Search { shard, origin, end, failed: None };
         loop {
-            let (place, line) = self.find(&mut search).await?;
+            let (place, queue) = self.find(&mut search).await?;
             let there = if let Owner::There(member) = &place { Some(member.id) } else { None };
             let mut work = attempt(place);
             let first = poll_now(&mut work);
-            drop(line);
+            drop(queue);
             match (if let Poll::Ready(outcome) = first { outcome } else { work.await }, there) {
                 (Err(error), Some(member))
                     if error.kind() == ErrorKind::Unreachable
@@ -93,29 +90,29 @@ impl Cluster {
         }
     }
 
-    /// With its place in the line, if it had to wait.
+    /// Finds the owner. If the call had to wait, this also returns its place in the queue.
     async fn find(
         self: &Arc<Self>,
         search: &mut Search,
     ) -> Result<(Owner, Option<impl Sized + Send>)> {
         let slot = &self.slots[search.shard.0];
-        if search.origin.nested || slot.in_line.load(SeqCst) == 0 {
+        if search.origin.nested || slot.queued.load(SeqCst) == 0 {
             match self.step(search)? {
                 Step::Go(Owner::There(member)) if !member.is_connected() => {}
                 Step::Go(place) => return Ok((place, None)),
                 Step::Claim | Step::Wait => {}
             }
         }
-        let line = (join_line(&slot.in_line)?, slot.line.lock().await);
+        let queue = (join_queue(&slot.queued)?, slot.queue.lock().await);
         loop {
             match self.step(search)? {
                 Step::Go(Owner::There(member)) if Instant::now() < search.end => {
-                    match member.door().await.map(drop) {
-                        Ok(()) => return Ok((Owner::There(member), Some(line))),
+                    match member.object().await.map(drop) {
+                        Ok(()) => return Ok((Owner::There(member), Some(queue))),
                         Err(error) => search.failed = Some((member.id, error)),
                     }
                 }
-                Step::Go(place @ Owner::Here(_)) => return Ok((place, Some(line))),
+                Step::Go(place @ Owner::Here(_)) => return Ok((place, Some(queue))),
                 Step::Claim if self.try_claim(search.shard).await.map_err(reasons::not_run)? => {
                     continue;
                 }
@@ -136,7 +133,8 @@ impl Cluster {
         }
         let (is_empty, may_claim, view) =
             (self.slots[at].claim().is_none(), self.may_claim(), self.view.read());
-        // One that only disagrees about the owner will soon have heard what this host has.
+        // A member that only disagrees about the owner has not failed, since its view will soon catch
+        // up.
         let failed =
             search.failed.as_ref().filter(|(_, why)| why.reason() != Some(Reason::NotOwner));
         let has_failed = |member: &Member| failed.is_some_and(|(id, _)| *id == member.id);
@@ -161,25 +159,21 @@ impl Cluster {
 
     async fn pause(&self, search: &Search) -> Result<()> {
         if Instant::now() < search.end {
-            _ = timeout(PAUSE, self.moved.subscribe().changed()).await;
+            _ = timeout(PAUSE, self.updates.subscribe().changed()).await;
             return Ok(());
         }
         let error = ErrorKind::Unreachable
             .error("the object's owner could not be reached, and no host took its place");
-        Err(search
-            .failed
-            .iter()
-            .fold(error.with_help("`farcall status` shows the hosts"), |error, (_, cause)| {
-                error.with_cause(cause.clone())
-            }))
+        let causes = search.failed.iter().map(|(_, cause)| cause.clone());
+        Err(causes.fold(error.with_help("`farcall status` shows the hosts"), Error::with_cause))
     }
 }
 
-fn join_line(count: &AtomicUsize) -> Result<InLine<'_>> {
+fn join_queue(count: &AtomicUsize) -> Result<InLine<'_>> {
     match InLine::join(count) {
-        (place, ..MAX_IN_LINE) => Ok(place),
+        (place, ..MAX_QUEUED) => Ok(place),
         _ => Err(ErrorKind::Overloaded
-            .error(format!("{MAX_IN_LINE} calls are waiting for the object's owner"))
+            .error(format!("{MAX_QUEUED} calls are waiting for the object's owner"))
             .with_help("try again later")),
     }
 }

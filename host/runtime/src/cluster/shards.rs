@@ -1,7 +1,9 @@
 //! The shards that this host owns, from their claim to their release.
 //!
-//! A shard is claimed when it is first needed. Its next tenure here cannot begin until every call
-//! and instance of the last has gone, so no instance remembers what another host has since changed.
+//! A shard is claimed when it is first needed. Its next claim here cannot begin until every call and
+//! instance of the last has gone, so no instance remembers what another host has since changed. Shards
+//! belong to the cluster and not to each service, so placement is at most 1,024 entries, which every
+//! host keeps in memory.
 
 use std::{
     sync::{
@@ -28,16 +30,17 @@ use crate::{
 pub(super) const OWNERS: &str = "owner/";
 /// How long the calls to a shard that is leaving get to finish.
 const HANDOVER_TIME: Duration = Duration::from_secs(30);
-const TENDING_PERIOD: Duration = Duration::from_secs(5);
-/// Lets the changes that one event causes come in.
-const SETTLING_TIME: Duration = Duration::from_millis(100);
+const REBALANCE_PERIOD: Duration = Duration::from_secs(5);
+/// A delay, so that the changes which one event causes are handled together.
+const DEBOUNCE_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct ShardSlot {
     claim: RwLock<Option<Arc<ShardClaim>>>,
-    /// Calls that must wait for an owner keep their order here. Its holder alone may claim.
-    pub(super) line: tokio::sync::Mutex<()>,
-    pub(super) in_line: AtomicUsize,
+    /// Keeps the calls that wait for an owner in order. Only the holder of this lock may claim the
+    /// shard.
+    pub(super) queue: tokio::sync::Mutex<()>,
+    pub(super) queued: AtomicUsize,
 }
 
 impl ShardSlot {
@@ -56,18 +59,18 @@ impl Ownership for Arc<Cluster> {
     }
 
     fn acquire(&self, shard: Shard) -> BoxFuture<'_, Option<OwnershipGuard>> {
-        Box::pin(async move { Some(Box::new(self.adopt(shard).await?) as _) })
+        Box::pin(async move { Some(Box::new(self.claim_if_due(shard).await?) as _) })
     }
 }
 
 impl Cluster {
-    /// For work that no caller asked for: a pass, if the shard is this host's, or is free and should be.
-    async fn adopt(self: &Arc<Self>, shard: Shard) -> Option<ShardGuard> {
+    /// Returns a guard for background work, if the shard is this host's, or is free and should be.
+    async fn claim_if_due(self: &Arc<Self>, shard: Shard) -> Option<ShardGuard> {
         let slot = &self.slots[shard.0];
         if slot.claim().is_none() && self.is_due_here(shard) {
-            let _line = slot.line.lock().await;
+            let _queue = slot.queue.lock().await;
             if slot.claim().is_none() && self.try_claim(shard).await.is_err() {
-                self.wake_tender.notify_one();
+                self.wake_rebalancer.notify_one();
             }
         }
         slot.admit(false)
@@ -84,7 +87,8 @@ impl Cluster {
         !self.leaving.load(SeqCst) && self.address.get().is_some() && self.is_in_touch()
     }
 
-    /// The caller is at the head of the seat's line, and the seat is empty. Returns whether it won.
+    /// Returns whether this host won the shard. The caller holds the slot's queue lock, and the slot is
+    /// empty.
     pub(super) async fn try_claim(self: &Arc<Self>, shard: Shard) -> Result<bool> {
         let Some(claim) = ShardClaim::take(self, shard).await? else { return Ok(false) };
         *self.slots[shard.0].claim.write() = Some(claim.clone());
@@ -102,30 +106,31 @@ impl Cluster {
 
     async fn vacate(self: Arc<Self>, claim: Arc<ShardClaim>) {
         claim.closing().await;
-        claim.quiet(HANDOVER_TIME).await;
+        claim.wait_idle(HANDOVER_TIME).await;
         let services =
             || self.registry().map(|registry| registry.bindings.services()).unwrap_or_default();
-        // First while it can commit what they save; then for any that their last calls have woken.
+        // Instances are stopped twice: first while they can commit, and later any that the last calls
+        // woke.
         join_all(services().iter().map(|service| service.vacate(claim.shard))).await;
-        claim.quiet(HANDOVER_TIME).await;
+        claim.wait_idle(HANDOVER_TIME).await;
         if claim.release().await {
-            // Sooner than the watch would say so, or the calls that wait would claim it back.
+            // The view is updated ahead of the watch, or the waiting calls would claim the shard back.
             let (own, owner) = (self.id(), &mut self.view.write().owners[claim.shard.0]);
             *owner = if *owner == own { 0 } else { *owner };
         }
-        claim.quiet(Duration::ZERO).await;
+        claim.wait_idle(Duration::ZERO).await;
         join_all(services().iter().map(|service| service.vacate(claim.shard))).await;
         *self.slots[claim.shard.0].claim.write() = None;
-        self.moved.send_replace(());
-        self.wake_tender.notify_one();
+        self.updates.send_replace(());
+        self.wake_rebalancer.notify_one();
     }
 
     /// Starts the services that are to be kept running, and gives up shards that are due elsewhere.
-    pub(super) async fn tend(self: Arc<Self>) {
+    pub(super) async fn rebalance(self: Arc<Self>) {
         let mut is_due = false;
         loop {
-            is_due |= timeout(TENDING_PERIOD, self.wake_tender.notified()).await.is_ok();
-            sleep(SETTLING_TIME).await;
+            is_due |= timeout(REBALANCE_PERIOD, self.wake_rebalancer.notified()).await.is_ok();
+            sleep(DEBOUNCE_TIME).await;
             let Ok(registry) = self.registry() else { return };
             if !self.may_claim() {
                 continue;
@@ -137,8 +142,9 @@ impl Cluster {
             };
             let mut leaving: Vec<_> =
                 self.claims().filter(|claim| is_due_elsewhere(claim.shard)).collect();
-            // A new one was claimed here because that host could not be reached.
-            leaving.retain(|claim| claim.began.elapsed() >= TENDING_PERIOD);
+            // A recent claim stays, since it was made here because the preferred host could not be
+            // reached.
+            leaving.retain(|claim| claim.began.elapsed() >= REBALANCE_PERIOD);
             for service in
                 if leaving.is_empty() { Vec::new() } else { registry.bindings.services() }
             {

@@ -1,5 +1,6 @@
-//! The registry's view of etcd: its commits leave notice for the other hosts, and secrets are kept in
-//! memory, so that a guest which reads one needs no etcd.
+//! The registry's view of etcd. Secrets are cached, so that a guest which reads one needs no etcd. A
+//! commit also writes a notice of which keys it changed, so that one watch follows them all but not
+//! state, and one read tells whether the watch has kept up.
 
 use std::{
     collections::HashMap,
@@ -19,11 +20,11 @@ use crate::store::{
 };
 
 const SECRETS: &str = "secret/";
-/// What hosts keep in memory.
+/// The prefixes of the keys that hosts keep in memory.
 const CACHED: [&str; 6] = ["binding/", "restart/", "token/", "grant/", SECRETS, GROUPS];
 const MAX_SECRETS: usize = 4096;
 
-pub(super) struct Shared {
+pub(super) struct SharedStore {
     pub(super) rows: Etcd,
     /// The revision of this host's last commit that left a notice.
     pub(super) written: Arc<AtomicU64>,
@@ -35,11 +36,11 @@ pub(super) struct Shared {
 #[derive(Default)]
 struct Secrets {
     /// Grows when a read that is under way may be out of date.
-    edition: u64,
+    generation: u64,
     known: HashMap<Vec<u8>, Entry>,
 }
 
-impl Shared {
+impl SharedStore {
     pub(super) fn new(rows: Etcd, notices: Vec<u8>) -> Arc<Self> {
         let (written, current, secrets) = Default::default();
         Arc::new(Self { rows: rows.with_notices(notices, is_cached), written, current, secrets })
@@ -47,33 +48,33 @@ impl Shared {
 
     pub(super) fn forget_secrets(&self) {
         let mut secrets = self.secrets.lock();
-        secrets.edition += 1;
+        secrets.generation += 1;
         secrets.known.clear();
     }
 
     pub(super) fn forget_secrets_in(&self, notice: &[u8]) {
         let (mut keys, mut secrets) = (Reader::new(notice), self.secrets.lock());
-        secrets.edition += 1;
+        secrets.generation += 1;
         while let Ok(key) = keys.bytes() {
             secrets.known.remove(key);
         }
     }
 
     async fn secret(&self, key: &[u8]) -> Result<Option<Entry>> {
-        let edition = match &*self.secrets.lock() {
+        let generation = match &*self.secrets.lock() {
             Secrets { known, .. } if known.contains_key(key) => return Ok(known.get(key).cloned()),
-            Secrets { edition, .. } => *edition,
+            Secrets { generation, .. } => *generation,
         };
         let found = self.rows.get(key).await?;
         let mut secrets = self.secrets.lock();
-        if secrets.edition == edition && secrets.known.len() < MAX_SECRETS {
+        if secrets.generation == generation && secrets.known.len() < MAX_SECRETS {
             secrets.known.extend(found.clone().map(|entry| (key.to_vec(), entry)));
         }
         Ok(found)
     }
 }
 
-impl Store for Shared {
+impl Store for SharedStore {
     fn get<'a>(&'a self, key: &'a [u8]) -> BoxFuture<'a, Result<Option<Entry>>> {
         if key.starts_with(SECRETS.as_bytes()) {
             self.secret(key).boxed()

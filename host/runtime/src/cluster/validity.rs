@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-/// At first it has passed. It never moves back.
+/// A deadline that starts out expired, and only ever moves later.
 pub(crate) struct Validity {
     start: Instant,
     micros: AtomicU64,

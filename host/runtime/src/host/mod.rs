@@ -84,7 +84,7 @@ impl Host {
         Ok(self.serve(listen::unix::adopt(socket, self.client().clone())?))
     }
 
-    /// A host takes its part in a cluster from when it first listens on a TCP port.
+    /// Serves a listener. A host becomes a member of its cluster when it first listens on a TCP port.
     async fn serve_and_announce(&self, serving: Serving) -> Result<Address> {
         let bound = self.serve(serving);
         if let Some(cluster) = &self.0.cluster {
@@ -119,12 +119,8 @@ impl Host {
         descriptor: Descriptor,
         replace: bool,
     ) -> Result<Bound> {
-        let bound = self
-            .registry()
-            .binder
-            .clone()
-            .bind(name.parse()?, descriptor, replace, Requester::Embedder)
-            .await?;
+        let binder = self.registry().binder.clone();
+        let bound = binder.bind(name.parse()?, descriptor, replace, Requester::Embedder).await?;
         self.registry().bindings.propagate().await;
         Ok(bound)
     }
@@ -139,7 +135,7 @@ impl Host {
         self.client().lookup(target)
     }
 
-    /// The host's own end. On it a bare name means this host, so its `bind`, `unbind` and `list`
+    /// The host's own client. On it a bare name means this host, so its `bind`, `unbind` and `list`
     /// serve native objects here and change this registry with no token.
     pub fn client(&self) -> &Client {
         &self.0.parts.client

@@ -1,5 +1,5 @@
-//! Binding and publishing from outside a host. Local files are read here and uploaded, because a
-//! host opens none on a caller's word.
+//! Binding and publishing from outside a host. Local files are read here and uploaded, because a host
+//! opens no file that a remote caller names.
 
 use std::{path::Path, sync::Arc};
 
@@ -28,14 +28,8 @@ pub struct Operator {
 impl Operator {
     /// Reaches hosts through `client`, and with its token.
     pub fn new(client: &Client) -> Self {
-        Self {
-            client: client.clone(),
-            fetcher: Fetcher::new(
-                Arc::new(CodeStore::nowhere()),
-                client.options().ca_files.clone(),
-                from_hosts(client),
-            ),
-        }
+        let (store, ca_files) = (Arc::new(CodeStore::nowhere()), client.options().ca_files.clone());
+        Self { client: client.clone(), fetcher: Fetcher::new(store, ca_files, from_hosts(client)) }
     }
 
     /// Binds a service under the name in `target`, which must be free.
@@ -128,62 +122,48 @@ impl Operator {
                 .with_help("bind the object under a name, and link the import to that name under [allow.services]"));
         }
         let (registry, name) = self.client.registry_of(&target.parse()?)?;
-        let upload = Upload {
-            operator: self,
-            registry: &registry,
-            name: name.as_str(),
-            group: descriptor.group.clone(),
-        };
-        let codebase = upload.if_local(&descriptor).await?;
+        let (name, group) = (name.as_str(), descriptor.group.clone());
+        let codebase = self.upload_if_local(&registry, name, group.as_deref(), &descriptor).await?;
         for (import, link) in descriptor.policy.clone().unwrap_or_default().services() {
             if let ServiceLink::Codebase(urls) = link {
-                let linked = upload
-                    .if_local(&Descriptor::mirrored(urls))
-                    .await
-                    .map_err(|error| error.at(import))?;
+                let link = Descriptor::mirrored(urls);
+                let linked = self.upload_if_local(&registry, name, group.as_deref(), &link).await;
+                let linked = linked.map_err(|error| error.at(import))?;
                 descriptor.linked.extend(linked.digest().map(|digest| (import.clone(), digest)));
             }
         }
         let watcher =
             descriptor.progress.clone().map(|listener| wit::Watcher::export(Watcher(listener)));
-        let bind = registry.stub.bind_service(
-            name.as_str(),
-            &codebase.to_strings(),
-            &descriptor.to_options(),
-            replace,
-            watcher.as_ref(),
-        );
+        let (urls, options) = (codebase.to_strings(), descriptor.to_options());
+        let bind = registry.stub.bind_service(name, &urls, &options, replace, watcher.as_ref());
         received(registry.with_token(bind).await?)
     }
-}
 
-fn received(wit::Bound { service, digest, warnings, changes }: wit::Bound) -> Result<Bound> {
-    Ok(Bound { reference: service, digest: digest.parse()?, warnings, changes })
-}
-
-struct Upload<'a> {
-    operator: &'a Operator,
-    registry: &'a Registry,
-    name: &'a str,
-    group: Option<String>,
-}
-
-impl Upload<'_> {
     /// The codebase to give the host: pinned to uploaded bytes if any mirror is on this machine.
-    async fn if_local(&self, descriptor: &Descriptor) -> Result<Codebase> {
+    async fn upload_if_local(
+        &self,
+        registry: &Registry,
+        name: &str,
+        group: Option<&str>,
+        descriptor: &Descriptor,
+    ) -> Result<Codebase> {
         if let Code::Mirrors(mirrors) = &descriptor.code {
             let codebase = Codebase::parse(mirrors)?;
             if !codebase.urls().iter().any(|url| url.is_local_file()) {
                 return Ok(codebase);
             }
         }
-        let (codebase, code) = descriptor.fetch(&self.operator.fetcher).await?;
+        let (codebase, code) = descriptor.fetch(&self.fetcher).await?;
         // Asked in any case, so that a wrong token is refused before the bytes are sent.
-        let kept = self.registry.with_token(self.registry.stub.group_of(self.name)).await?;
-        let group = self.group.as_deref().or(kept.as_deref()).unwrap_or(GroupName::DEFAULT);
-        self.registry.with_token(self.registry.stub.upload(group, code.bytes())).await?;
+        let kept = registry.with_token(registry.stub.group_of(name)).await?;
+        let group = group.or(kept.as_deref()).unwrap_or(GroupName::DEFAULT);
+        registry.with_token(registry.stub.upload(group, code.bytes())).await?;
         Ok(codebase)
     }
+}
+
+fn received(wit::Bound { service, digest, warnings, changes }: wit::Bound) -> Result<Bound> {
+    Ok(Bound { reference: service, digest: digest.parse()?, warnings, changes })
 }
 
 struct Watcher(Arc<dyn Fn(Progress) + Send + Sync>);
@@ -202,10 +182,8 @@ impl wit::WatcherServer for Watcher {
 
 /// `//host`, `unix:PATH` or `host:port`, unless a folder has that very name.
 fn names_a_host(destination: &str) -> bool {
-    let has_port = destination
-        .trim_end_matches('/')
-        .rsplit_once(':')
-        .is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let port = destination.trim_end_matches('/').rsplit_once(':');
+    let has_port = port.is_some_and(|(_, port)| port.parse::<u16>().is_ok());
     let like_one = destination.starts_with("//") || destination.starts_with("unix:") || has_port;
     like_one && destination.parse::<Address>().is_ok() && !Path::new(destination).is_dir()
 }

@@ -54,10 +54,8 @@ impl Host {
         let named = options.groups.iter().map(|(name, group)| Ok((name.parse()?, group.clone())));
         let named: Vec<(GroupName, Group)> = named.collect::<Result<_>>()?;
         let names: HashSet<_> = named.iter().map(|(name, _)| name.clone()).collect();
-        let before: Vec<_> = names
-            .union(&configured)
-            .map(|name| (name.clone(), Group::clone(&groups.settings(name))))
-            .collect();
+        let current = |name: &GroupName| (name.clone(), Group::clone(&groups.settings(name)));
+        let before: Vec<_> = names.union(&configured).map(current).collect();
         let gone = configured.difference(&names).map(|name| (name.clone(), Group::default()));
         let settings = gone.chain(named).collect();
 
@@ -78,9 +76,7 @@ impl Host {
         if outcome.is_ok() {
             *configured = names;
             for (name, old) in &before {
-                if groups.settings(name).trusted_keys != old.trusted_keys {
-                    Box::pin(registry.recheck_signatures(name)).await;
-                }
+                Box::pin(registry.recheck_signatures(name, old)).await;
             }
         } else {
             _ = self.set_groups(before).await;

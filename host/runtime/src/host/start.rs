@@ -32,7 +32,7 @@ use crate::{
     },
 };
 
-/// Each takes about six of the 65,530 mappings that Linux allows a process by default.
+/// An instance takes about six of the 65,530 mappings that Linux allows a process by default.
 const MAX_INSTANCES: usize = 8192;
 const KEEP_REPLIES: Duration = Duration::from_secs(24 * 3600);
 const EXPIRY_PERIOD: Duration = Duration::from_secs(60);
@@ -66,7 +66,7 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         None => Arc::new(LoneHost),
     };
     let tenants = Tenants::open(&store, token, folder).await?;
-    let client = Client::new(host_end(options, tenants.access.clone()));
+    let client = Client::new(host_client_options(options, tenants.access.clone()));
     let listeners =
         Listeners::new(client.clone(), HostKey::new(options.tls.clone(), folder), options.insecure);
     if let Some(mut address) = options.advertise.clone() {
@@ -120,7 +120,12 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     );
 
     let bindings = Bindings::new(store.clone(), executor.clone(), client.clone(), others);
-    let pruner = Pruner::new(bindings.clone(), groups.clone(), code.clone(), own_cache);
+    let pruner = Arc::new(Pruner {
+        bindings: bindings.clone(),
+        groups: groups.clone(),
+        code: code.clone(),
+        own_cache,
+    });
     let registry =
         Registry::new(bindings, tenants.clone(), loader, states.clone(), folder.is_some());
     let tasks = vec![
@@ -171,7 +176,7 @@ async fn open_store(
                 Cluster::join(settings, token, member_options(options), data).await?;
             (cluster.store(), AdminToken::new(&token), Some(cluster))
         }
-        None => open_alone(data, token).await.map(|(store, token)| (store, token, None))?,
+        None => open_local(data, token).await.map(|(store, token)| (store, token, None))?,
     };
     if let Some(folder) = data.map(Path::to_owned) {
         let name = options.cluster.as_ref().map(|it| it.name.clone());
@@ -180,7 +185,7 @@ async fn open_store(
     Ok(opened)
 }
 
-async fn open_alone(
+async fn open_local(
     data: Option<&Path>,
     token: Option<&str>,
 ) -> Result<(Arc<dyn Store>, Option<AdminToken>)> {
@@ -206,8 +211,8 @@ fn check_not_emptied(data: &Path) -> Result<()> {
         .with_help("restore it from a backup, or move it away to start empty"))
 }
 
-/// The options of the end that serves callers and makes guests' calls.
-fn host_end(options: &HostOptions, access: Arc<Access>) -> ClientOptions {
+/// The options of the client that serves callers and makes guests' calls.
+fn host_client_options(options: &HostOptions, access: Arc<Access>) -> ClientOptions {
     let mut connections = options.connections.clone();
     connections.dial_third_parties = false;
     connections.ca_files.extend(options.ca_files.iter().cloned());
@@ -218,7 +223,7 @@ fn host_end(options: &HostOptions, access: Arc<Access>) -> ClientOptions {
     connections
 }
 
-/// The options of the end that calls other members.
+/// The options of the client that calls other members.
 fn member_options(host: &HostOptions) -> ClientOptions {
     let mut options = ClientOptions::default();
     (options.lease, options.max_references) =

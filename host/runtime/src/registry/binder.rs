@@ -1,4 +1,4 @@
-//! Binding and rebinding. Each goes on to its end if its caller stops waiting.
+//! Binding and rebinding. Each runs to its end even if its caller stops waiting.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use crate::{
     tenant::{Tenants, access::Callers},
 };
 
-/// Clients' own objects are bound in memory alone.
+/// The most names in memory, which is the only place where clients' own objects are bound.
 const MAX_IN_MEMORY: usize = 1_000_000;
 
 /// A bind that has passed every check, and changed nothing yet. It holds its name's lock.
@@ -36,27 +36,16 @@ pub(crate) struct Staged {
 }
 
 pub(crate) struct Binder {
-    bindings: Arc<Bindings>,
+    pub(super) bindings: Arc<Bindings>,
     pub(super) preparer: Preparer,
-    tenants: Arc<Tenants>,
-    loader: Arc<Loader>,
-    states: Arc<States>,
+    pub(super) tenants: Arc<Tenants>,
+    pub(super) loader: Arc<Loader>,
+    pub(super) states: Arc<States>,
     /// Whether the store outlasts the process.
-    is_durable: bool,
+    pub(super) is_durable: bool,
 }
 
 impl Binder {
-    pub(super) fn new(
-        bindings: Arc<Bindings>,
-        preparer: Preparer,
-        tenants: Arc<Tenants>,
-        loader: Arc<Loader>,
-        states: Arc<States>,
-        is_durable: bool,
-    ) -> Arc<Self> {
-        Arc::new(Self { bindings, preparer, tenants, loader, states, is_durable })
-    }
-
     /// Fetches, compiles, links and records a service.
     pub(crate) async fn bind(
         self: Arc<Self>,
@@ -68,11 +57,12 @@ impl Binder {
         let caller = Context::current().caller().clone();
         detached(Box::pin(async move {
             let staged = self.stage(&name, &descriptor, replace, requester).await?;
-            // Binds of other names have been let in while this one was compiled.
+            // The budget is checked again, since other names may have been bound while this one was
+            // compiled.
             let (group, is_new) = (&staged.version.spec.group, staged.existing.is_none());
             let account = self.tenants.groups.account(group);
             let is_bounded = is_new && self.tenants.groups.budgets(group).services.is_some();
-            let _alone = if is_bounded { Some(account.joining.lock().await) } else { None };
+            let _guard = if is_bounded { Some(account.joining.lock().await) } else { None };
             self.preparer.check_room(group, &name).await?;
             self.bindings.commit(staged.writes()).await?;
             Ok(self.install(staged, &caller))
@@ -191,33 +181,25 @@ impl Binder {
                 .error(format!("the registry holds {MAX_IN_MEMORY} names in memory"))
                 .with_help("unbind some"));
         }
-        let lasting =
-            self.lasting_url(&reference).filter(|url| tenant.is_none() || url.address.is_none());
+        let durable =
+            self.durable_url(&reference).filter(|url| tenant.is_none() || url.address.is_none());
         let account = tenant.map(|group| self.tenants.groups.account(group));
-        let _alone = match &account {
+        let _guard = match &account {
             Some(account) => Some(account.joining.lock().await),
             None => None,
         };
-        if let Some((group, most)) =
+        if let Some((group, limit)) =
             tenant.and_then(|it| Some((it, self.tenants.groups.budgets(it).services?)))
         {
-            let names = self.bindings.page(&format!("{group}/"), None, most.max(1)).await?;
-            if names.len() >= most && self.bindings.entry(&name).await?.is_none() {
-                return Err(too_many(group, most));
+            let names = self.bindings.page(&format!("{group}/"), None, limit.max(1)).await?;
+            if names.len() >= limit && self.bindings.entry(&name).await?.is_none() {
+                return Err(too_many(group, limit));
             }
         }
-        self.bindings
-            .commit(vec![
-                lasting
-                    .as_ref()
-                    .map_or_else(|| record::free(&name), |url| record::of_reference(&name, url)),
-            ])
-            .await?;
-        let _displaced = self
-            .bindings
-            .table
-            .write()
-            .insert(&name, Entry::Reference { reference, stored: lasting.is_some() });
+        let write = durable.as_ref().map(|url| record::of_reference(&name, url));
+        self.bindings.commit(vec![write.unwrap_or_else(|| record::free(&name))]).await?;
+        let entry = Entry::Reference { reference, stored: durable.is_some() };
+        let _displaced = self.bindings.table.write().insert(&name, entry);
         Ok(())
     }
 
@@ -237,13 +219,8 @@ impl Binder {
         }));
         match &existing {
             Some(service) => {
-                changes = compatibility::check_upgrade(
-                    &self.loader,
-                    &service.version().spec,
-                    (&version.spec, &loaded.contract),
-                    force,
-                )
-                .await?;
+                let (old, new) = (service.version(), (&version.spec, &*loaded.contract));
+                changes = compatibility::check_upgrade(&self.loader, &old.spec, new, force).await?;
                 service.dry_run(&version).await?;
             }
             None if version.spec.policy.allows_state()
@@ -271,8 +248,9 @@ impl Binder {
         }
     }
 
-    /// Only a reference to a service at a known address, or to a key of one, means anything after a restart.
-    fn lasting_url(&self, reference: &Reference) -> Option<Target> {
+    /// The URL to store, if any. Only a service at a known address, or a key of one, outlasts a
+    /// restart.
+    fn durable_url(&self, reference: &Reference) -> Option<Target> {
         let mut url = reference.target();
         if let Some(service) = Service::of(reference.without_key()) {
             (url.address, url.place) = (None, Place::Object(service.id));
@@ -290,7 +268,7 @@ impl Binder {
 }
 
 impl Staged {
-    /// What records it.
+    /// The writes that record this bind.
     pub(crate) fn writes(&self) -> Vec<Write> {
         let spec = &self.version.spec;
         let mut writes = record::of_service(self.id, spec);

@@ -32,14 +32,11 @@ pub(super) async fn check_upgrade(
     });
     let old = contract_of(&compiled.world, None);
     let mut changes = Vec::from_iter(rekeyed);
-    changes.extend(misfits(old.functions(), new.functions(), ("was", "is now")));
+    changes.extend(mismatches(old.functions(), new.functions(), ("was", "is now")));
     if !force {
-        refuse(
-            ErrorKind::TypeMismatch,
-            "the new code drops or changes functions that callers may use",
-            changes.clone(),
-        )
-        .map_err(|error| error.with_help("to replace it all the same, add --force"))?;
+        let message = "the new code drops or changes functions that callers may use";
+        refuse(ErrorKind::TypeMismatch, message, changes.clone())
+            .map_err(|error| error.with_help("to replace it all the same, add --force"))?;
     }
     let known: HashSet<_> = old.functions().iter().map(key).collect();
     let added = new.functions().iter().filter(|function| !known.contains(&key(function)));
@@ -49,8 +46,11 @@ pub(super) async fn check_upgrade(
 
 pub(super) fn check_documented(world: &World, contract: &Contract) -> Result<()> {
     let described = contract_of(world, None);
-    let differences =
-        misfits(contract.functions(), described.functions(), ("the component has", "the WIT has"));
+    let differences = mismatches(
+        contract.functions(),
+        described.functions(),
+        ("the component has", "the WIT has"),
+    );
     refuse(ErrorKind::TypeMismatch, "the WIT does not describe this component", differences)
         .map_err(|error| error.with_help("give the WIT that the component was built from, or none"))
 }
@@ -61,21 +61,18 @@ pub(super) fn check_required(
     contract: &Contract,
 ) -> Result<()> {
     let offered = required.imports.iter().flat_map(|interface| &interface.functions);
-    let needed = component
-        .imports
-        .iter()
-        .filter(|interface| !provides(&interface.name))
-        .flat_map(|interface| &interface.functions);
+    let needed = component.imports.iter().filter(|interface| !provides(&interface.name));
+    let needed = needed.flat_map(|interface| &interface.functions);
     let exports = contract_of(required, None);
-    let mut differences =
-        misfits(exports.functions(), contract.functions(), ("the world has", "the component has"));
-    let imports = misfits(needed, offered, ("the component has", "the world has"));
+    let mut differences = mismatches(
+        exports.functions(),
+        contract.functions(),
+        ("the world has", "the component has"),
+    );
+    let imports = mismatches(needed, offered, ("the component has", "the world has"));
     differences.extend(imports.into_iter().map(|difference| format!("its import {difference}")));
-    refuse(
-        ErrorKind::Codebase,
-        "the component does not fit the world that is required of it",
-        differences,
-    )
+    let message = "the component does not fit the world that is required of it";
+    refuse(ErrorKind::Codebase, message, differences)
 }
 
 pub(super) fn check_supplied<'a>(
@@ -83,16 +80,14 @@ pub(super) fn check_supplied<'a>(
     object: &Contract,
     needed: impl Iterator<Item = &'a Function>,
 ) -> Result<()> {
-    let differences = misfits(needed, object.functions(), ("the component has", "the object has"));
-    refuse(
-        ErrorKind::Codebase,
-        &format!("the object supplied for {import} does not fit that import"),
-        differences,
-    )
+    let differences =
+        mismatches(needed, object.functions(), ("the component has", "the object has"));
+    let message = format!("the object supplied for {import} does not fit that import");
+    refuse(ErrorKind::Codebase, &message, differences)
 }
 
 /// A line for each of `wanted` that `present` lacks or has with other types.
-fn misfits<'a, 'b>(
+fn mismatches<'a, 'b>(
     wanted: impl IntoIterator<Item = &'a Function>,
     present: impl IntoIterator<Item = &'b Function>,
     (left, right): (&str, &str),
@@ -126,14 +121,8 @@ fn refuse(kind: ErrorKind, message: &str, differences: Vec<String>) -> Result<()
     if differences.is_empty() {
         return Ok(());
     }
-    let more = differences
-        .len()
-        .checked_sub(MAX_LISTED)
-        .filter(|more| *more > 0)
-        .map(|more| format!("and {more} more"));
-    Err(differences
-        .into_iter()
-        .take(MAX_LISTED)
-        .chain(more)
-        .fold(kind.error(message), Error::with_note))
+    let more = (differences.len() > MAX_LISTED)
+        .then(|| format!("and {} more", differences.len() - MAX_LISTED));
+    let notes = differences.into_iter().take(MAX_LISTED).chain(more);
+    Err(notes.fold(kind.error(message), Error::with_note))
 }

@@ -1,4 +1,5 @@
-//! A config file's `[service.NAME]` tables. Each says all of its service: what it leaves out has its default.
+//! A config file's `[service.NAME]` tables. Each describes its service fully: a missing key has its
+//! default.
 
 use std::{collections::HashSet, path::PathBuf};
 
@@ -45,7 +46,8 @@ pub(crate) struct Declared {
     pub(crate) force: bool,
 }
 
-/// A table that has been read, but for the files that it names, whose mistakes point into those files.
+/// A table whose policy file and Java map are yet to be read, since their errors point into those
+/// files.
 pub(crate) struct Draft {
     declared: Declared,
     descriptor: Descriptor,
@@ -92,7 +94,7 @@ impl Declared {
 
 impl Draft {
     fn read(table: &Node<'_>, groups: &[(String, Group)]) -> Result<Self, Mistake> {
-        check_placing(table)?;
+        check_misplaced_keys(table)?;
         let name = table.key().parse().map_err(|error| table.blame_key(Mistake::from(&error)))?;
         let [
             codebase,
@@ -122,18 +124,15 @@ impl Draft {
         }
         let settings = set.map(|set| set.entries("set = { region = \"eu\" }")).transpose()?;
         let setting = |node: &Node<'_>| Ok((node.key().to_owned(), node.text("region = \"eu\"")?));
+        let read_mode = |node: Node<'_>| at_node(&node, node.text("mode = \"pool\"")?.parse());
+        let idle = idle.filter(|node| !is_never(node));
         let descriptor = Descriptor {
             policy: Some(policy::read(allow, limits)?),
             settings: settings.iter().flatten().map(setting).collect::<Result<_, Mistake>>()?,
             group: group.as_ref().map(|node| self::group(node, groups)).transpose()?,
-            mode: mode
-                .map(|node| judged(&node, node.text("mode = \"pool\"")?.parse()))
-                .transpose()?,
+            mode: mode.map(read_mode).transpose()?,
             instances: instances.as_ref().map(|node| node.count(1..=MAX_INSTANCES)).transpose()?,
-            idle: idle
-                .filter(|node| !is_never(node))
-                .map(|node| node.duration().map(Some))
-                .transpose()?,
+            idle: idle.map(|node| node.duration().map(Some)).transpose()?,
             restart: restart.as_ref().map(Node::boolean).transpose()?,
             wit: wit.as_ref().map(self::wit).transpose()?,
             callers: callers.as_ref().map(self::callers).transpose()?.map(Some),
@@ -141,10 +140,10 @@ impl Draft {
         };
         let mode = descriptor.mode.unwrap_or_default();
         if let (Some(node), Some(count)) = (&instances, descriptor.instances) {
-            judged(node, mode.check_instances(count).map_err(in_table_terms))?;
+            at_node(node, mode.check_instances(count).map_err(in_table_terms))?;
         }
         if let (Some(node), Some(true)) = (&restart, descriptor.restart) {
-            judged(node, mode.check_restart().map_err(in_table_terms))?;
+            at_node(node, mode.check_restart().map_err(in_table_terms))?;
         }
         let udp = udp.map_or(Ok(false), |flag| flag.boolean())?;
         let descriptor = if udp { descriptor.door_option("udp", "true") } else { descriptor };
@@ -171,16 +170,17 @@ pub(crate) fn in_table_terms(error: Error) -> Error {
     help.into_iter().fold(error, Error::with_help)
 }
 
-/// Several tables have a policy's keys, so the usual advice could name the wrong one.
-fn check_placing(table: &Node<'_>) -> Result<(), Mistake> {
+/// Refuses a policy's key outside its table. Several tables have such keys, so the usual advice could
+/// be wrong.
+fn check_misplaced_keys(table: &Node<'_>) -> Result<(), Mistake> {
     for entry in
         table.entries("[service.NAME] on one line, and codebase = \"./calc.wasm\" on the next")?
     {
         let key = entry.key().replace('_', "-");
-        let homes = [("allow", &ALLOW[..]), ("limits", &LIMITS[..])];
-        if let Some((home, _)) = homes.iter().find(|(_, keys)| keys.contains(&&*key)) {
-            let misplaced = Mistake::new(format!("`{key}` belongs under [service.NAME.{home}]"));
-            return Err(entry.blame_key(misplaced.help(format!("write {home}.{key} here"))));
+        let tables = [("allow", &ALLOW[..]), ("limits", &LIMITS[..])];
+        if let Some((owner, _)) = tables.iter().find(|(_, keys)| keys.contains(&&*key)) {
+            let misplaced = Mistake::new(format!("`{key}` belongs under [service.NAME.{owner}]"));
+            return Err(entry.blame_key(misplaced.help(format!("write {owner}.{key} here"))));
         }
     }
     Ok(())
@@ -189,7 +189,7 @@ fn check_placing(table: &Node<'_>) -> Result<(), Mistake> {
 fn mirrors(node: &Node<'_>) -> Result<Codebase, Mistake> {
     let mirror = |node: &Node<'_>| {
         let text = node.string("codebase = \"./calc.wasm\"")?;
-        let alone: Codebase = judged(node, text.parse())?;
+        let alone: Codebase = at_node(node, text.parse())?;
         let Some(path) = alone.urls().first().and_then(|url| url.path()) else {
             return Ok(text.to_owned());
         };
@@ -197,7 +197,7 @@ fn mirrors(node: &Node<'_>) -> Result<Codebase, Mistake> {
         Ok(format!("{}{pin}", node.absolute(path)?.display()))
     };
     let mirrors = node.list().iter().map(mirror).collect::<Result<Vec<_>, Mistake>>()?;
-    judged(node, Codebase::parse(mirrors))
+    at_node(node, Codebase::parse(mirrors))
 }
 
 /// A misspelt group would be another one, with none of the limits that were meant, and other state.
@@ -219,14 +219,14 @@ fn is_never(node: &Node<'_>) -> bool {
 }
 
 fn wit(node: &Node<'_>) -> Result<String, Mistake> {
-    judged(node, World::from_path(&node.path()?, None)).map(|world| world.wit)
+    at_node(node, World::from_path(&node.path()?, None)).map(|world| world.wit)
 }
 
 fn callers(node: &Node<'_>) -> Result<Vec<String>, Mistake> {
     let rules = node.list().into_iter().map(|rule| rule.text("callers = [\"billing\"]"));
-    judged(node, Callers::parse(&rules.collect::<Result<Vec<_>, _>>()?)).map(|it| it.to_strings())
+    at_node(node, Callers::parse(&rules.collect::<Result<Vec<_>, _>>()?)).map(|it| it.to_strings())
 }
 
-fn judged<T>(node: &Node<'_>, outcome: Result<T>) -> Result<T, Mistake> {
+fn at_node<T>(node: &Node<'_>, outcome: Result<T>) -> Result<T, Mistake> {
     outcome.map_err(|error| node.blame(Mistake::from(&error)))
 }

@@ -1,7 +1,7 @@
 //! Brings the registry into line with a config file: every declared service is staged before any changes.
 //!
-//! `declared/NAME` holds the [`Mark`] of each service that came from the file. It is written with the
-//! service's binding, so a binding of a later revision has been changed by hand.
+//! `declared/NAME` holds an [`Applied`] for each service that came from the file. It is written with
+//! the service's binding, so a binding of a later revision has been changed by hand.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -10,7 +10,7 @@ use farcall_wire::{Digest, Error, Name, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Bindings, Declarations, Descriptor, Entry, Requester,
+    Bindings, Declarations, Descriptor, Requester,
     binder::{Binder, Staged},
     declarations,
     declarations::Declared,
@@ -25,13 +25,13 @@ use crate::{
     tenant::Tenants,
 };
 
-const MARKS: &str = "declared/";
+const DECLARED: &str = "declared/";
 
 /// What a table stood for when it was last applied.
 #[derive(Serialize, Deserialize)]
-struct Mark {
+struct Applied {
     service: String,
-    /// The code that it got.
+    /// The digest of the service's code.
     digest: String,
     /// A hash of its mirrors.
     codebase: String,
@@ -42,31 +42,25 @@ struct Mark {
 }
 
 pub(crate) struct Reconciler {
-    bindings: Arc<Bindings>,
-    binder: Arc<Binder>,
-    unbinder: Arc<Unbinder>,
-    tenants: Arc<Tenants>,
+    pub(super) bindings: Arc<Bindings>,
+    pub(super) binder: Arc<Binder>,
+    pub(super) unbinder: Arc<Unbinder>,
+    pub(super) tenants: Arc<Tenants>,
 }
 
 impl Reconciler {
-    pub(super) fn new(
-        bindings: Arc<Bindings>,
-        binder: Arc<Binder>,
-        unbinder: Arc<Unbinder>,
-        tenants: Arc<Tenants>,
-    ) -> Self {
-        Self { bindings, binder, unbinder, tenants }
-    }
-
-    /// If this fails, it has changed nothing.
+    /// Binds, rebinds and unbinds services to match `declarations`. If this fails, it has changed
+    /// nothing.
     pub(crate) async fn declare(&self, declarations: &Declarations) -> Result<()> {
-        let mut marks = self.marks().await?;
+        let mut all_applied = self.all_applied().await?;
         let (mut changes, mut writes) = (Vec::new(), Vec::new());
         for declared in &declarations.0 {
-            let staging = self.stage_declared(declared, marks.remove(&declared.name));
-            if let Some((staged, mark)) = staging.await.map_err(|error| blame(declared, error))? {
+            let staging = self.stage_declared(declared, all_applied.remove(&declared.name));
+            if let Some((staged, applied)) =
+                staging.await.map_err(|error| service_error(declared, error))?
+            {
                 writes.extend(staged.writes());
-                writes.push(record::put(format!("{MARKS}{}", declared.name), &mark));
+                writes.push(record::put(format!("{DECLARED}{}", declared.name), &applied));
                 changes.push((self.tenants.logbook.of(&declared.name), staged));
             }
         }
@@ -78,8 +72,8 @@ impl Reconciler {
             bound.changes.iter().for_each(|change| log.info(change));
             bound.warnings.iter().for_each(|warning| log.warn(warning));
         }
-        for (name, (mark, _)) in marks {
-            if let Err(error) = self.undeclare(&name, &mark).await {
+        for (name, (applied, _)) in all_applied {
+            if let Err(error) = self.undeclare(&name, &applied).await {
                 tracing::warn!(service = %name, "stays bound until the next reload: {error}");
             }
         }
@@ -92,19 +86,19 @@ impl Reconciler {
         for declared in &declarations.0 {
             let (name, descriptor) = (&declared.name, declared.descriptor(&declared.codebase)?);
             let staged = self.binder.stage(name, &descriptor, true, Requester::Embedder).await;
-            let staged = staged.map_err(|error| blame(declared, error))?;
+            let staged = staged.map_err(|error| service_error(declared, error))?;
             staged.warnings.iter().for_each(|warning| self.tenants.logbook.of(name).warn(warning));
             found.push((name.clone(), staged.version.spec.digest));
         }
         Ok(found)
     }
 
-    /// `None` if the service is as its table says.
+    /// Stages the service's bind, or returns `None` if it is already as its table says.
     async fn stage_declared(
         &self,
         declared: &Declared,
-        marked: Option<(Mark, Revision)>,
-    ) -> Result<Option<(Staged, Mark)>> {
+        last: Option<(Applied, Revision)>,
+    ) -> Result<Option<(Staged, Applied)>> {
         let name = &declared.name;
         let mut descriptor = declared.descriptor(&declared.codebase)?;
         let group = &descriptor.group.as_deref().unwrap_or(GroupName::DEFAULT).parse()?;
@@ -112,7 +106,10 @@ impl Reconciler {
         let codebase = hash(&declared.codebase.to_strings());
         let options = hash(&(&declared.options, admitted.to_toml()));
 
-        let old = marked.as_ref().map(|(mark, _)| mark).filter(|mark| mark.codebase == codebase);
+        let old = last
+            .as_ref()
+            .map(|(applied, _)| applied)
+            .filter(|applied| applied.codebase == codebase);
         let files = match (self.local_digests(group, declared, &descriptor).await, old) {
             (Ok(files), _) => files,
             (Err(error), Some(old)) => {
@@ -125,8 +122,8 @@ impl Reconciler {
         let is_local = is_local(&declared.codebase);
         if let Some(old) = old.filter(|old| !is_local || old.files.first() == files.first()) {
             let is_same = old.options == options && old.files == files;
-            let marked_at = marked.as_ref().map(|(_, revision)| *revision);
-            if is_same && record::bound_at(&*self.bindings.store, name).await? == marked_at {
+            let applied_at = last.as_ref().map(|(_, revision)| *revision);
+            if is_same && record::bound_at(&*self.bindings.store, name).await? == applied_at {
                 return Ok(None);
             }
             // A URL that is the same stands for the same bytes, and needs no origin.
@@ -139,7 +136,7 @@ impl Reconciler {
         let missing = self.tenants.secrets.check(&spec.group, &spec.policy).await.err();
         staged.warnings.extend(missing.map(|error| error.message().to_owned()));
         let (service, digest) = (staged.id.to_string(), staged.version.spec.digest.to_string());
-        Ok(Some((staged, Mark { service, digest, codebase, options, files })))
+        Ok(Some((staged, Applied { service, digest, codebase, options, files })))
     }
 
     async fn local_digests(
@@ -164,20 +161,21 @@ impl Reconciler {
         Ok(digests)
     }
 
-    /// The name may have gone to another service since, which is not the file's to remove.
-    async fn undeclare(&self, name: &Name, mark: &Mark) -> Result<()> {
-        let service = self.bindings.entry(name).await?.and_then(Entry::into_service);
-        if service.is_some_and(|service| service.id.to_string() == mark.service) {
+    /// Unbinds a service that the file no longer declares, unless its name has gone to another service
+    /// since.
+    async fn undeclare(&self, name: &Name, applied: &Applied) -> Result<()> {
+        let service = self.bindings.find_service(name).await?;
+        if service.is_some_and(|service| service.id.to_string() == applied.service) {
             self.unbinder.unbind(name, false, None, &Caller::default()).await?;
         }
-        self.bindings.commit(vec![Write::delete(format!("{MARKS}{name}"))]).await
+        self.bindings.commit(vec![Write::delete(format!("{DECLARED}{name}"))]).await
     }
 
-    async fn marks(&self) -> Result<BTreeMap<Name, (Mark, Revision)>> {
-        let rows = self.bindings.store.range(MARKS.as_bytes(), None, usize::MAX).await?;
+    async fn all_applied(&self) -> Result<BTreeMap<Name, (Applied, Revision)>> {
+        let rows = self.bindings.store.range(DECLARED.as_bytes(), None, usize::MAX).await?;
         rows.iter()
             .map(|row| {
-                Ok((record::rest(row, MARKS).parse()?, (record::parse(row, Ok)?, row.revision)))
+                Ok((record::rest(row, DECLARED).parse()?, (record::parse(row, Ok)?, row.revision)))
             })
             .collect()
     }
@@ -188,9 +186,9 @@ fn is_local(codebase: &Codebase) -> bool {
 }
 
 fn hash(value: &impl Serialize) -> String {
-    Digest::of(&serde_json::to_vec(value).expect("strings can be written as JSON")).to_string()
+    Digest::of(&record::to_json(value)).to_string()
 }
 
-fn blame(declared: &Declared, error: Error) -> Error {
+fn service_error(declared: &Declared, error: Error) -> Error {
     declarations::in_table_terms(error).at(&format!("the service `{}`", declared.name))
 }

@@ -33,7 +33,7 @@ pub struct Descriptor {
     pub(crate) wit: Option<String>,
     pub(crate) required: Option<String>,
     pub(crate) supplied: BTreeMap<String, Reference>,
-    /// `Some(None)` makes it public.
+    /// The callers that are allowed. `Some(None)` makes the service public.
     pub(crate) callers: Option<Option<Vec<String>>>,
     pub(crate) doors: BTreeMap<String, Arc<str>>,
     pub(crate) force: bool,
@@ -170,7 +170,7 @@ impl Descriptor {
         Self { progress: Some(Arc::new(listener)), ..self }
     }
 
-    /// Gets its code on this program's own word, and its codebase pinned to that.
+    /// Fetches the code, local files included, and returns it with the codebase pinned to its digest.
     pub(crate) async fn fetch(&self, fetcher: &Fetcher) -> Result<(Codebase, Verified)> {
         let fetch = |codebase: Codebase, options| async move {
             fetcher.fetch(GroupName::DEFAULT, &codebase, &options).await
@@ -200,19 +200,13 @@ impl Descriptor {
 
     /// The `options` of the registry's `bind-service`.
     pub(crate) fn to_options(&self) -> Vec<(String, String)> {
+        let millis = |idle: Duration| idle.as_millis().min(u64::MAX.into()).to_string();
         let given = [
             ("policy", self.policy.as_ref().map(Policy::to_toml)),
             ("group", self.group.clone()),
             ("mode", self.mode.map(|mode| mode.to_string())),
             ("instances", self.instances.map(|count| count.to_string())),
-            (
-                "idle",
-                self.idle.map(|idle| {
-                    idle.map_or("never".to_owned(), |idle| {
-                        idle.as_millis().min(u64::MAX.into()).to_string()
-                    })
-                }),
-            ),
+            ("idle", self.idle.map(|idle| idle.map_or("never".to_owned(), millis))),
             ("restart", self.restart.map(|restart| restart.to_string())),
             ("wit", self.wit.clone()),
             ("require", self.required.clone()),
@@ -221,15 +215,12 @@ impl Descriptor {
             ("force", self.force.then(|| "true".to_owned())),
         ];
         let given = given.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?)));
-        let settings =
-            self.settings.iter().map(|(key, value)| (format!("set:{key}"), value.clone()));
-        let links = self
-            .linked
-            .iter()
-            .map(|(import, digest)| (format!("link:{import}"), digest.to_string()));
-        let doors =
-            self.doors.iter().map(|(key, value)| (format!("door:{key}"), value.to_string()));
-        given.chain(settings).chain(links).chain(doors).collect()
+        let settings = prefixed("set", &self.settings);
+        given
+            .chain(settings)
+            .chain(prefixed("link", &self.linked))
+            .chain(prefixed("door", &self.doors))
+            .collect()
     }
 
     pub(crate) fn from_options(
@@ -238,23 +229,22 @@ impl Descriptor {
     ) -> Result<Self> {
         let mut descriptor = Self::mirrored(codebase);
         for (key, value) in options {
-            let misfit = |why: &dyn fmt::Display| {
+            let invalid = |why: &dyn fmt::Display| {
                 ErrorKind::TypeMismatch.error(format!("the option `{key}`: {why}"))
             };
             match key.split_once(':').unwrap_or((&key, "")) {
                 ("policy", "") => {
-                    descriptor.policy = Some(Policy::parse(&value).map_err(|why| misfit(&why))?)
+                    descriptor.policy = Some(Policy::parse(&value).map_err(|why| invalid(&why))?)
                 }
                 ("group", "") => descriptor.group = Some(value),
                 ("mode", "") => descriptor.mode = Some(value.parse()?),
                 ("instances", "") => {
-                    descriptor.instances = Some(value.parse().map_err(|why| misfit(&why))?)
+                    descriptor.instances = Some(value.parse().map_err(|why| invalid(&why))?)
                 }
                 ("idle", "") if value == "never" => descriptor.idle = Some(None),
                 ("idle", "") => {
-                    descriptor.idle = Some(Some(Duration::from_millis(
-                        value.parse().map_err(|why| misfit(&why))?,
-                    )))
+                    let millis = value.parse().map_err(|why| invalid(&why))?;
+                    descriptor.idle = Some(Some(Duration::from_millis(millis)))
                 }
                 ("restart", "") => descriptor.restart = Some(value == "true"),
                 ("wit", "") => descriptor.wit = Some(value),
@@ -266,12 +256,18 @@ impl Descriptor {
                 ("set", name) => _ = descriptor.settings.insert(name.to_owned(), value),
                 ("link", import) => _ = descriptor.linked.insert(import.to_owned(), value.parse()?),
                 _ => {
-                    return Err(misfit(&"this host does not know it").with_help("upgrade the host"));
+                    return Err(
+                        invalid(&"this host does not know it").with_help("upgrade the host")
+                    );
                 }
             }
         }
         Ok(descriptor)
     }
+}
+
+fn prefixed(prefix: &str, map: &BTreeMap<String, impl ToString>) -> Vec<(String, String)> {
+    map.iter().map(|(key, value)| (format!("{prefix}:{key}"), value.to_string())).collect()
 }
 
 impl From<Codebase> for Descriptor {

@@ -13,22 +13,25 @@ use std::{
 };
 
 use farcall_client::{Reference, hosting::random_id};
-use farcall_wire::{ErrorKind, ObjectId, Result, text::parse_hex};
+use farcall_wire::{ErrorKind, ObjectId, Result};
 use futures_util::{StreamExt as _, TryStreamExt as _, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Bindings;
+use super::{
+    Bindings,
+    record::{object_id, to_json, unreadable},
+};
 use crate::{
     service::{Facet, Service},
-    store::{Check, Store, Write},
+    store::{Check, Write},
     tenant::access::{Grant, Terms},
 };
 
 const EXPIRIES: &str = "grant-expiry/";
-/// Of one service.
+/// The most grants of one service.
 const MAX_GRANTS: usize = 100_000;
-/// An owner's grant and all that are weakened from it, which anyone who holds one can make.
+/// The most grants in a family: an owner's grant and those weakened from it, which any holder can make.
 const MAX_FAMILY: usize = 256;
 const BATCH: usize = 256;
 const READS_AT_ONCE: usize = 16;
@@ -37,7 +40,7 @@ pub(crate) struct Grants {
     bindings: Arc<Bindings>,
     /// The grants that are in memory, because someone holds a reference through them.
     held: Mutex<HashMap<ObjectId, Weak<Grant>>>,
-    /// So that a grant is neither read in nor weakened while it is being revoked.
+    /// Held so that a grant is neither loaded nor weakened while it is being revoked.
     pub(super) changing: tokio::sync::Mutex<()>,
 }
 
@@ -92,15 +95,12 @@ impl Grants {
         let Some(row) = self.bindings.store.get(format!("grant/{id}").as_bytes()).await? else {
             return Ok(None);
         };
-        let record: Record = serde_json::from_slice(&row.value).map_err(|why| {
-            ErrorKind::Storage
-                .error(format!("a stored grant cannot be read: {why}"))
-                .with_help("restore the data folder from a backup; nothing in it has been changed")
-        })?;
+        let record: Record =
+            serde_json::from_slice(&row.value).map_err(|why| unreadable("grant", why))?;
         Ok(Some(Record { id: Id(id), ..record }))
     }
 
-    /// Another host may have ended the grant `id`, or any.
+    /// Ends the grant `id` in memory if another host has revoked it. With `None`, checks every grant.
     pub(super) async fn refresh(&self, id: Option<ObjectId>) -> Result<()> {
         let _changing = self.changing.lock().await;
         let held: Vec<_> = match (id, self.held.lock()) {
@@ -147,7 +147,7 @@ impl Grants {
         if !is_there {
             return Err(Grant::gone());
         }
-        let (among, most, whose) = match parent {
+        let (among, limit, whose) = match parent {
             Some(_) => (
                 record.family(),
                 MAX_FAMILY,
@@ -155,26 +155,21 @@ impl Grants {
             ),
             None => (of_service(service.id), MAX_GRANTS, "a service's grants"),
         };
-        if self.bindings.store.sizes(among.as_bytes(), None, most).await?.len() == most {
+        if self.bindings.store.sizes(among.as_bytes(), None, limit).await?.len() == limit {
             return Err(ErrorKind::Limit
-                .error(format!("{whose} are at most {most}"))
+                .error(format!("{whose} are at most {limit}"))
                 .with_help("revoke some, or make them with --expires"));
         }
-        let json = serde_json::to_vec(&record).expect("strings and numbers can be written as JSON");
         let mut keys = record.keys();
-        let whole = keys.next().map(|key| Write::put(key, json));
-        self.bindings
-            .commit_if(
-                checks,
-                whole.into_iter().chain(keys.map(|key| Write::put(key, Vec::new()))).collect(),
-            )
-            .await?;
+        let mut writes = Vec::from_iter(keys.next().map(|key| Write::put(key, to_json(&record))));
+        writes.extend(keys.map(|key| Write::put(key, Vec::new())));
+        self.bindings.commit_if(checks, writes).await?;
         Ok(record)
     }
 
     /// Every grant of `service`, those that have just expired too.
-    pub(crate) async fn list(&self, service: ObjectId, most: usize) -> Result<Vec<Record>> {
-        self.grants_under(&of_service(service), most).await
+    pub(crate) async fn list(&self, service: ObjectId, limit: usize) -> Result<Vec<Record>> {
+        self.grants_under(&of_service(service), limit).await
     }
 
     /// Ends every grant of a service that is gone.
@@ -191,16 +186,15 @@ impl Grants {
     /// Ends `record`, and all that were weakened from it.
     pub(super) async fn revoke(&self, record: &Record) -> Result<()> {
         let _changing = self.changing.lock().await;
-        // Again, for any that another host weakened from them in between.
+        // This repeats, since another host may have weakened one of them in between.
         loop {
             let mut family = self.grants_under(&record.family(), usize::MAX).await?;
             family.retain(|member| member.id == record.id || member.ancestors.contains(&record.id));
             if family.is_empty() {
-                break;
+                return Ok(());
             }
             self.end_grants(&family).await?;
         }
-        Ok(())
     }
 
     /// Deletes some of the grants that have expired, and returns them. There are none when all are gone.
@@ -214,9 +208,8 @@ impl Grants {
     }
 
     async fn end_grants(&self, records: &[Record]) -> Result<()> {
-        self.bindings
-            .commit(records.iter().flat_map(Record::keys).map(Write::delete).collect())
-            .await?;
+        let deletes = records.iter().flat_map(Record::keys).map(Write::delete);
+        self.bindings.commit(deletes.collect()).await?;
         for record in records {
             let held = self.held.lock().remove(&record.id.0);
             held.and_then(|grant| grant.upgrade()).inspect(|grant| grant.end());
@@ -224,10 +217,12 @@ impl Grants {
         Ok(())
     }
 
-    async fn grants_under(&self, index: &str, most: usize) -> Result<Vec<Record>> {
+    async fn grants_under(&self, index: &str, limit: usize) -> Result<Vec<Record>> {
         let mut records = Vec::new();
-        for id in ids_under(&*self.bindings.store, index, most).await? {
-            records.extend(self.read(id).await?);
+        for (key, _) in self.bindings.store.sizes(index.as_bytes(), None, limit).await? {
+            if let Some(Ok(id)) = String::from_utf8_lossy(&key).rsplit('/').next().map(object_id) {
+                records.extend(self.read(id).await?);
+            }
         }
         Ok(records)
     }
@@ -238,7 +233,7 @@ impl Record {
         format!("{}{}/", of_service(self.service.0), self.ancestors.first().unwrap_or(&self.id).0)
     }
 
-    /// Its own key, and then those of its indexes.
+    /// The grant's own key, and then those of its indexes.
     fn keys(&self) -> impl Iterator<Item = String> + use<> {
         let id = self.id.0;
         let seconds =
@@ -250,12 +245,6 @@ impl Record {
 
 fn of_service(service: ObjectId) -> String {
     format!("granted/{service}/")
-}
-
-async fn ids_under(store: &dyn Store, index: &str, most: usize) -> Result<Vec<ObjectId>> {
-    let rows = store.sizes(index.as_bytes(), None, most).await?;
-    let last_part = |key: &[u8]| parse_hex(String::from_utf8_lossy(key).rsplit('/').next()?);
-    Ok(rows.iter().filter_map(|(key, _)| last_part(key)).map(ObjectId::from_bytes).collect())
 }
 
 impl Default for Id {
@@ -274,6 +263,6 @@ impl TryFrom<String> for Id {
     type Error = &'static str;
 
     fn try_from(hex: String) -> Result<Self, Self::Error> {
-        parse_hex(&hex).map(|bytes| Self(ObjectId::from_bytes(bytes))).ok_or("an id is not hex")
+        object_id(&hex).map(Self)
     }
 }

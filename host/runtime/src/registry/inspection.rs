@@ -52,6 +52,7 @@ impl Inspection {
                 })
                 .collect()
         };
+        let interfaces = world.exports.iter().chain(&world.imports);
         Ok(Self {
             digest,
             codebase,
@@ -59,12 +60,7 @@ impl Inspection {
             signature,
             contract: Arc::new(contract_of(&world, None)),
             imports: names(|_| true).into_iter().map(str::to_owned).collect(),
-            unsupported: world
-                .exports
-                .iter()
-                .chain(&world.imports)
-                .flat_map(|interface| interface.unsupported.clone())
-                .collect(),
+            unsupported: interfaces.flat_map(|interface| interface.unsupported.clone()).collect(),
             policy: suggest_policy(&names(|import| provides(&import.name) || needs_link(import))),
         })
     }

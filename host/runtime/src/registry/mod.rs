@@ -1,4 +1,4 @@
-//! A host's names and descriptors. A change is on disk before it shows.
+//! A host's names and descriptors. A change is on disk before callers can see it.
 //!
 //! [`Bindings`] knows what each name stands for, and [`Grants`] which grants exist. Each kind of
 //! change has a type of its own on top of those two.
@@ -20,7 +20,7 @@ mod unbinder;
 use std::sync::Arc;
 
 use farcall_client::Reference;
-use farcall_wire::{ErrorKind, Name, ObjectId, Result, text::parse_hex};
+use farcall_wire::{ErrorKind, Name, ObjectId, Result};
 
 use self::{
     binder::Binder, declared::Reconciler, grants::Grants, prepare::Preparer, unbinder::Unbinder,
@@ -64,18 +64,31 @@ impl Registry {
         is_durable: bool,
     ) -> Arc<Self> {
         let grants = Grants::new(bindings.clone());
-        let preparer = Preparer::new(bindings.store.clone(), tenants.clone(), loader.clone());
-        let binder = Binder::new(
-            bindings.clone(),
+        let preparer = Preparer {
+            store: bindings.store.clone(),
+            tenants: tenants.clone(),
+            loader: loader.clone(),
+        };
+        let binder = Arc::new(Binder {
+            bindings: bindings.clone(),
             preparer,
-            tenants.clone(),
-            loader.clone(),
-            states.clone(),
+            tenants: tenants.clone(),
+            loader: loader.clone(),
+            states: states.clone(),
             is_durable,
-        );
-        let unbinder = Unbinder::new(bindings.clone(), grants.clone(), tenants.clone(), states);
-        let reconciler =
-            Reconciler::new(bindings.clone(), binder.clone(), unbinder.clone(), tenants.clone());
+        });
+        let unbinder = Arc::new(Unbinder {
+            bindings: bindings.clone(),
+            grants: grants.clone(),
+            tenants: tenants.clone(),
+            states,
+        });
+        let reconciler = Reconciler {
+            bindings: bindings.clone(),
+            tenants: tenants.clone(),
+            binder: binder.clone(),
+            unbinder: unbinder.clone(),
+        };
         Arc::new(Self { bindings, grants, binder, unbinder, reconciler, tenants, loader })
     }
 
@@ -106,7 +119,7 @@ impl Registry {
         Ok(())
     }
 
-    /// Takes in another host's write to `key` of the store.
+    /// Applies another host's write to `key` of the store.
     pub(crate) async fn refresh(&self, key: &str) -> Result<()> {
         let Some((kind, rest)) = key.split_once('/') else { return Ok(()) };
         match (kind, rest.parse::<Name>()) {
@@ -119,8 +132,8 @@ impl Registry {
                 }
             }
             ("token", _) => self.tenants.access.tokens.refresh(Some(rest)).await?,
-            ("grant", _) if let Some(id) = parse_hex(rest) => {
-                self.grants.refresh(Some(ObjectId::from_bytes(id))).await?
+            ("grant", _) if let Ok(id) = record::object_id(rest) => {
+                self.grants.refresh(Some(id)).await?
             }
             _ => {}
         }
@@ -136,16 +149,17 @@ impl Registry {
 
     /// Changes a group's settings now, and [rechecks](Self::recheck_signatures) its code soon.
     pub(crate) fn set_group(self: &Arc<Self>, name: GroupName, group: Group) {
-        let has_other_keys = self.tenants.groups.settings(&name).trusted_keys != group.trusted_keys;
+        let (registry, old) = (self.clone(), self.tenants.groups.settings(&name));
         self.tenants.groups.set(&name, group);
-        if has_other_keys {
-            let registry = self.clone();
-            tokio::spawn(async move { registry.recheck_signatures(&name).await });
-        }
+        tokio::spawn(async move { registry.recheck_signatures(&name, &old).await });
     }
 
-    /// Stops each service whose code the group's trusted keys would refuse now. The others keep their instances.
-    pub(crate) async fn recheck_signatures(&self, group: &GroupName) {
+    /// If the group's trusted keys differ from those in `old`, stops each service whose code they now
+    /// refuse.
+    pub(crate) async fn recheck_signatures(&self, group: &GroupName, old: &Group) {
+        if self.tenants.groups.settings(group).trusted_keys == old.trusted_keys {
+            return;
+        }
         let mut services = self.bindings.services();
         services.retain(|service| service.version().spec.group == *group);
         for service in services {

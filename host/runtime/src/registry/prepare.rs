@@ -31,17 +31,14 @@ pub(crate) enum Requester {
 }
 
 pub(super) struct Preparer {
-    store: Arc<dyn Store>,
-    tenants: Arc<Tenants>,
-    loader: Arc<Loader>,
+    pub(super) store: Arc<dyn Store>,
+    pub(super) tenants: Arc<Tenants>,
+    pub(super) loader: Arc<Loader>,
 }
 
 impl Preparer {
-    pub(super) fn new(store: Arc<dyn Store>, tenants: Arc<Tenants>, loader: Arc<Loader>) -> Self {
-        Self { store, tenants, loader }
-    }
-
-    /// `old` is the version that it replaces, whose options stand where `descriptor` gives none.
+    /// Fetches, compiles and links a descriptor. `old` is the version that it replaces, whose options
+    /// apply where `descriptor` gives none.
     pub(super) async fn prepare(
         &self,
         name: &Name,
@@ -51,11 +48,8 @@ impl Preparer {
     ) -> Result<Arc<Version>> {
         let (state, old_group) = old.map(|old| (old.spec.state, &old.spec.group)).unzip();
         let old = old.map(|old| &old.spec).filter(|_| !descriptor.is_whole);
-        let group = descriptor
-            .group
-            .as_deref()
-            .or(old.map(|old| &*old.group))
-            .unwrap_or(GroupName::DEFAULT);
+        let group = descriptor.group.as_deref().or(old.map(|old| &*old.group));
+        let group = group.unwrap_or(GroupName::DEFAULT);
         if old_group.is_some_and(|old| **old != *group) {
             return Err(ErrorKind::Denied
                 .error(format!("`{name}` is another group's, and a service keeps its group"))
@@ -64,10 +58,8 @@ impl Preparer {
                 ));
         }
         let group: &GroupName = &group.parse()?;
-        let policy = self
-            .tenants
-            .groups
-            .admit(group, descriptor.policy.as_ref().or(old.map(|old| &old.policy)))?;
+        let policy = descriptor.policy.as_ref().or(old.map(|old| &old.policy));
+        let policy = self.tenants.groups.admit(group, policy)?;
         let (mode, instances) = sizing(descriptor, old)?;
         let restart = restarts(descriptor, old, mode)?;
         let settings = merged(old.map(|old| &old.settings), &descriptor.settings);
@@ -77,7 +69,7 @@ impl Preparer {
             Some(given) => given.as_deref().map(Callers::parse).transpose()?,
             None => old.and_then(|old| old.callers.clone()),
         };
-        if weight(&settings) + weight(&doors) > MAX_SETTINGS_BYTES {
+        if byte_size(&settings) + byte_size(&doors) > MAX_SETTINGS_BYTES {
             return Err(ErrorKind::Limit
                 .error("the settings are over 1 MiB")
                 .with_help("grant a folder, and put them in a file there"));
@@ -89,6 +81,10 @@ impl Preparer {
         let (contract, wit) = self.check_contract(group, descriptor, &compiled.world, wit).await?;
         let linked = self.fetch_links(group, &policy, descriptor, old, requester).await?;
 
+        let state = match state {
+            Some(state) => state,
+            None => self.state_for(name, group).await?,
+        };
         let spec = Spec {
             name: name.clone(),
             group: group.clone(),
@@ -104,19 +100,13 @@ impl Preparer {
             instances,
             idle: descriptor.idle.unwrap_or(old.and_then(|old| old.idle)),
             restart,
-            state: if let Some(state) = state {
-                state
-            } else {
-                self.state_for(name, group).await?
-            },
+            state,
             wit,
             interfaces: contract.kind().interfaces.clone(),
             supplied: merged(old.map(|old| &old.supplied), &descriptor.supplied),
         };
-        let loaded = self
-            .loader
-            .link(&spec, FetchedCode { compiled, contract: Some(contract), linked })
-            .await?;
+        let code = FetchedCode { compiled, contract: Some(contract), linked };
+        let loaded = self.loader.link(&spec, code).await?;
         check_java_map(&spec.doors, &loaded.contract).await?;
         let grants = loaded.grants.clone();
         blocking(move || grants.check()).await?;
@@ -125,11 +115,8 @@ impl Preparer {
             self.tenants.secrets.check(group, &spec.policy).await?;
         }
         for (import, object) in &descriptor.supplied {
-            compatibility::check_supplied(
-                import,
-                &*object.contract().await?,
-                loaded.imports_from(object),
-            )?;
+            let contract = object.contract().await?;
+            compatibility::check_supplied(import, &contract, loaded.imports_from(object))?;
         }
         Ok(Version::preloaded(spec, loaded))
     }
@@ -137,8 +124,8 @@ impl Preparer {
     /// Fails if `name` would be one more than `group` may have.
     pub(super) async fn check_room(&self, group: &GroupName, name: &Name) -> Result<()> {
         match self.tenants.groups.budgets(group).services {
-            Some(most) if !members::has_room(&*self.store, group, name, most).await? => {
-                Err(too_many(group, most))
+            Some(limit) if !members::has_room(&*self.store, group, name, limit).await? => {
+                Err(too_many(group, limit))
             }
             _ => Ok(()),
         }
@@ -147,10 +134,8 @@ impl Preparer {
     /// The state that a new service gets: what was kept under its name in its group, or none yet.
     async fn state_for(&self, name: &Name, group: &GroupName) -> Result<ObjectId> {
         let kept = record::kept(&*self.store, name).await?;
-        Ok(kept
-            .into_iter()
-            .find(|kept| kept.group == *group)
-            .map_or_else(random_id, |kept| kept.state))
+        let own = kept.iter().find(|kept| kept.group == *group);
+        Ok(own.map_or_else(random_id, |kept| kept.state))
     }
 
     /// Returns the codebase pinned, and its code compiled.
@@ -182,11 +167,8 @@ impl Preparer {
     ) -> Result<(Arc<Contract>, Option<String>)> {
         let (contract, compiler) = (contract_of(world, wit.as_deref()), &self.loader.compiler);
         if let Some(required) = &descriptor.required {
-            compatibility::check_required(
-                &compiler.read_wit(group, required).await?,
-                world,
-                &contract,
-            )?;
+            let required = compiler.read_wit(group, required).await?;
+            compatibility::check_required(&required, world, &contract)?;
         }
         let Some(text) = &wit else { return Ok((Arc::new(contract), None)) };
         let described = compiler.read_wit(group, text).await;
@@ -197,7 +179,7 @@ impl Preparer {
         }
     }
 
-    /// Gets a descriptor's code under the rules of `group`, and its codebase pinned to that.
+    /// Fetches a descriptor's code under the rules of `group`, with its codebase pinned to the digest.
     pub(super) async fn fetch(
         &self,
         group: &GroupName,
@@ -228,11 +210,8 @@ impl Preparer {
             let kept =
                 old.filter(|_| descriptor.policy.is_none()).and_then(|old| old.linked.get(import));
             let codebase = Codebase::parse(urls)?;
-            let codebase = descriptor
-                .linked
-                .get(import)
-                .or(kept)
-                .map_or(codebase.clone(), |pin| codebase.pinned(*pin));
+            let pin = descriptor.linked.get(import).or(kept);
+            let codebase = pin.map_or(codebase.clone(), |pin| codebase.pinned(*pin));
             let link = Descriptor { progress: descriptor.progress.clone(), ..codebase.into() };
             let fetched = self.fetch(group, &link, requester).await;
             linked.insert(import.clone(), fetched.map_err(|error| error.at(import))?.1);
@@ -255,7 +234,7 @@ fn restarts(descriptor: &Descriptor, old: Option<&Spec>, mode: Mode) -> Result<b
     }
 }
 
-fn weight(table: &BTreeMap<String, impl AsRef<str>>) -> usize {
+fn byte_size(table: &BTreeMap<String, impl AsRef<str>>) -> usize {
     table.iter().map(|(key, value)| key.len() + value.as_ref().len()).sum()
 }
 
@@ -266,8 +245,8 @@ fn merged<V: Clone>(
     old.into_iter().flatten().chain(new).map(|(key, value)| (key.clone(), value.clone())).collect()
 }
 
-pub(super) fn too_many(group: &GroupName, most: usize) -> Error {
+pub(super) fn too_many(group: &GroupName, limit: usize) -> Error {
     ErrorKind::Limit
-        .error(format!("group `{group}` has the {most} services that it may, those whose state is kept included"))
+        .error(format!("group `{group}` has the {limit} services that it may, those whose state is kept included"))
         .with_help(budgets::help(group, "services", "remove one with `farcall unbind --purge`"))
 }

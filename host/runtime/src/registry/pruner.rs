@@ -25,24 +25,16 @@ const PERIOD: Duration = Duration::from_secs(3600);
 pub(crate) const PUBLISHED: &str = "+published";
 
 pub(crate) struct Pruner {
-    bindings: Arc<Bindings>,
-    groups: Arc<Groups>,
-    code: Arc<CodeStore>,
+    pub(crate) bindings: Arc<Bindings>,
+    pub(crate) groups: Arc<Groups>,
+    pub(crate) code: Arc<CodeStore>,
     /// The folder of compiled code, unless other hosts share it.
-    own_cache: Option<PathBuf>,
+    pub(crate) own_cache: Option<PathBuf>,
 }
 
 impl Pruner {
-    pub(crate) fn new(
-        bindings: Arc<Bindings>,
-        groups: Arc<Groups>,
-        code: Arc<CodeStore>,
-        own_cache: Option<PathBuf>,
-    ) -> Arc<Self> {
-        Arc::new(Self { bindings, groups, code, own_cache })
-    }
-
-    /// Spares what came less than `age` ago, and all that was published. A `tenant` prunes only its own.
+    /// Removes unused code, except what is younger than `age` or published. A `tenant` prunes only its
+    /// own.
     pub(crate) async fn prune(&self, age: Duration, tenant: Option<&GroupName>) -> Result<Pruned> {
         if let Some(account) = tenant.map(|group| self.groups.account(group))
             && account.prunes.lock().admit(Instant::now()).is_none()
@@ -52,7 +44,7 @@ impl Pruner {
                 .with_help("try again in a minute"));
         }
         let _code = self.code.lock_for_maintenance()?;
-        let _gate = self.bindings.locks.shut_gate().await?;
+        let _all_names = self.bindings.locks.lock_all().await?;
         let before = SystemTime::now().checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH);
         let in_use = code_named_in(&*self.bindings.store).await?;
         let digests = in_use.iter().map(|(_, digest)| *digest).collect();

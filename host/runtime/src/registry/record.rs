@@ -9,9 +9,9 @@
 //! | `kept/NAME\0GROUP` | the id of the state that an unbound service left |
 //! | `declared/NAME` | what the config file last said of the service; see `declared.rs` |
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fmt::Display, time::Duration};
 
-use farcall_wire::{ErrorKind, Name, ObjectId, Result, Target, text::parse_hex};
+use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result, Target, text::parse_hex};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -55,7 +55,7 @@ struct Descriptor {
     group: String,
     codebase: Vec<String>,
     digest: String,
-    /// TOML. It says where secrets are, never what they are.
+    /// The policy, as TOML. It says where secrets are, never what they are.
     policy: String,
     settings: BTreeMap<String, String>,
     mode: String,
@@ -115,14 +115,10 @@ pub(crate) async fn read(store: &dyn Store, name: &Name) -> Result<Option<Stored
     };
     let id = match parse(&binding, Ok)? {
         Binding::Reference(url) => return Ok(Some(Stored::Reference(url.parse()?))),
-        Binding::Service(id) => parse(&binding, |_: Binding| object_id(&id))?,
+        Binding::Service(id) => parse(&binding, |_: Binding| Ok(object_id(&id)?))?,
     };
     // It is missing if the name was unbound between the two reads.
     Ok(spec_at(store, DESCRIPTORS, id).await?.map(|spec| Stored::Service(id, Box::new(spec))))
-}
-
-pub(super) async fn name_of(store: &dyn Store, id: ObjectId) -> Result<Option<Name>> {
-    Ok(spec_at(store, DESCRIPTORS, id).await?.map(|spec| spec.name))
 }
 
 pub(super) async fn spec_of(store: &dyn Store, id: ObjectId) -> Result<Option<Spec>> {
@@ -131,7 +127,7 @@ pub(super) async fn spec_of(store: &dyn Store, id: ObjectId) -> Result<Option<Sp
 
 /// Whether the two would be stored alike.
 pub(super) fn is_same(one: &Spec, other: &Spec) -> bool {
-    put(String::new(), &Descriptor::of(one)) == put(String::new(), &Descriptor::of(other))
+    to_json(&Descriptor::of(one)) == to_json(&Descriptor::of(other))
 }
 
 pub(crate) async fn previous(store: &dyn Store, id: ObjectId) -> Result<Option<Spec>> {
@@ -141,37 +137,30 @@ pub(crate) async fn previous(store: &dyn Store, id: ObjectId) -> Result<Option<S
 pub(crate) async fn kept(store: &dyn Store, name: &Name) -> Result<Vec<Kept>> {
     let prefix = format!("{KEPT}{name}\0");
     let rows = store.range(prefix.as_bytes(), None, usize::MAX).await?;
-    rows.iter()
-        .map(|row| {
-            Ok(Kept {
-                group: rest(row, &prefix).parse()?,
-                state: parse(row, |id: String| object_id(&id))?,
-            })
-        })
-        .collect()
+    let read = |row: &Entry| {
+        let group = rest(row, &prefix).parse()?;
+        Ok(Kept { group, state: parse(row, |id: String| Ok(object_id(&id)?))? })
+    };
+    rows.iter().map(read).collect()
 }
 
-/// Up to `most` of the bound names that begin with `start`, from the first after `after`.
+/// Up to `limit` of the bound names that begin with `start`, from the first after `after`.
 pub(crate) async fn names(
     store: &dyn Store,
     start: &str,
     after: Option<&Name>,
-    most: usize,
+    limit: usize,
 ) -> Result<Vec<Name>> {
     let after = after.map(|after| format!("{BINDINGS}{after}"));
     let rows = store
-        .range(format!("{BINDINGS}{start}").as_bytes(), after.as_ref().map(String::as_bytes), most)
+        .range(format!("{BINDINGS}{start}").as_bytes(), after.as_ref().map(String::as_bytes), limit)
         .await?;
     rows.iter().map(|row| rest(row, BINDINGS).parse()).collect()
 }
 
 pub(super) async fn to_restart(store: &dyn Store) -> Result<Vec<Name>> {
-    store
-        .range(RESTART.as_bytes(), None, usize::MAX)
-        .await?
-        .iter()
-        .map(|row| rest(row, RESTART).parse())
-        .collect()
+    let rows = store.range(RESTART.as_bytes(), None, usize::MAX).await?;
+    rows.iter().map(|row| rest(row, RESTART).parse()).collect()
 }
 
 /// The commit that last bound `name`, or changed its descriptor.
@@ -195,11 +184,8 @@ pub(super) async fn for_each_spec(store: &dyn Store, mut visit: impl FnMut(Spec)
 }
 
 async fn spec_at(store: &dyn Store, prefix: &str, id: ObjectId) -> Result<Option<Spec>> {
-    store
-        .get(format!("{prefix}{id}").as_bytes())
-        .await?
-        .map(|row| parse(&row, Descriptor::into_spec))
-        .transpose()
+    let row = store.get(format!("{prefix}{id}").as_bytes()).await?;
+    row.map(|row| parse(&row, Descriptor::into_spec)).transpose()
 }
 
 impl Descriptor {
@@ -217,15 +203,11 @@ impl Descriptor {
             restart: spec.restart,
             state: spec.state.to_string(),
             wit: spec.wit.clone(),
-            linked: spec
-                .linked
-                .iter()
-                .map(|(import, digest)| (import.clone(), digest.to_string()))
-                .collect(),
+            linked: to_strings(&spec.linked),
             interfaces: spec.interfaces.clone(),
             callers: spec.callers.as_ref().map(Callers::to_strings),
             unbound_from: spec.unbound_from.as_ref().map(Name::to_string),
-            doors: spec.doors.iter().map(|(key, value)| (key.clone(), value.to_string())).collect(),
+            doors: to_strings(&spec.doors),
         }
     }
 
@@ -257,20 +239,29 @@ impl Descriptor {
     }
 }
 
-/// The error leaves out the key, which may hold an object id.
+/// Decodes a row's JSON. The error leaves out the key, which may hold an object id.
 pub(super) fn parse<J: DeserializeOwned, T>(
     row: &Entry,
     convert: impl FnOnce(J) -> Result<T, Unreadable>,
 ) -> Result<T> {
-    serde_json::from_slice(&row.value).map_err(Into::into).and_then(convert).map_err(|why| {
-        ErrorKind::Storage
-            .error(format!("a stored binding cannot be read: {why}"))
-            .with_help("restore the data folder from a backup; nothing in it has been changed")
-    })
+    serde_json::from_slice(&row.value)
+        .map_err(Into::into)
+        .and_then(convert)
+        .map_err(|why| unreadable("binding", why))
 }
 
-fn object_id(hex: &str) -> Result<ObjectId, Unreadable> {
-    Ok(ObjectId::from_bytes(parse_hex(hex).ok_or("an id is not hex")?))
+pub(super) fn unreadable(what: &str, why: impl Display) -> Error {
+    ErrorKind::Storage
+        .error(format!("a stored {what} cannot be read: {why}"))
+        .with_help("restore the data folder from a backup; nothing in it has been changed")
+}
+
+pub(crate) fn object_id(hex: &str) -> Result<ObjectId, &'static str> {
+    parse_hex(hex).map(ObjectId::from_bytes).ok_or("an id is not hex")
+}
+
+fn to_strings(map: &BTreeMap<String, impl ToString>) -> BTreeMap<String, String> {
+    map.iter().map(|(key, value)| (key.clone(), value.to_string())).collect()
 }
 
 pub(super) fn rest(row: &Entry, prefix: &str) -> String {
@@ -278,5 +269,9 @@ pub(super) fn rest(row: &Entry, prefix: &str) -> String {
 }
 
 pub(super) fn put(key: String, value: &impl Serialize) -> Write {
-    Write::put(key, serde_json::to_vec(value).expect("strings and numbers can be written as JSON"))
+    Write::put(key, to_json(value))
+}
+
+pub(crate) fn to_json(value: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).expect("strings and numbers can be written as JSON")
 }

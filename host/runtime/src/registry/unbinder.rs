@@ -23,24 +23,16 @@ use crate::{
 const MAX_STEM: usize = 500;
 
 pub(crate) struct Unbinder {
-    bindings: Arc<Bindings>,
-    grants: Arc<Grants>,
-    tenants: Arc<Tenants>,
-    states: Arc<States>,
+    pub(super) bindings: Arc<Bindings>,
+    pub(super) grants: Arc<Grants>,
+    pub(super) tenants: Arc<Tenants>,
+    pub(super) states: Arc<States>,
 }
 
 impl Unbinder {
-    pub(super) fn new(
-        bindings: Arc<Bindings>,
-        grants: Arc<Grants>,
-        tenants: Arc<Tenants>,
-        states: Arc<States>,
-    ) -> Arc<Self> {
-        Arc::new(Self { bindings, grants, tenants, states })
-    }
-
-    /// Without `purge`, a service's state is kept for the next one that gets the name in its group.
-    /// With it, so ends what earlier unbinds have left in `tenant`'s group, or in any.
+    /// Without `purge`, a service's state is kept for the next service of that name and group; kept by
+    /// descriptor alone, nothing could reach it again. With `purge`, the state is deleted, along with
+    /// what earlier unbinds left in `tenant`'s group, or in any group if there is no tenant.
     pub(crate) async fn unbind(
         &self,
         name: &Name,
@@ -53,7 +45,7 @@ impl Unbinder {
         let is_bound = entry.is_some();
         match entry.map(Entry::into_service) {
             Some(Some(service)) if !purge && self.stays_for_grants(&service).await? => {
-                self.set_aside(&service).await?
+                self.rename_for_grants(&service).await?
             }
             Some(Some(service)) => self.remove(&service, name).await?,
             Some(None) => {
@@ -66,12 +58,8 @@ impl Unbinder {
         if !is_bound && !was_left {
             return Err(self.bindings.not_bound(name).await);
         }
-        self.tenants.access.changed(
-            caller,
-            if purge { "purge" } else { "unbind" },
-            name.as_str(),
-            "",
-        );
+        let action = if purge { "purge" } else { "unbind" };
+        self.tenants.access.changed(caller, action, name.as_str(), "");
         Ok(())
     }
 
@@ -124,7 +112,7 @@ impl Unbinder {
         Ok(grants.iter().any(|grant| !grant.terms.has_expired(SystemTime::now)))
     }
 
-    async fn set_aside(&self, service: &Arc<Service>) -> Result<()> {
+    async fn rename_for_grants(&self, service: &Arc<Service>) -> Result<()> {
         let old = &service.version().spec;
         let name: Name = format!("{}{:.8}", stem(&old.name), random_id().to_string()).parse()?;
         let (callers, unbound_from) = (Some(Callers::default()), Some(old.name.clone()));
@@ -132,7 +120,8 @@ impl Unbinder {
         let mut writes = vec![record::free(&old.name), members::leave(&old.group, &old.name)];
         writes.extend(record::forget(service.id, &old.name));
         writes.extend(record::of_service(service.id, &spec));
-        // So that a grant that is woken meanwhile waits, and does not find the service under neither name.
+        // The lock makes a grant that is activated meanwhile wait, or it could find the service under
+        // neither name.
         let _changing = self.grants.changing.lock().await;
         self.bindings.commit(writes).await?;
         let mut table = self.bindings.table.write();
@@ -141,22 +130,20 @@ impl Unbinder {
         drop(table);
         drop(displaced);
         service.replace(Version::new(spec));
-        self.tenants
-            .logbook
-            .of(&old.name)
-            .info(&format!("unbound; it stays as `{name}` until its grants end"));
+        let log = self.tenants.logbook.of(&old.name);
+        log.info(&format!("unbound; it stays as `{name}` until its grants end"));
         Ok(())
     }
 
-    /// Ends a service and its grants. Any state that it has is kept under `heir`.
-    async fn remove(&self, service: &Arc<Service>, heir: &Name) -> Result<()> {
+    /// Ends a service and its grants. Any state that it has is kept under the name `kept_as`.
+    async fn remove(&self, service: &Arc<Service>, kept_as: &Name) -> Result<()> {
         let Spec { name, group, state, policy, .. } = &service.version().spec;
         let mut writes = vec![record::free(name), members::leave(group, name)];
         writes.extend(record::forget(service.id, name));
-        // Noted even for a purge, so that one that is cut short can be made again.
+        // The state is recorded even for a purge, so that a purge that is cut short can be repeated.
         if policy.allows_state() || !self.states.is_empty(*state).await? {
-            writes.push(record::keep(heir, &Kept { group: group.clone(), state: *state }));
-            writes.push(members::join(group, heir, *state));
+            writes.push(record::keep(kept_as, &Kept { group: group.clone(), state: *state }));
+            writes.push(members::join(group, kept_as, *state));
         }
         self.bindings.commit(writes).await?;
         let _removed = self.bindings.table.write().remove(name);
@@ -174,15 +161,16 @@ impl Unbinder {
     async fn purge(&self, name: &Name, tenant: Option<&GroupName>) -> Result<bool> {
         let is_own = |group: &GroupName| tenant.is_none_or(|own| own == group);
         let mut any = false;
-        for aside in record::names(&*self.bindings.store, &stem(name), None, usize::MAX).await? {
-            let _lock = if aside == *name { None } else { Some(self.bindings.lock(&aside).await) };
-            let Some(Entry::Service(service)) = self.bindings.entry(&aside).await? else {
+        for renamed in record::names(&*self.bindings.store, &stem(name), None, usize::MAX).await? {
+            let _lock =
+                if renamed == *name { None } else { Some(self.bindings.lock(&renamed).await) };
+            let Some(Entry::Service(service)) = self.bindings.entry(&renamed).await? else {
                 continue;
             };
             let spec = &service.version().spec;
             if spec.unbound_from.as_ref() == Some(name) && is_own(&spec.group) {
-                self.remove(&service, &aside).await?;
-                self.delete_kept(&aside, is_own).await?;
+                self.remove(&service, &renamed).await?;
+                self.delete_kept(&renamed, is_own).await?;
                 any = true;
             }
         }
@@ -194,12 +182,11 @@ impl Unbinder {
         all.retain(|kept| is_own(&kept.group));
         let unbound = self.bindings.while_unbound(name);
         for Kept { group, state } in &all {
-            // What the other hosts' instances write as they stop must not come after it.
+            // What the other hosts' instances write as they stop must not come after the purge.
             self.bindings.propagate().await;
             self.states.purge(*state, &unbound).await?;
-            self.bindings
-                .commit(vec![record::unkeep(name, group), members::leave(group, name)])
-                .await?;
+            let writes = vec![record::unkeep(name, group), members::leave(group, name)];
+            self.bindings.commit(writes).await?;
         }
         Ok(!all.is_empty())
     }

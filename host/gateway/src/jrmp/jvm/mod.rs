@@ -154,10 +154,7 @@ impl Jvm {
             Ok(Err(error)) => error,
             Err(_) => ErrorKind::Unreachable.error("it does not answer"),
         };
-        let help = why.help().unwrap_or(match why.message().contains("fatal alert") {
-            true => "the listener asks for a certificate that it trusts; the host shows that of --tls-cert, and only for a service of the group `default`",
-            false => "start the client with -Djava.rmi.server.hostname=ADDRESS, one that this host can reach",
-        });
+        let help = why.help().unwrap_or("start the client with -Djava.rmi.server.hostname=ADDRESS, one that this host can reach");
         Err(ErrorKind::Unreachable
             .error(format!("cannot call the Java object at {}: {}", self.endpoint, why.message()))
             .with_help(help))
@@ -166,12 +163,12 @@ impl Jvm {
     async fn connect(&self) -> Result<Channel> {
         let stream = self.peer.dial(self.endpoint.security == Security::Tls).await?;
         let mut channel = Channel::new(stream, &self.budget);
-        channel.send(&[&wire::MAGIC[..], &[0, wire::VERSION, wire::STREAM]].concat()).await?;
-        if channel.take().await? != [wire::PROTOCOL_ACK] {
-            return Err(ErrorKind::Unreachable.error("it does not speak JRMP"));
-        }
-        channel.skip_endpoint().await?;
-        channel.send_endpoint(&[], "", 0).await.map(|()| channel)
+        match handshake(&mut channel).await {
+Err(error) if channel.got_tls_alert => Err(error.with_help(
+                "the listener asks for a certificate that it trusts; the host shows that of --tls-cert, and only for a service of the group `default`",
+            )),
+outcome => outcome.map(|()| channel),
+}
     }
 }
 
@@ -205,6 +202,15 @@ impl Response {
             exception.and_then(|it| it.field("detail")).filter(|it| !matches!(it, Item::Null));
         detail.into_iter().fold(error, |error, detail| error.with_note(describe(detail)))
     }
+}
+
+async fn handshake(channel: &mut Channel) -> Result<()> {
+    channel.send(&[&wire::MAGIC[..], &[0, wire::VERSION, wire::STREAM]].concat()).await?;
+    if channel.take().await? != [wire::PROTOCOL_ACK] {
+        return Err(ErrorKind::Unreachable.error("it does not speak JRMP"));
+    }
+    channel.skip_endpoint().await?;
+    channel.send_endpoint(&[], "", 0).await
 }
 
 async fn ping(channel: &mut Channel) -> bool {

@@ -19,7 +19,7 @@ use crate::{
     store::{DATABASE, DataFolder},
 };
 
-/// In the form that `sha256sum --check` reads.
+/// The file of checksums, in the form that `sha256sum --check` reads.
 const SUMS: &str = "SHA256SUMS";
 
 /// Saves what `start` gives as the new or empty folder `folder`, and returns its bytes.
@@ -34,15 +34,15 @@ pub(crate) async fn save(
             .error(format!("{} is already there", folder.display()))
             .with_help("name a new or empty folder for each backup"));
     }
-    let mut saving = Saving::new(folder).map_err(failed)?;
+    let mut writer = BackupWriter::new(folder).map_err(failed)?;
     let snapshot = start.await?;
     while let Some(chunk) = snapshot.next().await? {
-        saving = blocking(move || saving.add(chunk).map(|()| saving)).await.map_err(failed)?;
+        writer = blocking(move || writer.add(chunk).map(|()| writer)).await.map_err(failed)?;
     }
-    blocking(move || saving.finish()).await.map_err(failed)
+    blocking(move || writer.finish()).await.map_err(failed)
 }
 
-struct Saving {
+struct BackupWriter {
     open: Option<(String, NamedTempFile, Sha256)>,
     partial: TempDir,
     folder: PathBuf,
@@ -50,7 +50,7 @@ struct Saving {
     bytes: u64,
 }
 
-impl Saving {
+impl BackupWriter {
     fn new(folder: &Path) -> io::Result<Self> {
         let folder = std::path::absolute(folder)?;
         // A folder that is there may be a mount point, or someone's working folder, so it stays.
@@ -134,7 +134,7 @@ fn listed(backup: &Path) -> Result<Vec<(String, String)>> {
             .with_help("name a folder that `farcall backup` made")
     })?;
     let files = sums.lines().map(|line| {
-        let (sum, name) = line.split_once("  ").filter(|(_, name)| is_plain(name))?;
+        let (sum, name) = line.split_once("  ").filter(|(_, name)| is_backup_file(name))?;
         Some((sum.to_owned(), name.to_owned()))
     });
     files
@@ -144,7 +144,7 @@ fn listed(backup: &Path) -> Result<Vec<(String, String)>> {
 }
 
 fn start_file(folder: &Path, name: &str) -> io::Result<NamedTempFile> {
-    if !is_plain(name) {
+    if !is_backup_file(name) {
         return Err(io::Error::other(format!("{name:?} cannot be a file of a data folder")));
     }
     let path = folder.join(name);
@@ -159,7 +159,7 @@ fn finish_file(file: NamedTempFile, path: &Path) -> io::Result<()> {
 }
 
 /// Whether `name` is a file that a backup may hold. Compiled code, above all, is not taken on trust.
-fn is_plain(name: &str) -> bool {
+fn is_backup_file(name: &str) -> bool {
     let is_word = |word: &str| {
         word.starts_with(|c: char| c.is_ascii_alphanumeric())
             && word.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
@@ -187,9 +187,9 @@ mod tests {
 
     #[test]
     fn no_name_leads_to_a_file_that_a_backup_does_not_hold() {
-        assert!(is_plain("farcall.db") && is_plain("code/group.1f/2e.wasm"));
+        assert!(is_backup_file("farcall.db") && is_backup_file("code/group.1f/2e.wasm"));
         for name in ["", "/code/a", "code/../a", "code//a", "code/a\\b", "code/C:", "compiled/a"] {
-            assert!(!is_plain(name), "{name}");
+            assert!(!is_backup_file(name), "{name}");
         }
     }
 }

@@ -1,5 +1,6 @@
-//! Backups. One is a folder with a data folder's database, code and keys, and the checksum of each file.
-//! It has the checksums only when it is whole.
+//! A backup is a folder with a data folder's database, code and keys, and the checksum of each file.
+//! The checksums are written only when it is complete. Plain files need no format of their own, and
+//! `rsync` and `sha256sum` work on them.
 
 mod folder;
 mod snapshot;

@@ -22,14 +22,14 @@ use crate::{
 };
 
 const CHUNK: u64 = 1 << 20;
-/// Always the same, so that the next backup takes the place of one that a crash left.
+/// The database's copy always has this name, so that the next backup replaces one that a crash left.
 const COPY: &str = "backup.partial";
 
 /// After a failure there is nothing to read, so that a reader cannot go on past a gap.
 pub(crate) struct Snapshot(Mutex<Option<Files>>);
 
 struct Files {
-    /// Each one's name in the backup, and its path. The next is last.
+    /// The files yet to be sent, each with its name in the backup and its path. The next is last.
     waiting: Vec<(String, PathBuf)>,
     open: Option<File>,
     /// The copy of the database, and the hold on the code, until all is read.
@@ -54,8 +54,7 @@ impl Snapshot {
             }
             Files::of(&data, copy, code)
         });
-        let files = files.await?;
-        Ok(Self(Mutex::new(Some(files))))
+        Ok(Self(Mutex::new(Some(files.await?))))
     }
 }
 
@@ -77,11 +76,8 @@ impl Files {
         let components = components_in(&data.join("code")).map_err(failure)?;
         let credentials =
             CREDENTIALS.iter().map(|name| data.join(name)).filter(|file| file.is_file());
-        let mut waiting: Vec<_> = components
-            .into_iter()
-            .chain(credentials)
-            .map(|file| (name_in(data, &file), file))
-            .collect();
+        let files = components.into_iter().chain(credentials);
+        let mut waiting: Vec<_> = files.map(|file| (name_in(data, &file), file)).collect();
         waiting.push((DATABASE.to_owned(), copy.to_path_buf()));
         Ok(Self { waiting, open: None, held: Some((copy, code)) })
     }

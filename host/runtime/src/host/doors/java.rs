@@ -26,7 +26,7 @@ pub struct Peers {
     service: Name,
     policy: Policy,
     log: Log,
-    /// The host's certificate speaks only for the operator's services.
+    /// The host's key, which is shown only for the operator's services.
     key: Option<Arc<HostKey>>,
     dialer: Arc<Dialer>,
     version: Weak<Version>,
@@ -47,7 +47,6 @@ impl Peers {
     pub(super) fn new(host: &Host, version: &Arc<Version>) -> Self {
         Self {
             service: version.spec.name.clone(),
-
             policy: version.spec.policy.clone(),
             log: host.0.tenants.log_of(&version.spec.name, &version.spec.group),
             key: version.spec.group.is_default().then(|| host.0.listeners.host_key.clone()),
@@ -56,12 +55,13 @@ impl Peers {
         }
     }
 
-    /// The same only under the same policy, while a [`Peer`] of either lives.
+    /// Identifies the policy. Another policy gets the same id only after every [`Peer`] of this one is
+    /// dropped.
     pub fn id(&self) -> usize {
         self.version.as_ptr().addr()
     }
 
-    /// Nothing is resolved or dialled yet.
+    /// Checks an address against the policy, without resolving or dialling it.
     pub fn admit(&self, host: &str, port: u16) -> Result<Peer> {
         let denied = || {
             let (service, host) = (&self.service, Escaped(host));
@@ -77,7 +77,7 @@ impl Peers {
         Ok(Peer { host, port, reach, dialer, key, _version })
     }
 
-    /// The caller hears of it, but only the service's owner can mend it.
+    /// Logs a refusal for the service's owner, who alone can fix it.
     fn logged(&self, refusal: Error) -> Error {
         static RATE: LazyLock<Mutex<Rate>> = LazyLock::new(|| Mutex::new(Rate::new(20, 1)));
         if RATE.lock().admit(Instant::now()).is_some() {
@@ -91,7 +91,7 @@ impl Peers {
 }
 
 impl Peer {
-    /// The caller bounds the wait.
+    /// Connects to the peer. The caller bounds the wait.
     pub async fn dial(&self, tls: bool) -> Result<Pin<Box<dyn Stream>>> {
         let Self { host, port, reach, dialer, key, .. } = self;
         let failure = |why: DialError| {
@@ -109,4 +109,10 @@ impl Peer {
         let identity = if let Some(key) = key { key.identity().await? } else { None };
         Ok(Box::pin(dialer.connect_tls_as(identity, host, *port, reach).await.map_err(failure)?))
     }
+}
+
+/// Whether a stream failed because its peer sent a fatal TLS alert.
+pub fn is_tls_alert(error: &std::io::Error) -> bool {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(rustls::Error::AlertReceived(_)))
 }

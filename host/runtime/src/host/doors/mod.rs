@@ -9,7 +9,7 @@ pub use farcall_client::hosting::Stream;
 use farcall_client::{Reference, hosting::prelude::*};
 use farcall_wire::{Address, Result};
 
-pub use self::java::{Peer, Peers};
+pub use self::java::{Peer, Peers, is_tls_alert};
 use super::Host;
 use crate::service::{Facet, Service, Version};
 pub use crate::{

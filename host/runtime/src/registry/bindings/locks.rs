@@ -1,4 +1,5 @@
-//! A lock for each name that is being changed, and a gate with which pruning holds up all changes.
+//! A lock for each name that is being changed, and a global lock with which pruning holds up all
+//! changes.
 
 use std::{
     collections::HashMap,
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedMutexGuard, RwLock, RwLockWriteGuard};
 
 /// How long pruning waits for a moment in which no name is being changed.
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_WAIT: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(10);
 
 type Lock = tokio::sync::Mutex<()>;
@@ -19,7 +20,7 @@ type Lock = tokio::sync::Mutex<()>;
 #[derive(Default)]
 pub(in crate::registry) struct NameLocks {
     locks: Mutex<HashMap<Name, Weak<Lock>>>,
-    gate: RwLock<()>,
+    global: RwLock<()>,
 }
 
 impl NameLocks {
@@ -31,8 +32,9 @@ impl NameLocks {
             locks.insert(name.clone(), Arc::downgrade(&lock));
             lock
         };
-        // The name is in the table by now, so pruning either sees it there or holds it up at the gate.
-        drop(self.gate.read().await);
+        // The name is in the table by now, so pruning either sees it there or blocks it at the global
+        // lock.
+        drop(self.global.read().await);
         lock.lock_owned().await
     }
 
@@ -50,20 +52,21 @@ impl NameLocks {
         self.locks.lock().values().any(|lock| lock.strong_count() > 0)
     }
 
-    /// Holds up every change to a name, from a moment in which there is none until the guard is dropped.
-    /// It never waits with the gate shut, or one slow download would hold up every bind.
-    pub(in crate::registry) async fn shut_gate(&self) -> Result<RwLockWriteGuard<'_, ()>> {
-        let shut = async {
+    /// Holds up every change to a name, from a moment in which there is none until the guard is
+    /// dropped. It never waits while holding the global lock, or one slow download would hold up every
+    /// bind.
+    pub(in crate::registry) async fn lock_all(&self) -> Result<RwLockWriteGuard<'_, ()>> {
+        let locked = async {
             loop {
-                let gate = self.gate.write().await;
+                let global = self.global.write().await;
                 if !self.is_any_held() {
-                    return gate;
+                    return global;
                 }
-                drop(gate);
+                drop(global);
                 tokio::time::sleep(POLL).await;
             }
         };
-        tokio::time::timeout(PATIENCE, shut).await.map_err(|_| {
+        tokio::time::timeout(MAX_WAIT, locked).await.map_err(|_| {
             ErrorKind::Overloaded
                 .error("a bind is under way, and may need code that looks unused")
                 .with_help("try again when it is done")

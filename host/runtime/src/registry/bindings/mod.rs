@@ -26,7 +26,7 @@ use crate::{
 
 /// Names that are compared with a misspelt one.
 const MAX_SUGGESTIONS: usize = 256;
-/// How long a line of services may be in which each wakes the next as it stops.
+/// The longest chain of services that shutdown follows, in which each wakes the next as it stops.
 const SHUTDOWN_ROUNDS: usize = 4;
 
 pub(crate) struct Bindings {
@@ -34,7 +34,7 @@ pub(crate) struct Bindings {
     pub(super) table: RwLock<Table>,
     pub(super) locks: NameLocks,
     executor: Arc<Executor>,
-    /// The host's end, through which a stored reference finds its object.
+    /// The host's client, through which a stored reference finds its object.
     pub(super) client: Client,
     sharing: Sharing,
 }
@@ -42,7 +42,8 @@ pub(crate) struct Bindings {
 /// What a name stands for, found without waking it.
 pub(crate) enum Listed {
     Service(Box<Spec>),
-    Reference { interfaces: Vec<String> },
+    /// A reference, with its interfaces if they are known.
+    Reference(Vec<String>),
 }
 
 impl Bindings {
@@ -91,46 +92,44 @@ impl Bindings {
     }
 
     pub(crate) async fn service_by_id(&self, id: ObjectId) -> Result<Option<Arc<Service>>> {
-        let Some(name) = record::name_of(&*self.store, id).await? else { return Ok(None) };
-        Ok(self
-            .entry(&name)
-            .await?
-            .and_then(Entry::into_service)
-            .filter(|service| service.id == id))
+        let Some(spec) = record::spec_of(&*self.store, id).await? else { return Ok(None) };
+        let service = self.find_service(&spec.name).await?;
+        Ok(service.filter(|service| service.id == id))
     }
 
-    /// Up to `most` of the names that begin with `start`, in order, from the first after `after`.
+    /// As [`service`](Self::service), but a name that is free or stands for a reference gives `None`.
+    pub(crate) async fn find_service(&self, name: &Name) -> Result<Option<Arc<Service>>> {
+        Ok(self.entry(name).await?.and_then(Entry::into_service))
+    }
+
+    /// Up to `limit` of the names that begin with `start`, in order, from the first after `after`.
     pub(crate) async fn page(
         &self,
         start: &str,
         after: Option<&Name>,
-        most: usize,
+        limit: usize,
     ) -> Result<Vec<(Name, Listed)>> {
-        let mut names = record::names(&*self.store, start, after, most).await?;
-        names.extend(self.table.read().unstored(start, after, most));
+        let mut names = record::names(&*self.store, start, after, limit).await?;
+        names.extend(self.table.read().unstored(start, after, limit));
         names.sort();
         names.dedup();
         let mut page = Vec::new();
-        for name in names.into_iter().take(most) {
+        for name in names.into_iter().take(limit) {
             let known = self.table.read().get(&name);
-            page.extend(
-                match known {
-                    Some(Entry::Service(service)) => {
-                        Some(Listed::Service(Box::new(service.version().spec.clone())))
-                    }
-                    Some(Entry::Reference { reference, .. }) => Some(Listed::Reference {
-                        interfaces: reference
-                            .kind()
-                            .map(|kind| kind.interfaces.clone())
-                            .unwrap_or_default(),
-                    }),
-                    None => record::read(&*self.store, &name).await?.map(|stored| match stored {
-                        Stored::Service(_, spec) => Listed::Service(spec),
-                        Stored::Reference(_) => Listed::Reference { interfaces: Vec::new() },
-                    }),
+            let listed = match known {
+                Some(Entry::Service(service)) => {
+                    Listed::Service(Box::new(service.version().spec.clone()))
                 }
-                .map(|listed| (name, listed)),
-            );
+                Some(Entry::Reference { reference, .. }) => Listed::Reference(
+                    reference.kind().map(|it| it.interfaces.clone()).unwrap_or_default(),
+                ),
+                None => match record::read(&*self.store, &name).await? {
+                    Some(Stored::Service(_, spec)) => Listed::Service(spec),
+                    Some(Stored::Reference(_)) => Listed::Reference(Vec::new()),
+                    None => continue,
+                },
+            };
+            page.push((name, listed));
         }
         Ok(page)
     }
@@ -138,7 +137,7 @@ impl Bindings {
     /// Stops every instance while the services still answer, since a `deactivate` may call one.
     pub(crate) async fn deactivate_all(&self) {
         for _ in 0..SHUTDOWN_ROUNDS {
-            let mut services = self.table.read().services();
+            let mut services = self.services();
             services.retain(|service| service.activity.instances.load(SeqCst) > 0);
             join_all(services.iter().map(|service| service.deactivate(None, true))).await;
         }
@@ -153,20 +152,18 @@ impl Bindings {
     }
 
     pub(crate) fn is_busy(&self) -> bool {
-        let changing = self.locks.is_any_held();
-        let services = self.table.read().services();
-        changing || services.iter().any(|service| service.is_busy())
+        self.locks.is_any_held() || self.services().iter().any(|service| service.is_busy())
     }
 
-    /// From memory, or else from the store into memory.
+    /// Returns what `name` stands for, and loads it from the store if it is not in memory.
     pub(crate) async fn entry(&self, name: &Name) -> Result<Option<Entry>> {
         loop {
-            let (known, edition) = {
+            let (known, generation) = {
                 let table = self.table.read();
                 if table.is_closed() {
                     return Err(ErrorKind::NoSuchObject.error("the host has shut down"));
                 }
-                (table.get(name), table.edition())
+                (table.get(name), table.generation())
             };
             if known.is_some() {
                 return Ok(known);
@@ -181,7 +178,7 @@ impl Bindings {
                     stored: true,
                 },
             };
-            let _displaced = self.table.write().fill(name, entry, edition);
+            let _displaced = self.table.write().fill(name, entry, generation);
         }
     }
 

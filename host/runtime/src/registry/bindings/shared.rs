@@ -43,11 +43,11 @@ impl Propagation for LoneHost {
 
 pub(super) struct Sharing {
     propagation: Arc<dyn Propagation>,
-    /// For each name that is locked, how its binding was then.
+    /// For each locked name, the check that its binding is as it was when the lock was taken.
     seen: Mutex<HashMap<Name, Result<Check>>>,
-    /// So that an older read is never put in the place of a newer.
+    /// Held so that an older read never replaces a newer one.
     refreshing: tokio::sync::Mutex<()>,
-    /// Those that another host has unbound, and whose instances may yet write.
+    /// The services that another host has unbound, and whose instances may still write.
     stopping: Mutex<Vec<Weak<Service>>>,
 }
 
@@ -75,11 +75,11 @@ impl Bindings {
         self.commit_if(Vec::new(), writes).await
     }
 
-    /// `name`'s lock has just been taken.
+    /// Records the revision of `name`'s binding, just after its lock has been taken.
     pub(super) async fn note_binding(&self, name: &Name) {
         let seen = async {
             let revision = record::bound_at(&*self.store, name).await?;
-            let _alone = self.sharing.refreshing.lock().await;
+            let _guard = self.sharing.refreshing.lock().await;
             self.refresh_name(name).await?;
             Ok(Check::unchanged(format!("{BINDINGS}{name}"), revision))
         };
@@ -89,16 +89,14 @@ impl Bindings {
         all.insert(name.clone(), seen);
     }
 
-    /// Each name that `writes` binds or frees is locked, unless it has just been made up.
+    /// Commits under `checks`. The caller has locked each name that `writes` binds or frees, unless it
+    /// made the name up.
     pub(crate) async fn commit_if(&self, mut checks: Vec<Check>, writes: Vec<Write>) -> Result<()> {
         for write in writes.iter().filter(|_| self.store.is_shared()) {
-            let name = write
-                .key()
-                .strip_prefix(BINDINGS.as_bytes())
-                .and_then(|it| str::from_utf8(it).ok()?.parse().ok());
-            checks.extend(
-                name.and_then(|name: Name| self.sharing.seen.lock().remove(&name)).transpose()?,
-            );
+            let name = write.key().strip_prefix(BINDINGS.as_bytes());
+            if let Some(name) = name.and_then(|it| str::from_utf8(it).ok()?.parse::<Name>().ok()) {
+                checks.extend(self.sharing.seen.lock().remove(&name).transpose()?);
+            }
         }
         match self.store.commit(checks, writes).await? {
             Outcome::Committed(_) => Ok(()),
@@ -106,16 +104,16 @@ impl Bindings {
         }
     }
 
-    /// Takes in another host's change to the binding of `name`.
+    /// Applies another host's change to the binding of `name`.
     pub(in crate::registry) async fn refresh(self: &Arc<Self>, name: Name) -> Result<()> {
-        let _alone = self.sharing.refreshing.lock().await;
+        let _guard = self.sharing.refreshing.lock().await;
         self.refresh_name(&name).await.map(|()| self.refresh_after_change(name))
     }
 
     /// As [`refresh`](Self::refresh), for every name that is in memory or being changed.
     pub(crate) async fn refresh_all(self: &Arc<Self>) -> Result<()> {
-        let _alone = self.sharing.refreshing.lock().await;
-        let mut names = self.table.write().outdate_all();
+        let _guard = self.sharing.refreshing.lock().await;
+        let mut names = self.table.write().invalidate_all();
         names.extend(self.locks.names());
         names.sort();
         names.dedup();
@@ -131,7 +129,7 @@ impl Bindings {
         join_all(stopping.iter().map(|service| service.settled())).await;
     }
 
-    /// A change that this host is making may yet put something older in memory.
+    /// Refreshes `name` again after this host's own change to it, which may put older data in memory.
     fn refresh_after_change(self: &Arc<Self>, name: Name) {
         let Some(lock) = self.locks.get(&name) else { return };
         let bindings = Arc::downgrade(self);
@@ -149,27 +147,24 @@ impl Bindings {
     }
 
     async fn refresh_name(&self, name: &Name) -> Result<()> {
-        let Some(known) = self.table.write().outdate(name) else { return Ok(()) };
+        let Some(known) = self.table.write().invalidate(name) else { return Ok(()) };
         match (known, record::read(&*self.store, name).await?) {
             (Entry::Service(service), Some(Stored::Service(id, spec))) if id == service.id => {
                 follow(&service, *spec)
             }
-            (Entry::Service(service), _) => self.let_go(name, &service).await?,
+            (Entry::Service(service), _) => self.release_name(name, &service).await?,
             (Entry::Reference { stored: false, .. }, None) => {}
             (Entry::Reference { .. }, _) => drop(self.table.write().remove(name)),
         }
         Ok(())
     }
 
-    /// `name` is no longer the service's. It has ended, or goes on under another for its grants.
-    async fn let_go(&self, name: &Name, service: &Arc<Service>) -> Result<()> {
+    /// Takes `name` from a service that has ended, or that goes on under another name for its grants.
+    async fn release_name(&self, name: &Name, service: &Arc<Service>) -> Result<()> {
         let renamed = record::spec_of(&*self.store, service.id).await?;
         let mut table = self.table.write();
-        let is_there = table
-            .get(name)
-            .and_then(Entry::into_service)
-            .is_some_and(|it| Arc::ptr_eq(&it, service));
-        let removed = is_there.then(|| table.remove(name));
+        let current = table.get(name).and_then(Entry::into_service);
+        let removed = current.filter(|it| Arc::ptr_eq(it, service)).map(|_| table.remove(name));
         let displaced =
             renamed.as_ref().map(|spec| table.insert(&spec.name, Entry::Service(service.clone())));
         drop(table);

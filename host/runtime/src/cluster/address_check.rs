@@ -1,4 +1,5 @@
-//! Whether the members answer where they say they do. Calls go round one that does not, which would hide the mistake.
+//! Warns of a member that does not answer at its advertised address. Calls are routed around such a
+//! member, which would otherwise hide the mistake.
 
 use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
@@ -23,7 +24,7 @@ impl Cluster {
     }
 
     async fn check_address(&self, member: &Member) {
-        if member.door().await.is_err()
+        if member.object().await.is_err()
             && !member.is_gone()
             && !member.has_failed.swap(true, SeqCst)
         {
