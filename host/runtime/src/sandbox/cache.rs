@@ -2,7 +2,7 @@
 //! the check is a miss, and gets built again.
 //!
 //! The check is against damage, not forgery: whoever could change a file could change its checksum.
-//! So it is a CRC, which is as quick as reading the file.
+//! So it is a CRC; a hash would only add time to each start.
 
 use std::{
     fs,
@@ -70,7 +70,8 @@ impl CacheEntry {
         Ok(MachineCode::from_file(self.code.clone(), File::open(&self.code)?))
     }
 
-    /// The name is in it, so that one component's files cannot stand in for another's.
+    /// The checksum covers the file's name, so that one component's files cannot stand in for
+    /// another's.
     fn checksum(&self, world: &[u8], code_length: u64) -> crc32fast::Hasher {
         let mut checksum = crc32fast::Hasher::new();
         checksum.update(self.code.file_name().unwrap_or_default().as_encoded_bytes());

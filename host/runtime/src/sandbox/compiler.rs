@@ -123,12 +123,12 @@ impl Compiler {
 }
 
 impl Compiled {
-    /// In a worker: what its host sent.
+    /// Rebuilds, in a worker, the component that its host sent.
     pub(crate) fn received(translation: Translation, digest: Digest) -> Result<Arc<Self>> {
         Self::assemble(MachineCode::from_bytes(translation.code), &translation.world, digest)
     }
 
-    /// For a worker. This blocks.
+    /// The machine code to send to a worker. This blocks.
     pub(crate) fn machine_code(&self) -> Result<Bytes> {
         self.code.bytes().map_err(unloadable)
     }

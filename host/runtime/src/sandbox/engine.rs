@@ -1,4 +1,5 @@
-//! The process's engine, and the clock that makes running guests yield.
+//! The process's engine, and the clock that makes running guests yield. A thread advances
+//! wasmtime's epoch each millisecond while a guest runs, and rests otherwise.
 
 use std::{
     sync::{
@@ -18,7 +19,7 @@ const TICK: Duration = Duration::from_millis(1);
 /// Ticks without a call before the clock stops, so that an idle host uses no CPU.
 const TICKS_BEFORE_REST: u32 = 100;
 
-/// It maps an instance's memory when the instance starts, so any guest fits.
+/// The ordinary engine. It maps an instance's memory when the instance starts, so any guest fits.
 pub(super) static ENGINE: LazyLock<Engine> =
     LazyLock::new(|| Engine::new(&config()).expect("the engine's settings are fixed, and valid"));
 

@@ -1,7 +1,5 @@
 //! Why a guest stopped, in words for its caller.
 
-use std::fmt;
-
 use farcall_client::hosting::prelude::*;
 use farcall_wire::{Error, ErrorKind, Reason, text::Size};
 use wasmtime::{Trap, WasmBacktrace};
@@ -16,28 +14,12 @@ use crate::policy::Limits;
 
 const FRAMES_LOGGED: usize = 12;
 
-/// The call's time has run out.
-#[derive(Debug)]
-pub(super) struct TimeUp;
-
-impl fmt::Display for TimeUp {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("time is up")
-    }
-}
-
-impl std::error::Error for TimeUp {}
-
 /// A `limit` or a `trap`, unless it was the call's transaction that failed.
 pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) -> Error {
     let capabilities = &guest.capabilities;
     if let Some(backtrace) = trap.downcast_ref::<WasmBacktrace>() {
-        let frames: Vec<_> = backtrace
-            .frames()
-            .iter()
-            .take(FRAMES_LOGGED)
-            .map(|frame| frame.func_name().unwrap_or("?"))
-            .collect();
+        let frames = backtrace.frames().iter().take(FRAMES_LOGGED);
+        let frames: Vec<_> = frames.map(|frame| frame.func_name().unwrap_or("?")).collect();
         tracing::debug!("the guest stopped in {frames:?}");
     }
     let cause = trap.root_cause().to_string();
@@ -48,21 +30,18 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
                 .with_cause(met.clone());
         }
         _ if let Some(StateFailure(error)) = trap.downcast_ref() => return error.clone(),
-        _ if trap.is::<TimeUp>() => out_of_time(limits),
-        _ if trap.is::<TooLarge>() => passed(
+        _ if trap.downcast_ref() == Some(&Trap::Interrupt) => out_of_time(limits),
+        _ if trap.is::<TooLarge>() => over_limit(
             format!("made a message larger than its limit of {}", Size(limits.message as u64)),
             "message",
         ),
         _ if let Some(limit) = limit_error(trap) => limit,
         _ if guest.call.ran_out => {
-            passed(format!("ran out of its {} of memory", Size(limits.memory)), "memory")
+            over_limit(format!("ran out of its {} of memory", Size(limits.memory)), "memory")
                 .with_reason(Reason::OutOfMemory)
         }
         // wasmtime gives this one no type of its own.
-        _ if cause.ends_with("store handle limit exceeded") => {
-            passed("holds more resources than its memory has room for".to_owned(), "memory")
-                .with_reason(Reason::OutOfMemory)
-        }
+        _ if cause.ends_with("store handle limit exceeded") => too_many_resources(),
         _ if let Some(I32Exit(status)) = trap.downcast_ref() => {
             ErrorKind::Trap.error(format!("the guest exited with status {status}"))
         }
@@ -84,10 +63,15 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
 }
 
 pub(crate) fn out_of_time(limits: &Limits) -> Error {
-    passed(format!("ran for longer than its call-time of {:?}", limits.call_time), "call-time")
+    over_limit(format!("ran for longer than its call-time of {:?}", limits.call_time), "call-time")
 }
 
-fn passed(what: String, key: &str) -> Error {
+pub(super) fn too_many_resources() -> Error {
+    over_limit("holds more resources than its memory has room for".to_owned(), "memory")
+        .with_reason(Reason::OutOfMemory)
+}
+
+fn over_limit(what: String, key: &str) -> Error {
     ErrorKind::Limit
         .error(format!("the guest {what}"))
         .with_help(format!("to allow more, raise `{key}` under [limits] in the policy"))

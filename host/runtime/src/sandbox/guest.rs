@@ -17,11 +17,6 @@ pub(crate) const HANDLE_COST: usize = 512;
 
 pub(super) const TABLE_ELEMENT: usize = 8;
 
-const MOST_INSTANCES: usize = 1000;
-const MOST_TABLES: usize = 1000;
-/// Each reserves 4 GiB of address space.
-const MOST_MEMORIES: usize = 64;
-
 /// The host's side of one call: it serves the guest's imports, and has the call's transaction.
 pub(crate) trait CallHost: Send + Sync {
     /// Serves the program's import number `import`; a method's is called on `target`. The result
@@ -100,56 +95,54 @@ impl Guest {
 }
 
 /// The bytes that growing by units of `size` takes, unless the guest's own maximum forbids it.
-fn growth(from: usize, to: usize, most: Option<usize>, size: usize) -> Option<usize> {
-    most.is_none_or(|most| to <= most).then(|| to.saturating_sub(from).saturating_mul(size))
+fn growth(from: usize, to: usize, max: Option<usize>, size: usize) -> Option<usize> {
+    max.is_none_or(|max| to <= max).then(|| to.saturating_sub(from).saturating_mul(size))
+}
+
+/// The methods that wasmtime's two limiter traits have in common.
+macro_rules! count_limits {
+    () => {
+        fn instances(&self) -> usize {
+            1000
+        }
+
+        fn tables(&self) -> usize {
+            1000
+        }
+
+        // Each memory reserves 4 GiB of address space.
+        fn memories(&self) -> usize {
+            64
+        }
+    };
 }
 
 // A refusal is an answer, not a trap: a guest with a garbage collector can recover from it.
 impl ResourceLimiter for Guest {
-    fn memory_growing(&mut self, from: usize, to: usize, most: Option<usize>) -> Granted {
-        Ok(growth(from, to, most, 1).is_some_and(|bytes| self.grow(bytes)))
+    fn memory_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
+        Ok(growth(from, to, max, 1).is_some_and(|bytes| self.grow(bytes)))
     }
 
-    fn table_growing(&mut self, from: usize, to: usize, most: Option<usize>) -> Granted {
-        Ok(growth(from, to, most, TABLE_ELEMENT).is_some_and(|bytes| self.grow(bytes)))
+    fn table_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
+        Ok(growth(from, to, max, TABLE_ELEMENT).is_some_and(|bytes| self.grow(bytes)))
     }
 
-    fn instances(&self) -> usize {
-        MOST_INSTANCES
-    }
-
-    fn tables(&self) -> usize {
-        MOST_TABLES
-    }
-
-    fn memories(&self) -> usize {
-        MOST_MEMORIES
-    }
+    count_limits!();
 }
 
 #[wasmtime_wasi::async_trait]
 impl ResourceLimiterAsync for Guest {
-    async fn memory_growing(&mut self, from: usize, to: usize, most: Option<usize>) -> Granted {
-        let Some(bytes) = growth(from, to, most, 1) else { return Ok(false) };
+    async fn memory_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
+        let Some(bytes) = growth(from, to, max, 1) else { return Ok(false) };
         Ok(self.grow_by_relay(bytes).await)
     }
 
-    async fn table_growing(&mut self, from: usize, to: usize, most: Option<usize>) -> Granted {
-        let Some(bytes) = growth(from, to, most, TABLE_ELEMENT) else { return Ok(false) };
+    async fn table_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
+        let Some(bytes) = growth(from, to, max, TABLE_ELEMENT) else { return Ok(false) };
         Ok(self.grow_by_relay(bytes).await)
     }
 
-    fn instances(&self) -> usize {
-        MOST_INSTANCES
-    }
-
-    fn tables(&self) -> usize {
-        MOST_TABLES
-    }
-
-    fn memories(&self) -> usize {
-        MOST_MEMORIES
-    }
+    count_limits!();
 }
 
 type Granted = wasmtime::Result<bool>;

@@ -21,11 +21,10 @@ use super::{Returned, guest::Guest, marshal::TooLarge, web};
 /// A bad request, or a guest that gives no answer, is a response: neither costs the instance.
 pub(super) async fn serve(
     store: &mut Store<Guest>,
-    handle: Option<Func>,
+    handler: Func,
     arguments: &Bytes,
     limit: usize,
 ) -> wasmtime::Result<Returned> {
-    let handle = handle.ok_or_else(|| wasmtime::format_err!("the export is no function"))?;
     let Some(request) = web::read_request(arguments) else {
         return Ok(plain(StatusCode::BAD_REQUEST, "that is not an HTTP request with a whole URL"));
     };
@@ -37,11 +36,11 @@ pub(super) async fn serve(
         http.new_incoming_request(if is_https { Scheme::Https } else { Scheme::Http }, request)?,
         http.new_response_outparam(sender)?,
     );
-    let handle = handle.typed::<_, ()>(&*store)?;
+    let handler = handler.typed::<_, ()>(&*store)?;
 
     // The guest waits while its body is not being read, so the two go on together.
     let (running, collecting) =
-        (pin!(handle.call_async(store, handles)), pin!(collect(answer, limit)));
+        (pin!(handler.call_async(store, handles)), pin!(collect(answer, limit)));
     match select(running, collecting).await {
         Either::Left((ran, collecting)) => {
             ran?;

@@ -9,7 +9,7 @@ use farcall_wire::{Function, Result, protocol::Budget};
 use wasmtime::component::ResourceAny;
 
 use super::{
-    CallHost, Compiled, Grants,
+    CallHost, Compiled, Permissions,
     local::LocalInstance,
     program::{LocalProgram, Purpose},
     worker::group,
@@ -90,13 +90,19 @@ impl Placement {
         self,
         compiled: &Arc<Compiled>,
         (exports, imports): (&[&Function], &[&Interface]),
-        (policy, grants): (&Policy, &Arc<Grants>),
+        (policy, permissions): (&Policy, &Arc<Permissions>),
         for_one_call: bool,
     ) -> Result<Program> {
         let form = match self.0 {
             Some(supervisor) => {
-                let shape = group::Shape::new(exports, imports, for_one_call);
-                Form::InWorker(group::Program::new(supervisor, compiled, shape, policy, grants))
+                let signatures = group::Signatures::new(exports, imports, for_one_call);
+                Form::InWorker(group::Program::new(
+                    supervisor,
+                    compiled,
+                    signatures,
+                    policy,
+                    permissions,
+                ))
             }
             None => {
                 let purpose = Purpose { limits: policy.limits(), for_one_call, is_relayed: false };
@@ -120,14 +126,14 @@ impl Program {
 impl Instance {
     pub(crate) async fn start(
         program: &Program,
-        grants: &Arc<Grants>,
+        permissions: &Arc<Permissions>,
         limits: &Limits,
         budget: Budget,
         invocation: Invocation,
     ) -> Result<Self> {
         Ok(Self(match &program.form {
             Form::Local(program) => Running::Local(
-                LocalInstance::start(program, grants, limits, budget, invocation).await?,
+                LocalInstance::start(program, permissions, limits, budget, invocation).await?,
             ),
             Form::InWorker(program) => Running::InWorker(Box::new(
                 Box::pin(group::Instance::start(program, budget, invocation)).await?,
@@ -178,7 +184,7 @@ impl Instance {
         matches!(&self.0, Running::InWorker(it) if it.is_lost())
     }
 
-    /// Has `mourn` run once it [is lost](Self::is_lost), unless it is dropped first.
+    /// Runs `callback` when the instance [is lost](Self::is_lost), unless it is dropped first.
     pub(crate) fn on_loss(&self, callback: impl FnOnce() + Send + 'static) {
         if let Running::InWorker(it) = &self.0 {
             it.on_loss(Box::new(callback));

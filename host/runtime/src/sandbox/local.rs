@@ -11,13 +11,13 @@ use std::{
 use bytes::Bytes;
 use farcall_wire::{Result, protocol::Budget};
 use tokio::{task::coop::unconstrained, time::sleep_until};
-use wasmtime::{Store, UpdateDeadline, component};
+use wasmtime::{Store, Trap, UpdateDeadline, component};
 
 use super::{
-    CallHost, Grants, Handle, Invocation, OwnResource, Returned,
+    CallHost, Handle, Invocation, OwnResource, Permissions, Returned,
     capability::Capabilities,
     engine::Ticking,
-    failure::{TimeUp, explain},
+    failure::explain,
     guest::{CallState, Guest, HANDLE_COST},
     marshal,
     marshal::{Callable, Lowered, Slot},
@@ -27,7 +27,7 @@ use super::{
 use crate::policy::Limits;
 
 /// WASI's own calls are bounded by the same allowance as messages, so it is never less than this.
-const LEAST_ALLOWANCE: usize = 16 << 20;
+const MIN_ALLOWANCE: usize = 16 << 20;
 /// A call gets at least one whole tick before it first yields.
 const FIRST_TICKS: u64 = 2;
 
@@ -44,7 +44,7 @@ impl LocalInstance {
     /// Instantiates `program`, which runs its start functions. Its memory is charged to `budget`.
     pub(crate) async fn start(
         program: &LocalProgram,
-        grants: &Arc<Grants>,
+        permissions: &Arc<Permissions>,
         limits: &Limits,
         budget: Budget,
         Invocation { host, deadline }: Invocation,
@@ -52,7 +52,7 @@ impl LocalInstance {
         let memory = usize::try_from(limits.memory).unwrap_or(usize::MAX);
         let slot = program.in_slot.as_ref().and_then(|_| slots::Slot::take());
         let linked = program.in_slot.as_ref().filter(|_| slot.is_some()).unwrap_or(&program.linked);
-        let guest = Guest::new(Capabilities::new(grants)?, memory, budget);
+        let guest = Guest::new(Capabilities::new(permissions)?, memory, budget);
         let mut store = Store::new(linked.pre.engine(), guest);
         if program.is_relayed {
             store.data_mut().relay = host.clone().and_then(CallHost::relay);
@@ -122,15 +122,17 @@ impl LocalInstance {
         bytes: Bytes,
         handles: Vec<Handle>,
     ) -> wasmtime::Result<Returned> {
-        let export = &self.linked.exports[function];
-        if export.serves_web {
-            let (handle, limit) =
-                (self.instance.get_func(&mut self.store, export.index), self.limits.message);
-            return Box::pin(super::incoming::serve(&mut self.store, handle, &bytes, limit)).await;
+        if self.linked.exports[function].serves_web {
+            let (handler, limit) = (self.func(function)?, self.limits.message);
+            return Box::pin(super::incoming::serve(&mut self.store, handler, &bytes, limit)).await;
         }
         let callable = match self.functions[function] {
             Some(callable) => callable,
-            None => self.find(function)?,
+            None => {
+                let (func, width) =
+                    (self.func(function)?, self.linked.exports[function].result_width);
+                *self.functions[function].insert(Callable::new(&self.store, func, width)?)
+            }
         };
         let stubs = &mut self.store.data_mut().stubs;
         let mut lent = Vec::new();
@@ -159,17 +161,15 @@ impl LocalInstance {
         Ok(Returned { handles: handles.collect::<Result<_, _>>()?, bytes: lifted.bytes })
     }
 
-    fn find(&mut self, function: usize) -> wasmtime::Result<Callable> {
-        let export = &self.linked.exports[function];
-        let found = self.instance.get_func(&mut self.store, export.index);
-        let func = found.ok_or_else(|| wasmtime::format_err!("the export is no function"))?;
-        Ok(*self.functions[function].insert(Callable::new(&self.store, func, export.result_width)?))
+    fn func(&mut self, function: usize) -> wasmtime::Result<component::Func> {
+        let found = self.instance.get_func(&mut self.store, self.linked.exports[function].index);
+        found.ok_or_else(|| wasmtime::format_err!("the export is no function"))
     }
 }
 
 /// The most bytes that a guest can hand over at once.
 pub(crate) fn allowance(limits: &Limits) -> usize {
-    limits.message.max(LEAST_ALLOWANCE)
+    limits.message.max(MIN_ALLOWANCE)
 }
 
 fn enter(store: &mut Store<Guest>, host: Option<Arc<dyn CallHost>>) -> Ticking {
@@ -192,7 +192,7 @@ async fn within<T>(
         // A guest that has used up its task's budget must still hear the timer.
         let timer =
             timer.get_or_insert_with(|| Box::pin(unconstrained(sleep_until(deadline.into()))));
-        timer.as_mut().poll(cx).map(|()| Err(TimeUp.into()))
+        timer.as_mut().poll(cx).map(|()| Err(Trap::Interrupt.into()))
     })
     .await
 }

@@ -59,7 +59,7 @@ impl MachineCode {
         Ok(component)
     }
 
-    /// `None` if it does not fit one.
+    /// The component for the pooling engine, or `None` if it does not fit a slot.
     pub(super) fn for_slots(&self) -> Option<&Component> {
         let load = || {
             let loaded = self.form.lock().copy_to(slots::engine()?);

@@ -21,10 +21,10 @@ pub mod web;
 pub mod worker;
 
 pub(crate) use self::{
-    capability::{Agent, Grants, Outlet, Relay, provides, suggest_policy},
+    capability::{LogSink, Permissions, Relay, RelayServer, provides, suggest_policy},
     compiler::{Compiled, Compiler},
     failure::out_of_time,
     guest::{CallHost, HANDLE_COST},
     instance::{Handle, Instance, Invocation, OwnResource, Placement, Program, Returned},
-    translation::{LARGEST_WORLD, Source, Translation, translate},
+    translation::{MAX_WORLD, Source, Translation, translate},
 };

@@ -1,4 +1,4 @@
-//! Linking: compiled code, WASI, and a stub for each import that [`CallHost`](super::Outside) serves.
+//! Linking: compiled code, WASI, and a stub for each import that [`CallHost`](super::CallHost) serves.
 
 use std::{
     collections::HashSet,
@@ -42,7 +42,7 @@ pub(crate) struct Purpose<'a> {
     pub(crate) limits: &'a Limits,
     /// Each instance serves one call, so it must start quickly.
     pub(crate) for_one_call: bool,
-    /// It runs in a worker, and [`CallHost::relay`](super::Outside::relay) leads to the host.
+    /// It runs in a worker, and [`CallHost::relay`](super::CallHost::relay) leads to the host.
     pub(crate) is_relayed: bool,
 }
 
@@ -61,7 +61,7 @@ pub(super) struct Export {
 
 impl LocalProgram {
     /// A call names one of `exports` by its place. The functions of `imports` are numbered through,
-    /// in order, for [`CallHost::call`](super::Outside::call). Unless the code
+    /// in order, for [`CallHost::call`](super::CallHost::call). Unless the code
     /// [is quick to link](Compiled::is_quick_to_link), this blocks.
     pub(crate) fn link(
         compiled: &Arc<Compiled>,
@@ -70,7 +70,7 @@ impl LocalProgram {
         Purpose { limits, for_one_call, is_relayed }: Purpose<'_>,
     ) -> Result<Self> {
         let link = |wasi: &Linker<Guest>, component: &Component| -> Result<_> {
-            let pre = instantiate_pre(wasi, component, imports, is_relayed).map_err(|cause| {
+            let pre = instantiate_pre(wasi, component, imports).map_err(|cause| {
                 ErrorKind::Codebase
                     .error("the component could not be linked")
                     .with_note(format!("{cause:#}"))
@@ -100,10 +100,9 @@ impl Export {
             }),
         };
         let missing = || {
-            ErrorKind::Codebase.error(format!(
-                "the component lists `{}`, and does not export it",
-                function.signature()
-            ))
+            let name = function.signature();
+            ErrorKind::Codebase
+                .error(format!("the component lists `{name}`, and does not export it"))
         };
         Ok(Self {
             index: index.ok_or_else(missing)?,
@@ -123,10 +122,9 @@ fn instantiate_pre(
     wasi: &Linker<Guest>,
     component: &Component,
     imports: &[&Interface],
-    is_relayed: bool,
 ) -> wasmtime::Result<InstancePre<Guest>> {
     let paired = capability::wants_paired_get_many(component);
-    if imports.is_empty() && !paired && !is_relayed {
+    if imports.is_empty() && !paired {
         return wasi.instantiate_pre(component);
     }
     let mut linker = wasi.clone();
@@ -134,9 +132,7 @@ fn instantiate_pre(
     if paired {
         capability::link_paired_get_many(&mut linker)?;
     }
-    if is_relayed {
-        capability::link_relayed(&mut linker)?;
-    }
+
     linker.instantiate_pre(component)
 }
 
@@ -174,11 +170,9 @@ async fn call_out(
     lifted: Lifted,
 ) -> wasmtime::Result<Lowered> {
     let guest = store.data_mut();
-    let host = guest
-        .call
-        .host
-        .clone()
-        .ok_or_else(|| wasmtime::format_err!("an import was called outside any call"))?;
+    let Some(host) = guest.call.host.clone() else {
+        wasmtime::bail!("an import was called outside any call")
+    };
     let take = |slot| match slot {
         Slot::Stub { slot, owned } => guest.stubs.take(slot, owned),
         Slot::Own(_) => {
@@ -199,9 +193,7 @@ async fn call_out(
     }
     let result = host.call(import, target, arguments).await?;
     let stubs = &mut store.data_mut().stubs;
-    let handles = result
-        .references
-        .into_iter()
-        .map(|reference| Slot::Stub { slot: stubs.insert(reference), owned: true });
+    let slots = result.references.into_iter().map(|reference| stubs.insert(reference));
+    let handles = slots.map(|slot| Slot::Stub { slot, owned: true });
     Ok(Lowered { bytes: result.bytes, handles: handles.collect(), this: None })
 }

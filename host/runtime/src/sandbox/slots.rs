@@ -1,7 +1,9 @@
 //! Memory that is mapped once and wiped between uses, for instances that last one call.
 //!
-//! It is only a short cut. A guest that could outgrow a slot, or that finds none free, runs on the
-//! ordinary engine. No slot exists until a `per-call` service is loaded.
+//! Slots are wasmtime's pooling allocator, on a second engine. A pool fixes how many instances
+//! there are and how large, and costs mappings up front, so only `per-call` services use it, and
+//! none exists until one is loaded. A guest that could outgrow a slot, or finds none free, runs on
+//! the ordinary engine.
 
 use std::sync::{
     OnceLock,
@@ -17,7 +19,7 @@ const SLOTS: u32 = 128;
 const TABLES_EACH: u32 = 4;
 const CORE_INSTANCES_EACH: u32 = 64;
 /// The most that a slot's memory, or one of its tables, can hold.
-const LARGEST: usize = 1 << 30;
+const MAX_SIZE: usize = 1 << 30;
 /// Pages that a guest wrote are wiped in place up to this size, and given back past it.
 const KEPT_RESIDENT: usize = 1 << 20;
 
@@ -42,11 +44,11 @@ impl Drop for Slot {
 
 /// Whether a guest meets its own limit before that of a slot.
 pub(super) fn holds(limits: &Limits) -> bool {
-    limits.memory <= LARGEST as u64
+    limits.memory <= MAX_SIZE as u64
 }
 
-/// It refuses to load a component that has more parts than a slot. There is none where the system
-/// does not give the address space.
+/// The pooling engine, which refuses a component that has more parts than a slot. It is `None`
+/// where the system does not give the address space.
 pub(super) fn engine() -> Option<&'static Engine> {
     let start = || {
         let started = Engine::new(engine::config().allocation_strategy(allocator()));
@@ -71,11 +73,11 @@ fn allocator() -> PoolingAllocationConfig {
         // A heap of collected objects takes a memory's place.
         .total_memories(2 * SLOTS)
         .total_gc_heaps(SLOTS)
-        .max_memory_size(LARGEST)
+        .max_memory_size(MAX_SIZE)
         .max_tables_per_module(TABLES_EACH)
         .max_tables_per_component(TABLES_EACH)
         .total_tables(SLOTS * TABLES_EACH)
-        .table_elements(LARGEST / TABLE_ELEMENT)
+        .table_elements(MAX_SIZE / TABLE_ELEMENT)
         .table_keep_resident(64 << 10)
         .total_stacks(2 * SLOTS)
         .max_unused_warm_slots(16);

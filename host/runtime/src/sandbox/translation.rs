@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::engine::ENGINE;
 
 /// A type is written out wherever it is used, so a short input can have a vast world.
-pub(crate) const LARGEST_WORLD: usize = 8 << 20;
+pub(crate) const MAX_WORLD: usize = 8 << 20;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Source {
@@ -20,7 +20,7 @@ pub(crate) enum Source {
 pub(crate) struct Translation {
     /// An encoded [`World`].
     pub(crate) world: Vec<u8>,
-    /// WIT has none.
+    /// The machine code, which is empty for WIT.
     pub(crate) code: Bytes,
 }
 
@@ -44,12 +44,12 @@ pub(crate) fn translate(source: Source, input: &[u8]) -> Result<Translation> {
 fn encode(world: &World) -> Result<Vec<u8>> {
     let mut encoded = Vec::new();
     world.write(&mut encoded);
-    if encoded.len() <= LARGEST_WORLD {
+    if encoded.len() <= MAX_WORLD {
         return Ok(encoded);
     }
-    let (size, most) = (Size(encoded.len() as u64), Size(LARGEST_WORLD as u64));
+    let (size, max) = (Size(encoded.len() as u64), Size(MAX_WORLD as u64));
     Err(ErrorKind::Codebase
-        .error(format!("its functions' types take {size} written out, and the most is {most}"))
+        .error(format!("its functions' types take {size} written out, and the most is {max}"))
         .with_help("import and export only the interfaces that it uses"))
 }
 

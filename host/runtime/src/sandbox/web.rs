@@ -42,7 +42,8 @@ pub fn write_request(head: &request::Parts, url: &str, body: &[u8]) -> Vec<u8> {
     out
 }
 
-/// `None` if they are no HTTP request with a whole URL.
+/// Decodes the arguments of [`handle`], or gives `None` if they are no HTTP request with a whole
+/// URL.
 pub(crate) fn read_request(arguments: &Bytes) -> Option<Request<Bytes>> {
     let mut reader = Reader::new(arguments);
     let head = Request::builder().method(reader.str().ok()?).uri(reader.str().ok()?);
@@ -79,9 +80,9 @@ fn write_rest(out: &mut Vec<u8>, headers: &HeaderMap, body: &[u8]) {
 }
 
 fn read_rest(mut reader: Reader<'_>, whole: &Bytes) -> Option<(HeaderMap, Bytes)> {
-    const MOST_HEADERS: usize = 1024;
+    const MAX_HEADERS: usize = 1024;
     let mut headers = HeaderMap::new();
-    for _ in 0..reader.count().ok().filter(|count| *count <= MOST_HEADERS)? {
+    for _ in 0..reader.count().ok().filter(|count| *count <= MAX_HEADERS)? {
         let name = HeaderName::from_bytes(reader.bytes().ok()?).ok()?;
         headers.try_append(name, HeaderValue::from_bytes(reader.bytes().ok()?).ok()?).ok()?;
     }

@@ -12,7 +12,7 @@ use super::{
     Service, Version,
     call_context::CallContext,
     instance::PooledInstance,
-    pool::{Pool, Sparing},
+    pool::{Pool, StopScope},
 };
 
 const SETTLING_POLL: Duration = Duration::from_millis(2);
@@ -24,7 +24,7 @@ impl Service {
         let _old = std::mem::replace(&mut *self.version.write(), version.clone());
         self.is_limited.store(version.spec.callers.is_some(), SeqCst);
         self.pools().iter().for_each(|pool| pool.replace(version.clone()));
-        self.activity.forgive();
+        self.activity.reset_backoff();
         self.schedule_restart();
     }
 
@@ -46,9 +46,8 @@ impl Service {
                 .error(format!("callers hold {held} of the service's resources, which stopping it would destroy"))
                 .with_help("to stop it all the same, add --force"));
         }
-        pools
-            .iter()
-            .for_each(|pool| pool.stop_all(if force { Sparing::None } else { Sparing::Leased }));
+        let scope = if force { StopScope::All } else { StopScope::Unleased };
+        pools.iter().for_each(|pool| pool.stop_all(scope));
         settled(pools).await;
         Ok(())
     }

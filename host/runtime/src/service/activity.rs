@@ -23,7 +23,7 @@ const BOUNDS: [u64; 11] =
 
 pub(crate) struct Activity {
     pub(crate) instances: AtomicUsize,
-    /// Of all its instances and their parcels.
+    /// The memory of all the service's instances and their parcels.
     pub(crate) memory: Budget,
     pub(crate) errors: AtomicU64,
     /// No call has succeeded since the last failure.
@@ -92,10 +92,8 @@ impl Activity {
 
     pub(super) fn record_failure(&self, error: &Error) {
         let mut failures = self.failures.lock();
-        let earlier = failures
-            .streak
-            .filter(|(_, last)| last.elapsed() < HEALTHY)
-            .map_or(0, |(length, _)| length);
+        let recent = failures.streak.filter(|(_, last)| last.elapsed() < HEALTHY);
+        let earlier = recent.map_or(0, |(length, _)| length);
         failures.streak = Some((earlier.saturating_add(1), Instant::now()));
         drop(failures);
         self.note_failure(error);
@@ -106,8 +104,8 @@ impl Activity {
         self.failing.store(true, Relaxed);
     }
 
-    /// New code is not made to wait for the old code's failures.
-    pub(super) fn forgive(&self) {
+    /// Clears the restart delay, so that new code does not wait for the old code's failures.
+    pub(super) fn reset_backoff(&self) {
         let mut failures = self.failures.lock();
         (failures.streak, failures.restart_planned) = (None, false);
         self.failing.store(false, Relaxed);

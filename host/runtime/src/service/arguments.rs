@@ -94,7 +94,8 @@ impl Destination<'_> {
     }
 
     fn stub(&self, reference: &Reference, resource: &str) -> Result<Reference> {
-        // A guest that can hear of a failure may keep or pass on a parcel that it cannot open.
+        // A parcel that may not be opened is refused now if the guest could trap on it, or any
+        // caller could destroy a shared instance. Other guests may keep it or pass it on.
         if let Some(parcel) =
             reference.as_parcel().filter(|_| self.loaded.imports.can_trap(resource))
         {
@@ -103,7 +104,8 @@ impl Destination<'_> {
         Ok(self.parcels.adopt(reference.clone()))
     }
 
-    /// Refuses while the guest still has room, so that callers who hoard resources cannot make it trap.
+    /// Refuses a call before the guest's memory is full, so that callers who hoard resources cannot
+    /// make it trap.
     fn check_room(&self, new_stubs: usize) -> Result<()> {
         let most = self.limits.memory as usize / HANDLE_COST / 8 * 7;
         if self.instance.resources.load(SeqCst) + self.stubs + new_stubs < most {

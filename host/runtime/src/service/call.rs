@@ -27,7 +27,7 @@ use super::{
 use crate::{sandbox::Handle, tenant::access::Visit};
 
 /// Arguments past this size take a connection's thread too long to check and copy.
-const BULKY: usize = 2 << 20;
+const LARGE_ARGUMENTS: usize = 2 << 20;
 
 impl Service {
     /// Calls the service, or `this` resource of it, on whichever host must serve the call.
@@ -46,16 +46,16 @@ impl Service {
         mut call: Box<Call>,
     ) -> Result<Reply> {
         let timing = self.activity.time_call();
-        let logged = self
-            .executor
-            .log_calls
-            .then(|| Box::new((call.signature.clone(), call.caller().clone())));
+        let describe = || Box::new((call.signature.clone(), call.caller().clone()));
+        let logged = self.executor.log_calls.then(describe);
         let served = async {
             let size = call.arguments.bytes.len();
             let _charge = self.admit(this, &call).map_err(|why| self.audit_refusal(&call, why))?;
             let turn = self.wait_for_turn(this, &mut call).await?;
             let this = this.map(ResourceObject::receiver).transpose()?;
-            self.runner.run(size > BULKY, Box::pin(self.clone().run(turn, this, call))).await
+            self.runner
+                .run(size > LARGE_ARGUMENTS, Box::pin(self.clone().run(turn, this, call)))
+                .await
         };
         let outcome = served.await;
         if let Some((function, caller)) = logged.as_deref() {
@@ -189,7 +189,7 @@ impl Service {
 
         let mut reply = Reply::from(result.map_err(failed)?);
         if let Some(effects) = &step.effects {
-            reply.metadata = effects.take_reply_metadata();
+            reply.metadata = effects.context.take_reply_metadata();
             if is_idempotent {
                 replay::remember(effects, &reply);
             }
@@ -222,23 +222,15 @@ impl Service {
         if !self.is_limited.load(SeqCst) && caller.grant().is_none() {
             return Ok(());
         }
-        self.executor.tenants.access.check_call(
-            caller,
-            self.id,
-            self.version().spec.access_list(),
-            visit,
-        )
+        let access = &self.executor.tenants.access;
+        access.check_call(caller, self.id, self.version().spec.access_list(), visit)
     }
 
     #[cold]
     fn audit_refusal(&self, call: &Call, why: Error) -> Error {
         let (action, version) = (format!("call {}", call.signature), self.version());
-        self.executor.tenants.access.refused(
-            call.caller(),
-            &action,
-            version.spec.name.as_str(),
-            &why,
-        );
+        let access = &self.executor.tenants.access;
+        access.refused(call.caller(), &action, version.spec.name.as_str(), &why);
         why
     }
 

@@ -21,7 +21,8 @@ use crate::{
     state::{Partition, Transaction},
 };
 
-const FOR_EVER: Duration = Duration::from_secs(3650 * 24 * 3600);
+/// Longer times are cut to this, so that adding one to an `Instant` cannot overflow.
+pub(super) const MAX_DURATION: Duration = Duration::from_secs(3650 * 24 * 3600);
 
 /// The terms of one turn, which may enter the guest several times.
 pub(super) struct CallContext<'a> {
@@ -46,10 +47,8 @@ pub(super) struct Step {
 
 impl<'a> CallContext<'a> {
     pub(super) fn new(service: &'a Arc<Service>, turn: &Turn, call: Option<&mut Call>) -> Self {
-        let deadline = call
-            .as_ref()
-            .and_then(|call| call.deadline)
-            .filter(|_| service.parent_budget.is_some());
+        let is_parcel = service.parent_budget.is_some();
+        let deadline = call.as_ref().and_then(|call| call.deadline).filter(|_| is_parcel);
         let mut chain =
             call.map(|call| std::mem::take(&mut call.routing_mut().chain)).unwrap_or_default();
         chain.push(turn.mark);
@@ -75,7 +74,7 @@ impl<'a> CallContext<'a> {
         call: Option<&Call>,
         transaction: Option<Arc<Transaction>>,
     ) -> Step {
-        let own = Instant::now() + self.version.limits().call_time.min(FOR_EVER);
+        let own = Instant::now() + self.version.limits().call_time.min(MAX_DURATION);
         let deadline = self.deadline.map_or(own, |callers| callers.min(own));
         Step { effects: CallEffects::new(scope, self, deadline, call, transaction), deadline }
     }
@@ -86,12 +85,8 @@ impl<'a> CallContext<'a> {
     }
 
     pub(super) fn begin(&self, partition: &Arc<Partition>) -> Arc<Transaction> {
-        Transaction::within(
-            self.service.account.state.open(),
-            partition,
-            self.version.limits().state,
-            &self.chain,
-        )
+        let growth = self.service.account.state.open();
+        Transaction::within(growth, partition, self.version.limits().state, &self.chain)
     }
 
     /// Records a failure that has cost an instance.
@@ -101,11 +96,8 @@ impl<'a> CallContext<'a> {
             let causes: Vec<_> = std::iter::successors(Some(&error), |error| error.caused_by())
                 .map(Error::to_string)
                 .collect();
-            let log = self
-                .service
-                .executor
-                .tenants
-                .log_of(&self.version.spec.name, &self.version.spec.group);
+            let spec = &self.version.spec;
+            let log = self.service.executor.tenants.log_of(&spec.name, &spec.group);
             log.warn(&format!("failed {when}: {}", Escaped(&causes.join(": "))));
         }
         self.service.activity.record_failure(&error);

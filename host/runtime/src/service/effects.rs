@@ -6,7 +6,7 @@ use std::{
 };
 
 use farcall_client::{
-    BoxFuture, Call, Caller, Metadata, Payload, Reference,
+    BoxFuture, Call, Caller, Payload, Reference,
     hosting::{prelude::*, start},
 };
 use farcall_wire::{Error, ErrorKind, Result, Writer, protocol::MAX_CHAIN, text::Size, validate};
@@ -42,9 +42,10 @@ pub(super) struct CallEffects {
     transaction: Option<Arc<Transaction>>,
     is_dry_run: bool,
     chain: Vec<u64>,
-    /// Before the guest's own, so that it lives to hear that a call failed.
+    /// The deadline of the guest's calls. It is before the guest's own, so that the guest can
+    /// handle their failure.
     deadline: Instant,
-    context: GuestContext,
+    pub(super) context: GuestContext,
     notifications: Mutex<Notifications>,
 }
 
@@ -64,7 +65,7 @@ impl CallEffects {
         serving: Option<&Call>,
         transaction: Option<Arc<Transaction>>,
     ) -> Option<Arc<Self>> {
-        if scope.loaded.imports.is_empty() && transaction.is_none() {
+        if scope.loaded.imports.functions.is_empty() && transaction.is_none() {
             return None;
         }
         let margin: Duration = deadline.saturating_duration_since(Instant::now()) / 10;
@@ -77,10 +78,6 @@ impl CallEffects {
             context: serving.map(GuestContext::of).unwrap_or_default(),
             notifications: Mutex::default(),
         }))
-    }
-
-    pub(super) fn take_reply_metadata(&self) -> Metadata {
-        self.context.take_reply_metadata()
     }
 
     /// The guest has returned: queues its commit, and its notifications to follow that. The caller
@@ -165,12 +162,12 @@ impl CallEffects {
     }
 
     /// Checks a result as arguments are checked, since the callee is as much a stranger as a caller.
-    async fn take_in(&self, import: &Import, mut result: Payload) -> Result<Payload> {
+    async fn import_result(&self, import: &Import, mut result: Payload) -> Result<Payload> {
         let limits = self.scope.parcels.limits();
-        let misfit = |cause| {
+        let mismatch = |cause| {
             ErrorKind::Trap.error("the callee's result is not of its type").with_cause(cause)
         };
-        Reference::resolve_all(&mut result.references).await.map_err(misfit)?;
+        Reference::resolve_all(&mut result.references).await.map_err(mismatch)?;
         let mut references = Vec::new();
         let most_handles = limits.memory as usize / 2 / HANDLE_COST;
         let footprint =
@@ -183,7 +180,7 @@ impl CallEffects {
                 );
                 Ok(())
             });
-        let footprint = footprint.map_err(misfit)? + (references.len() * HANDLE_COST) as u64;
+        let footprint = footprint.map_err(mismatch)? + (references.len() * HANDLE_COST) as u64;
         if result.bytes.len() > limits.message || footprint > limits.memory / 2 {
             let size = Size(footprint.max(result.bytes.len() as u64));
             return Err(ErrorKind::Limit.error(format!(
@@ -223,13 +220,13 @@ impl CallHost for CallEffects {
         arguments: Payload,
     ) -> BoxFuture<'_, Result<Payload>> {
         Box::pin(async move {
-            let import = self.scope.loaded.imports.get(import);
+            let import = &self.scope.loaded.imports.functions[import];
             if let Some(listener) = target.as_ref().filter(|_| import.is_notification()) {
                 self.notify(import, listener.clone(), arguments);
                 return Ok(Payload::default());
             }
             let outcome = match self.make(import, target, arguments).await {
-                Ok(result) => self.take_in(import, result).await,
+                Ok(result) => self.import_result(import, result).await,
                 Err(error) => Err(error),
             };
             match outcome {

@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use super::{InstanceLimiter, Loader, Router};
 use crate::{base::scheduler::Scheduler, state::States, tenant::Tenants};
 
-/// Its fields are for services alone. Other layers are given the parts that they use.
+/// The parts of a host that services use. Other layers are given their own parts directly.
 pub(crate) struct Executor {
     /// The host's end, through which guests call out.
     pub(super) client: Client,

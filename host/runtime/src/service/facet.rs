@@ -12,7 +12,7 @@ use farcall_wire::{Contract, ErrorKind, ObjectId, Result, protocol::Budget};
 use super::Service;
 use crate::tenant::access::{Grant, Pass, Side};
 
-/// Facets of facets. A call goes through them all on one stack.
+/// How deep facets may nest, since a call goes through them all on one stack.
 const MAX_DEPTH: u8 = 16;
 
 pub(crate) struct Facet {
@@ -20,7 +20,7 @@ pub(crate) struct Facet {
     side: Side,
     behind: Behind,
     contract: Arc<Contract>,
-    /// The host's end, and what the object says of itself, if it is one of a service.
+    /// The host's client and the object's lane, if the object belongs to a service.
     hosted: Option<(Client, usize)>,
     message_limit: usize,
     depth: u8,
@@ -29,18 +29,15 @@ pub(crate) struct Facet {
 enum Behind {
     /// The facet is the grant's own reference.
     Service(Reference),
-    /// Its place in [`Grant::crossed`].
+    /// The facet wraps an object that crossed the grant. This is its key in [`Grant::crossed`].
     Crossed(ObjectId),
 }
 
 impl Facet {
     /// The reference that `grant` itself is.
     pub(crate) fn of_grant(grant: Arc<Grant>, service: Reference) -> Reference {
-        let id = grant.id;
-        Reference::with_id(
-            id,
-            Self::new(grant, Side::Service, &service, Behind::Service(service.clone())),
-        )
+        let behind = Behind::Service(service.clone());
+        Reference::with_id(grant.id, Self::new(grant, Side::Service, &service, behind))
     }
 
     /// Whether `reference` is a grant's own, and so outlasts a restart.
@@ -60,11 +57,8 @@ impl Facet {
         let object = target.without_key().local_object();
         let hosted = object.and_then(|object| object.hosted());
         let by_kind = || {
-            Contract::new(
-                target.kind().as_deref().cloned().unwrap_or_default(),
-                Vec::new(),
-                "".into(),
-            )
+            let kind = target.kind().as_deref().cloned().unwrap_or_default();
+            Contract::new(kind, Vec::new(), "".into())
         };
         Self {
             grant,
@@ -83,10 +77,8 @@ impl Facet {
             Behind::Service(service) => Ok(service.clone()),
             Behind::Crossed(id) => {
                 let crossed = self.grant.crossed.lock();
-                crossed
-                    .get(&(self.side, *id))
-                    .map(|(_, target)| target.clone())
-                    .ok_or_else(Grant::gone)
+                let (_, target) = crossed.get(&(self.side, *id)).ok_or_else(Grant::gone)?;
+                Ok(target.clone())
             }
         }
     }

@@ -32,6 +32,7 @@ impl ContextFunction {
             let getter = |name, result| Function::new(INTERFACE, name, Vec::new(), Some(result));
             let option = |ty| Type::Option(Arc::new(ty));
             let entries = Type::List(Arc::new(Type::Tuple([Type::String, Type::String].into())));
+            let action = |name, params| Function::new(INTERFACE, name, params, None);
             let entry = ["key", "value"].map(|name| (name.to_owned(), Type::String));
             [
                 (getter("caller", option(Type::String)), ContextFunction::Caller),
@@ -40,20 +41,13 @@ impl ContextFunction {
                 (getter("connection", option(Type::U64)), ContextFunction::Connection),
                 (getter("metadata", entries), ContextFunction::Metadata),
                 (getter("key", option(Type::String)), ContextFunction::Key),
-                (
-                    Function::new(INTERFACE, "request-stop", Vec::new(), None),
-                    ContextFunction::RequestStop,
-                ),
-                (
-                    Function::new(INTERFACE, "set-reply-metadata", entry.into(), None),
-                    ContextFunction::SetReplyMetadata,
-                ),
+                (action("request-stop", Vec::new()), ContextFunction::RequestStop),
+                (action("set-reply-metadata", entry.into()), ContextFunction::SetReplyMetadata),
             ]
         });
-        FUNCTIONS
-            .iter()
-            .find(|(function, _)| function.signature() == signature)
-            .map(|(_, found)| *found)
+        let (_, found) =
+            FUNCTIONS.iter().find(|(function, _)| function.signature() == signature)?;
+        Some(*found)
     }
 }
 
@@ -83,10 +77,8 @@ impl GuestContext {
         let (mut out, caller) = (Vec::new(), self.caller.clone().unwrap_or_default());
         match function {
             ContextFunction::Caller => {
-                let caller = self
-                    .caller
-                    .as_ref()
-                    .and_then(|caller| scope.parcels.executor.tenants.access.name_of(caller));
+                let access = &scope.parcels.executor.tenants.access;
+                let caller = self.caller.as_ref().and_then(|caller| access.name_of(caller));
                 out.put_option(caller.as_deref(), Vec::put_str)
             }
             ContextFunction::CallerAddress => {

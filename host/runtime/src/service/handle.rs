@@ -14,7 +14,7 @@ use super::pool::Pool;
 use crate::sandbox::OwnResource;
 
 const SERVING: u8 = 0;
-/// It takes no more calls, and has yet to hear `deactivate`.
+/// The instance takes no more calls, and its `deactivate` has yet to run.
 const RETIRED: u8 = 1;
 const ENDED: u8 = 2;
 
@@ -27,7 +27,7 @@ pub(super) struct InstanceHandle {
     pub(super) resources: AtomicUsize,
     /// The guest has asked to be stopped.
     pub(super) wants_to_stop: AtomicBool,
-    /// Kept only for an instance that stops when idle.
+    /// When the last call ended. It is updated only for an instance that stops when idle.
     pub(super) last_used: Mutex<Instant>,
     events: Mutex<Events>,
 }
@@ -84,7 +84,7 @@ impl InstanceHandle {
         self.stage.store(ENDED, SeqCst);
     }
 
-    /// Returns whether a sweep must be started for it.
+    /// Queues `event`, and returns whether a delivery must be started for it.
     pub(super) fn add_event(&self, event: InstanceEvent) -> bool {
         let mut events = self.events.lock();
         match event {
@@ -96,7 +96,7 @@ impl InstanceHandle {
         !std::mem::replace(&mut events.is_delivery_due, true)
     }
 
-    /// Later chores need a sweep of their own.
+    /// Marks a delivery as begun, so that later events start another.
     pub(super) fn start_delivery(&self) {
         self.events.lock().is_delivery_due = false;
     }

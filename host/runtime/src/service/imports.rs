@@ -7,7 +7,7 @@ use std::{
 
 use farcall_bindgen::{Interface, World};
 use farcall_client::Reference;
-use farcall_wire::{Error, ErrorKind, Function, Result, Role, Type, track};
+use farcall_wire::{Error, ErrorKind, Function, Resource, Result, Role, Type, track};
 
 use super::{guest_context, guest_context::ContextFunction, parcels::LinkedCode};
 use crate::{policy::line, sandbox::provides};
@@ -45,7 +45,7 @@ impl Import {
 
 /// The imported functions, numbered as the program numbers them.
 pub(super) struct Imports {
-    functions: Vec<Import>,
+    pub(super) functions: Vec<Import>,
     /// The resources with a method whose failure traps the guest.
     trapping: HashSet<String>,
 }
@@ -83,24 +83,9 @@ impl Imports {
         if !missing.is_empty() {
             return Err(unprovided(&missing));
         }
-        let trapping = functions
-            .iter()
-            .filter(|import| import.can_trap())
-            .filter_map(|import| import.function.receiver())
-            .collect();
+        let trapping = functions.iter().filter(|import| import.can_trap());
+        let trapping = trapping.filter_map(|import| import.function.receiver()).collect();
         Ok((Self { functions, trapping }, stubbed))
-    }
-
-    pub(super) fn get(&self, number: usize) -> &Import {
-        &self.functions[number]
-    }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Import> {
-        self.functions.iter()
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.functions.is_empty()
     }
 
     pub(super) fn can_trap(&self, resource: &str) -> bool {
@@ -108,10 +93,9 @@ impl Imports {
     }
 
     pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
-        let risky = self
-            .iter()
-            .filter(|import| matches!(import.route, Route::Unlinked) && import.can_trap());
-        risky.filter(|import| import.function.receiver().is_some()).map(|import| {
+        let callbacks =
+            self.functions.iter().filter(|import| matches!(import.route, Route::Unlinked));
+        callbacks.filter(|import| import.can_trap() && import.function.receiver().is_some()).map(|import| {
             format!(
                 "the callback `{}` can trap: a caller whose object fails costs the service its instance; \
                  wrap its result in result<…, remote-error>",
@@ -145,12 +129,16 @@ pub(super) fn wasi_interfaces(world: &World) -> HashSet<&str> {
 
 /// WASI's own resources, such as streams, are not objects and cannot leave their instance.
 pub(super) fn uses_wasi_resource(function: &Function, wasi: &HashSet<&str>) -> bool {
+    any_resource(function.types(), |it| it.is_imported() && wasi.contains(it.interface()))
+}
+
+/// Whether `types` hold a resource that passes `test`.
+pub(super) fn any_resource<'a>(
+    types: impl IntoIterator<Item = &'a Type>,
+    test: impl Fn(&Resource) -> bool,
+) -> bool {
     let mut found = false;
-    for ty in function.types() {
-        ty.for_each_resource(&mut |resource| {
-            found |= resource.is_imported() && wasi.contains(resource.interface());
-        });
-    }
+    types.into_iter().for_each(|ty| ty.for_each_resource(&mut |resource| found |= test(resource)));
     found
 }
 
@@ -165,19 +153,14 @@ fn check_carried(function: &Function, wasi: &HashSet<&str>) -> Result<()> {
 }
 
 fn unprovided(missing: &[&str]) -> Error {
-    let error = ErrorKind::Codebase.error(format!(
-        "the component could not be linked: nothing provides its import {}",
-        missing[0]
-    ));
-    let error = missing[1..]
-        .iter()
-        .take(16)
-        .fold(error, |error, name| error.with_note(format!("nor {name}")));
-    if track(missing[0]) == guest_context::INTERFACE {
+    let first = missing[0];
+    let error = ErrorKind::Codebase
+        .error(format!("the component could not be linked: nothing provides its import {first}"));
+    let others = missing[1..].iter().take(16);
+    let error = others.fold(error, |error, name| error.with_note(format!("nor {name}")));
+    if track(first) == guest_context::INTERFACE {
         return error.with_help("build it against this version's wit/host.wit");
     }
-    error.with_help(format!(
-        "to link it to a service, add to the policy:  {}",
-        line::service(missing[0])
-    ))
+    let line = line::service(first);
+    error.with_help(format!("to link it to a service, add to the policy:  {line}"))
 }

@@ -49,7 +49,7 @@ impl PooledInstance {
         let (limiter, limits) = (&service.executor.limiter, version.limits());
         loaded.program.prepare().await?;
         let permit = if context.is_dry_run {
-            limiter.admit_briefly()
+            limiter.admit_uncounted()
         } else {
             limiter.admit(&service.account).await?
         };
@@ -107,13 +107,8 @@ impl PooledInstance {
 
     pub(super) fn destination(&self) -> Destination<'_> {
         let InstanceScope { loaded, parcels, handle, .. } = &*self.scope;
-        Destination {
-            loaded,
-            limits: self.version.limits(),
-            parcels,
-            instance: handle,
-            stubs: self.sandbox.stubs(),
-        }
+        let (limits, stubs) = (self.version.limits(), self.sandbox.stubs());
+        Destination { loaded, limits, parcels, instance: handle, stubs }
     }
 
     /// Calls the guest. Its writes and notifications stay in `step`, for the caller to finish.
@@ -144,31 +139,27 @@ impl PooledInstance {
         result: &mut Payload,
     ) -> Result<()> {
         let mut handles = handles.into_iter();
-        let misfit =
+        let mismatch =
             || ErrorKind::Trap.error("the guest returned a resource that its type does not list");
         let exported =
             validate(function.result().map(|ty| ("result", ty)), &result.bytes, |handle| {
-                result.references.push(match handles.next().ok_or_else(misfit)? {
+                result.references.push(match handles.next().ok_or_else(mismatch)? {
                     Handle::Stub { reference, .. } => reference,
                     Handle::Own(resource) => {
-                        let kind = *self
-                            .scope
-                            .loaded
-                            .resource_kinds
-                            .get(handle.resource.id())
-                            .ok_or_else(misfit)?;
+                        let kinds = &self.scope.loaded.resource_kinds;
+                        let kind = *kinds.get(handle.resource.id()).ok_or_else(mismatch)?;
                         ResourceObject::export(&self.resource_owner(service), resource, kind)
                     }
                 });
                 Ok(())
             });
-        exported.map(drop).map_err(|cause| misfit().with_cause(cause))
+        exported.map(drop).map_err(|cause| mismatch().with_cause(cause))
     }
 
     fn resource_owner(&mut self, service: &Arc<Service>) -> Arc<ResourceOwner> {
         self.resource_owner.upgrade().unwrap_or_else(|| {
             let resource_owner = Arc::new(ResourceOwner {
-                holders: service.holders(),
+                service_ref: service.service_ref(),
                 loaded: self.scope.loaded.clone(),
                 handle: self.handle.clone(),
             });

@@ -20,7 +20,7 @@ use tokio::{
     task::coop::unconstrained,
 };
 
-use super::{handle::InstanceHandle, pool::Pool};
+use super::{call_context::MAX_DURATION, handle::InstanceHandle, pool::Pool};
 use crate::{
     base::machine,
     tenant::groups::{Account, budgets},
@@ -28,36 +28,35 @@ use crate::{
 
 /// How often memory is looked at while there is an instance that could be stopped for it.
 const MEMORY_CHECK: Duration = Duration::from_millis(250);
-/// And after how many starts, since those can come faster.
+/// Memory is also checked after this many starts, since starts can come faster.
 const STARTS_BETWEEN_CHECKS: u64 = 64;
 /// How long a call waits for the place of an instance that is being stopped, before it stops another.
-const PATIENCE: Duration = Duration::from_secs(2);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 const ATTEMPTS: usize = 5;
-/// More, since another call of the group may take the place that comes free.
+/// A group gets more attempts, since another of its calls may take the place that comes free.
 const GROUP_ATTEMPTS: usize = 32;
-const FOR_EVER: Duration = Duration::from_secs(3650 * 24 * 3600);
 
 pub(crate) struct InstanceLimiter {
     places: Arc<Semaphore>,
     most: usize,
     memory: Option<u64>,
-    sleepers: Mutex<Sleepers>,
+    candidates: Mutex<Candidates>,
     changed: Arc<Notify>,
 }
 
 /// The instances that may be stopped. A call does not update these; they are put right when they come due.
 #[derive(Default)]
-struct Sleepers {
-    by_due: BTreeMap<Slot, Sleeper>,
+struct Candidates {
+    by_due: BTreeMap<Slot, Candidate>,
     due: HashMap<u64, Instant>,
     count: u64,
 }
 
-/// When a sleeper is due, and its number.
+/// When a candidate is due to stop, and its number.
 type Slot = (Instant, u64);
 
 #[derive(Clone)]
-struct Sleeper {
+struct Candidate {
     /// Keeps a key's pool for as long as its instance.
     pool: Arc<Pool>,
     handle: Arc<InstanceHandle>,
@@ -68,7 +67,7 @@ struct Sleeper {
 /// One instance's place, until this is dropped.
 pub(super) struct InstancePermit {
     limiter: Arc<InstanceLimiter>,
-    sleeper: Option<u64>,
+    candidate: Option<u64>,
     _permit: Option<OwnedSemaphorePermit>,
     in_group: Option<(Charge, Arc<Account>)>,
 }
@@ -77,14 +76,9 @@ impl InstanceLimiter {
     /// Allows `most` instances, and stops idle ones while the process has over `memory` bytes.
     pub(crate) fn start(most: usize, memory: Option<u64>) -> Arc<Self> {
         let places = Arc::new(Semaphore::new(most.min(Semaphore::MAX_PERMITS)));
-        let limiter = Arc::new(Self {
-            places,
-            most,
-            memory,
-            sleepers: Mutex::default(),
-            changed: Arc::default(),
-        });
-        tokio::spawn(keep_watch(Arc::downgrade(&limiter), limiter.changed.clone()));
+        let (candidates, changed) = Default::default();
+        let limiter = Arc::new(Self { places, most, memory, candidates, changed });
+        tokio::spawn(stop_idle_instances(Arc::downgrade(&limiter), limiter.changed.clone()));
         limiter
     }
 
@@ -104,26 +98,26 @@ impl InstanceLimiter {
         };
         Ok(InstancePermit {
             limiter: self.clone(),
-            sleeper: None,
+            candidate: None,
             _permit: Some(permit),
             in_group: Some((in_group, account.clone())),
         })
     }
 
-    /// For an instance that is thrown away at once. A full host must still take a rebind.
-    pub(super) fn admit_briefly(self: &Arc<Self>) -> InstancePermit {
-        InstancePermit { limiter: self.clone(), sleeper: None, _permit: None, in_group: None }
+    /// Admits a dry run's instance without counting it, since a full host must still take a rebind.
+    pub(super) fn admit_uncounted(self: &Arc<Self>) -> InstancePermit {
+        InstancePermit { limiter: self.clone(), candidate: None, _permit: None, in_group: None }
     }
 
     /// A group at its budget makes room among its own.
     async fn make_room_in(&self, account: &Arc<Account>) -> Result<Charge> {
         for _ in 0..GROUP_ATTEMPTS {
             let vacated = account.vacated.notified();
-            let stopped = self.stop_oldest_of(Some(account), 1);
+            let stopped = self.stop_oldest(Some(account), 1);
             if let Some(charge) = account.instances.charge(1) {
                 return Ok(charge);
             }
-            if stopped == 0 || tokio::time::timeout(PATIENCE, vacated).await.is_err() {
+            if stopped == 0 || tokio::time::timeout(STOP_TIMEOUT, vacated).await.is_err() {
                 break;
             }
             if let Some(charge) = account.instances.charge(1) {
@@ -144,48 +138,43 @@ impl InstanceLimiter {
         if let Some(permit) = freed.as_mut().now_or_never() {
             return permit.ok();
         }
-        if self.stop_oldest(1) == 0 {
+        if self.stop_oldest(None, 1) == 0 {
             return freed.now_or_never()?.ok();
         }
         for _ in 0..ATTEMPTS {
-            match tokio::time::timeout(PATIENCE, freed.as_mut()).await {
+            match tokio::time::timeout(STOP_TIMEOUT, freed.as_mut()).await {
                 Ok(permit) => return permit.ok(),
-                Err(_) => _ = self.stop_oldest(1),
+                Err(_) => _ = self.stop_oldest(None, 1),
             }
         }
         None
     }
 
     fn relieve_memory(&self) {
-        if self
-            .memory
-            .is_some_and(|most| machine::resident_memory().is_some_and(|used| used > most))
-        {
-            let share = (self.sleepers.lock().due.len() / 8).max(STARTS_BETWEEN_CHECKS as usize);
-            let stopped = self.stop_oldest(share);
+        let is_exceeded = |limit| machine::resident_memory().is_some_and(|used| used > limit);
+        if self.memory.is_some_and(is_exceeded) {
+            let share = (self.candidates.lock().due.len() / 8).max(STARTS_BETWEEN_CHECKS as usize);
+            let stopped = self.stop_oldest(None, share);
             tracing::debug!("memory is short: stopped {stopped} idle instances");
         }
     }
 
-    /// Stops up to `wanted` instances, those nearest their idle time first. Returns how many.
-    fn stop_oldest(&self, wanted: usize) -> usize {
-        self.stop_oldest_of(None, wanted)
-    }
-
-    fn stop_oldest_of(&self, group: Option<&Arc<Account>>, wanted: usize) -> usize {
-        let is_of_group = |sleeper: &Sleeper| {
+    /// Stops up to `wanted` instances, of `group` if one is given, those nearest their idle time
+    /// first. Returns how many.
+    fn stop_oldest(&self, group: Option<&Arc<Account>>, wanted: usize) -> usize {
+        let is_of_group = |candidate: &Candidate| {
             group.is_none_or(|group| {
-                sleeper.account.as_ref().is_some_and(|own| Arc::ptr_eq(own, group))
+                candidate.account.as_ref().is_some_and(|own| Arc::ptr_eq(own, group))
             })
         };
         // One that has been used is moved back, and met again.
-        let (mut stopped, tries) = (0, 4 * self.sleepers.lock().due.len());
+        let (mut stopped, tries) = (0, 4 * self.candidates.lock().due.len());
         let mut passed = Unbounded;
         for _ in 0..tries {
-            let Some((at, unused)) = self.sleepers.lock().next_after(passed) else { break };
+            let Some((at, unused)) = self.candidates.lock().next_after(passed) else { break };
             passed = Excluded(at);
             stopped +=
-                usize::from(unused.filter(is_of_group).is_some_and(|sleeper| sleeper.stop()));
+                usize::from(unused.filter(is_of_group).is_some_and(|candidate| candidate.stop()));
             if stopped == wanted {
                 break;
             }
@@ -193,23 +182,24 @@ impl InstanceLimiter {
         stopped
     }
 
-    /// Stops the first sleeper if it is unused, or moves it back. Returns whether one was due by `now`.
+    /// Stops the first candidate if it is unused, or moves it back. Returns whether one was due by
+    /// `now`.
     fn consider_first(&self, now: Instant) -> bool {
-        let mut sleepers = self.sleepers.lock();
-        if sleepers.by_due.first_key_value().is_none_or(|((due, _), _)| *due > now) {
+        let mut candidates = self.candidates.lock();
+        if candidates.by_due.first_key_value().is_none_or(|((due, _), _)| *due > now) {
             return false;
         }
-        if let Some(((_, number), Some(sleeper))) = sleepers.next_after(Unbounded) {
+        if let Some(((_, number), Some(candidate))) = candidates.next_after(Unbounded) {
             // So that one that is busy, or slow to stop, does not stay in front.
-            sleepers.reschedule(number, now + sleeper.idle.max(MEMORY_CHECK));
-            drop(sleepers);
-            sleeper.stop();
+            candidates.reschedule(number, now + candidate.idle.max(MEMORY_CHECK));
+            drop(candidates);
+            candidate.stop();
         }
         true
     }
 }
 
-impl Sleeper {
+impl Candidate {
     fn stop(&self) -> bool {
         self.pool.stop_if_unused(&self.handle)
     }
@@ -224,17 +214,17 @@ impl InstancePermit {
         idle: Duration,
     ) {
         let (idle, account) =
-            (idle.min(FOR_EVER), self.in_group.as_ref().map(|(_, account)| account.clone()));
+            (idle.min(MAX_DURATION), self.in_group.as_ref().map(|(_, account)| account.clone()));
         let due = *handle.last_used.lock() + idle;
-        let mut sleepers = self.limiter.sleepers.lock();
-        sleepers.count += 1;
-        let number = *self.sleeper.insert(sleepers.count);
-        if sleepers.by_due.first_key_value().is_none_or(|((first, _), _)| due < *first) {
+        let mut candidates = self.limiter.candidates.lock();
+        candidates.count += 1;
+        let number = *self.candidate.insert(candidates.count);
+        if candidates.by_due.first_key_value().is_none_or(|((first, _), _)| due < *first) {
             self.limiter.changed.notify_one();
         }
-        sleepers.by_due.insert((due, number), Sleeper { pool, handle, idle, account });
-        sleepers.due.insert(number, due);
-        drop(sleepers);
+        candidates.by_due.insert((due, number), Candidate { pool, handle, idle, account });
+        candidates.due.insert(number, due);
+        drop(candidates);
         if number.is_multiple_of(STARTS_BETWEEN_CHECKS) {
             self.limiter.relieve_memory();
         }
@@ -243,7 +233,8 @@ impl InstancePermit {
 
 impl Drop for InstancePermit {
     fn drop(&mut self) {
-        let _removed = self.sleeper.and_then(|number| self.limiter.sleepers.lock().remove(number));
+        let _removed =
+            self.candidate.and_then(|number| self.limiter.candidates.lock().remove(number));
         if let Some((charge, account)) = self.in_group.take() {
             drop(charge);
             account.vacated.notify_waiters();
@@ -257,38 +248,39 @@ impl Drop for InstanceLimiter {
     }
 }
 
-impl Sleepers {
-    /// The next one's slot, and itself unless it has been used since, which moves it back.
-    fn next_after(&mut self, passed: Bound<Slot>) -> Option<(Slot, Option<Sleeper>)> {
-        let (&(due, number), sleeper) = self.by_due.range((passed, Unbounded)).next()?;
-        let really_due = *sleeper.handle.last_used.lock() + sleeper.idle;
+impl Candidates {
+    /// The next candidate's slot, and the candidate unless it has been used since, which moves it
+    /// back.
+    fn next_after(&mut self, passed: Bound<Slot>) -> Option<(Slot, Option<Candidate>)> {
+        let (&(due, number), candidate) = self.by_due.range((passed, Unbounded)).next()?;
+        let really_due = *candidate.handle.last_used.lock() + candidate.idle;
         if really_due <= due {
-            return Some(((due, number), Some(sleeper.clone())));
+            return Some(((due, number), Some(candidate.clone())));
         }
         self.reschedule(number, really_due);
         Some(((due, number), None))
     }
 
-    fn remove(&mut self, number: u64) -> Option<Sleeper> {
+    fn remove(&mut self, number: u64) -> Option<Candidate> {
         self.by_due.remove(&(self.due.remove(&number)?, number))
     }
 
     fn reschedule(&mut self, number: u64, due: Instant) {
-        if let Some(sleeper) = self.remove(number) {
-            self.by_due.insert((due, number), sleeper);
+        if let Some(candidate) = self.remove(number) {
+            self.by_due.insert((due, number), candidate);
             self.due.insert(number, due);
         }
     }
 }
 
-/// Sleeps for good while there is nothing that could be stopped.
-async fn keep_watch(limiter: Weak<InstanceLimiter>, changed: Arc<Notify>) {
+/// Stops instances as they come due. It sets no timer while there is nothing that could be stopped.
+async fn stop_idle_instances(limiter: Weak<InstanceLimiter>, changed: Arc<Notify>) {
     while let Some(limiter) = limiter.upgrade() {
         let now = Instant::now();
         while limiter.consider_first(now) {
             tokio::task::coop::consume_budget().await;
         }
-        let next = limiter.sleepers.lock().by_due.first_key_value().map(|((due, _), _)| *due);
+        let next = limiter.candidates.lock().by_due.first_key_value().map(|((due, _), _)| *due);
         next.inspect(|_| limiter.relieve_memory());
         drop(limiter);
         match next {

@@ -11,12 +11,12 @@ use farcall_wire::{Contract, ErrorKind, Function, Kind, Result, Signature, Type,
 
 use super::{
     FetchedCode, Spec,
-    imports::{Imports, Route, names, uses_wasi_resource, wasi_interfaces},
+    imports::{Imports, Route, any_resource, names, uses_wasi_resource, wasi_interfaces},
     parcels::ParcelCode,
 };
 use crate::{
     base::Mode,
-    sandbox::{Grants, Placement, Program, web},
+    sandbox::{Permissions, Placement, Program, web},
 };
 
 pub(super) const LIFECYCLE: &str = "farcall:host/lifecycle@0.1";
@@ -25,15 +25,15 @@ pub(super) const LIFECYCLE: &str = "farcall:host/lifecycle@0.1";
 pub(crate) struct Loaded {
     pub(crate) contract: Arc<Contract>,
     pub(crate) warnings: Vec<String>,
-    pub(crate) grants: Arc<Grants>,
+    pub(crate) grants: Arc<Permissions>,
     pub(super) program: Program,
     pub(super) identity: Arc<Identity>,
     pub(super) imports: Imports,
     pub(super) parcel_code: Arc<ParcelCode>,
     pub(super) resources: Vec<ResourceType>,
-    /// Their places, by [`Resource::id`](farcall_wire::Resource::id).
+    /// The index of each type in `resources`, by [`Resource::id`](farcall_wire::Resource::id).
     pub(super) resource_kinds: HashMap<String, usize>,
-    /// For each function of the contract.
+    /// Whether each function of the contract can return one of the guest's own resources.
     pub(super) returns_resources: Vec<bool>,
     /// The program's exports for `lifecycle`, by name.
     pub(super) lifecycle: Vec<(String, usize)>,
@@ -58,7 +58,7 @@ impl Loaded {
         spec: &Spec,
         FetchedCode { compiled, contract, .. }: FetchedCode,
         links: &BTreeMap<String, Route>,
-        grants: Arc<Grants>,
+        permissions: Arc<Permissions>,
         placement: Placement,
     ) -> Result<Self> {
         let world = &compiled.world;
@@ -72,7 +72,7 @@ impl Loaded {
         let program = placement.link(
             &compiled,
             (&exports, &stubbed),
-            (&spec.policy, &grants),
+            (&spec.policy, &permissions),
             for_one_call,
         )?;
         let numbered = lifecycle
@@ -91,16 +91,13 @@ impl Loaded {
         let linked = links.values().filter_map(|route| {
             if let Route::Code(code) = route { Some(code.clone()) } else { None }
         });
+        let unused =
+            unused.map(|key| format!("{key} is linked, but the component does not import it"));
+        let returns_own_resource =
+            |function: &Function| any_resource(function.result(), |it| !it.is_imported());
         Ok(Self {
-            warnings: imports
-                .warnings()
-                .chain(
-                    unused.map(|key| {
-                        format!("{key} is linked, but the component does not import it")
-                    }),
-                )
-                .collect(),
-            grants,
+            warnings: imports.warnings().chain(unused).collect(),
+            grants: permissions,
             program,
             identity: Arc::new(Identity {
                 service: spec.name.clone(),
@@ -123,16 +120,15 @@ impl Loaded {
 
     /// The imported functions that are called on `object`.
     pub(crate) fn imports_from(&self, object: &Reference) -> impl Iterator<Item = &Function> {
-        let routed = self
-            .imports
-            .iter()
+        let imports = self.imports.functions.iter();
+        let routed = imports
             .filter(move |import| matches!(&import.route, Route::Object(it) if it == object));
         routed.map(|import| &import.function).filter(|function| function.receiver().is_none())
     }
 }
 
 fn check_linked_code(imports: &Imports) -> Result<()> {
-    for import in imports.iter().filter(|import| import.function.receiver().is_none()) {
+    for import in imports.functions.iter().filter(|import| import.function.receiver().is_none()) {
         let Route::Code(code) = &import.route else { continue };
         code.contract().find(import.function.signature()).map_err(|cause| {
             let interface = import.function.interface();
@@ -145,11 +141,8 @@ fn check_linked_code(imports: &Imports) -> Result<()> {
 }
 
 fn lifecycle_of(world: &World) -> Result<Vec<&Function>> {
-    let exported = world
-        .exports
-        .iter()
-        .filter(|interface| track(&interface.name) == LIFECYCLE)
-        .flat_map(|interface| &interface.functions);
+    let interfaces = world.exports.iter().filter(|it| track(&it.name) == LIFECYCLE);
+    let exported = interfaces.flat_map(|interface| &interface.functions);
     let checked = exported.filter_map(|function| {
         let params: &[Type] = match function.name() {
             "connected" | "disconnected" => &[Type::U64],
@@ -160,32 +153,22 @@ fn lifecycle_of(world: &World) -> Result<Vec<&Function>> {
             .then(|| Type::Result(Arc::new([None, Some(Type::String)])));
         let fits = function.result() == result.as_ref()
             && function.params().iter().map(|(_, ty)| ty).eq(params);
-        let misfit = || {
+        let mismatch = || {
             ErrorKind::Codebase
                 .error(format!("`{function}` is not as farcall:host/lifecycle declares it"))
         };
-        Some(fits.then_some(function).ok_or_else(misfit))
+        Some(fits.then_some(function).ok_or_else(mismatch))
     });
     checked.collect()
-}
-
-fn returns_own_resource(function: &Function) -> bool {
-    let mut found = false;
-    function
-        .result()
-        .into_iter()
-        .for_each(|ty| ty.for_each_resource(&mut |resource| found |= !resource.is_imported()));
-    found
 }
 
 /// Every type of resource that the guest can return.
 fn resource_types(contract: &Contract) -> (Vec<ResourceType>, HashMap<String, usize>) {
     let mut methods: HashMap<String, Vec<usize>> = HashMap::new();
     for (export, function) in contract.functions().iter().enumerate() {
-        function
-            .receiver()
-            .into_iter()
-            .for_each(|resource| methods.entry(resource).or_default().push(export));
+        if let Some(resource) = function.receiver() {
+            methods.entry(resource).or_default().push(export);
+        }
     }
     let (mut types, mut kinds) = (Vec::new(), HashMap::new());
     for result in contract.functions().iter().filter_map(Function::result) {
@@ -194,13 +177,9 @@ fn resource_types(contract: &Contract) -> (Vec<ResourceType>, HashMap<String, us
                 return;
             }
             let exports = methods.remove(resource.id()).unwrap_or_default();
-            let interfaces = contract
-                .kind()
-                .interfaces
-                .iter()
-                .filter(|name| track(name) == resource.interface())
-                .cloned()
-                .collect();
+            let all = contract.kind().interfaces.iter();
+            let interfaces =
+                all.filter(|name| track(name) == resource.interface()).cloned().collect();
             let kind = Kind { resource: Some(resource.id().to_owned()), interfaces };
             let functions =
                 exports.iter().map(|export| contract.functions()[*export].clone()).collect();
@@ -228,9 +207,6 @@ pub(crate) fn contract_of(world: &World, wit: Option<&str>) -> Contract {
         });
     let interfaces =
         served.map(|interface| interface.name.clone()).filter(|name| !name.is_empty()).collect();
-    Contract::new(
-        Kind { resource: None, interfaces },
-        functions.collect(),
-        wit.unwrap_or(&world.wit).into(),
-    )
+    let kind = Kind { resource: None, interfaces };
+    Contract::new(kind, functions.collect(), wit.unwrap_or(&world.wit).into())
 }

@@ -22,7 +22,7 @@ use crate::{
     codebase::{Codebase, Resolver, Trusted},
     net::Network,
     policy::{Policy, ServiceLink},
-    sandbox::{Compiled, Compiler, Grants, worker::Workers},
+    sandbox::{Compiled, Compiler, Permissions, worker::Workers},
     tenant::Tenants,
 };
 
@@ -93,14 +93,8 @@ impl Loader {
                 ServiceLink::Codebase(urls) => {
                     let unpinned =
                         || ErrorKind::Codebase.error(format!("no code was recorded for {import}"));
-                    Route::Code(
-                        self.link_to_code(
-                            spec,
-                            urls,
-                            code.linked.get(import).ok_or_else(unpinned)?,
-                        )
-                        .await?,
-                    )
+                    let linked = code.linked.get(import).ok_or_else(unpinned)?;
+                    Route::Code(self.link_to_code(spec, urls, linked).await?)
                 }
             };
             links.insert(import.clone(), route);
@@ -176,7 +170,7 @@ impl Loader {
         links: BTreeMap<String, Route>,
     ) -> Result<Loaded> {
         let placement = self.workers.placement(&spec.group)?;
-        let grants = Grants::new(
+        let permissions = Permissions::new(
             self.tenants.log_of(owner, &spec.group).labelled(&spec.name),
             &spec.policy,
             &spec.settings,
@@ -184,10 +178,10 @@ impl Loader {
             Some(self.tenants.secrets.reader(&spec.group)),
         )?;
         let loaded = if code.compiled.is_quick_to_link(spec.mode == Mode::PerCall) {
-            Loaded::new(spec, code, &links, grants, placement)?
+            Loaded::new(spec, code, &links, permissions, placement)?
         } else {
             let spec = spec.clone();
-            blocking(move || Loaded::new(&spec, code, &links, grants, placement)).await?
+            blocking(move || Loaded::new(&spec, code, &links, permissions, placement)).await?
         };
         loaded.program.prepare().await?;
         Ok(loaded)

@@ -56,7 +56,7 @@ pub(crate) use self::{
 };
 use self::{
     lifecycle::Listeners,
-    objects::{Holders, ServiceObject},
+    objects::{ServiceObject, ServiceRef},
     pool::Pool,
 };
 use crate::{
@@ -84,7 +84,7 @@ pub(crate) struct Service {
     /// Set for a parcel's sandbox, which uses the memory and time of the instance that opened it.
     /// The charge is for the sandbox itself.
     parent_budget: Option<(Budget, Charge)>,
-    holders: Mutex<Weak<Holders>>,
+    service_ref: Mutex<Weak<ServiceRef>>,
     listeners: Mutex<Listeners>,
 }
 
@@ -115,13 +115,13 @@ impl Service {
             version: RwLock::new(version),
             keyed: Mutex::default(),
             parent_budget,
-            holders: Mutex::default(),
+            service_ref: Mutex::default(),
             listeners: Mutex::default(),
         })
     }
 
     pub(crate) fn reference(self: &Arc<Self>) -> Reference {
-        Reference::with_id(self.id, ServiceObject(self.holders()))
+        Reference::with_id(self.id, ServiceObject(self.service_ref()))
     }
 
     /// The service that `reference` stands for, if it is one of this process.
@@ -192,12 +192,12 @@ impl Service {
         [self.pool.clone()].into_iter().chain(keyed).collect()
     }
 
-    fn holders(self: &Arc<Self>) -> Arc<Holders> {
-        let mut current = self.holders.lock();
+    fn service_ref(self: &Arc<Self>) -> Arc<ServiceRef> {
+        let mut current = self.service_ref.lock();
         current.upgrade().unwrap_or_else(|| {
-            let holders = Arc::new(Holders { service: self.clone() });
-            *current = Arc::downgrade(&holders);
-            holders
+            let service_ref = Arc::new(ServiceRef { service: self.clone() });
+            *current = Arc::downgrade(&service_ref);
+            service_ref
         })
     }
 }

@@ -19,18 +19,18 @@ use super::{
 };
 use crate::sandbox::OwnResource;
 
-/// Shared by every reference to a service or its resources, so that its end is theirs.
-pub(super) struct Holders {
+/// Shared by every reference to a service or its resources, so it is dropped with the last of them.
+pub(super) struct ServiceRef {
     pub(super) service: Arc<Service>,
 }
 
-impl Drop for Holders {
+impl Drop for ServiceRef {
     fn drop(&mut self) {
         self.service.post_to_listeners(InstanceEvent::Unreferenced);
     }
 }
 
-pub(super) struct ServiceObject(pub(super) Arc<Holders>);
+pub(super) struct ServiceObject(pub(super) Arc<ServiceRef>);
 
 impl Object for ServiceObject {
     fn contract(&self) -> Arc<Contract> {
@@ -74,13 +74,13 @@ impl HostedObject for ServiceObject {
 
 /// What all the resources of one instance have in common. A host may hold a million, so each is kept small.
 pub(super) struct ResourceOwner {
-    pub(super) holders: Arc<Holders>,
+    pub(super) service_ref: Arc<ServiceRef>,
     pub(super) loaded: Arc<Loaded>,
     pub(super) handle: Arc<InstanceHandle>,
 }
 
 pub(crate) struct ResourceObject {
-    resource_owner: Arc<ResourceOwner>,
+    owner: Arc<ResourceOwner>,
     resource: OwnResource,
     /// Whether the guest has taken it back.
     consumed: AtomicBool,
@@ -97,13 +97,13 @@ pub(super) struct Receiver {
 
 impl ResourceObject {
     pub(super) fn export(
-        resource_owner: &Arc<ResourceOwner>,
+        owner: &Arc<ResourceOwner>,
         resource: OwnResource,
         kind: usize,
     ) -> Reference {
-        resource_owner.handle.resources.fetch_add(1, SeqCst);
+        owner.handle.resources.fetch_add(1, SeqCst);
         Reference::export(Self {
-            resource_owner: resource_owner.clone(),
+            owner: owner.clone(),
             resource,
             consumed: AtomicBool::new(false),
             kind: kind as u32,
@@ -112,15 +112,15 @@ impl ResourceObject {
 
     /// Its instance, if that is one of `service`.
     pub(super) fn instance_in(&self, service: &Arc<Service>) -> Option<&Arc<InstanceHandle>> {
-        Arc::ptr_eq(self.service(), service).then_some(&self.resource_owner.handle)
+        Arc::ptr_eq(self.service(), service).then_some(&self.owner.handle)
     }
 
     pub(super) fn pool(&self) -> Option<Arc<Pool>> {
-        self.resource_owner.handle.pool.upgrade()
+        self.owner.handle.pool.upgrade()
     }
 
     pub(super) fn lives_in(&self, handle: &Arc<InstanceHandle>) -> bool {
-        Arc::ptr_eq(&self.resource_owner.handle, handle)
+        Arc::ptr_eq(&self.owner.handle, handle)
     }
 
     /// Only whoever has the instance's turn can consume it, so the answer holds for that turn.
@@ -135,18 +135,18 @@ impl ResourceObject {
     /// The guest takes it back, so it is an object no more.
     pub(super) fn consume(&self) {
         if !self.consumed.swap(true, SeqCst) {
-            self.resource_owner.handle.resources.fetch_sub(1, SeqCst);
+            self.owner.handle.resources.fetch_sub(1, SeqCst);
         }
     }
 
     pub(super) fn service(&self) -> &Arc<Service> {
-        &self.resource_owner.holders.service
+        &self.owner.service_ref.service
     }
 }
 
 impl Object for ResourceObject {
     fn contract(&self) -> Arc<Contract> {
-        self.resource_owner.loaded.resources[self.kind as usize].contract.clone()
+        self.owner.loaded.resources[self.kind as usize].contract.clone()
     }
 
     fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>> {
@@ -154,7 +154,7 @@ impl Object for ResourceObject {
     }
 
     fn is_gone(&self) -> bool {
-        !self.resource_owner.handle.is_alive() || self.consumed.load(SeqCst)
+        !self.owner.handle.is_alive() || self.consumed.load(SeqCst)
     }
 
     fn as_hosted(&self) -> Option<&dyn HostedObject> {
@@ -183,7 +183,7 @@ impl HostedObject for ResourceObject {
 impl Drop for ResourceObject {
     fn drop(&mut self) {
         if !*self.consumed.get_mut() {
-            self.service().post(&self.resource_owner.handle, InstanceEvent::Destroy(self.resource));
+            self.service().post(&self.owner.handle, InstanceEvent::Destroy(self.resource));
         }
     }
 }

@@ -40,7 +40,7 @@ pub(crate) struct ParcelCode {
     policy: Arc<Policy>,
     linked: Vec<Arc<LinkedCode>>,
     to_peers: OnceLock<Client>,
-    /// The one used last is last.
+    /// The code that was loaded lately, with the most recently used at the back.
     recent: Mutex<VecDeque<(Digest, Loading)>>,
 }
 
@@ -49,7 +49,7 @@ pub(crate) struct Parcels {
     pub(super) executor: Arc<Executor>,
     code: Arc<ParcelCode>,
     memory: Budget,
-    /// For the plain functions of linked code.
+    /// The instances that serve the plain functions of linked code.
     private: Mutex<HashMap<Digest, Reference>>,
 }
 
@@ -118,10 +118,9 @@ impl Parcels {
         if let Some(service) = private.get(&code.version.spec.digest) {
             return Ok(service.clone());
         }
-        Ok(private
-            .entry(code.version.spec.digest)
-            .or_insert(self.sandbox(code.version.clone())?)
-            .clone())
+        let service = self.sandbox(code.version.clone())?;
+        private.insert(code.version.spec.digest, service.clone());
+        Ok(service)
     }
 
     async fn open(self: Arc<Self>, parcel: Parcel, chain: Vec<u64>) -> Result<Reference> {
@@ -141,13 +140,8 @@ impl Parcels {
                 "drop the ones that are done with, or raise `memory` under [limits] in the policy",
             )
         })?;
-        Ok(Service::with_parent_budget(
-            self.executor.clone(),
-            random_id(),
-            version,
-            Some((self.memory.clone(), charge)),
-        )
-        .reference())
+        let (executor, budget) = (self.executor.clone(), Some((self.memory.clone(), charge)));
+        Ok(Service::with_parent_budget(executor, random_id(), version, budget).reference())
     }
 }
 
@@ -204,13 +198,13 @@ impl ParcelCode {
         executor: Arc<Executor>,
         parcel: Parcel,
     ) -> Result<Arc<Version>> {
-        // Several times a call's, since it is shared by all who send this code; but not without end.
-        let patience = self.policy.limits().call_time.saturating_mul(3);
+        // The fetch gets several times a call's time, since all who send this code share it.
+        let timeout = self.policy.limits().call_time.saturating_mul(3);
         let fetched =
-            tokio::time::timeout(patience, self.fetch(&executor.loader.resolver, &parcel)).await;
+            tokio::time::timeout(timeout, self.fetch(&executor.loader.resolver, &parcel)).await;
         let code = fetched.map_err(|_| {
             ErrorKind::Codebase
-                .error(format!("the parcel's code did not arrive within {patience:?}"))
+                .error(format!("the parcel's code did not arrive within {timeout:?}"))
         })??;
         let loader = &executor.loader;
         let code = loader.resolver.check_signed(&self.group, code).await?;
@@ -229,13 +223,8 @@ impl ParcelCode {
         };
         let options = FetchOptions { allow: Some(Arc::new(allow)), ..FetchOptions::default() };
         let from_url = async {
-            resolver
-                .fetch_transient(
-                    &self.group,
-                    &Codebase::parse(allowed)?.pinned(parcel.digest()),
-                    &options,
-                )
-                .await
+            let pinned = Codebase::parse(allowed)?.pinned(parcel.digest());
+            resolver.fetch_transient(&self.group, &pinned, &options).await
         };
         let source = match (from_url.await, source) {
             (Err(_), Some(source)) => source,
@@ -261,12 +250,8 @@ impl ParcelCode {
 impl LinkedCode {
     pub(super) fn new(version: Arc<Version>, codebase: &Codebase, code: &Verified) -> Arc<Self> {
         // A URL prints without its password.
-        let urls = codebase
-            .urls()
-            .iter()
-            .filter(|url| !url.is_local_file())
-            .map(ToString::to_string)
-            .collect();
+        let remote = codebase.urls().iter().filter(|url| !url.is_local_file());
+        let urls = remote.map(ToString::to_string).collect();
         Arc::new(Self { version, urls, source: Parcel::source_of(code.bytes().clone()) })
     }
 
@@ -275,14 +260,8 @@ impl LinkedCode {
     }
 
     pub(super) async fn parcel(&self, make: Call) -> Result<Reference> {
-        Ok(Parcel::pack(
-            self.urls.clone(),
-            self.version.spec.digest,
-            Some(self.source.clone()),
-            make,
-        )
-        .await?
-        .into())
+        let (digest, source) = (self.version.spec.digest, Some(self.source.clone()));
+        Ok(Parcel::pack(self.urls.clone(), digest, source, make).await?.into())
     }
 }
 

@@ -7,8 +7,9 @@ use farcall_wire::{ErrorKind, Result};
 
 use super::{
     ResourceObject, Service, Spec, activation,
+    imports::any_resource,
     objects::gone,
-    pool::{Pool, Sparing},
+    pool::{Pool, StopScope},
 };
 use crate::{
     base::LoneHost,
@@ -38,7 +39,8 @@ impl Router for LoneHost {
 }
 
 impl Service {
-    /// It is in the registry, and so means the same at every host. A plugin or a parcel is not.
+    /// Whether the service is in the registry, and so means the same at every host. A plugin or a
+    /// parcel is not.
     pub(crate) fn is_bound(&self) -> bool {
         self.is_bound.load(SeqCst)
     }
@@ -48,11 +50,8 @@ impl Service {
     }
 
     pub(crate) fn returns_resources(&self) -> bool {
-        let mut found = false;
-        for result in self.version().contract().functions().iter().filter_map(|it| it.result()) {
-            result.for_each_resource(&mut |_| found = true);
-        }
-        found
+        let contract = self.version().contract();
+        any_resource(contract.functions().iter().filter_map(|it| it.result()), |_| true)
     }
 
     /// The shard whose owner must serve `call`, or `None` if it runs wherever it is made.
@@ -106,7 +105,7 @@ impl Service {
     pub(crate) async fn vacate(&self, shard: Shard) {
         let pools: Vec<_> =
             self.owned_pools().filter(|(own, _)| *own == shard).map(|(_, pool)| pool).collect();
-        pools.iter().for_each(|pool| pool.stop_all(Sparing::None));
+        pools.iter().for_each(|pool| pool.stop_all(StopScope::All));
         activation::settled(pools).await;
     }
 

@@ -3,7 +3,7 @@
 use farcall_client::{Call, Payload, Reply};
 use farcall_wire::{Digest, ErrorKind, Function, Result, Writer};
 
-use super::{Service, effects::CallEffects, objects::Receiver};
+use super::{Service, effects::CallEffects, imports::any_resource, objects::Receiver};
 use crate::{
     sandbox::CallHost,
     state::{StoredReply, Transaction},
@@ -20,11 +20,7 @@ pub(super) async fn recall(
     call: &Call,
 ) -> Result<Option<Reply>> {
     let key = call.idempotency_key.as_deref().unwrap_or_default();
-    let mut returns_handles = false;
-    function
-        .result()
-        .into_iter()
-        .for_each(|ty| ty.for_each_resource(&mut |_| returns_handles = true));
+    let returns_handles = any_resource(function.result(), |_| true);
     let refusal = match key.len() {
         _ if returns_handles => format!(
             "`{}` returns objects, which cannot be stored, so it takes no idempotency key",
@@ -44,12 +40,8 @@ pub(super) async fn recall(
     }
     // A connection's address changes when it is made anew, so callers with no name are one caller.
     // The operator is among them, since the token in a data folder is shown only when it is needed.
-    let name = service
-        .executor
-        .tenants
-        .access
-        .sure_name_of(call.caller())?
-        .filter(|name| name != "operator");
+    let access = &service.executor.tenants.access;
+    let name = access.sure_name_of(call.caller())?.filter(|name| name != "operator");
     let caller = name.unwrap_or_else(|| "anyone".to_owned());
     let stored = transaction.recall(&caller, key, request_digest(call)).await?;
     Ok(stored.map(|stored| {

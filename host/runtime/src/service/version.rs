@@ -18,9 +18,9 @@ use crate::{
 const KEY_IDLE: Duration = Duration::from_secs(300);
 /// A `per-call` service's calls mostly wait for something else, so it runs more than there are cores.
 const PER_CALL_INSTANCES: usize = 64;
-const LEAST_POOL: usize = 4;
+const MIN_POOL: usize = 4;
 
-/// A descriptor with nothing left open.
+/// A service's descriptor, fully resolved.
 #[derive(Clone)]
 pub(crate) struct Spec {
     pub(crate) name: Name,
@@ -39,7 +39,7 @@ pub(crate) struct Spec {
     pub(crate) wit: Option<String>,
     /// The code that the policy's `{ codebase = … }` links stood for at bind.
     pub(crate) linked: BTreeMap<String, Digest>,
-    /// `None` if it is public.
+    /// The callers that are allowed, or `None` for a public service.
     pub(crate) callers: Option<Callers>,
     /// The name that it had, if it has been unbound and stays only for its grants.
     pub(crate) unbound_from: Option<Name>,
@@ -73,7 +73,7 @@ impl Spec {
 
 pub(crate) struct Version {
     pub(crate) spec: Spec,
-    pool_size: usize,
+    pub(super) pool_size: usize,
     loaded: OnceCell<Arc<Loaded>>,
 }
 
@@ -81,7 +81,7 @@ impl Version {
     pub(crate) fn new(spec: Spec) -> Arc<Self> {
         let pool_size = match spec.mode {
             Mode::Single | Mode::PerKey => 1,
-            Mode::Pool => spec.instances.unwrap_or_else(|| cores().max(LEAST_POOL)),
+            Mode::Pool => spec.instances.unwrap_or_else(|| cores().max(MIN_POOL)),
             Mode::PerCall => spec.instances.unwrap_or(PER_CALL_INSTANCES),
         };
         Arc::new(Self { spec, pool_size, loaded: OnceCell::new() })
@@ -107,21 +107,14 @@ impl Version {
     /// Until the code is loaded, this has the interfaces and none of their functions.
     pub(crate) fn contract(&self) -> Arc<Contract> {
         let unloaded = || {
-            Contract::new(
-                Kind { resource: None, interfaces: self.spec.interfaces.clone() },
-                Vec::new(),
-                "".into(),
-            )
+            let kind = Kind { resource: None, interfaces: self.spec.interfaces.clone() };
+            Contract::new(kind, Vec::new(), "".into())
         };
         self.loaded.get().map_or_else(|| Arc::new(unloaded()), |loaded| loaded.contract.clone())
     }
 
     pub(super) fn limits(&self) -> &Limits {
         self.spec.policy.limits()
-    }
-
-    pub(super) fn pool_size(&self) -> usize {
-        self.pool_size
     }
 
     /// How long an instance stays without a call, if it is one that may be stopped.

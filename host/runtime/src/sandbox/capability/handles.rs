@@ -21,16 +21,16 @@ use super::{Capabilities, HasCapabilities, reopen};
 pub(super) const CHUNK: usize = 64 << 10;
 
 /// Enough for a guest whose memory is full to print why it fails.
-const FEWEST_HANDLES: usize = 16;
+const MIN_HANDLES: usize = 16;
 
 /// Counting handles takes time in proportion to their number.
-const MOST_HANDLES: usize = 16_384;
+const MAX_HANDLES: usize = 16_384;
 
-const LARGEST_HEADERS: usize = 32 << 10;
-const LONGEST_WORD: usize = 1024;
+const MAX_HEADERS: usize = 32 << 10;
+const MAX_WORD: usize = 1024;
 
 /// Random bytes are made without yielding.
-const MOST_RANDOM_BYTES: u64 = 4 << 20;
+const MAX_RANDOM_BYTES: u64 = 4 << 20;
 
 /// Shadows the functions in which wasmtime would keep whatever a guest passes.
 pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
@@ -61,7 +61,7 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     macro_rules! bounded {
         ($name:literal, $setter:ident($value:ident: $type:ty), $holds_word:pat => $word:ident) => {
             http.func_wrap($name, |mut store, (request, $value): (_, $type)| {
-                if matches!(&$value, $holds_word if $word.len() > LONGEST_WORD) {
+                if matches!(&$value, $holds_word if $word.len() > MAX_WORD) {
                     return Ok((Err(()),));
                 }
                 Ok((store.data_mut().capabilities().http_view().$setter(request, $value)?,))
@@ -77,8 +77,8 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
 }
 
 pub(super) fn bound(wasi: &mut WasiCtxBuilder, http: &mut WasiHttpCtx) {
-    wasi.max_random_size(MOST_RANDOM_BYTES);
-    http.set_field_size_limit(LARGEST_HEADERS);
+    wasi.max_random_size(MAX_RANDOM_BYTES);
+    http.set_field_size_limit(MAX_HEADERS);
 }
 
 impl Capabilities {
@@ -86,7 +86,7 @@ impl Capabilities {
     /// limit. Past that, making one more traps.
     pub(crate) fn set_handle_budget(&mut self, bytes: u64) {
         let handles = usize::try_from(bytes / CHUNK as u64).unwrap_or(usize::MAX);
-        self.table.set_max_capacity(handles.clamp(FEWEST_HANDLES, MOST_HANDLES));
+        self.table.set_max_capacity(handles.clamp(MIN_HANDLES, MAX_HANDLES));
     }
 
     /// What the handles that are open now count for.
@@ -105,9 +105,7 @@ pub(crate) fn limit_error(trap: &wasmtime::Error) -> Option<Error> {
         let each = Size(CHUNK as u64);
         let error = ErrorKind::Limit
             .error("the guest holds more WASI handles than its memory limit has room for")
-            .with_note(format!(
-                "each counts as {each}, and {MOST_HANDLES} is the most at any limit"
-            ))
+            .with_note(format!("each counts as {each}, and {MAX_HANDLES} is the most at any limit"))
             .with_reason(Reason::OutOfMemory)
             .with_help("drop the handles that it is done with, or raise `memory` under [limits]");
         return Some(error);
@@ -117,10 +115,10 @@ pub(crate) fn limit_error(trap: &wasmtime::Error) -> Option<Error> {
 
 /// wasmtime's own bound would pass for a bug in the guest.
 fn random_bytes(count: u64) -> wasmtime::Result<Vec<u8>> {
-    if count > MOST_RANDOM_BYTES {
+    if count > MAX_RANDOM_BYTES {
         let error = ErrorKind::Limit
             .error(format!("the guest asked for {} of random bytes at once", Size(count)))
-            .with_help(format!("ask for {} at most", Size(MOST_RANDOM_BYTES)));
+            .with_help(format!("ask for {} at most", Size(MAX_RANDOM_BYTES)));
         return Err(error.into());
     }
     let mut bytes = vec![0; count as usize];

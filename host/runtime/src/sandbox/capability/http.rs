@@ -13,23 +13,22 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
 };
-use wasmtime::component::Linker;
+
 use wasmtime_wasi::runtime::spawn;
 use wasmtime_wasi_http::{
-    Error, RequestOptions, Result, WasiBody, WasiHttpHooks, WasiHttpView,
-    p2::bindings::http::types::ErrorCode,
+    Error, RequestOptions, Result, WasiBody, WasiHttpHooks, p2::bindings::http::types::ErrorCode,
 };
 
-use super::{Journal, handles::CHUNK};
+use super::{InstanceLog, handles::CHUNK};
 use crate::{
     net::DialError,
     policy::{Location, line},
 };
 
-const MOST_REQUESTS: usize = 128;
+const MAX_REQUESTS: usize = 128;
 
 /// For each timeout that the guest does not set. Its `call-time` is usually what stops it first.
-const PATIENCE: Duration = Duration::from_secs(600);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// What must be kept running for as long as a body is being sent or read.
 type Background = Box<dyn Future<Output = Result<()>> + Send>;
@@ -37,17 +36,13 @@ type Reply = Result<(Response<WasiBody>, Background)>;
 
 /// One instance's outgoing requests.
 pub(super) struct Requests {
-    journal: Arc<Journal>,
+    log: Arc<InstanceLog>,
     connections: Arc<Semaphore>,
 }
 
-pub(super) fn link<T: WasiHttpView>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
-    wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)
-}
-
 impl Requests {
-    pub(super) fn new(journal: Arc<Journal>) -> Self {
-        Self { journal, connections: Arc::new(Semaphore::new(MOST_REQUESTS)) }
+    pub(super) fn new(log: Arc<InstanceLog>) -> Self {
+        Self { log, connections: Arc::new(Semaphore::new(MAX_REQUESTS)) }
     }
 
     fn check(&self, request: &Request<WasiBody>) -> Result<Allowed> {
@@ -55,22 +50,22 @@ impl Requests {
         let Some(url) = Location::parse(&request.uri().to_string()) else {
             // The URL is left out, since it may hold a password.
             let what = format!("{method} to a URL whose authority is not just a host and a port");
-            self.journal.refuse(&what, "send credentials in a header");
+            self.log.refuse(&what, "send credentials in a header");
             return Err(Error::HttpRequestUriInvalid);
         };
         if method == Method::CONNECT {
-            self.journal.refuse(&format!("{method} {url}"), "no policy allows a tunnel");
+            self.log.refuse(&format!("{method} {url}"), "no policy allows a tunnel");
             return Err(Error::HttpRequestDenied);
         }
-        if !self.journal.policy().allows_http(&url) {
-            self.journal.refuse(&format!("{method} {url}"), &line::help(&line::http(&url)));
+        if !self.log.policy().allows_http(&url) {
+            self.log.refuse(&format!("{method} {url}"), &line::help(&line::http(&url)));
             return Err(Error::HttpRequestDenied);
         }
         let permit = self.connections.clone().try_acquire_owned().map_err(|_| {
-            self.journal.too_many(MOST_REQUESTS, "HTTP requests under way");
+            self.log.too_many(MAX_REQUESTS, "HTTP requests under way");
             Error::ConnectionLimitReached
         })?;
-        Ok(Allowed { url, permit, journal: self.journal.clone() })
+        Ok(Allowed { url, permit, log: self.log.clone() })
     }
 }
 
@@ -91,7 +86,7 @@ impl WasiHttpHooks for Requests {
 
     // wasmtime's own version logs with no bound, and without the service's name.
     fn p2_error_from_hyper(&mut self, error: &hyper::Error) -> ErrorCode {
-        self.journal.report(&format!("an HTTP exchange failed: {error}"), None);
+        self.log.report(&format!("an HTTP exchange failed: {error}"), None);
         match error {
             _ if error.is_incomplete_message() => ErrorCode::HttpResponseIncomplete,
             _ if error.is_parse_too_large() => ErrorCode::HttpResponseHeaderSectionSize(None),
@@ -107,13 +102,13 @@ impl WasiHttpHooks for Requests {
 struct Allowed {
     url: Location,
     permit: OwnedSemaphorePermit,
-    journal: Arc<Journal>,
+    log: Arc<InstanceLog>,
 }
 
 impl Allowed {
     async fn send(self, mut request: Request<WasiBody>, options: RequestOptions) -> Reply {
         self.address(&mut request)?;
-        let stream = timeout(options.connect_timeout.unwrap_or(PATIENCE), self.dial());
+        let stream = timeout(options.connect_timeout.unwrap_or(DEFAULT_TIMEOUT), self.dial());
         let stream = stream.await.map_err(|_| Error::ConnectionTimeout)?;
         let stream = TokioIo::new(stream.map_err(|error| self.explain(&error))?);
         let (mut sender, connection) =
@@ -125,10 +120,10 @@ impl Allowed {
             Ok(())
         });
         let response = sender.send_request(request);
-        let response = timeout(options.first_byte_timeout.unwrap_or(PATIENCE), response);
+        let response = timeout(options.first_byte_timeout.unwrap_or(DEFAULT_TIMEOUT), response);
         let response = response.await.map_err(|_| Error::ConnectionReadTimeout)??;
-        let patience = options.between_bytes_timeout.unwrap_or(PATIENCE);
-        Ok((response.map(|body| impatient(body, patience)), Box::new(connection)))
+        let read_timeout = options.between_bytes_timeout.unwrap_or(DEFAULT_TIMEOUT);
+        Ok((response.map(|body| with_read_timeout(body, read_timeout)), Box::new(connection)))
     }
 
     /// Puts the request in the form that a server expects: the host in a header, not in the URL.
@@ -145,8 +140,8 @@ impl Allowed {
     }
 
     async fn dial(&self) -> Result<Box<dyn Stream>, DialError> {
-        let (dialer, host, port) = (self.journal.dialer(), self.url.host(), self.url.port());
-        let reach = self.journal.policy().http_reach(&self.url);
+        let (dialer, host, port) = (self.log.dialer(), self.url.host(), self.url.port());
+        let reach = self.log.policy().http_reach(&self.url);
         Ok(match self.url.is_https() {
             true => Box::new(dialer.connect_tls(host, port, &reach).await?),
             false => Box::new(dialer.connect(host, port, &reach).await?),
@@ -158,11 +153,11 @@ impl Allowed {
         let what = format!("{}: {error}", self.url);
         if let DialError::OutOfReach(address) = error {
             let line = line::reaching(line::http(&self.url), self.url.host(), *address);
-            self.journal.refuse(&what, &line::help(&line));
+            self.log.refuse(&what, &line::help(&line));
         } else {
             let help =
                 "if a private CA signed it, add that to `ca-files` in the host's config file";
-            self.journal.report(&what, error.is_bad_certificate().then_some(help));
+            self.log.report(&what, error.is_bad_certificate().then_some(help));
         }
         match error {
             DialError::OutOfReach(_) => Error::HttpRequestDenied,
@@ -182,10 +177,10 @@ impl Allowed {
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-/// `body`, which fails if its reader has to wait longer than `patience` for the next part.
-fn impatient(body: Incoming, patience: Duration) -> WasiBody {
+/// `body`, which fails if its reader has to wait longer than `read_timeout` for the next part.
+fn with_read_timeout(body: Incoming, read_timeout: Duration) -> WasiBody {
     let frames = stream::try_unfold(body, move |mut body| async move {
-        let frame = timeout(patience, body.frame()).await;
+        let frame = timeout(read_timeout, body.frame()).await;
         let frame = frame.map_err(|_| Error::ConnectionReadTimeout)?.transpose()?;
         Ok::<_, Error>(frame.map(|frame| (frame, body)))
     });

@@ -2,13 +2,15 @@
 //! fails when it is used, as WASI's own error, and the log gives the line that would grant it.
 //!
 //! wasmtime's WASI does the work. Each capability shadows only the functions that it must check.
+//! `wasi:config`, `wasi:logging` and `wasi:keyvalue` are linked by hand: components import several
+//! drafts of each, and secrets and transactions need the host's own code.
 
 mod dirs;
 mod env;
 mod handles;
 mod http;
 mod imports;
-mod journal;
+mod log;
 mod output;
 mod redact;
 mod relay;
@@ -26,11 +28,11 @@ use wasmtime::component::{Linker, LinkerInstance, ResourceTable};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
-use self::journal::{Journal, ServiceLog};
+use self::log::{InstanceLog, ServiceLog};
 pub(crate) use self::{
     handles::limit_error,
     imports::{provides, suggest_policy},
-    relay::{Agent, Outlet, Relay, link_relayed},
+    relay::{LogSink, Relay, RelayServer},
     state::{StateFailure, link_paired_get_many, wants_paired_get_many},
 };
 use crate::{
@@ -44,19 +46,19 @@ use crate::{
 const WASI_VERSION: &str = "0.2.12";
 
 /// What one service was granted. All of its instances share it.
-pub(crate) struct Grants {
+pub(crate) struct Permissions {
     policy: Policy,
     settings: BTreeMap<String, String>,
     dialer: Dialer,
-    /// There is none in a process that has no store.
+    /// Reads stored secrets. It is `None` in a process that has no store.
     stored_secrets: Option<ReadSecret>,
     log: ServiceLog,
 }
 
-impl Grants {
+impl Permissions {
     /// Touches no file, so a service whose folder has gone can still be loaded and unbound.
     pub(crate) fn new(
-        log: impl Into<Outlet>,
+        log: impl Into<LogSink>,
         policy: &Policy,
         settings: &BTreeMap<String, String>,
         network: Arc<Network>,
@@ -81,7 +83,7 @@ impl Grants {
 
 /// One instance's side of WASI.
 pub(crate) struct Capabilities {
-    journal: Arc<Journal>,
+    log: Arc<InstanceLog>,
     table: ResourceTable,
     wasi: WasiCtx,
     http: WasiHttpCtx,
@@ -93,47 +95,47 @@ pub(crate) struct Capabilities {
 
 impl Capabilities {
     /// Does no I/O: folders are opened, and secrets read, when the guest asks for them.
-    pub(crate) fn new(grants: &Arc<Grants>) -> Result<Self> {
-        let journal = Arc::new(Journal::new(grants.clone()));
+    pub(crate) fn new(permissions: &Arc<Permissions>) -> Result<Self> {
+        let log = Arc::new(InstanceLog::new(permissions.clone()));
         let mut wasi = WasiCtx::builder();
-        env::grant(&mut wasi, &grants.policy);
-        output::grant(&mut wasi, &journal);
-        let resolved = tcp::grant(&mut wasi, &journal);
+        env::grant(&mut wasi, &permissions.policy);
+        output::grant(&mut wasi, &log);
+        let resolved = tcp::grant(&mut wasi, &log);
         let mut http = WasiHttpCtx::new();
         handles::bound(&mut wasi, &mut http);
         let mut capabilities = Self {
             table: ResourceTable::new(),
             wasi: wasi.build(),
             http,
-            requests: http::Requests::new(journal.clone()),
+            requests: http::Requests::new(log.clone()),
             folders: dirs::Folders::default(),
             resolved,
             buckets: state::Buckets::default(),
-            journal,
+            log,
         };
-        capabilities.set_handle_budget(grants.policy.limits().memory);
+        capabilities.set_handle_budget(permissions.policy.limits().memory);
         Ok(capabilities)
     }
 
     /// The last few lines that this call wrote to stderr or logged as errors, escaped and redacted.
     pub(crate) fn last_stderr(&self) -> Option<String> {
-        self.journal.last_stderr()
+        self.log.last_stderr()
     }
 
     /// The last thing that this call was denied, with the policy line that would allow it.
     pub(crate) fn last_refusal(&self) -> Option<Error> {
-        self.journal.last_refusal()
+        self.log.last_refusal()
     }
 
     /// Logs any unfinished line and forgets the call, so that the next caller learns nothing of
     /// it. Read [`Self::last_stderr`] and [`Self::last_refusal`] first.
     pub(crate) fn end_call(&mut self) {
-        self.journal.end_call();
+        self.log.end_call();
     }
 
     /// `text`, with each secret that this instance has read replaced by `[secret]`.
     pub(crate) fn redact(&self, text: &str) -> String {
-        self.journal.redact(text)
+        self.log.redact(text)
     }
 
     pub(crate) fn wasi_view(&mut self) -> WasiCtxView<'_> {
@@ -186,7 +188,7 @@ where
     linker.allow_shadowing(true);
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
     dirs::link(linker)?;
-    http::link(linker)?;
+    wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
     tcp::link(linker)?;
     secrets::link(linker)?;
     state::link(linker)?;

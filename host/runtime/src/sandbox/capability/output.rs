@@ -1,4 +1,4 @@
-//! stdout, stderr and wasi:logging, which every guest has. All of it goes to the [`Journal`], and
+//! stdout, stderr and wasi:logging, which every guest has. All of it goes to the [`InstanceLog`], and
 //! no write waits or fails.
 
 use std::{
@@ -17,7 +17,7 @@ use wasmtime_wasi::{
     p2::{OutputStream, Pollable, StreamResult},
 };
 
-use super::{HasCapabilities, Journal, handles::CHUNK, journal::Stream};
+use super::{HasCapabilities, InstanceLog, handles::CHUNK, log::Stream};
 
 pub(super) const INTERFACES: [&str; 2] =
     ["wasi:logging/logging", "wasi:logging/logging@0.1.0-draft"];
@@ -28,7 +28,7 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
             "log",
             |mut store, (level, context, message): (Level, String, String)| {
                 let text = if context.is_empty() { message } else { context + ": " + &message };
-                store.data_mut().capabilities().journal.log(level.into(), &text);
+                store.data_mut().capabilities().log.write_line(level.into(), &text);
                 Ok(())
             },
         )?;
@@ -36,9 +36,9 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     Ok(())
 }
 
-pub(super) fn grant(wasi: &mut WasiCtxBuilder, journal: &Arc<Journal>) {
-    wasi.stdout(Output { journal: journal.clone(), stream: Stream::Stdout });
-    wasi.stderr(Output { journal: journal.clone(), stream: Stream::Stderr });
+pub(super) fn grant(wasi: &mut WasiCtxBuilder, log: &Arc<InstanceLog>) {
+    wasi.stdout(Output { log: log.clone(), stream: Stream::Stdout });
+    wasi.stderr(Output { log: log.clone(), stream: Stream::Stderr });
 }
 
 #[derive(ComponentType, Lift, Clone, Copy)]
@@ -74,7 +74,7 @@ impl From<Level> for tracing::Level {
 
 #[derive(Clone)]
 struct Output {
-    journal: Arc<Journal>,
+    log: Arc<InstanceLog>,
     stream: Stream,
 }
 
@@ -96,7 +96,7 @@ impl IsTerminal for Output {
 
 impl OutputStream for Output {
     fn write(&mut self, bytes: Bytes) -> StreamResult<()> {
-        self.journal.write(self.stream, &bytes);
+        self.log.write(self.stream, &bytes);
         Ok(())
     }
 
@@ -116,7 +116,7 @@ impl Pollable for Output {
 
 impl AsyncWrite for Output {
     fn poll_write(self: Pin<&mut Self>, _: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.journal.write(self.stream, bytes);
+        self.log.write(self.stream, bytes);
         Poll::Ready(Ok(bytes.len()))
     }
 

@@ -6,13 +6,13 @@ use std::collections::VecDeque;
 use farcall_wire::text::Escaped;
 
 /// The most bytes of one line that are shown.
-pub(super) const LONGEST_LINE: usize = 4096;
+pub(super) const MAX_LINE: usize = 4096;
 
 /// A shorter line of a secret, such as the `}` of a JSON key, would hide innocent text.
-const SHORTEST_PART: usize = 8;
+const MIN_PART: usize = 8;
 
 /// Room for every secret of a policy, and for their values before they were rotated.
-const MOST_BYTES: usize = 4 << 20;
+const MAX_BYTES: usize = 4 << 20;
 
 /// The secrets that one instance has read. The oldest is first.
 #[derive(Default)]
@@ -25,7 +25,7 @@ impl Redactor {
             return;
         }
         self.0.push_back(secret.to_owned());
-        while self.0.iter().map(String::len).sum::<usize>() > MOST_BYTES {
+        while self.0.iter().map(String::len).sum::<usize>() > MAX_BYTES {
             self.0.pop_front();
         }
     }
@@ -36,8 +36,8 @@ impl Redactor {
 
     /// `bytes` as one line that is fit to show: short, escaped and redacted.
     pub(super) fn line(&self, bytes: &[u8]) -> String {
-        let is_cut = bytes.len() > LONGEST_LINE;
-        let text = String::from_utf8_lossy(&bytes[..bytes.len().min(LONGEST_LINE)]);
+        let is_cut = bytes.len() > MAX_LINE;
+        let text = String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_LINE)]);
         let text = match is_cut {
             true => self.replace(text.trim_end_matches(char::REPLACEMENT_CHARACTER), true) + "…",
             false => self.replace(&text, false),
@@ -72,7 +72,7 @@ impl Redactor {
     fn parts(&self) -> impl Iterator<Item = &str> {
         self.0.iter().flat_map(|secret| {
             let lines = secret.lines().map(str::trim);
-            let lines = lines.filter(|line| (SHORTEST_PART..secret.len()).contains(&line.len()));
+            let lines = lines.filter(|line| (MIN_PART..secret.len()).contains(&line.len()));
             lines.chain([secret.as_str()])
         })
     }
@@ -106,7 +106,7 @@ mod tests {
     #[test]
     fn cutting_a_long_line_shows_no_half_of_a_secret() {
         for room in 1..8 {
-            let padding = ".".repeat(LONGEST_LINE - room);
+            let padding = ".".repeat(MAX_LINE - room);
             check(&["hunté-42"], &format!("{padding}hunté-42"), &format!("{padding}[secret]…"));
         }
     }

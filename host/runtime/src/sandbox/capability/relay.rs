@@ -7,9 +7,8 @@ use bytes::Bytes;
 use farcall_client::BoxFuture;
 use farcall_wire::Result;
 use tracing::level_filters::LevelFilter;
-use wasmtime::{StoreContextMut, component::Linker};
 
-use super::{Grants, HasCapabilities, Journal, secrets, secrets::ConfigError};
+use super::{InstanceLog, Permissions, secrets, secrets::ConfigError};
 use crate::tenant::logbook::{Log, Note};
 
 /// Settings and secrets by name, or why they cannot be read, in words for the guest.
@@ -36,20 +35,20 @@ pub(crate) trait Relay: Send + Sync {
 }
 
 /// Where a service's lines go.
-pub(crate) enum Outlet {
+pub(crate) enum LogSink {
     Log(Log),
-    /// From a worker, those up to a level.
+    /// A worker sends its host the lines up to this level.
     Host(LevelFilter, Box<dyn Fn(Note<'_>) + Send + Sync>),
 }
 
-impl Outlet {
+impl LogSink {
     /// The most verbose level that this process keeps. Its logbook has more than it may print.
-    pub(crate) fn most_here() -> LevelFilter {
+    pub(crate) fn local_max_level() -> LevelFilter {
         LevelFilter::current().max(LevelFilter::INFO)
     }
 
-    pub(super) fn most(&self) -> LevelFilter {
-        if let Self::Host(most, _) = self { *most } else { Self::most_here() }
+    pub(super) fn max_level(&self) -> LevelFilter {
+        if let Self::Host(max, _) = self { *max } else { Self::local_max_level() }
     }
 
     pub(super) fn write(&self, note: Note<'_>) {
@@ -60,60 +59,23 @@ impl Outlet {
     }
 }
 
-impl From<Log> for Outlet {
+impl From<Log> for LogSink {
     fn from(log: Log) -> Self {
         Self::Log(log)
     }
 }
 
-/// Shadows wasi:config.
-pub(crate) fn link_relayed<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
-    for name in secrets::INTERFACES {
-        let mut place = linker.instance(name)?;
-        place.func_wrap_async("get", |store, (key,): (String,)| {
-            Box::new(async move {
-                let found = config(store, Some(key)).await?;
-                Ok((found.map(|mut entries| entries.pop().map(|(_, value)| value)),))
-            })
-        })?;
-        place.func_wrap_async("get-all", |store, ()| {
-            Box::new(async move { Ok((config(store, None).await?,)) })
-        })?;
-    }
-    Ok(())
-}
+/// The host's end of a [`Relay`]. It cuts, escapes and rate-limits log lines, whatever the worker
+/// did.
+pub(crate) struct RelayServer(Arc<InstanceLog>);
 
-async fn config<T: HasCapabilities>(
-    mut store: StoreContextMut<'_, T>,
-    key: Option<String>,
-) -> wasmtime::Result<Result<Vec<(String, String)>, ConfigError>> {
-    let Some(relay) = store.data().relay().cloned() else { wasmtime::bail!("there is no host") };
-    let entries = relay.config(key).await;
-    let journal = &store.data_mut().capabilities().journal;
-    for (name, value) in entries.iter().flatten() {
-        if journal.policy().secrets().contains_key(name) {
-            journal.hide(value);
-        }
-    }
-    Ok(entries.map_err(ConfigError::Io))
-}
-
-/// The host's end. What it logs is cut, escaped and rate-limited here, whatever the worker did.
-pub(crate) struct Agent(Arc<Journal>);
-
-impl Agent {
-    pub(crate) fn new(grants: &Arc<Grants>) -> Self {
-        Self(Arc::new(Journal::new(grants.clone())))
+impl RelayServer {
+    pub(crate) fn new(permissions: &Arc<Permissions>) -> Self {
+        Self(Arc::new(InstanceLog::new(permissions.clone())))
     }
 
     pub(crate) async fn config(&self, key: Option<String>) -> Config {
-        let entries = match key {
-            Some(key) => {
-                let value = secrets::get(&self.0, &key).await;
-                value.map(|value| Vec::from_iter(value.map(|value| (key, value))))
-            }
-            None => secrets::get_all(&self.0).await,
-        };
+        let entries = secrets::read(&self.0, key).await;
         entries.map_err(|(ConfigError::Io(why) | ConfigError::Upstream(why))| why)
     }
 

@@ -7,9 +7,12 @@ use farcall_wire::{
     ErrorKind, Result,
     text::{Detect, Size, decode},
 };
-use wasmtime::component::{ComponentType, Linker, Lower};
+use wasmtime::{
+    StoreContextMut,
+    component::{ComponentType, Linker, Lower},
+};
 
-use super::{HasCapabilities, Journal};
+use super::{HasCapabilities, InstanceLog};
 use crate::{
     base::files::blocking,
     policy::{Policy, SecretSource},
@@ -22,7 +25,9 @@ pub(super) const INTERFACES: [&str; 3] = [
     "wasi:config/runtime@0.2.0-draft",
 ];
 
-const LARGEST: u64 = 256 << 10;
+const MAX_SIZE: u64 = 256 << 10;
+
+type Entries = Result<Vec<(String, String)>, ConfigError>;
 
 #[derive(ComponentType, Lower, Debug, PartialEq)]
 #[component(variant)]
@@ -37,16 +42,36 @@ pub(super) enum ConfigError {
 pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
     for name in INTERFACES {
         let mut config = linker.instance(name)?;
-        config.func_wrap_async("get", |mut store, (key,): (String,)| {
-            let journal = store.data_mut().capabilities().journal.clone();
-            Box::new(async move { Ok((get(&journal, &key).await,)) })
+        config.func_wrap_async("get", |store, (key,): (String,)| {
+            Box::new(async move {
+                let found = serve(store, Some(key)).await;
+                Ok((found.map(|mut entries| entries.pop().map(|(_, value)| value)),))
+            })
         })?;
-        config.func_wrap_async("get-all", |mut store, ()| {
-            let journal = store.data_mut().capabilities().journal.clone();
-            Box::new(async move { Ok((get_all(&journal).await,)) })
+        config.func_wrap_async("get-all", |store, ()| {
+            Box::new(async move { Ok((serve(store, None).await,)) })
         })?;
     }
     Ok(())
+}
+
+/// Answers a guest. A worker asks its host, and then hides the secrets in its own log too.
+async fn serve<T: HasCapabilities>(
+    mut store: StoreContextMut<'_, T>,
+    key: Option<String>,
+) -> Entries {
+    let log = store.data_mut().capabilities().log.clone();
+    let Some(relay) = store.data().relay().cloned() else { return read(&log, key).await };
+    let entries = relay.config(key).await.map_err(ConfigError::Io)?;
+    let secrets = entries.iter().filter(|(name, _)| log.policy().secrets().contains_key(name));
+    secrets.for_each(|(_, value)| log.hide(value));
+    Ok(entries)
+}
+
+/// Reads the setting or secret `key`, or all of them.
+pub(super) async fn read(log: &Arc<InstanceLog>, key: Option<String>) -> Entries {
+    let Some(key) = key else { return get_all(log).await };
+    Ok(Vec::from_iter(get(log, &key).await?.map(|value| (key, value))))
 }
 
 /// Stored secrets are checked where they are kept.
@@ -67,27 +92,27 @@ pub(super) fn check_names(policy: &Policy, settings: &BTreeMap<String, String>) 
     }
 }
 
-pub(super) async fn get(journal: &Arc<Journal>, key: &str) -> Result<Option<String>, ConfigError> {
-    let Some(source) = journal.policy().secrets().get(key) else {
-        return Ok(journal.settings().get(key).cloned());
+pub(super) async fn get(log: &Arc<InstanceLog>, key: &str) -> Result<Option<String>, ConfigError> {
+    let Some(source) = log.policy().secrets().get(key) else {
+        return Ok(log.settings().get(key).cloned());
     };
     let name = key.to_owned();
     let value = match source.clone() {
         SecretSource::File(path) => blocking(move || from_file(&name, &path)).await,
         SecretSource::Env(variable) => from_variable(&name, &variable),
-        SecretSource::Stored(name) => journal.stored_secret(name).await,
+        SecretSource::Stored(name) => log.stored_secret(name).await,
     };
-    value.inspect(|value| journal.hide(value)).map(Some).map_err(|error| {
-        journal.report(error.message(), error.help());
+    value.inspect(|value| log.hide(value)).map(Some).map_err(|error| {
+        log.report(error.message(), error.help());
         // Where the host keeps it is none of the guest's business.
         ConfigError::Io(format!("the host cannot read the secret {key}; its log says why"))
     })
 }
 
-pub(super) async fn get_all(journal: &Arc<Journal>) -> Result<Vec<(String, String)>, ConfigError> {
-    let mut all = journal.settings().clone();
-    for name in journal.policy().secrets().keys() {
-        all.extend(get(journal, name).await?.map(|value| (name.clone(), value)));
+pub(super) async fn get_all(log: &Arc<InstanceLog>) -> Entries {
+    let mut all = log.settings().clone();
+    for name in log.policy().secrets().keys() {
+        all.extend(get(log, name).await?.map(|value| (name.clone(), value)));
     }
     Ok(all.into_iter().collect())
 }
@@ -117,9 +142,9 @@ fn read_file(path: &Path) -> std::io::Result<String> {
         return Err(std::io::Error::other("it is not a plain file"));
     }
     let mut bytes = Vec::new();
-    File::open(path)?.take(LARGEST + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST {
-        return Err(std::io::Error::other(format!("it is over {}", Size(LARGEST))));
+    File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_SIZE {
+        return Err(std::io::Error::other(format!("it is over {}", Size(MAX_SIZE))));
     }
     let Ok(text) = decode(&bytes, Detect::ByContent) else {
         return Err(std::io::Error::other("it is not text"));

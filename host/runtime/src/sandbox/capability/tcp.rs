@@ -26,14 +26,14 @@ use wasmtime_wasi::{
     sockets::{SocketAddrUse, WasiSocketsCtxView},
 };
 
-use super::{Capabilities, HasCapabilities, Journal, reopen};
+use super::{Capabilities, HasCapabilities, InstanceLog, reopen};
 use crate::{
     net::DialError,
     policy::{Host, line, parse_host},
 };
 
-const MOST_SOCKETS: usize = 128;
-const MOST_REMEMBERED: usize = 1024;
+const MAX_SOCKETS: usize = 128;
+const MAX_REMEMBERED: usize = 1024;
 const ONLY_OUTGOING: &str = "no policy allows that: a guest can only make outgoing TCP connections";
 
 /// A guest's error, inside a trap.
@@ -51,7 +51,7 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     reopen(linker, "wasi:sockets/udp-create-socket")?.func_wrap(
         "create-udp-socket",
         |mut store, _: (IpAddressFamily,)| {
-            store.data_mut().capabilities().journal.refuse("opening a UDP socket", ONLY_OUTGOING);
+            store.data_mut().capabilities().log.refuse("opening a UDP socket", ONLY_OUTGOING);
             Ok((Err::<Resource<UdpSocket>, _>(ErrorCode::AccessDenied),))
         },
     )?;
@@ -82,12 +82,12 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     )
 }
 
-pub(super) fn grant(wasi: &mut WasiCtxBuilder, journal: &Arc<Journal>) -> Arc<Resolved> {
+pub(super) fn grant(wasi: &mut WasiCtxBuilder, log: &Arc<InstanceLog>) -> Arc<Resolved> {
     let resolved = Arc::new(Resolved::default());
-    let (known, journal) = (resolved.clone(), journal.clone());
+    let (known, log) = (resolved.clone(), log.clone());
     // Even a guest with no rule gets a socket, so that the refusal can name the address.
     wasi.allow_tcp(true).allow_udp(false).socket_addr_check(move |address, purpose| {
-        Box::pin(std::future::ready(known.allows(&journal, address, purpose)))
+        Box::pin(std::future::ready(known.allows(&log, address, purpose)))
     });
     resolved
 }
@@ -97,8 +97,8 @@ impl Capabilities {
         &mut self,
         family: IpAddressFamily,
     ) -> Outcome<Resource<TcpSocket>> {
-        if self.count::<TcpSocket>() >= MOST_SOCKETS {
-            self.journal.too_many(MOST_SOCKETS, "sockets");
+        if self.count::<TcpSocket>() >= MAX_SOCKETS {
+            self.log.too_many(MAX_SOCKETS, "sockets");
             return Ok(Err(ErrorCode::NewSocketLimit));
         }
         let mut sockets = WasiSocketsCtxView { ctx: self.wasi.sockets(), table: &mut self.table };
@@ -110,14 +110,14 @@ impl Capabilities {
 
     pub(super) fn look_up(&mut self, name: &str) -> Outcome<Resource<Lookup>> {
         let Some(host) = parse_host(name) else { return Ok(Err(ErrorCode::InvalidArgument)) };
-        if matches!(host, Host::Domain(_)) && !self.journal.policy().allows_lookup(&host) {
+        if matches!(host, Host::Domain(_)) && !self.log.policy().allows_lookup(&host) {
             let help = line::help(&line::tcp(&host, None));
-            self.journal.refuse(&format!("looking up {host}"), &help);
+            self.log.refuse(&format!("looking up {host}"), &help);
             return Ok(Err(ErrorCode::AccessDenied));
         }
-        let (journal, resolved) = (self.journal.clone(), self.resolved.clone());
+        let (log, resolved) = (self.log.clone(), self.resolved.clone());
         let lookup = Lookup::Running(spawn(async move {
-            let addresses = find(&journal, &host).await?;
+            let addresses = find(&log, &host).await?;
             resolved.remember(&host, &addresses);
             Ok(addresses.into_iter())
         }));
@@ -126,20 +126,18 @@ impl Capabilities {
 }
 
 /// A guest is not told of the addresses of a name that it could not connect to.
-async fn find(journal: &Journal, host: &Host) -> Result<Vec<IpAddr>, ErrorCode> {
+async fn find(log: &InstanceLog, host: &Host) -> Result<Vec<IpAddr>, ErrorCode> {
     let found = match host {
-        Host::Domain(_) => {
-            journal.dialer().find(host, &journal.policy().tcp_reach(host, None)).await
-        }
-        _ => journal.dialer().resolve(host).await.map_err(DialError::Resolve),
+        Host::Domain(_) => log.dialer().find(host, &log.policy().tcp_reach(host, None)).await,
+        _ => log.dialer().resolve(host).await.map_err(DialError::Resolve),
     };
     found.map_err(|error| {
         let what = format!("looking up {host}: {error}");
         let DialError::OutOfReach(address) = error else {
-            journal.report(&what, None);
+            log.report(&what, None);
             return ErrorCode::NameUnresolvable;
         };
-        journal.refuse(&what, &line::help(&line::reaching(line::tcp(host, None), host, address)));
+        log.refuse(&what, &line::help(&line::reaching(line::tcp(host, None), host, address)));
         ErrorCode::AccessDenied
     })
 }
@@ -147,22 +145,22 @@ async fn find(journal: &Journal, host: &Host) -> Result<Vec<IpAddr>, ErrorCode> 
 impl Resolved {
     pub(super) fn allows(
         &self,
-        journal: &Journal,
+        log: &InstanceLog,
         address: SocketAddr,
         purpose: SocketAddrUse,
     ) -> bool {
         match purpose {
-            SocketAddrUse::TcpConnect => self.allows_connection(journal, address),
+            SocketAddrUse::TcpConnect => self.allows_connection(log, address),
             // Connecting binds like this.
             SocketAddrUse::TcpBind if address.ip().is_unspecified() && address.port() == 0 => true,
             _ => {
-                journal.refuse(&format!("listening on {address}"), ONLY_OUTGOING);
+                log.refuse(&format!("listening on {address}"), ONLY_OUTGOING);
                 false
             }
         }
     }
 
-    fn allows_connection(&self, journal: &Journal, address: SocketAddr) -> bool {
+    fn allows_connection(&self, log: &InstanceLog, address: SocketAddr) -> bool {
         let (ip, port) = (address.ip().to_canonical(), address.port());
         let literal = match ip {
             IpAddr::V4(ip) => Host::Ipv4(ip),
@@ -170,7 +168,7 @@ impl Resolved {
         };
         let known = self.0.lock();
         let names = known.iter().rev().filter(|(found, _)| *found == ip).map(|(_, name)| name);
-        let policy = journal.policy();
+        let policy = log.policy();
         let leads_there =
             |host| policy.allows_tcp(host, port) && policy.tcp_reach(host, Some(port)).allows(ip);
         if names.clone().chain([&literal]).any(leads_there) {
@@ -178,7 +176,7 @@ impl Resolved {
         }
         let host = names.into_iter().next().unwrap_or(&literal);
         let help = line::help(&line::reaching(line::tcp(host, Some(port)), host, ip));
-        journal.refuse(&format!("connecting to {host}:{port}"), &help);
+        log.refuse(&format!("connecting to {host}:{port}"), &help);
         false
     }
 
@@ -186,7 +184,7 @@ impl Resolved {
         let mut known = self.0.lock();
         known.retain(|(address, name)| !(addresses.contains(address) && name == host));
         known.extend(addresses.iter().map(|address| (*address, host.clone())));
-        let excess = known.len().saturating_sub(MOST_REMEMBERED);
+        let excess = known.len().saturating_sub(MAX_REMEMBERED);
         known.drain(..excess);
     }
 }

@@ -27,7 +27,7 @@ use wasmtime_wasi::{
 };
 use wasmtime_wasi_http::{Error as HttpError, RequestOptions, WasiHttpHooks as _};
 
-use super::{journal::Stream, *};
+use super::{log::Stream, *};
 
 struct Data(Capabilities);
 
@@ -39,15 +39,15 @@ impl HasCapabilities for Data {
 
 wasi_views!(Data);
 
-fn grants(policy: &str) -> Result<Arc<Grants>> {
+fn permissions(policy: &str) -> Result<Arc<Permissions>> {
     let settings = BTreeMap::from([("MODE".to_owned(), "live".to_owned())]);
     let network = Arc::new(Network::new(Vec::new()));
     let log = crate::tenant::logbook::Logbook::new().of(&"test".parse().unwrap());
-    Grants::new(log, &policy.parse().unwrap(), &settings, network, None)
+    Permissions::new(log, &policy.parse().unwrap(), &settings, network, None)
 }
 
 fn instance(policy: &str) -> Capabilities {
-    Capabilities::new(&grants(policy).unwrap()).unwrap()
+    Capabilities::new(&permissions(policy).unwrap()).unwrap()
 }
 
 #[track_caller]
@@ -139,7 +139,7 @@ fn what_a_policy_names_must_be_there_at_bind() {
         ("allow.secrets.KEY.env = 'FARCALL_TEST_UNSET'".into(), "$FARCALL_TEST_UNSET"),
         ("allow.secrets.MODE.env = 'PATH'".into(), "both a setting and a secret"),
     ] {
-        let error = grants(&policy).and_then(|grants| grants.check()).unwrap_err();
+        let error = permissions(&policy).and_then(|permissions| permissions.check()).unwrap_err();
         assert!(error.message().contains(expected), "{error}");
     }
 }
@@ -197,7 +197,7 @@ fn handles_count_against_memory() {
 async fn a_name_opens_only_its_own_addresses_at_its_own_port() {
     let mut guest = instance("allow.tcp = 'localhost:5432'");
     let may = |guest: &Capabilities, address: &str, purpose| {
-        guest.resolved.allows(&guest.journal, address.parse().unwrap(), purpose)
+        guest.resolved.allows(&guest.log, address.parse().unwrap(), purpose)
     };
     assert!(!may(&guest, "127.0.0.1:5432", SocketAddrUse::TcpConnect));
     assert_eq!(guest.look_up("db.localhost").unwrap().err(), Some(SocketError::AccessDenied));
@@ -253,14 +253,14 @@ async fn a_secret_is_read_afresh_and_stays_hidden_once_rotated() {
     let guest = instance(&format!("allow.secrets.KEY.file = '{}'", file.path().display()));
     for (saved, value) in [("first\n", "first"), ("\u{feff}second\r\n", "second")] {
         std::fs::write(&file, saved).unwrap();
-        assert_eq!(secrets::get(&guest.journal, "KEY").await, Ok(Some(value.to_owned())));
+        assert_eq!(secrets::get(&guest.log, "KEY").await, Ok(Some(value.to_owned())));
     }
-    assert_eq!(secrets::get(&guest.journal, "OTHER").await, Ok(None));
+    assert_eq!(secrets::get(&guest.log, "OTHER").await, Ok(None));
     let all = [("KEY", "second"), ("MODE", "live")].map(|(key, value)| (key.into(), value.into()));
-    assert_eq!(secrets::get_all(&guest.journal).await, Ok(all.into()));
+    assert_eq!(secrets::get_all(&guest.log).await, Ok(all.into()));
 
-    guest.journal.write(Stream::Stderr, b"first, sec");
-    guest.journal.write(Stream::Stderr, b"ond, live\n");
+    guest.log.write(Stream::Stderr, b"first, sec");
+    guest.log.write(Stream::Stderr, b"ond, live\n");
     assert_eq!(guest.last_stderr().unwrap(), "[secret], [secret], live");
     assert_eq!(guest.redact("a first\nb"), "a [secret]\nb");
 }
@@ -268,11 +268,11 @@ async fn a_secret_is_read_afresh_and_stays_hidden_once_rotated() {
 #[test]
 fn a_call_keeps_its_last_words_and_the_next_sees_none_of_them() {
     let mut guest = instance("");
-    guest.journal.write(Stream::Stderr, "old\r\n".repeat(1000).as_bytes());
-    guest.journal.write(Stream::Stdout, b"not an error\n");
-    guest.journal.log(tracing::Level::ERROR, "logged\nerror");
-    guest.journal.write(Stream::Stderr, b"\x1b[2Junfinished");
-    guest.journal.refuse("this", "that");
+    guest.log.write(Stream::Stderr, "old\r\n".repeat(1000).as_bytes());
+    guest.log.write(Stream::Stdout, b"not an error\n");
+    guest.log.write_line(tracing::Level::ERROR, "logged\nerror");
+    guest.log.write(Stream::Stderr, b"\x1b[2Junfinished");
+    guest.log.refuse("this", "that");
     let expected = "old\n".repeat(7) + "logged\\nerror\n\\u{1b}[2Junfinished";
     assert_eq!(guest.last_stderr(), Some(expected));
 

@@ -27,7 +27,7 @@ const UTF16_TAG: u32 = 1 << 31;
 /// What a handle is charged, beyond its number.
 const HANDLE_BYTES: usize = 32;
 /// Room that is made for a list before it has been paid for.
-const MOST_RESERVED: usize = 64 << 10;
+const MAX_RESERVED: usize = 64 << 10;
 
 pub(super) fn from_flat(cx: &mut LiftContext<'_>, ty: Ty, flat: &[ValRaw]) -> Result<Lifted> {
     let mut lifting = Lifting::new(cx);
@@ -129,7 +129,7 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
             return elements
                 .try_for_each(|bytes| self.load(element, bytes).and_then(|()| self.charge(0)));
         };
-        self.out.bytes.reserve(bytes.len().min(MOST_RESERVED));
+        self.out.bytes.reserve(bytes.len().min(MAX_RESERVED));
         for bytes in elements {
             for &Leaf { ty, offset, size } in &leaves {
                 match is_scalar(ty) {

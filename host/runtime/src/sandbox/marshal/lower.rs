@@ -58,7 +58,8 @@ struct Lowering<'a, 'cx, T: 'static> {
     this: Option<ResourceAny>,
     handles: slice::Iter<'a, Slot>,
     utf8: bool,
-    /// Finding it takes longer than a write. It is forgotten whenever the guest may run.
+    /// The guest's memory, cached because finding it takes longer than a write. It is cleared
+    /// whenever the guest may run.
     memory: Option<NonNull<[u8]>>,
 }
 

@@ -1,8 +1,9 @@
 //! Moves values straight between wire bytes and guest memory, for types known only at run time.
 //!
-//! wasmtime's typed calls ask a Rust type to lower or lift itself, and tell it the guest's real type.
-//! The types here walk that. This rests on `wasmtime::component::__internal`, so wasmtime is pinned,
-//! and `tests` compares the outcome with wasmtime's own `Val`.
+//! wasmtime's typed calls ask a Rust type to lower or lift itself, and tell it the guest's real
+//! type. The types here walk that, because wasmtime's dynamic `Val` takes about 40 bytes for each
+//! byte of a list. This rests on `wasmtime::component::__internal`, so wasmtime is pinned, and a
+//! property test compares the outcome with `Val`.
 
 #![allow(unsafe_code)]
 
@@ -174,47 +175,33 @@ component_type!(Results<WIDTH>, [const WIDTH: usize], WIDTH, |width| width.min(2
 component_type!(ImportParams<WIDTH>, [const WIDTH: usize], WIDTH, |width| width == WIDTH || (width > MAX_FLAT && WIDTH == 0));
 component_type!(ImportResults<COUNT>, [const COUNT: usize], COUNT, |width| width.min(1) == COUNT);
 
-// SAFETY: all of `flat` is initialised before anything can fail.
-unsafe impl Lower for Params {
-    fn linear_lower_to_flat<T>(
-        &self,
-        cx: &mut LowerContext<'_, T>,
-        ty: InterfaceType,
-        flat: &mut MaybeUninit<Self::Lower>,
-    ) -> Result<()> {
-        lower::to_flat(cx, ty, &self.0, flat.write([ValRaw::u64(0); MAX_FLAT]))
-    }
+macro_rules! lowerable {
+    ($ty:ty, [$($generics:tt)*], $room:expr) => {
+        // SAFETY: all of `flat` is initialised before anything can fail.
+        unsafe impl<$($generics)*> Lower for $ty {
+            fn linear_lower_to_flat<T>(
+                &self,
+                cx: &mut LowerContext<'_, T>,
+                ty: InterfaceType,
+                flat: &mut MaybeUninit<Self::Lower>,
+            ) -> Result<()> {
+                lower::to_flat(cx, ty, &self.0, flat.write([ValRaw::u64(0); $room]))
+            }
 
-    fn linear_lower_to_memory<T>(
-        &self,
-        cx: &mut LowerContext<'_, T>,
-        ty: InterfaceType,
-        at: usize,
-    ) -> Result<()> {
-        lower::to_memory(cx, ty, &self.0, at)
-    }
+            fn linear_lower_to_memory<T>(
+                &self,
+                cx: &mut LowerContext<'_, T>,
+                ty: InterfaceType,
+                at: usize,
+            ) -> Result<()> {
+                lower::to_memory(cx, ty, &self.0, at)
+            }
+        }
+    };
 }
 
-// SAFETY: all of `flat` is initialised before anything can fail.
-unsafe impl<const COUNT: usize> Lower for ImportResults<COUNT> {
-    fn linear_lower_to_flat<T>(
-        &self,
-        cx: &mut LowerContext<'_, T>,
-        ty: InterfaceType,
-        flat: &mut MaybeUninit<Self::Lower>,
-    ) -> Result<()> {
-        lower::to_flat(cx, ty, &self.0, flat.write([ValRaw::u64(0); COUNT]))
-    }
-
-    fn linear_lower_to_memory<T>(
-        &self,
-        cx: &mut LowerContext<'_, T>,
-        ty: InterfaceType,
-        at: usize,
-    ) -> Result<()> {
-        lower::to_memory(cx, ty, &self.0, at)
-    }
-}
+lowerable!(Params, [], MAX_FLAT);
+lowerable!(ImportResults<COUNT>, [const COUNT: usize], COUNT);
 
 macro_rules! liftable {
     ($name:ident) => {

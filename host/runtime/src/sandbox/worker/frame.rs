@@ -18,7 +18,7 @@ const PREFIX: usize = 24;
 const SMALL_BODY: usize = 16 << 10;
 
 pub(super) struct Frame<Head> {
-    /// What it is about: a program, or an instance.
+    /// The program or instance that the frame is about.
     pub(super) number: u64,
     pub(super) head: Head,
     pub(super) body: Vec<u8>,
@@ -63,7 +63,7 @@ impl Encoded {
         to.flush().await
     }
 
-    /// From a child. It blocks, but a host never stops reading.
+    /// Sends the frame from a child. This blocks, but a host never stops reading.
     pub(super) fn send_to_host(&self) -> io::Result<()> {
         let mut host = io::stdout().lock();
         host.write_all(&self.front)?;
@@ -73,7 +73,7 @@ impl Encoded {
 }
 
 impl<Head: DeserializeOwned> Frame<Head> {
-    /// In a child, which trusts its host.
+    /// Reads a frame without bounds, since a child trusts its host.
     pub(super) fn from_host(host: &mut impl Read) -> io::Result<Self> {
         let mut prefix = [0; PREFIX];
         host.read_exact(&mut prefix)?;
@@ -99,7 +99,7 @@ impl Announced {
         bounds: Bounds,
     ) -> io::Result<Frame<Head>> {
         if self.head > bounds.head || self.body > bounds.body {
-            return Err(misbehaved("it sent more at once than it may"));
+            return Err(violation("it sent more at once than it may"));
         }
         let head = decode(&read_as_it_comes(child, self.head).await?)?;
         Ok(Frame { number: self.number, head, body: read_as_it_comes(child, self.body).await? })
@@ -132,10 +132,10 @@ async fn read_as_it_comes(
 }
 
 fn decode<Head: DeserializeOwned>(head: &[u8]) -> io::Result<Head> {
-    postcard::from_bytes(head).map_err(|_| misbehaved("it sent a malformed frame"))
+    postcard::from_bytes(head).map_err(|_| violation("it sent a malformed frame"))
 }
 
-pub(super) fn misbehaved(how: &'static str) -> io::Error {
+pub(super) fn violation(how: &'static str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, how)
 }
 
@@ -155,7 +155,7 @@ impl From<Error> for Failure {
 }
 
 impl Failure {
-    /// In a child.
+    /// Decodes the error as it is. Only a child may do so, since it trusts its host.
     pub(super) fn trusted(self) -> Error {
         let read = Error::read(&mut Reader::new(&self.encoded));
         read.unwrap_or_else(Error::from).met_in_call(self.met_in_call)

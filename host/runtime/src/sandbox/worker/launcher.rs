@@ -17,11 +17,12 @@ use tokio::{
 use super::{SUBCOMMAND, VERSION};
 use crate::base::{files::blocking, machine::cores};
 
-/// They say where the system's certificates are. Windows has no sockets without the last.
+/// The variables that a child inherits: two locate the system's certificates, and Windows has no
+/// sockets without the last.
 const INHERITED: [&str; 3] = ["SSL_CERT_FILE", "SSL_CERT_DIR", "SYSTEMROOT"];
-const LAST_WORDS: u64 = 1024;
+const MAX_STDERR: u64 = 1024;
 /// How long a child that has closed its stdout may take to exit by itself.
-const PARTING: Duration = Duration::from_secs(2);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The executable that children run.
 #[derive(Clone)]
@@ -31,7 +32,7 @@ pub(crate) struct Launcher(PathBuf);
 pub(super) struct Child {
     process: tokio::process::Child,
     pub(super) pid: u32,
-    last_words: JoinHandle<String>,
+    stderr: JoinHandle<String>,
 }
 
 pub(super) struct Pipes {
@@ -77,7 +78,7 @@ impl Launcher {
         let (Some(pid), Some(input), Some(output), Some(errors)) = parts else {
             return Err(io::ErrorKind::BrokenPipe.into());
         };
-        let child = Child { process, pid, last_words: tokio::spawn(last_words(errors)) };
+        let child = Child { process, pid, stderr: tokio::spawn(stderr(errors)) };
         Ok((child, Pipes { input, output: BufReader::with_capacity(16 << 10, output) }))
     }
 }
@@ -88,9 +89,9 @@ impl Child {
         let has_closed =
             matches!(failure.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::BrokenPipe);
         if has_closed
-            && let Ok(Ok(status)) = tokio::time::timeout(PARTING, self.process.wait()).await
+            && let Ok(Ok(status)) = tokio::time::timeout(EXIT_TIMEOUT, self.process.wait()).await
         {
-            let said = tokio::time::timeout(PARTING, self.last_words).await;
+            let said = tokio::time::timeout(EXIT_TIMEOUT, self.stderr).await;
             return match said.ok().and_then(Result::ok).filter(|said| !said.is_empty()) {
                 Some(said) => format!("{status}, and it said: {said}"),
                 None => status.to_string(),
@@ -105,9 +106,9 @@ impl Child {
     }
 }
 
-async fn last_words(mut errors: ChildStderr) -> String {
+async fn stderr(mut errors: ChildStderr) -> String {
     let mut said = Vec::new();
-    _ = (&mut errors).take(LAST_WORDS).read_to_end(&mut said).await;
+    _ = (&mut errors).take(MAX_STDERR).read_to_end(&mut said).await;
     _ = tokio::io::copy(&mut errors, &mut tokio::io::sink()).await;
     Escaped(String::from_utf8_lossy(&said).trim()).to_string()
 }

@@ -14,7 +14,7 @@ use std::{
 
 use farcall_wire::{ErrorKind, Result};
 use parking_lot::{Mutex, MutexGuard};
-pub(super) use stopping::Sparing;
+pub(super) use stopping::StopScope;
 use tokio::sync::oneshot;
 use turn::Queued;
 pub(super) use turn::{Ticket, Turn};
@@ -37,8 +37,8 @@ struct State {
     closed: bool,
     /// Grows each time that all instances are told to stop. Turns from before then stop theirs.
     generation: u64,
-    /// The last such order that spared nobody.
-    unsparing: u64,
+    /// The generation of the last forced stop, which also ends leased instances.
+    forced_generation: u64,
     /// The last one used is taken first, so that one caller's resources tend to share an instance.
     #[expect(clippy::vec_box, reason = "each moves in and out at every call")]
     idle: Vec<Box<PooledInstance>>,
@@ -46,7 +46,7 @@ struct State {
     retired: usize,
     running: Vec<Running>,
     waiting: VecDeque<Waiter>,
-    /// How many of those are the host's own errands, which the `queue` limit does not count.
+    /// How many waiters are the host's own work, which the `queue` limit does not count.
     background: usize,
     tickets: u64,
 }
@@ -75,7 +75,7 @@ impl Pool {
             version,
             closed: false,
             generation: 0,
-            unsparing: 0,
+            forced_generation: 0,
             idle: Vec::new(),
             retired: 0,
             running: Vec::new(),
@@ -94,11 +94,8 @@ impl Pool {
     /// How many resources of its instances are held.
     pub(super) fn resources(&self) -> usize {
         let state = self.state.lock();
-        let handles = state
-            .idle
-            .iter()
-            .map(|instance| &instance.handle)
-            .chain(state.running.iter().flat_map(|turn| &turn.handle));
+        let idle = state.idle.iter().map(|instance| &instance.handle);
+        let handles = idle.chain(state.running.iter().flat_map(|turn| &turn.handle));
         handles.filter(|handle| handle.is_alive()).map(|handle| handle.resources.load(SeqCst)).sum()
     }
 
@@ -132,15 +129,11 @@ impl Pool {
         }
         let state = self.state.lock();
         // With room to spare, the call waits only for the instances that are stopping.
-        let is_full = state.running.len() >= state.version.pool_size();
+        let is_full = state.running.len() >= state.version.pool_size;
         let is_retired =
             |turn: &&Running| turn.handle.as_ref().is_some_and(|handle| !handle.is_alive());
-        state
-            .running
-            .iter()
-            .filter(|turn| is_full || is_retired(turn))
-            .map(|turn| turn.mark)
-            .collect()
+        let blocking = state.running.iter().filter(|turn| is_full || is_retired(turn));
+        blocking.map(|turn| turn.mark).collect()
     }
 
     fn enqueue(
@@ -154,7 +147,7 @@ impl Pool {
         }
         // Calls are not refused for the moment that an instance takes to stop.
         let most = state.version.limits().queue
-            + if state.retired > 0 { state.version.pool_size() } else { 0 };
+            + if state.retired > 0 { state.version.pool_size } else { 0 };
         if !is_background && state.waiting.len() - state.background >= most {
             return Err(ErrorKind::Overloaded
                 .error(format!("the service is busy, and its queue of {most} calls is full"))
@@ -165,12 +158,8 @@ impl Pool {
         state.background += usize::from(is_background);
         let ticket = state.tickets;
         state.waiting.push_back(Waiter { ticket, home, is_background, grant });
-        Ok(Ticket::Queued(Queued {
-            pool: self.clone(),
-            ticket: Some(ticket),
-            granted,
-            _waiting: None,
-        }))
+        let queued = Queued { pool: self.clone(), ticket: Some(ticket), granted, _waiting: None };
+        Ok(Ticket::Queued(queued))
     }
 
     /// `None` if the call has to wait.
@@ -187,14 +176,11 @@ impl Pool {
                 return Some(Err(gone()));
             }
             Some(home) => {
-                let at = state
-                    .idle
-                    .iter()
-                    .rposition(|instance| std::ptr::eq(&*instance.handle, home))?;
+                let at = state.idle.iter().rposition(|it| std::ptr::eq(&*it.handle, home))?;
                 Some(state.idle.remove(at))
             }
             None if state.closed => return Some(Err(gone())),
-            None if state.retired > 0 || state.running.len() >= state.version.pool_size() => {
+            None if state.retired > 0 || state.running.len() >= state.version.pool_size => {
                 return None;
             }
             None if state.version.reuses_instances() => state.idle.pop(),
@@ -223,9 +209,7 @@ impl Pool {
         let mut grants = Vec::new();
         let mut at = 0;
         let has_room = |state: &State| {
-            state.closed
-                || !state.idle.is_empty()
-                || state.running.len() < state.version.pool_size()
+            state.closed || !state.idle.is_empty() || state.running.len() < state.version.pool_size
         };
         while at < state.waiting.len() && has_room(&state) {
             let (home, is_background) =

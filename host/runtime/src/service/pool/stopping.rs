@@ -9,12 +9,12 @@ use crate::service::{
     instance::PooledInstance,
 };
 
-/// Which instances an order to stop leaves running.
+/// Which of a pool's instances to stop.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::service) enum Sparing {
-    None,
-    /// Those with a resource that is held.
-    Leased,
+pub(in crate::service) enum StopScope {
+    All,
+    /// Leaves running those with a resource that a caller holds.
+    Unleased,
 }
 
 /// What is left to do once the lock is released.
@@ -28,16 +28,16 @@ pub(super) struct Stopped {
 impl Pool {
     pub(in crate::service) fn replace(self: &Arc<Self>, version: Arc<Version>) {
         let mut old = version;
-        self.stop_after(Sparing::None, |state| std::mem::swap(&mut state.version, &mut old));
+        self.stop_after(StopScope::All, |state| std::mem::swap(&mut state.version, &mut old));
     }
 
     pub(in crate::service) fn close(self: &Arc<Self>) {
-        self.stop_after(Sparing::None, |state| state.closed = true);
+        self.stop_after(StopScope::All, |state| state.closed = true);
     }
 
     /// Stops the idle instances now, and the others as their calls end.
-    pub(in crate::service) fn stop_all(self: &Arc<Self>, sparing: Sparing) {
-        self.stop_after(sparing, |_| {});
+    pub(in crate::service) fn stop_all(self: &Arc<Self>, scope: StopScope) {
+        self.stop_after(scope, |_| {});
     }
 
     /// Whether an instance that was told to stop has yet to.
@@ -46,7 +46,7 @@ impl Pool {
         state.retired > 0 || state.running.iter().any(|turn| turn.generation < state.generation)
     }
 
-    /// Stops `life`'s instance if nothing is using it, and returns whether it did.
+    /// Stops the instance of `handle` if nothing is using it, and returns whether it did.
     pub(in crate::service) fn stop_if_unused(
         self: &Arc<Self>,
         handle: &Arc<InstanceHandle>,
@@ -63,17 +63,17 @@ impl Pool {
         true
     }
 
-    fn stop_after(self: &Arc<Self>, sparing: Sparing, change: impl FnOnce(&mut State)) {
+    fn stop_after(self: &Arc<Self>, scope: StopScope, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
         change(&mut state);
         state.generation += 1;
-        if sparing == Sparing::None {
-            state.unsparing = state.generation;
+        if scope == StopScope::All {
+            state.forced_generation = state.generation;
         }
         let mut stopped = Stopped::default();
         for instance in std::mem::take(&mut state.idle) {
             if !instance.handle.is_alive()
-                || (sparing == Sparing::Leased && instance.handle.is_leased())
+                || (scope == StopScope::Unleased && instance.handle.is_leased())
             {
                 state.idle.push(instance);
             } else {
@@ -94,7 +94,7 @@ impl Pool {
                 .to_deactivate
                 .iter()
                 .for_each(|handle| service.post(handle, InstanceEvent::Stop)),
-            // Nothing can run them now, and the census would hold their pool for good.
+            // Nothing can run these instances now, and the limiter would hold their pool for good.
             None => {
                 let _abandoned = std::mem::take(&mut self.state.lock().idle);
             }

@@ -74,7 +74,9 @@ impl Drop for Turn {
             let goes_on = generation == state.generation
                 && self.version.reuses_instances()
                 && !handle.wants_to_stop.load(SeqCst);
-            if !state.closed && (goes_on || (handle.is_leased() && generation >= state.unsparing)) {
+            if !state.closed
+                && (goes_on || (handle.is_leased() && generation >= state.forced_generation))
+            {
                 state.idle.push(instance);
             } else {
                 state.stop(instance, &mut stopped);

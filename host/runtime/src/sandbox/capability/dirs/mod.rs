@@ -30,10 +30,10 @@ use self::usage::{ENTRY, Usage};
 use super::{Capabilities, HasCapabilities, reopen};
 use crate::policy::{Dir, Policy, line};
 
-const MOST_OPEN_FILES: usize = 256;
+const MAX_OPEN_FILES: usize = 256;
 
 /// A listing holds all of a folder's names.
-const MOST_LISTINGS: usize = 64;
+const MAX_LISTINGS: usize = 64;
 
 type Fd = Resource<Descriptor>;
 
@@ -48,7 +48,7 @@ pub(super) struct Folders {
     origins: HashMap<u32, usize>,
     /// A stream keeps its file open after the descriptor is dropped, so handles cannot be counted.
     files: Vec<Weak<File>>,
-    /// For each folder that it may write in.
+    /// The disk usage of each folder that the instance may write in.
     usages: HashMap<PathBuf, Arc<Usage>>,
 }
 
@@ -75,7 +75,7 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     quota::link(&mut types)
 }
 
-/// They are shadowed only so that a refusal can be explained.
+/// Shadows the functions that remove files, only so that a refusal can be explained.
 fn link_removals<T: HasCapabilities>(types: &mut LinkerInstance<'_, T>) -> wasmtime::Result<()> {
     macro_rules! explained {
         ($name:literal, $method:ident) => {
@@ -100,7 +100,8 @@ pub(super) fn check(policy: &Policy) -> Result<()> {
     open(policy).map(drop)
 }
 
-/// For a folder that has a `within`, this opens that. [`Capabilities::descend`] goes on from there.
+/// Opens the policy's folders. Where one has a `within`, that is opened instead, and
+/// [`Capabilities::descend`] goes on from there.
 fn open(policy: &Policy) -> Result<WasiFilesystemCtx> {
     let mut wasi = WasiCtx::builder();
     for dir in policy.dirs() {
@@ -119,22 +120,22 @@ fn cannot_open(dir: &Dir, why: &dyn Display) -> Error {
 
 impl Capabilities {
     pub(super) async fn directories(&mut self) -> wasmtime::Result<Vec<(Fd, String)>> {
-        if self.journal.policy().dirs().is_empty() {
+        if self.log.policy().dirs().is_empty() {
             let dir =
                 Dir { host: "./data".into(), guest: "/data".into(), write: false, within: None };
-            self.journal.hint("the guest asked for its folders, and has none", &line::dir(&dir));
+            self.log.hint("the guest asked for its folders, and has none", &line::dir(&dir));
         } else if !self.folders.are_open {
-            let journal = self.journal.clone();
-            let opened = tokio::task::spawn_blocking(move || open(journal.policy())).await??;
+            let log = self.log.clone();
+            let opened = tokio::task::spawn_blocking(move || open(log.policy())).await??;
             *self.wasi.filesystem() = opened;
             self.folders.are_open = true;
-            let writable = self.journal.policy().dirs().iter().filter(|dir| dir.write);
+            let writable = self.log.policy().dirs().iter().filter(|dir| dir.write);
             let counted = writable.map(|dir| dir.within.as_ref().unwrap_or(&dir.host));
             self.folders.usages = counted.map(|it| (it.clone(), Usage::of(it))).collect();
         }
         let directories = self.filesystem().get_directories()?;
-        let journal = self.journal.clone();
-        for ((fd, _), dir) in directories.iter().zip(journal.policy().dirs()) {
+        let log = self.log.clone();
+        for ((fd, _), dir) in directories.iter().zip(log.policy().dirs()) {
             self.descend(fd, dir).await?;
         }
         let origins = directories.iter().enumerate().map(|(place, (dir, _))| (dir.rep(), place));
@@ -166,8 +167,8 @@ impl Capabilities {
         flags: DescriptorFlags,
     ) -> Outcome<Fd> {
         self.folders.files.retain(|file| file.strong_count() > 0);
-        if self.folders.files.len() >= MOST_OPEN_FILES {
-            self.journal.too_many(MOST_OPEN_FILES, "open files");
+        if self.folders.files.len() >= MAX_OPEN_FILES {
+            self.log.too_many(MAX_OPEN_FILES, "open files");
             return Ok(Err(ErrorCode::Quota));
         }
         let writes = open.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE)
@@ -179,7 +180,7 @@ impl Capabilities {
         let is_new = quota.is_some() && open.contains(OpenFlags::CREATE) && {
             self.filesystem().stat_at(Fd::new_borrow(dir.rep()), how, path.clone()).await.is_err()
         };
-        if is_new && !quota::pay(quota.clone(), ENTRY).await {
+        if is_new && !quota::charge(quota.clone(), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
         let opened = self.filesystem().open_at(dir, how, path, open, flags).await;
@@ -197,8 +198,8 @@ impl Capabilities {
     }
 
     async fn read_directory(&mut self, dir: Fd) -> Outcome<Resource<ReaddirIterator>> {
-        if self.count::<ReaddirIterator>() >= MOST_LISTINGS {
-            self.journal.too_many(MOST_LISTINGS, "open folder listings");
+        if self.count::<ReaddirIterator>() >= MAX_LISTINGS {
+            self.log.too_many(MAX_LISTINGS, "open folder listings");
             return Ok(Err(ErrorCode::Quota));
         }
         let listing = self.filesystem().read_directory(dir).await;
@@ -208,7 +209,7 @@ impl Capabilities {
     /// What a write to `path` would be refused as, if `dir` is in a read-only folder.
     fn refused_write(&self, dir: &Fd, path: &str) -> Option<RefusedWrite> {
         let origin = *self.folders.origins.get(&dir.rep())?;
-        let is_read_only = !self.journal.policy().dirs().get(origin)?.write;
+        let is_read_only = !self.log.policy().dirs().get(origin)?.write;
         is_read_only.then(|| RefusedWrite { origin, path: path.to_owned() })
     }
 
@@ -218,10 +219,10 @@ impl Capabilities {
             Err(error) => error.downcast()?,
         };
         if let (ErrorCode::NotPermitted, Some(RefusedWrite { origin, path })) = (code, write) {
-            let dir = Dir { write: true, ..self.journal.policy().dirs()[origin].clone() };
+            let dir = Dir { write: true, ..self.log.policy().dirs()[origin].clone() };
             let what = format!("the folder {} is read-only: cannot change {path}", dir.guest);
             let help = format!("to allow it, put in the policy:  {}", line::dir(&dir));
-            self.journal.refuse(&what, &help);
+            self.log.refuse(&what, &help);
         }
         Ok(Err(code))
     }

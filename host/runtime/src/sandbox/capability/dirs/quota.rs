@@ -17,7 +17,7 @@ use super::{
     Fd, Outcome,
     usage::{ENTRY, Usage},
 };
-use crate::sandbox::capability::{Capabilities, HasCapabilities, Journal};
+use crate::sandbox::capability::{Capabilities, HasCapabilities, InstanceLog};
 
 /// The system's number for a full disk, which is what wasmtime knows it by.
 const DISK_FULL: i32 = if cfg!(windows) { 112 } else { 28 };
@@ -26,7 +26,7 @@ const DISK_FULL: i32 = if cfg!(windows) { 112 } else { 28 };
 #[derive(Clone)]
 pub(super) struct Quota {
     pub usage: Arc<Usage>,
-    journal: Arc<Journal>,
+    log: Arc<InstanceLog>,
     origin: usize,
 }
 
@@ -55,35 +55,35 @@ pub(super) fn link<T: HasCapabilities>(types: &mut LinkerInstance<'_, T>) -> was
 }
 
 impl Quota {
-    pub(super) async fn pay(&self, bytes: u64) -> bool {
+    pub(super) async fn charge(&self, bytes: u64) -> bool {
         let is_paid = self.usage.add(bytes, self.limit()).await;
         if !is_paid {
-            let (dir, limit) =
-                (&self.journal.policy().dirs()[self.origin].guest, Size(self.limit()));
+            let (dir, limit) = (&self.log.policy().dirs()[self.origin].guest, Size(self.limit()));
             let help = "remove some files, or raise `disk` under [limits] in the policy";
-            self.journal.refuse(&format!("the folder {dir} would hold more than {limit}"), help);
+            self.log.refuse(&format!("the folder {dir} would hold more than {limit}"), help);
         }
         is_paid
     }
 
     fn limit(&self) -> u64 {
-        self.journal.policy().limits().disk
+        self.log.policy().limits().disk
     }
 }
 
 impl Capabilities {
-    /// There is none in a read-only folder. A folder below a ceiling's is counted with all of that,
-    /// or a tenant would get more room with each folder that it makes.
+    /// The quota of the folder that `fd` is in, or `None` if that is read-only. A folder below a
+    /// ceiling's is counted with all of the ceiling's, or a tenant would get more room with each
+    /// folder that it makes.
     pub(super) fn quota(&self, fd: &Fd) -> Option<Quota> {
         let origin = *self.folders.origins.get(&fd.rep())?;
-        let dir = self.journal.policy().dirs().get(origin).filter(|dir| dir.write)?;
+        let dir = self.log.policy().dirs().get(origin).filter(|dir| dir.write)?;
         let usage = self.folders.usages.get(dir.within.as_ref().unwrap_or(&dir.host))?.clone();
-        Some(Quota { usage, journal: self.journal.clone(), origin })
+        Some(Quota { usage, log: self.log.clone(), origin })
     }
 
     async fn write(&mut self, fd: Fd, bytes: Vec<u8>, offset: u64) -> Outcome<u64> {
         let cost = self.file(&fd)?.map_or(0, |file| cost(&file, Some(offset), bytes.len()));
-        if !pay(self.quota(&fd), cost).await {
+        if !charge(self.quota(&fd), cost).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
         let written = self.filesystem().write(fd, bytes, offset).await;
@@ -92,7 +92,7 @@ impl Capabilities {
 
     async fn set_size(&mut self, fd: Fd, size: u64) -> Outcome<()> {
         let cost = self.file(&fd)?.map_or(0, |file| cost(&file, Some(size), 0));
-        if !pay(self.quota(&fd), cost).await {
+        if !charge(self.quota(&fd), cost).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
         let resized = self.filesystem().set_size(fd, size).await;
@@ -100,7 +100,7 @@ impl Capabilities {
     }
 
     async fn create_directory_at(&mut self, dir: Fd, path: String) -> Outcome<()> {
-        if !pay(self.quota(&dir), ENTRY).await {
+        if !charge(self.quota(&dir), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
         let write = self.refused_write(&dir, &path);
@@ -109,10 +109,10 @@ impl Capabilities {
     }
 
     async fn symlink_at(&mut self, dir: Fd, target: String, path: String) -> Outcome<()> {
-        if !pay(self.quota(&dir), ENTRY).await {
+        if !charge(self.quota(&dir), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
-        let (write, _still) = (self.refused_write(&dir, &path), hold(self.quota(&dir)).await);
+        let (write, _no_scan) = (self.refused_write(&dir, &path), hold(self.quota(&dir)).await);
         let linked = self.filesystem().symlink_at(dir, target, path).await;
         self.explain(linked, write)
     }
@@ -128,11 +128,11 @@ impl Capabilities {
         if self.are_counted_apart(&dir, &new_dir) {
             return Ok(Err(ErrorCode::CrossDevice));
         }
-        if !pay(self.quota(&new_dir), ENTRY).await {
+        if !charge(self.quota(&new_dir), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
         let write = self.refused_write(&new_dir, &new_path);
-        let _still = hold(self.quota(&new_dir)).await;
+        let _no_scan = hold(self.quota(&new_dir)).await;
         let linked = self.filesystem().link_at(dir, how, path, new_dir, new_path).await;
         self.explain(linked, write)
     }
@@ -147,12 +147,12 @@ impl Capabilities {
         if self.are_counted_apart(&dir, &new_dir) {
             return Ok(Err(ErrorCode::CrossDevice));
         }
-        let (write, _still) = (self.refused_write(&dir, &path), hold(self.quota(&dir)).await);
+        let (write, _no_scan) = (self.refused_write(&dir, &path), hold(self.quota(&dir)).await);
         let renamed = self.filesystem().rename_at(dir, path, new_dir, new_path).await;
         self.explain(renamed, write)
     }
 
-    /// With no offset, it appends.
+    /// Opens a stream that writes at `offset`, or appends if there is none.
     fn open_stream(&mut self, fd: Fd, offset: Option<u64>) -> Outcome<Resource<DynOutputStream>> {
         let (quota, file) = (self.quota(&fd), self.file(&fd)?);
         let opened = match offset {
@@ -169,7 +169,8 @@ impl Capabilities {
         }
     }
 
-    /// Moving a file from one to the other would bring it in unpaid.
+    /// Whether two folders have separate quotas, so that a file moved between them would go
+    /// uncounted.
     fn are_counted_apart(&self, one: &Fd, other: &Fd) -> bool {
         let both = self.quota(one).zip(self.quota(other));
         both.is_some_and(|(one, other)| !Arc::ptr_eq(&one.usage, &other.usage))
@@ -229,7 +230,7 @@ impl OutputStream for Metered {
 impl Pollable for Metered {
     async fn ready(&mut self) {
         if let Some((_, cost)) = self.unpaid {
-            let is_paid = self.quota.pay(cost).await;
+            let is_paid = self.quota.charge(cost).await;
             let full =
                 || StreamError::LastOperationFailed(io::Error::from_raw_os_error(DISK_FULL).into());
             let paid = self.unpaid.take().filter(|_| is_paid).ok_or_else(full);
@@ -239,9 +240,9 @@ impl Pollable for Metered {
     }
 }
 
-pub(super) async fn pay(quota: Option<Quota>, bytes: u64) -> bool {
+pub(super) async fn charge(quota: Option<Quota>, bytes: u64) -> bool {
     let Some(quota) = quota else { return true };
-    quota.pay(bytes).await
+    quota.charge(bytes).await
 }
 
 async fn hold(quota: Option<Quota>) -> Option<impl Send> {

@@ -24,17 +24,19 @@ pub(super) const ENTRY: u64 = 4096;
 /// Above every limit, and far from overflowing.
 const UNKNOWN: u64 = 1 << 60;
 /// A guest that keeps trying a full folder has it measured a tenth of the time at most.
-const REST: u32 = 9;
+const SCAN_PAUSE_FACTOR: u32 = 9;
 
 static FOLDERS: LazyLock<Mutex<HashMap<PathBuf, Arc<Usage>>>> = LazyLock::new(Mutex::default);
 
 pub(super) struct Usage {
     folder: PathBuf,
     bytes: AtomicU64,
-    /// Those that guests have open for writing. They take room even after their names are removed.
+    /// The files that guests have open for writing. They take room even after their names are
+    /// removed.
     open: Mutex<Vec<Weak<File>>>,
-    /// When it may next be measured. Locked while it is, and while anything in it is moved.
-    still: Arc<tokio::sync::Mutex<Instant>>,
+    /// When the folder may next be measured. It is locked during a measurement, and while a file is
+    /// moved.
+    next_scan: Arc<tokio::sync::Mutex<Instant>>,
 }
 
 impl Usage {
@@ -44,8 +46,8 @@ impl Usage {
             folders.retain(|_, usage| Arc::strong_count(usage) > 1);
         }
         let new = || {
-            let (folder, still) = (folder.to_owned(), Arc::new(Instant::now().into()));
-            Arc::new(Self { folder, bytes: UNKNOWN.into(), open: Mutex::default(), still })
+            let (folder, next_scan) = (folder.to_owned(), Arc::new(Instant::now().into()));
+            Arc::new(Self { folder, bytes: UNKNOWN.into(), open: Mutex::default(), next_scan })
         };
         folders.entry(folder.to_owned()).or_insert_with(new).clone()
     }
@@ -67,7 +69,7 @@ impl Usage {
         if self.try_add(bytes, limit) {
             return true;
         }
-        let mut next = self.still.clone().lock_owned().await;
+        let mut next = self.next_scan.clone().lock_owned().await;
         if self.try_add(bytes, limit) {
             return true;
         }
@@ -77,15 +79,15 @@ impl Usage {
             let (start, before) = (Instant::now(), usage.bytes.load(SeqCst));
             let found = usage.measure().unwrap_or(UNKNOWN).min(UNKNOWN);
             _ = usage.bytes.fetch_update(SeqCst, SeqCst, |now| Some(found + (now - before)));
-            *next = Instant::now() + start.elapsed() * REST;
+            *next = Instant::now() + start.elapsed() * SCAN_PAUSE_FACTOR;
         })
         .await;
         self.try_add(bytes, limit)
     }
 
-    /// Keeps it from being measured, since what is moved meanwhile could be missed.
+    /// Keeps the folder from being measured, since a file that is moved meanwhile could be missed.
     pub(super) async fn hold(&self) -> impl Send + use<> {
-        self.still.clone().lock_owned().await
+        self.next_scan.clone().lock_owned().await
     }
 
     fn measure(&self) -> io::Result<u64> {
@@ -100,8 +102,8 @@ impl Usage {
         }
         // Last, so that a file whose name goes during the walk is not missed by both.
         let open: Vec<_> = self.open.lock().iter().filter_map(Weak::upgrade).collect();
-        let nameless = open.iter().filter_map(|file| file.metadata().ok()).filter(is_nameless);
-        Ok(nameless.fold(bytes, |sum, file| sum.saturating_add(file.len())))
+        let unlinked = open.iter().filter_map(|file| file.metadata().ok()).filter(is_unlinked);
+        Ok(unlinked.fold(bytes, |sum, file| sum.saturating_add(file.len())))
     }
 }
 
@@ -115,12 +117,12 @@ fn unless_gone<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 #[cfg(unix)]
-fn is_nameless(file: &Metadata) -> bool {
+fn is_unlinked(file: &Metadata) -> bool {
     std::os::unix::fs::MetadataExt::nlink(file) == 0
 }
 
-/// Where that cannot be told, an open file counts twice.
+/// Other systems cannot tell that a file has been unlinked, so an open file counts twice.
 #[cfg(not(unix))]
-fn is_nameless(_: &Metadata) -> bool {
+fn is_unlinked(_: &Metadata) -> bool {
     true
 }

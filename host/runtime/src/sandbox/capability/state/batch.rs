@@ -55,7 +55,7 @@ fn link_get_many<T: HasCapabilities, Entry: Lower + 'static>(
     place.func_wrap_async("get-many", move |mut store, (bucket, keys): Params| {
         let view = View::of(store.data_mut(), &bucket);
         // A guest may name one large value a million times.
-        let mut room = store.data_mut().capabilities().journal.policy().limits().message;
+        let mut room = store.data_mut().capabilities().log.policy().limits().message;
         Box::new(async move {
             let (view, mut entries) = (view?, Vec::new());
             for key in keys {

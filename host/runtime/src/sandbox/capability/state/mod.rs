@@ -123,8 +123,8 @@ fn link_store<T: HasCapabilities>(place: &mut LinkerInstance<'_, T>) -> wasmtime
 
 fn open(data: &mut impl HasCapabilities, name: &str) -> Answer<Resource<Bucket>> {
     let capabilities = data.capabilities();
-    if !capabilities.journal.policy().allows_state() {
-        capabilities.journal.refuse("durable state (wasi:keyvalue)", &line::help(&line::state()));
+    if !capabilities.log.policy().allows_state() {
+        capabilities.log.refuse("durable state (wasi:keyvalue)", &line::help(&line::state()));
         return Ok(Err(StoreError::AccessDenied));
     }
     let name = state::bucket(name).map_err(StateFailure)?;

@@ -60,11 +60,8 @@ fn restrict(privileges: &Privileges) -> Result<(), RulesetError> {
         AccessFs::MakeChar | AccessFs::MakeBlock | AccessFs::IoctlDev | AccessFs::ResolveUnix;
     let write = read | (AccessFs::from_write(KNOWN) & !special);
     let folders = |writable| {
-        privileges
-            .folders
-            .iter()
-            .filter(move |folder| folder.write == writable)
-            .map(|folder| &folder.path)
+        let folders = privileges.folders.iter();
+        folders.filter(move |folder| folder.write == writable).map(|folder| &folder.path)
     };
     Ruleset::default()
         .handle_access(AccessFs::from_all(KNOWN))?
@@ -102,19 +99,17 @@ fn drop_capabilities() -> io::Result<()> {
     Ok(())
 }
 
-pub(super) fn be_expendable() {
+pub(super) fn lower_priority() {
     _ = std::fs::write("/proc/self/oom_score_adj", "1000");
     // It would be listed as `exe`.
     _ = std::fs::write("/proc/self/comm", "farcall-worker");
-}
 
-pub(super) fn give_way() {
     // SAFETY: it changes only how this thread is scheduled.
     unsafe { libc::nice(NICENESS) };
 }
 
 /// A batch thread never takes the processor from another when it wakes.
-pub(super) fn be_batch() {
+pub(super) fn schedule_as_batch() {
     // SAFETY: it changes only how this thread is scheduled, and all zeroes are a valid priority.
     unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed()) };
 }

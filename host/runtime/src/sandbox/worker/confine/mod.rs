@@ -98,12 +98,9 @@ pub(super) fn confine(privileges: &Privileges) -> io::Result<()> {
 
 /// Makes this process give way to its host: for the processor, and if the machine runs out of memory.
 /// It leaves no dump of its own memory.
-pub(super) fn be_expendable() {
+pub(super) fn lower_priority() {
     #[cfg(target_os = "linux")]
-    {
-        linux::be_expendable();
-        linux::give_way();
-    }
+    linux::lower_priority();
     #[cfg(unix)]
     lower(rlimit::Resource::CORE, 0);
 }
@@ -111,7 +108,7 @@ pub(super) fn be_expendable() {
 /// Has the kernel end this process some way past its limits. Where it can, the host ends it at them.
 pub(super) fn limit_compiler(time: Duration, memory: u64) {
     #[cfg(target_os = "linux")]
-    linux::be_batch();
+    linux::schedule_as_batch();
     #[cfg(unix)]
     {
         lower(rlimit::Resource::CPU, time.as_secs().saturating_add(3));
@@ -123,8 +120,8 @@ pub(super) fn limit_compiler(time: Duration, memory: u64) {
 
 /// A limit that is lower already stays.
 #[cfg(unix)]
-fn lower(resource: rlimit::Resource, most: u64) {
+fn lower(resource: rlimit::Resource, max: u64) {
     if let Ok((soft, hard)) = resource.get() {
-        _ = resource.set(soft.min(most), hard.min(most));
+        _ = resource.set(soft.min(max), hard.min(max));
     }
 }

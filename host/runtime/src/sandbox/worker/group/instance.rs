@@ -11,10 +11,10 @@ use farcall_wire::{Error, ErrorKind, Result, protocol::Budget, validate};
 
 use super::{
     Program,
-    message::{Held, News, Order, Report},
+    message::{Command, HandleId, Message, Report},
     process::ExitCallback,
     program::Installed,
-    questions::{Estate, Foul},
+    requests::{HostState, Violation},
 };
 use crate::sandbox::{
     HANDLE_COST, Handle, Invocation, OwnResource, Returned,
@@ -32,7 +32,7 @@ const KINDS: [ErrorKind; 4] =
 pub(in crate::sandbox) struct Instance {
     installed: Arc<Installed>,
     number: u64,
-    estate: Estate,
+    state: HostState,
 }
 
 impl Instance {
@@ -42,10 +42,11 @@ impl Instance {
         invocation: Invocation,
     ) -> Result<Self> {
         let installed = program.installed().await?;
-        let order = Order::Start { program: installed.number, time: until(invocation.deadline) };
-        let (number, estate) = (installed.process.new_number(), Estate::new(program, &budget));
-        let mut instance = Self { installed, number, estate };
-        instance.carry_out(order, Bytes::new(), invocation).await?;
+        let command =
+            Command::Start { program: installed.number, time: until(invocation.deadline) };
+        let (number, state) = (installed.process.new_number(), HostState::new(program, &budget));
+        let mut instance = Self { installed, number, state };
+        instance.execute(command, Bytes::new(), invocation).await?;
         Ok(instance)
     }
 
@@ -57,15 +58,15 @@ impl Instance {
         invocation: Invocation,
     ) -> Result<Returned> {
         let handles = handles.into_iter().map(|handle| match handle {
-            Handle::Own(resource) => number_of(resource).map(Held::Resource),
+            Handle::Own(resource) => number_of(resource).map(HandleId::Resource),
             Handle::Stub { reference, owned } => {
-                Ok(Held::Stub { stub: self.estate.keep(reference), owned })
+                Ok(HandleId::Stub { stub: self.state.keep(reference), owned })
             }
         });
         let (handles, this) = (handles.collect::<Result<_>>()?, this.map(number_of).transpose()?);
-        let order = Order::Call { function, this, handles, time: until(invocation.deadline) };
-        let returned = self.carry_out(order, bytes, invocation).await?;
-        self.check(function, &returned).map_err(|foul| self.condemn(foul))?;
+        let command = Command::Call { function, this, handles, time: until(invocation.deadline) };
+        let returned = self.execute(command, bytes, invocation).await?;
+        self.check(function, &returned).map_err(|violation| self.kill(violation))?;
         Ok(returned)
     }
 
@@ -74,17 +75,17 @@ impl Instance {
         resource: OwnResource,
         invocation: Invocation,
     ) -> Result<()> {
-        let order =
-            Order::Destroy { resource: number_of(resource)?, time: until(invocation.deadline) };
-        self.carry_out(order, Bytes::new(), invocation).await.map(drop)
+        let command =
+            Command::Destroy { resource: number_of(resource)?, time: until(invocation.deadline) };
+        self.execute(command, Bytes::new(), invocation).await.map(drop)
     }
 
     pub(in crate::sandbox) fn redact(&self, text: &str) -> String {
-        self.estate.agent.redact(text)
+        self.state.relay.redact(text)
     }
 
     pub(in crate::sandbox) fn stubs(&self) -> usize {
-        self.estate.stubs()
+        self.state.stubs()
     }
 
     pub(in crate::sandbox) fn is_lost(&self) -> bool {
@@ -95,57 +96,61 @@ impl Instance {
         self.installed.process.on_end(self.number, callback);
     }
 
-    async fn carry_out(
+    async fn execute(
         &mut self,
-        mut order: Order,
+        mut command: Command,
         mut body: Bytes,
         Invocation { host, deadline }: Invocation,
     ) -> Result<Returned> {
-        let (installed, limits) = (self.installed.clone(), *self.estate.program.policy.limits());
+        let (installed, limits) = (self.installed.clone(), *self.state.program.policy.limits());
         // The head has room for a failure, and for the number of every handle twice.
         let bounds =
             Bounds { head: (1 << 20) + limits.memory / 16, body: allowance(&limits) as u64 };
-        let mut line = installed.process.line(self.number, bounds);
+        let mut channel = installed.process.channel(self.number, bounds);
         loop {
-            let report = line.send(&order, body, deadline + GRACE).await;
-            let Frame { head: Report { news, released }, body: bytes, .. } =
-                report.ok_or_else(|| self.estate.program.lost(ErrorKind::Trap))?;
-            let question = match news {
-                News::Question(question) => question,
-                News::Outcome(outcome) => {
+            let report = channel.send(&command, body, deadline + GRACE).await;
+            let Frame { head: Report { message, released }, body: bytes, .. } =
+                report.ok_or_else(|| self.state.program.lost(ErrorKind::Trap))?;
+            let request = match message {
+                Message::Request(request) => request,
+                Message::Outcome(outcome) => {
                     let handles =
                         self.handles(outcome.map_err(|failure| failure.of_kinds(&KINDS))?)?;
-                    self.estate.release(&released);
+                    self.state.release(&released);
                     return Ok(Returned { bytes, handles });
                 }
             };
-            let answering = self.estate.answer(question, bytes, &released, host.as_deref());
+            let answering = self.state.answer(request, bytes, &released, host.as_deref());
             let answered = tokio::time::timeout_at(deadline.into(), answering).await;
             let answered = answered.ok().filter(|_| Instant::now() < deadline);
             let answer = answered.ok_or_else(|| out_of_time(&limits))?;
-            (order, body) = match answer.map_err(|foul| self.condemn(foul))? {
-                Ok((answer, body)) => (Order::Answer(Ok(answer)), body),
-                Err(error) => (Order::Answer(Err(error.into())), Bytes::new()),
+            (command, body) = match answer.map_err(|violation| self.kill(violation))? {
+                Ok((answer, body)) => (Command::Answer(Ok(answer)), body),
+                Err(error) => (Command::Answer(Err(error.into())), Bytes::new()),
             };
         }
     }
 
-    fn handles(&self, held: Vec<Held>) -> Result<Vec<Handle>> {
-        if held.len() as u64 > self.estate.program.policy.limits().memory / HANDLE_COST as u64 {
-            return Err(self.condemn(Foul("it returned more handles than a guest can hold")));
+    fn handles(&self, ids: Vec<HandleId>) -> Result<Vec<Handle>> {
+        if ids.len() as u64 > self.state.program.policy.limits().memory / HANDLE_COST as u64 {
+            return Err(self.kill(Violation("it returned more handles than a guest can hold")));
         }
-        let handles = held.into_iter().map(|held| match held {
-            Held::Resource(number) => Ok(Handle::Own(OwnResource::InWorker(number))),
-            Held::Stub { stub, owned } => {
-                Ok(Handle::Stub { reference: self.estate.stub(stub)?, owned })
+        let handles = ids.into_iter().map(|id| match id {
+            HandleId::Resource(number) => Ok(Handle::Own(OwnResource::InWorker(number))),
+            HandleId::Stub { stub, owned } => {
+                Ok(Handle::Stub { reference: self.state.stub(stub)?, owned })
             }
         });
-        handles.collect::<Result<_, _>>().map_err(|foul| self.condemn(foul))
+        handles.collect::<Result<_, _>>().map_err(|violation| self.kill(violation))
     }
 
-    fn check(&self, function: usize, Returned { bytes, handles }: &Returned) -> Result<(), Foul> {
-        let program = &self.estate.program;
-        let (ty, mut count) = (program.shape.exports[function].result(), 0);
+    fn check(
+        &self,
+        function: usize,
+        Returned { bytes, handles }: &Returned,
+    ) -> Result<(), Violation> {
+        let program = &self.state.program;
+        let (ty, mut count) = (program.signatures.exports[function].result(), 0);
         let mut are_in_order = true;
         let valid = validate(ty.map(|ty| ("result", ty)), bytes, |handle| {
             are_in_order &= handle.index == count;
@@ -155,12 +160,12 @@ impl Instance {
         let fits = bytes.len() <= program.policy.limits().message && count == handles.len();
         (valid.is_ok() && are_in_order && fits)
             .then_some(())
-            .ok_or(Foul("it returned what no guest could"))
+            .ok_or(Violation("it returned what no guest could"))
     }
 
-    fn condemn(&self, Foul(how): Foul) -> Error {
-        self.installed.process.condemn(how);
-        self.estate.program.lost(ErrorKind::Trap)
+    fn kill(&self, Violation(how): Violation) -> Error {
+        self.installed.process.kill(how);
+        self.state.program.lost(ErrorKind::Trap)
     }
 }
 

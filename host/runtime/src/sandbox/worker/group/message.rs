@@ -19,7 +19,7 @@ pub(super) const LEVELS: [Level; 5] =
 
 const SOURCES: [Source; 3] = [Source::Host, Source::Guest, Source::Refusal];
 /// More than a log shows.
-pub(super) const LONGEST_TEXT: usize = 8 << 10;
+pub(super) const MAX_TEXT: usize = 8 << 10;
 
 /// The host's first frame.
 #[derive(Serialize, Deserialize)]
@@ -30,9 +30,9 @@ pub(super) struct Setup {
     pub(super) levels: usize,
 }
 
-/// Its later ones.
+/// The host's frames after [`Setup`].
 #[derive(Serialize, Deserialize)]
-pub(super) enum Order {
+pub(super) enum Command {
     /// The body is machine code.
     Link(Linking),
     Start {
@@ -43,7 +43,7 @@ pub(super) enum Order {
     Call {
         function: usize,
         this: Option<u64>,
-        handles: Vec<Held>,
+        handles: Vec<HandleId>,
         time: Duration,
     },
     Destroy {
@@ -58,7 +58,8 @@ pub(super) enum Order {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Linking {
     pub(super) digest: [u8; 32],
-    /// Encoded. Its exports are the functions that calls name, and its imports are those to stub.
+    /// The encoded world. Its exports are the functions that calls name, and its imports are those
+    /// to stub.
     pub(super) world: Vec<u8>,
     pub(super) policy: String,
     pub(super) for_one_call: bool,
@@ -66,7 +67,7 @@ pub(super) struct Linking {
 
 /// A handle, by its number. The worker numbers resources, and the host numbers stubs.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) enum Held {
+pub(super) enum HandleId {
     Resource(u64),
     Stub { stub: u64, owned: bool },
 }
@@ -74,20 +75,20 @@ pub(super) enum Held {
 /// What a worker sends about a program or an instance.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Report {
-    pub(super) news: News,
-    /// The stubs that the guest has no more. Those in `news` may be among them.
+    pub(super) message: Message,
+    /// The stubs that the guest has dropped. Those in `message` may be among them.
     pub(super) released: Vec<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum News {
+pub(super) enum Message {
     /// The body is the result. After a failure the instance is gone.
-    Outcome(Result<Vec<Held>, Failure>),
-    Question(Question),
+    Outcome(Result<Vec<HandleId>, Failure>),
+    Request(Request),
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Question {
+pub(super) enum Request {
     /// The body is the arguments.
     Import {
         import: usize,
@@ -144,7 +145,7 @@ impl<'a> Entry<&'a str> {
     pub(super) fn new(program: u64, Note { level, source, text, help, dropped }: Note<'a>) -> Self {
         let level = LEVELS.iter().position(|it| *it == level).unwrap_or_default();
         let source = SOURCES.iter().position(|it| *it == source).unwrap_or_default();
-        let cut = |text: &'a str| &text[..text.floor_char_boundary(LONGEST_TEXT)];
+        let cut = |text: &'a str| &text[..text.floor_char_boundary(MAX_TEXT)];
         Self { program, level, source, text: cut(text), help: help.map(cut), dropped }
     }
 }

@@ -1,21 +1,23 @@
 //! A group's own process. It holds the group's instances, with their folders and sockets. Queues,
 //! state, secrets, references and budgets stay in the host, which the worker must ask for each.
 //!
-//! An instance and its host take turns: an order is followed by questions, one at a time, and then
-//! by its outcome. So the host keeps at most one frame for each running call.
+//! An instance and its host take turns: a command is followed by requests, one at a time, and then
+//! by its outcome. So the host keeps at most one frame for each running call, even from a
+//! compromised process. That, and needing no leases or reconnects, is why this is not an ordinary
+//! connection.
 
 mod instance;
 mod message;
 mod process;
 mod program;
-mod questions;
+mod requests;
 mod supervisor;
 mod worker;
 
 pub(crate) use self::supervisor::Workers;
 pub(in crate::sandbox) use self::{
     instance::Instance,
-    program::{Program, Shape},
+    program::{Program, Signatures},
     supervisor::Supervisor,
     worker::serve,
 };

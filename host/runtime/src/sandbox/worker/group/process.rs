@@ -20,27 +20,27 @@ use tokio::{
 
 use super::{
     Supervisor,
-    message::{Entry, LOG, LONGEST_TEXT, Order, Report, Setup},
+    message::{Command, Entry, LOG, MAX_TEXT, Report, Setup},
 };
 use crate::sandbox::{
-    Agent,
+    RelayServer,
     worker::{
         confine::Privileges,
-        frame::{Announced, Bounds, Encoded, Frame, misbehaved},
+        frame::{Announced, Bounds, Encoded, Frame, violation},
         launcher::{Child, Pipes},
     },
 };
 
-const ENTRY: Bounds = Bounds { head: 3 * LONGEST_TEXT as u64, body: 0 };
+const ENTRY: Bounds = Bounds { head: 3 * MAX_TEXT as u64, body: 0 };
 
 pub(super) type ExitCallback = Box<dyn FnOnce() + Send>;
 
 /// The process ends when this is dropped.
 pub(super) struct Process {
     pub(super) privileges: Privileges,
-    /// It holds a frame for each [`Line`], and a short one for each thing that is forgotten.
+    /// It holds a frame for each [`Channel`], and a short one for each thing that is forgotten.
     outbox: mpsc::UnboundedSender<Outgoing>,
-    verdict: mpsc::Sender<&'static str>,
+    kill_reason: mpsc::Sender<&'static str>,
     shared: Arc<Shared>,
     numbers: AtomicU64,
 }
@@ -50,7 +50,7 @@ type Outgoing = (Encoded, Option<oneshot::Sender<()>>);
 
 struct Shared {
     supervisor: Arc<Supervisor>,
-    /// Set when it is known to be of no more use: how long the next must wait.
+    /// Set once the process is of no more use, to how long the next one must wait.
     ended: OnceLock<Duration>,
     /// Nothing is added once it has ended, and nothing is dropped under its lock.
     tables: Mutex<Tables>,
@@ -58,13 +58,13 @@ struct Shared {
 
 #[derive(Default)]
 struct Tables {
-    lines: HashMap<u64, (Bounds, mpsc::Sender<Frame<Report>>)>,
-    logs: HashMap<u64, Arc<Agent>>,
+    channels: HashMap<u64, (Bounds, mpsc::Sender<Frame<Report>>)>,
+    logs: HashMap<u64, Arc<RelayServer>>,
     exit_callbacks: HashMap<u64, ExitCallback>,
 }
 
-/// The way to one program or instance, for one order and the questions that follow it.
-pub(super) struct Line<'a> {
+/// The channel to one program or instance, for one command and the requests that follow it.
+pub(super) struct Channel<'a> {
     process: &'a Process,
     number: u64,
     reports: mpsc::Receiver<Frame<Report>>,
@@ -77,25 +77,30 @@ impl Process {
         pipes: Pipes,
         setup: Setup,
     ) -> Arc<Self> {
-        let ((outbox, outgoing), (verdict, mut verdicts)) =
+        let ((outbox, outgoing), (kill_reason, mut kill_reasons)) =
             (mpsc::unbounded_channel(), mpsc::channel(1));
         _ = outbox.send((Encoded::new(0, &setup, Bytes::new()), None));
         let shared =
             Arc::new(Shared { supervisor, ended: OnceLock::new(), tables: Mutex::default() });
         let numbers = AtomicU64::new(LOG + 1);
-        let process =
-            Self { privileges: setup.privileges, outbox, verdict, shared: shared.clone(), numbers };
+        let process = Self {
+            privileges: setup.privileges,
+            outbox,
+            kill_reason,
+            shared: shared.clone(),
+            numbers,
+        };
         tokio::spawn(async move {
             let Pipes { mut input, output } = pipes;
             let failure = tokio::select! {
                 Err(failure) = write(&mut input, outgoing) => failure,
                 Err(failure) = shared.read(output) => failure,
-                verdict = verdicts.recv() => match verdict {
-                    Some(how) => misbehaved(how),
+                kill_reason = kill_reasons.recv() => match kill_reason {
+                    Some(how) => violation(how),
                     None => return child.kill().await,
                 },
             };
-            let delay = shared.give_up();
+            let delay = shared.mark_ended();
             shared.clear();
             let (group, why) = (&shared.supervisor.group, child.explain(&failure).await);
             tracing::warn!(%group, "its process ended: {why}; the next may start in {delay:?}");
@@ -107,19 +112,19 @@ impl Process {
         self.shared.ended.get().is_some()
     }
 
-    /// Ends the process, which has done what no sound one does.
-    pub(super) fn condemn(&self, how: &'static str) {
-        self.shared.give_up();
-        _ = self.verdict.try_send(how);
+    /// Kills the process for breaking the protocol.
+    pub(super) fn kill(&self, how: &'static str) {
+        self.shared.mark_ended();
+        _ = self.kill_reason.try_send(how);
     }
 
-    /// For a program or an instance, which must be [forgotten](Self::forget) in the end.
+    /// Numbers a new program or instance, which must be [forgotten](Self::forget) in the end.
     pub(super) fn new_number(&self) -> u64 {
         self.numbers.fetch_add(1, SeqCst)
     }
 
-    pub(super) fn log_through(&self, program: u64, agent: Agent) {
-        self.shared.tables.lock().logs.insert(program, Arc::new(agent));
+    pub(super) fn log_through(&self, program: u64, relay: RelayServer) {
+        self.shared.tables.lock().logs.insert(program, Arc::new(relay));
     }
 
     pub(super) fn on_end(&self, instance: u64, callback: ExitCallback) {
@@ -136,31 +141,31 @@ impl Process {
             let mut tables = self.shared.tables.lock();
             (tables.logs.remove(&number), tables.exit_callbacks.remove(&number))
         };
-        _ = self.outbox.send((Encoded::new(number, &Order::Forget, Bytes::new()), None));
+        _ = self.outbox.send((Encoded::new(number, &Command::Forget, Bytes::new()), None));
     }
 
-    pub(super) fn line(&self, number: u64, bounds: Bounds) -> Line<'_> {
+    pub(super) fn channel(&self, number: u64, bounds: Bounds) -> Channel<'_> {
         // An instance whose time runs out while it waits for an answer sends its outcome unasked.
         let (sender, reports) = mpsc::channel(2);
         let mut tables = self.shared.tables.lock();
         if !self.has_ended() {
-            tables.lines.insert(number, (bounds, sender));
+            tables.channels.insert(number, (bounds, sender));
         }
-        Line { process: self, number, reports }
+        Channel { process: self, number, reports }
     }
 }
 
-impl Line<'_> {
-    /// The report that follows `order`, unless the process has ended. One that is silent until
-    /// `deadline` is ended for that.
+impl Channel<'_> {
+    /// Sends `command` and returns the next report, or `None` if the process has ended. A process
+    /// that is silent until `deadline` is killed.
     pub(super) async fn send(
         &mut self,
-        order: &Order,
+        command: &Command,
         body: Bytes,
         deadline: Instant,
     ) -> Option<Frame<Report>> {
         let (written, is_written) = oneshot::channel();
-        _ = self.process.outbox.send((Encoded::new(self.number, order, body), Some(written)));
+        _ = self.process.outbox.send((Encoded::new(self.number, command, body), Some(written)));
         let reported = async {
             // Otherwise a worker that asks without reading would fill the outbox.
             is_written.await.ok()?;
@@ -168,16 +173,16 @@ impl Line<'_> {
         };
         match tokio::time::timeout_at(deadline.into(), reported).await {
             Ok(Some(report)) => return Some(report),
-            Ok(None) => _ = self.process.shared.give_up(),
-            Err(_) => self.process.condemn("it stopped answering"),
+            Ok(None) => _ = self.process.shared.mark_ended(),
+            Err(_) => self.process.kill("it stopped answering"),
         }
         None
     }
 }
 
-impl Drop for Line<'_> {
+impl Drop for Channel<'_> {
     fn drop(&mut self) {
-        let _removed = self.process.shared.tables.lock().lines.remove(&self.number);
+        let _removed = self.process.shared.tables.lock().channels.remove(&self.number);
     }
 }
 
@@ -191,25 +196,25 @@ impl Shared {
                 self.log(&announced.rest(&mut output, ENTRY).await?.head);
                 continue;
             }
-            let line = self.tables.lock().lines.get(&announced.number).cloned();
-            let Some((bounds, reports)) = line else {
+            let channel = self.tables.lock().channels.get(&announced.number).cloned();
+            let Some((bounds, reports)) = channel else {
                 announced.skip(&mut output).await?;
                 continue;
             };
             let sent = reports.try_send(announced.rest(&mut output, bounds).await?);
             if let Err(mpsc::error::TrySendError::Full(_)) = sent {
-                return Err(misbehaved("it spoke out of turn"));
+                return Err(violation("it spoke out of turn"));
             }
         }
     }
 
     fn log(&self, entry: &Entry<String>) {
-        let agent = self.tables.lock().logs.get(&entry.program).cloned();
-        agent.zip(entry.note()).inspect(|(agent, note)| agent.log(*note));
+        let relay = self.tables.lock().logs.get(&entry.program).cloned();
+        relay.zip(entry.note()).inspect(|(relay, note)| relay.log(*note));
     }
 
-    /// Whoever learns it first says so, and no later call is sent there.
-    fn give_up(&self) -> Duration {
+    /// Records the process's end, once, so that no later call is sent to it.
+    fn mark_ended(&self) -> Duration {
         *self.ended.get_or_init(|| self.supervisor.record_death())
     }
 

@@ -10,30 +10,30 @@ use farcall_wire::{Error, ErrorKind, Function, Result};
 
 use super::{
     Supervisor,
-    message::{Linking, News, Order},
+    message::{Command, Linking, Message},
     process::Process,
 };
 use crate::{
     base::files::blocking,
     policy::Policy,
-    sandbox::{Agent, Compiled, Grants, worker::frame::Bounds},
+    sandbox::{Compiled, Permissions, RelayServer, worker::frame::Bounds},
 };
 
-/// For a process to start, and to take in the largest code, on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// Long enough for a process to start, and to take in the largest code, on a busy machine.
+const LINK_TIMEOUT: Duration = Duration::from_secs(120);
 const OUTCOME: Bounds = Bounds { head: 1 << 20, body: 0 };
 
 pub(in crate::sandbox) struct Program {
     supervisor: Arc<Supervisor>,
     compiled: Arc<Compiled>,
-    pub(super) shape: Shape,
+    pub(super) signatures: Signatures,
     pub(super) policy: Arc<Policy>,
-    pub(super) grants: Arc<Grants>,
+    pub(super) permissions: Arc<Permissions>,
     installed: tokio::sync::Mutex<Option<Arc<Installed>>>,
 }
 
 /// The functions that cross between a program and its host, each by its number.
-pub(in crate::sandbox) struct Shape {
+pub(in crate::sandbox) struct Signatures {
     pub(super) exports: Vec<Function>,
     pub(super) imports: Vec<Function>,
     /// The same for the worker, as [`Linking::world`].
@@ -47,7 +47,7 @@ pub(in crate::sandbox) struct Installed {
     pub(super) number: u64,
 }
 
-impl Shape {
+impl Signatures {
     pub(in crate::sandbox) fn new(
         exports: &[&Function],
         imports: &[&Interface],
@@ -70,20 +70,13 @@ impl Program {
     pub(in crate::sandbox) fn new(
         supervisor: Arc<Supervisor>,
         compiled: &Arc<Compiled>,
-        shape: Shape,
+        signatures: Signatures,
         policy: &Policy,
-        grants: &Arc<Grants>,
+        permissions: &Arc<Permissions>,
     ) -> Arc<Self> {
-        let (compiled, policy, grants) =
-            (compiled.clone(), Arc::new(policy.clone()), grants.clone());
-        Arc::new(Self {
-            supervisor,
-            compiled,
-            shape,
-            policy,
-            grants,
-            installed: Default::default(),
-        })
+        let (compiled, permissions) = (compiled.clone(), permissions.clone());
+        let (policy, installed) = (Arc::new(policy.clone()), Default::default());
+        Arc::new(Self { supervisor, compiled, signatures, policy, permissions, installed })
     }
 
     pub(in crate::sandbox) async fn installed(&self) -> Result<Arc<Installed>> {
@@ -106,20 +99,22 @@ impl Program {
         let code = blocking(move || compiled.machine_code()).await?;
         let installed = Installed { number: process.new_number(), process };
         let Installed { process, number } = &installed;
-        process.log_through(*number, Agent::new(&self.grants));
-        let order = Order::Link(Linking {
+        process.log_through(*number, RelayServer::new(&self.permissions));
+        let command = Command::Link(Linking {
             digest: *self.compiled.digest.as_bytes(),
-            world: self.shape.world.clone(),
+            world: self.signatures.world.clone(),
             policy: self.policy.to_toml(),
-            for_one_call: self.shape.for_one_call,
+            for_one_call: self.signatures.for_one_call,
         });
-        let report =
-            process.line(*number, OUTCOME).send(&order, code, Instant::now() + PATIENCE).await;
-        match report.map(|report| report.head.news) {
-            Some(News::Outcome(Ok(_))) => Ok(installed),
-            Some(News::Outcome(Err(failure))) => Err(failure.of_kinds(&[ErrorKind::Codebase])),
-            Some(News::Question(_)) | None => {
-                process.condemn("it spoke out of turn");
+        let report = process
+            .channel(*number, OUTCOME)
+            .send(&command, code, Instant::now() + LINK_TIMEOUT)
+            .await;
+        match report.map(|report| report.head.message) {
+            Some(Message::Outcome(Ok(_))) => Ok(installed),
+            Some(Message::Outcome(Err(failure))) => Err(failure.of_kinds(&[ErrorKind::Codebase])),
+            Some(Message::Request(_)) | None => {
+                process.kill("it spoke out of turn");
                 Err(self.lost(ErrorKind::Unreachable))
             }
         }

@@ -20,7 +20,7 @@ use crate::{
     base::{GroupName, files::blocking},
     policy::Policy,
     sandbox::{
-        Outlet, Placement,
+        LogSink, Placement,
         worker::{Launcher, confine, confine::Privileges},
     },
     tenant::groups::Groups,
@@ -32,12 +32,12 @@ const HEALTHY: Duration = Duration::from_secs(60);
 
 /// The processes of all of a host's groups.
 pub(crate) struct Workers {
-    terms: Option<Arc<Terms>>,
+    options: Option<Arc<LaunchOptions>>,
     groups: Arc<Groups>,
     supervisors: Mutex<HashMap<GroupName, Arc<Supervisor>>>,
 }
 
-struct Terms {
+struct LaunchOptions {
     launcher: Launcher,
     ca_files: Vec<PathBuf>,
     /// The folders of the host's own data and compiled code.
@@ -46,11 +46,11 @@ struct Terms {
 
 pub(in crate::sandbox) struct Supervisor {
     pub(super) group: GroupName,
-    terms: Arc<Terms>,
+    options: Arc<LaunchOptions>,
     groups: Arc<Groups>,
     /// A process lasts while a program is linked in it.
     current: tokio::sync::Mutex<Weak<Process>>,
-    /// How many there have been in a row, and when the last was.
+    /// How many processes have died in a row, and when the last did.
     deaths: Mutex<Option<(u32, Instant)>>,
 }
 
@@ -63,8 +63,8 @@ impl Workers {
         groups: Arc<Groups>,
     ) -> Self {
         let ca_files = ca_files.iter().flat_map(std::path::absolute).collect();
-        let terms = launcher.map(|launcher| Terms { launcher, ca_files, private });
-        Self { terms: terms.map(Arc::new), groups, supervisors: Mutex::default() }
+        let options = launcher.map(|launcher| LaunchOptions { launcher, ca_files, private });
+        Self { options: options.map(Arc::new), groups, supervisors: Mutex::default() }
     }
 
     /// A group that asks for a process never runs without one.
@@ -72,7 +72,7 @@ impl Workers {
         if !self.groups.settings(group).process {
             return Ok(Placement(None));
         }
-        let terms = self.terms.clone().ok_or_else(|| {
+        let options = self.options.clone().ok_or_else(|| {
             ErrorKind::Denied
                 .error(format!(
                     "group `{group}` runs in a process of its own, and this host can start none"
@@ -83,7 +83,7 @@ impl Workers {
         let supervisor = supervisors.entry(group.clone()).or_insert_with(|| {
             let (current, deaths) = Default::default();
             let (group, groups) = (group.clone(), self.groups.clone());
-            Arc::new(Supervisor { group, terms, groups, current, deaths })
+            Arc::new(Supervisor { group, options, groups, current, deaths })
         });
         Ok(Placement(Some(supervisor.clone())))
     }
@@ -121,7 +121,7 @@ impl Supervisor {
 
     async fn start(self: &Arc<Self>, privileges: Privileges) -> Result<Arc<Process>> {
         let group = &self.group;
-        let (child, pipes) = self.terms.launcher.start(ROLE, group).await.map_err(|why| {
+        let (child, pipes) = self.options.launcher.start(ROLE, group).await.map_err(|why| {
             self.record_death();
             ErrorKind::Unreachable.error(format!("group `{group}` has no process: {why}"))
         })?;
@@ -129,14 +129,14 @@ impl Supervisor {
         if !confine::hides_files() {
             tracing::warn!(%group, "this system has no Landlock, so its process could read the host's files");
         }
-        let levels = LEVELS.iter().filter(|level| **level <= Outlet::most_here()).count();
-        let setup = Setup { privileges, ca_files: self.terms.ca_files.clone(), levels };
+        let levels = LEVELS.iter().filter(|level| **level <= LogSink::local_max_level()).count();
+        let setup = Setup { privileges, ca_files: self.options.ca_files.clone(), levels };
         Ok(Process::watch(self.clone(), child, pipes, setup))
     }
 
     /// What `policy` needs; and that with the group's ceiling, so that one process serves them all.
     fn privileges(&self, policy: &Policy) -> Result<(Privileges, Privileges)> {
-        let private = Vec::from_iter(self.terms.private.iter().flat_map(|it| it.canonicalize()));
+        let private = Vec::from_iter(self.options.private.iter().flat_map(|it| it.canonicalize()));
         let holds_private = |folder: &Path| private.iter().any(|own| own.starts_with(folder));
         let needed = Privileges::of(policy);
         if let Some(folder) = needed.folders.iter().find(|folder| holds_private(&folder.path)) {

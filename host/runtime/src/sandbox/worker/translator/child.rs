@@ -28,7 +28,7 @@ pub(super) type Outcome = Result<(), Failure>;
 pub(in crate::sandbox::worker) fn serve() -> io::Result<()> {
     let Frame { head: Job { source, time, memory }, body, .. } =
         Frame::from_host(&mut io::stdin())?;
-    confine::be_expendable();
+    confine::lower_priority();
     confine::limit_compiler(time, memory);
     confine::confine(&Privileges::default())?;
     thread::Builder::new().spawn(|| {

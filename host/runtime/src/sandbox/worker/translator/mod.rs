@@ -24,23 +24,23 @@ use crate::{
 
 pub(super) const ROLE: &str = "compile";
 
-/// Each uses every core, so more would only take more memory. A group has one at most, so it takes
-/// this many groups to keep another waiting.
-const AT_ONCE: usize = 4;
-const MOST_WAITING: usize = 256;
+/// Each compilation uses every core, so more at once would only take more memory. A group has one
+/// at most, so it takes this many groups to keep another waiting.
+const MAX_CONCURRENT: usize = 4;
+const MAX_WAITING: usize = 256;
 
 pub(crate) struct Translator {
     launcher: Option<Launcher>,
     groups: Arc<Groups>,
     places: Arc<Semaphore>,
-    lines: Mutex<HashMap<GroupName, Weak<Semaphore>>>,
+    queues: Mutex<HashMap<GroupName, Weak<Semaphore>>>,
 }
 
 /// A group's right to one translation.
 pub(crate) struct Turn<'a> {
     translator: &'a Translator,
     group: &'a GroupName,
-    first_in_line: OwnedSemaphorePermit,
+    group_permit: OwnedSemaphorePermit,
 }
 
 impl Translator {
@@ -48,8 +48,8 @@ impl Translator {
         Self {
             launcher,
             groups,
-            places: Arc::new(Semaphore::new(AT_ONCE)),
-            lines: Mutex::default(),
+            places: Arc::new(Semaphore::new(MAX_CONCURRENT)),
+            queues: Mutex::default(),
         }
     }
 
@@ -59,25 +59,25 @@ impl Translator {
 
     /// Waits for the group's earlier translations.
     pub(crate) async fn turn<'a>(&'a self, group: &'a GroupName) -> Result<Turn<'a>> {
-        let line = self.line(group);
-        if Arc::strong_count(&line) > MOST_WAITING {
+        let queue = self.queue(group);
+        if Arc::strong_count(&queue) > MAX_WAITING {
             return Err(ErrorKind::Overloaded
                 .error(format!(
-                    "group `{group}` has {MOST_WAITING} components waiting to be compiled"
+                    "group `{group}` has {MAX_WAITING} components waiting to be compiled"
                 ))
                 .with_help("try again when those are done"));
         }
-        let first_in_line = line.acquire_owned().await.expect("it is never closed");
-        Ok(Turn { translator: self, group, first_in_line })
+        let group_permit = queue.acquire_owned().await.expect("it is never closed");
+        Ok(Turn { translator: self, group, group_permit })
     }
 
-    fn line(&self, group: &GroupName) -> Arc<Semaphore> {
-        let mut lines = self.lines.lock();
-        lines.retain(|_, line| line.strong_count() > 0);
-        lines.get(group).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let line = Arc::new(Semaphore::new(1));
-            lines.insert(group.clone(), Arc::downgrade(&line));
-            line
+    fn queue(&self, group: &GroupName) -> Arc<Semaphore> {
+        let mut queues = self.queues.lock();
+        queues.retain(|_, queue| queue.strong_count() > 0);
+        queues.get(group).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let queue = Arc::new(Semaphore::new(1));
+            queues.insert(group.clone(), Arc::downgrade(&queue));
+            queue
         })
     }
 }
@@ -85,8 +85,8 @@ impl Translator {
 impl Turn<'_> {
     /// Dropping the future ends a child. A thread runs on, and keeps the turn.
     pub(crate) async fn translate(self, source: Source, input: Bytes) -> Result<Translation> {
-        let Self { translator, group, first_in_line } = self;
-        let permits = (first_in_line, translator.places.clone().acquire_owned().await);
+        let Self { translator, group, group_permit } = self;
+        let permits = (group_permit, translator.places.clone().acquire_owned().await);
         let Some(launcher) = &translator.launcher else {
             return blocking(move || {
                 let _permits = permits;
@@ -111,7 +111,7 @@ mod tests {
         let [busy, quiet]: [GroupName; 2] = ["busy", "quiet"].map(|it| it.parse().unwrap());
         let first = translator.turn(&busy).await.unwrap();
         let join = |_| Box::pin(translator.turn(&busy));
-        let mut waiting = Vec::from_iter((1..MOST_WAITING).map(join));
+        let mut waiting = Vec::from_iter((1..MAX_WAITING).map(join));
         assert!(waiting.iter_mut().all(|turn| turn.now_or_never().is_none()));
 
         let refused = translator.turn(&busy).await.err().unwrap();

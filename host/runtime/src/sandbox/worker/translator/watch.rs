@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     sandbox::{
-        LARGEST_WORLD, Source, Translation,
+        MAX_WORLD, Source, Translation,
         worker::{
             Launcher,
             frame::{Announced, Bounds, Encoded},
@@ -26,13 +26,13 @@ use crate::{
 
 const DEFAULT_TIME: Duration = Duration::from_secs(600);
 const DEFAULT_MEMORY: u64 = 2 << 30;
-const LARGEST_CODE: u64 = 1 << 30;
-const LARGEST_FAILURE: u64 = 1 << 20;
+const MAX_CODE: u64 = 1 << 30;
+const MAX_FAILURE: u64 = 1 << 20;
 
-const CHECK: Duration = Duration::from_millis(20);
+const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 /// The limit is on processor time, so that a busy host fails nobody's code. A child that gets no
 /// processor, or sleeps, is ended after this many times as long, and [`SLACK`] more.
-const PATIENCE: u32 = 6;
+const WALL_TIME_FACTOR: u32 = 6;
 const SLACK: Duration = Duration::from_secs(60);
 
 pub(super) async fn translate(
@@ -50,7 +50,7 @@ pub(super) async fn translate(
     let (child, mut pipes) =
         launcher.start(ROLE, group).await.map_err(|why| failed(source, &why.to_string()))?;
     let outcome = tokio::select! {
-        outcome = converse(&mut pipes, job, input) => outcome,
+        outcome = exchange(&mut pipes, job, input) => outcome,
         excess = excess(child.pid, job, group) => Ok(Err(excess)),
     };
     match outcome {
@@ -66,12 +66,12 @@ pub(super) async fn translate(
     }
 }
 
-async fn converse(pipes: &mut Pipes, job: Job, input: Bytes) -> io::Result<Result<Translation>> {
+async fn exchange(pipes: &mut Pipes, job: Job, input: Bytes) -> io::Result<Result<Translation>> {
     Encoded::new(0, &job, input).send(&mut pipes.input).await?;
     let mut parts = [Vec::new(), Vec::new()];
-    for (part, body) in parts.iter_mut().zip([LARGEST_WORLD as u64, LARGEST_CODE.min(job.memory)]) {
+    for (part, body) in parts.iter_mut().zip([MAX_WORLD as u64, MAX_CODE.min(job.memory)]) {
         let announced = Announced::read(&mut pipes.output).await?;
-        let bounds = Bounds { head: LARGEST_FAILURE, body };
+        let bounds = Bounds { head: MAX_FAILURE, body };
         let frame = announced.rest::<Outcome>(&mut pipes.output, bounds).await?;
         if let Err(failure) = frame.head {
             return Ok(Err(failure.of_kinds(&[ErrorKind::Codebase, ErrorKind::TypeMismatch])));
@@ -84,17 +84,18 @@ async fn converse(pipes: &mut Pipes, job: Job, input: Bytes) -> io::Result<Resul
 
 /// Waits until the child has passed a limit.
 async fn excess(pid: u32, Job { source, time, memory }: Job, group: &str) -> Error {
-    let (started, patience) = (Instant::now(), time.saturating_mul(PATIENCE).saturating_add(SLACK));
+    let (started, wall_time) =
+        (Instant::now(), time.saturating_mul(WALL_TIME_FACTOR).saturating_add(SLACK));
     let (what, key) = loop {
-        tokio::time::sleep(CHECK).await;
+        tokio::time::sleep(CHECK_INTERVAL).await;
         if memory_of(pid).is_some_and(|used| used > memory) {
             break (format!("it took over {} of memory", Size(memory)), "compile-memory");
         }
         if time_of(pid).is_some_and(|used| used > time) {
             break (format!("it took over {time:?} of processor time"), "compile-time");
         }
-        if started.elapsed() > patience {
-            break (format!("it was not done after {patience:?}"), "compile-time");
+        if started.elapsed() > wall_time {
+            break (format!("it was not done after {wall_time:?}"), "compile-time");
         }
     };
     failed(source, &what).with_help(format!(
@@ -109,14 +110,14 @@ fn failed(source: Source, why: &str) -> Error {
     })
 }
 
-/// Without the executable's own pages.
+/// The process's resident memory, without the executable's own pages.
 fn memory_of(pid: u32) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let value = status.lines().find_map(|line| line.strip_prefix("RssAnon:"))?;
     Some(value.trim().strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
 }
 
-/// Of all its threads. Linux reports it in hundredths of a second.
+/// The processor time of all of a process's threads. Linux reports it in hundredths of a second.
 fn time_of(pid: u32) -> Option<Duration> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let user_and_system = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);

@@ -1,4 +1,4 @@
-//! The host as one instance in a worker sees it: all that its guest cannot do here is a question.
+//! The host as one instance in a worker sees it. What its guest cannot do here becomes a request.
 
 use std::sync::Arc;
 
@@ -15,54 +15,54 @@ use crate::sandbox::{
     CallHost, Relay,
     worker::{
         frame::{Failure, Frame},
-        group::message::{Answer, News, Order, Question, Report},
+        group::message::{Answer, Command, Message, Report, Request},
     },
 };
 
 /// Longer than any name in the state, so a name that is cut here is refused or sorted as before.
-const LONGEST_NAME: usize = 16 << 10;
+const MAX_NAME: usize = 16 << 10;
 
 pub(super) struct Host {
     number: u64,
-    inbox: tokio::sync::Mutex<mpsc::UnboundedReceiver<Frame<Order>>>,
+    inbox: tokio::sync::Mutex<mpsc::UnboundedReceiver<Frame<Command>>>,
     released: Arc<Mutex<Vec<u64>>>,
 }
 
 /// What the sandbox holds in place of a reference, which stays in the host.
-struct StandIn {
+struct RemoteStub {
     stub: u64,
     released: Arc<Mutex<Vec<u64>>>,
 }
 
 impl Host {
-    pub(super) fn new(number: u64, inbox: mpsc::UnboundedReceiver<Frame<Order>>) -> Arc<Self> {
+    pub(super) fn new(number: u64, inbox: mpsc::UnboundedReceiver<Frame<Command>>) -> Arc<Self> {
         Arc::new(Self { number, inbox: inbox.into(), released: Arc::default() })
     }
 
-    pub(super) async fn next_order(&self) -> Option<Frame<Order>> {
+    pub(super) async fn next_command(&self) -> Option<Frame<Command>> {
         self.inbox.lock().await.recv().await
     }
 
-    pub(super) fn report(&self, news: News, body: Bytes) {
+    pub(super) fn report(&self, message: Message, body: Bytes) {
         let released = std::mem::take(&mut *self.released.lock());
-        super::report(self.number, &Report { news, released }, body);
+        super::report(self.number, &Report { message, released }, body);
     }
 
-    pub(super) fn stand_in(&self, stub: u64) -> Reference {
-        Reference::with_id(random_id(), StandIn { stub, released: self.released.clone() })
+    pub(super) fn remote_stub(&self, stub: u64) -> Reference {
+        Reference::with_id(random_id(), RemoteStub { stub, released: self.released.clone() })
     }
 
     pub(super) fn stub_of(reference: &Reference) -> Result<u64> {
-        reference.downcast::<StandIn>().map(|it| it.stub).ok_or_else(confused)
+        reference.downcast::<RemoteStub>().map(|it| it.stub).ok_or_else(protocol_error)
     }
 
-    async fn ask(&self, question: Question, body: Bytes) -> Result<(Answer, Bytes)> {
-        self.report(News::Question(question), body);
-        match self.next_order().await {
-            Some(Frame { head: Order::Answer(answer), body, .. }) => {
+    async fn ask(&self, request: Request, body: Bytes) -> Result<(Answer, Bytes)> {
+        self.report(Message::Request(request), body);
+        match self.next_command().await {
+            Some(Frame { head: Command::Answer(answer), body, .. }) => {
                 Ok((answer.map_err(Failure::trusted)?, body.into()))
             }
-            _ => Err(confused()),
+            _ => Err(protocol_error()),
         }
     }
 }
@@ -79,12 +79,12 @@ impl CallHost for Host {
             let stubs =
                 references.into_iter().map(|it| Self::stub_of(&it)).collect::<Result<_>>()?;
             let target = target.map(|it| Self::stub_of(&it)).transpose()?;
-            match self.ask(Question::Import { import, target, stubs }, bytes).await? {
+            match self.ask(Request::Import { import, target, stubs }, bytes).await? {
                 (Answer::Stubs(stubs), bytes) => Ok(Payload {
                     bytes,
-                    references: stubs.into_iter().map(|it| self.stand_in(it)).collect(),
+                    references: stubs.into_iter().map(|it| self.remote_stub(it)).collect(),
                 }),
-                _ => Err(confused()),
+                _ => Err(protocol_error()),
             }
         })
     }
@@ -97,36 +97,36 @@ impl CallHost for Host {
 impl Relay for Host {
     fn reserve(&self, bytes: usize) -> BoxFuture<'_, bool> {
         Box::pin(async move {
-            matches!(self.ask(Question::Memory(bytes), Bytes::new()).await, Ok((Answer::Yes, _)))
+            matches!(self.ask(Request::Memory(bytes), Bytes::new()).await, Ok((Answer::Yes, _)))
         })
     }
 
     fn config(&self, key: Option<String>) -> BoxFuture<'_, Result<Vec<(String, String)>, String>> {
-        let question = if key.is_some() { Question::Setting } else { Question::Settings };
+        let request = if key.is_some() { Request::Setting } else { Request::Settings };
         Box::pin(async move {
-            match self.ask(question, key.unwrap_or_default().into()).await {
+            match self.ask(request, key.unwrap_or_default().into()).await {
                 Ok((Answer::Config(entries), _)) => entries,
-                _ => Err(confused().message().to_owned()),
+                _ => Err(protocol_error().message().to_owned()),
             }
         })
     }
 
     fn get(&self, bucket: &str, name: &str) -> BoxFuture<'_, Result<Option<Bytes>>> {
-        let question = Question::Get { bucket: bucket.to_owned(), name: cut(name) };
+        let request = Request::Get { bucket: bucket.to_owned(), name: cut(name) };
         Box::pin(async move {
-            let (answer, value) = self.ask(question, Bytes::new()).await?;
+            let (answer, value) = self.ask(request, Bytes::new()).await?;
             Ok(matches!(answer, Answer::Yes).then_some(value))
         })
     }
 
     fn set(&self, bucket: &str, name: &str, value: Option<Bytes>) -> BoxFuture<'_, Result<()>> {
         let (bucket, name) = (bucket.to_owned(), cut(name));
-        let question = if value.is_some() {
-            Question::Set { bucket, name }
+        let request = if value.is_some() {
+            Request::Set { bucket, name }
         } else {
-            Question::Remove { bucket, name }
+            Request::Remove { bucket, name }
         };
-        Box::pin(async move { self.ask(question, value.unwrap_or_default()).await.map(drop) })
+        Box::pin(async move { self.ask(request, value.unwrap_or_default()).await.map(drop) })
     }
 
     fn names(
@@ -135,23 +135,19 @@ impl Relay for Host {
         after: Option<&str>,
         limit: usize,
     ) -> BoxFuture<'_, Result<Vec<String>>> {
-        let question = Question::Names { bucket: bucket.to_owned(), after: after.map(cut), limit };
+        let request = Request::Names { bucket: bucket.to_owned(), after: after.map(cut), limit };
         Box::pin(async move {
-            match self.ask(question, Bytes::new()).await? {
+            match self.ask(request, Bytes::new()).await? {
                 (Answer::Names(names), _) => Ok(names),
-                _ => Err(confused()),
+                _ => Err(protocol_error()),
             }
         })
     }
 }
 
-impl Object for StandIn {
+impl Object for RemoteStub {
     fn contract(&self) -> Arc<Contract> {
-        Arc::new(Contract::new(
-            Kind { resource: None, interfaces: Vec::new() },
-            Vec::new(),
-            "".into(),
-        ))
+        Arc::new(Contract::new(Kind::default(), Vec::new(), "".into()))
     }
 
     fn call(&self, _: Call) -> BoxFuture<'_, Result<Reply>> {
@@ -159,16 +155,16 @@ impl Object for StandIn {
     }
 }
 
-impl Drop for StandIn {
+impl Drop for RemoteStub {
     fn drop(&mut self) {
         self.released.lock().push(self.stub);
     }
 }
 
 fn cut(name: &str) -> String {
-    name[..name.floor_char_boundary(LONGEST_NAME)].to_owned()
+    name[..name.floor_char_boundary(MAX_NAME)].to_owned()
 }
 
-fn confused() -> Error {
+fn protocol_error() -> Error {
     ErrorKind::Trap.error("the worker and its host do not agree")
 }

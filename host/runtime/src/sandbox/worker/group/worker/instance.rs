@@ -1,4 +1,4 @@
-//! The life of one instance in a worker: it starts, and carries out orders until one fails.
+//! Runs one instance in a worker: it starts, and carries out commands until one fails.
 
 use std::{
     collections::HashMap,
@@ -15,7 +15,7 @@ use super::{Linked, host::Host};
 use crate::sandbox::{
     Handle, Invocation, OwnResource, Returned,
     local::LocalInstance,
-    worker::group::message::{Held, News, Order},
+    worker::group::message::{Command, HandleId, Message},
 };
 
 struct WorkerInstance {
@@ -31,38 +31,38 @@ pub(super) async fn run(linked: Arc<Linked>, host: Arc<Host>, time: Duration) {
     if let Err(error) =
         served.unwrap_or_else(|_| Err(ErrorKind::Trap.error("the call's task panicked")))
     {
-        host.report(News::Outcome(Err(error.into())), Bytes::new());
+        host.report(Message::Outcome(Err(error.into())), Bytes::new());
     }
 }
 
 async fn serve(linked: Arc<Linked>, host: Arc<Host>, time: Duration) -> Result<()> {
-    let Linked { program, grants, limits, .. } = &*linked;
+    let Linked { program, permissions, limits, .. } = &*linked;
     let (budget, invocation) = (Budget::new(usize::MAX), invocation(&host, time));
-    let instance = LocalInstance::start(program, grants, limits, budget, invocation).await?;
+    let instance = LocalInstance::start(program, permissions, limits, budget, invocation).await?;
     let mut instance =
         WorkerInstance { instance, linked, host, resources: HashMap::new(), last_resource: 0 };
     let mut outcome = Default::default();
     loop {
         let (handles, bytes) = outcome;
-        instance.host.report(News::Outcome(Ok(handles)), bytes);
-        let Some(frame) = instance.host.next_order().await else { return Ok(()) };
-        outcome = instance.obey(frame.head, frame.body.into()).await?;
+        instance.host.report(Message::Outcome(Ok(handles)), bytes);
+        let Some(frame) = instance.host.next_command().await else { return Ok(()) };
+        outcome = instance.execute(frame.head, frame.body.into()).await?;
     }
 }
 
 impl WorkerInstance {
-    async fn obey(&mut self, order: Order, body: Bytes) -> Result<(Vec<Held>, Bytes)> {
-        match order {
-            Order::Call { function, this, handles, time } => {
+    async fn execute(&mut self, command: Command, body: Bytes) -> Result<(Vec<HandleId>, Bytes)> {
+        match command {
+            Command::Call { function, this, handles, time } => {
                 let invocation = invocation(&self.host, time);
                 let this = this.map(|this| self.resource(this, false)).transpose()?;
-                let handles = self.take_in(function, &body, handles)?;
+                let handles = self.import_handles(function, &body, handles)?;
                 let Returned { bytes, handles } =
                     self.instance.call(function, this, (body, handles), invocation).await?;
-                let handles = handles.into_iter().map(|handle| self.give_out(handle));
+                let handles = handles.into_iter().map(|handle| self.export_handle(handle));
                 Ok((handles.collect::<Result<_>>()?, bytes.into()))
             }
-            Order::Destroy { resource, time } => {
+            Command::Destroy { resource, time } => {
                 let resource = self.resource(resource, true)?;
                 self.instance.destroy(resource, invocation(&self.host, time)).await?;
                 Ok(Default::default())
@@ -72,33 +72,38 @@ impl WorkerInstance {
     }
 
     /// Only the function's type says which of the guest's own resources it takes back.
-    fn take_in(&mut self, function: usize, bytes: &[u8], held: Vec<Held>) -> Result<Vec<Handle>> {
+    fn import_handles(
+        &mut self,
+        function: usize,
+        bytes: &[u8],
+        ids: Vec<HandleId>,
+    ) -> Result<Vec<Handle>> {
         let mut given_up = Vec::new();
-        if held.iter().any(|held| matches!(held, Held::Resource(_))) {
+        if ids.iter().any(|id| matches!(id, HandleId::Resource(_))) {
             let params = self.linked.exports[function].params();
             validate(params.iter().map(|(name, ty)| (name.as_str(), ty)), bytes, |handle| {
                 given_up.push(handle.owned);
                 Ok(())
             })?;
         }
-        let handles = held.into_iter().enumerate().map(|(place, held)| match held {
-            Held::Resource(number) => self.resource(number, given_up[place]).map(Handle::Own),
-            Held::Stub { stub, owned } => {
-                Ok(Handle::Stub { reference: self.host.stand_in(stub), owned })
+        let handles = ids.into_iter().enumerate().map(|(place, id)| match id {
+            HandleId::Resource(number) => self.resource(number, given_up[place]).map(Handle::Own),
+            HandleId::Stub { stub, owned } => {
+                Ok(Handle::Stub { reference: self.host.remote_stub(stub), owned })
             }
         });
         handles.collect()
     }
 
-    fn give_out(&mut self, handle: Handle) -> Result<Held> {
+    fn export_handle(&mut self, handle: Handle) -> Result<HandleId> {
         Ok(match handle {
             Handle::Stub { reference, owned } => {
-                Held::Stub { stub: Host::stub_of(&reference)?, owned }
+                HandleId::Stub { stub: Host::stub_of(&reference)?, owned }
             }
             Handle::Own(resource) => {
                 self.last_resource += 1;
                 self.resources.insert(self.last_resource, resource);
-                Held::Resource(self.last_resource)
+                HandleId::Resource(self.last_resource)
             }
         })
     }

@@ -1,4 +1,4 @@
-//! The inside of a group's process. Its first thread reads orders, and each instance has a task.
+//! The inside of a group's process. Its first thread reads commands, and each instance has a task.
 
 mod host;
 mod instance;
@@ -15,13 +15,13 @@ use tokio::{runtime::Builder, sync::mpsc, task::AbortHandle};
 use tracing::level_filters::LevelFilter;
 
 use self::host::Host;
-use super::message::{Entry, LEVELS, LOG, Linking, News, Order, Report, Setup};
+use super::message::{Command, Entry, LEVELS, LOG, Linking, Message, Report, Setup};
 use crate::{
     base::machine::cores,
     net::Network,
     policy::{Limits, Policy},
     sandbox::{
-        Compiled, Grants, Outlet, Translation,
+        Compiled, LogSink, Permissions, Translation,
         program::{LocalProgram, Purpose},
         worker::{
             confine,
@@ -35,15 +35,15 @@ use crate::{
 struct Linked {
     program: LocalProgram,
     exports: Vec<Function>,
-    grants: Arc<Grants>,
+    permissions: Arc<Permissions>,
     limits: Limits,
 }
 
 struct Worker {
     network: Arc<Network>,
-    most_logged: LevelFilter,
+    max_level: LevelFilter,
     programs: HashMap<u64, Arc<OnceLock<Arc<Linked>>>>,
-    instances: HashMap<u64, (mpsc::UnboundedSender<Frame<Order>>, AbortHandle)>,
+    instances: HashMap<u64, (mpsc::UnboundedSender<Frame<Command>>, AbortHandle)>,
 }
 
 pub(in crate::sandbox) fn serve() -> io::Result<()> {
@@ -55,17 +55,17 @@ pub(in crate::sandbox) fn serve() -> io::Result<()> {
         _ = Builder::new_current_thread().build()?.block_on(network.tls());
     }
     let threads = cores();
-    confine::be_expendable();
+    confine::lower_priority();
     confine::confine(&privileges)?;
 
     let runtime = Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let _entered = runtime.enter();
-    let most_logged = LEVELS.iter().take(levels).next_back().copied().into();
+    let max_level = LEVELS.iter().take(levels).next_back().copied().into();
     let mut worker =
-        Worker { network, most_logged, programs: HashMap::new(), instances: HashMap::new() };
+        Worker { network, max_level, programs: HashMap::new(), instances: HashMap::new() };
     loop {
         match Frame::from_host(&mut input) {
-            Ok(frame) => worker.obey(frame),
+            Ok(frame) => worker.execute(frame),
             // Guests may be running, and nothing waits for them.
             Err(why) => std::process::exit((why.kind() != io::ErrorKind::UnexpectedEof).into()),
         }
@@ -73,41 +73,41 @@ pub(in crate::sandbox) fn serve() -> io::Result<()> {
 }
 
 impl Worker {
-    fn obey(&mut self, frame: Frame<Order>) {
+    fn execute(&mut self, frame: Frame<Command>) {
         let number = frame.number;
         match frame.head {
-            Order::Link(linking) => {
+            Command::Link(linking) => {
                 let place = self.programs.entry(number).or_default().clone();
                 let send =
                     move |note: Note<'_>| report(LOG, &Entry::new(number, note), Bytes::new());
                 let (log, network) =
-                    (Outlet::Host(self.most_logged, Box::new(send)), self.network.clone());
+                    (LogSink::Host(self.max_level, Box::new(send)), self.network.clone());
                 tokio::task::spawn_blocking(move || {
                     let linked = link(linking, frame.body, log, network);
                     let linked = linked.map(|linked| _ = place.set(Arc::new(linked)));
-                    let news = News::Outcome(linked.map(|()| Vec::new()).map_err(Into::into));
-                    report(number, &Report { news, released: Vec::new() }, Bytes::new());
+                    let message = Message::Outcome(linked.map(|()| Vec::new()).map_err(Into::into));
+                    report(number, &Report { message, released: Vec::new() }, Bytes::new());
                 });
             }
-            Order::Start { program, time } => {
+            Command::Start { program, time } => {
                 let Some(linked) = self.programs.get(&program).and_then(|it| it.get()) else {
                     return;
                 };
-                let (orders, inbox) = mpsc::unbounded_channel();
+                let (commands, inbox) = mpsc::unbounded_channel();
                 let task =
                     tokio::spawn(instance::run(linked.clone(), Host::new(number, inbox), time));
-                self.instances.insert(number, (orders, task.abort_handle()));
+                self.instances.insert(number, (commands, task.abort_handle()));
             }
-            Order::Forget => {
+            Command::Forget => {
                 self.programs.remove(&number);
                 self.instances.remove(&number).inspect(|(_, task)| task.abort());
             }
-            _ => _ = self.instances.get(&number).map(|(orders, _)| orders.send(frame)),
+            _ => _ = self.instances.get(&number).map(|(commands, _)| commands.send(frame)),
         }
     }
 }
 
-fn link(linking: Linking, code: Vec<u8>, log: Outlet, network: Arc<Network>) -> Result<Linked> {
+fn link(linking: Linking, code: Vec<u8>, log: LogSink, network: Arc<Network>) -> Result<Linked> {
     let Linking { digest, world, policy, for_one_call } = linking;
     let policy = Policy::parse(&policy)
         .map_err(|why| ErrorKind::Codebase.error(format!("the policy cannot be read: {why}")))?;
@@ -120,7 +120,7 @@ fn link(linking: Linking, code: Vec<u8>, log: Outlet, network: Arc<Network>) -> 
         program: LocalProgram::link(&compiled, &exports, &imports, purpose)?,
         exports: exports.into_iter().cloned().collect(),
         // Settings and secrets are asked for.
-        grants: Grants::new(log, &policy, &BTreeMap::new(), network, None)?,
+        permissions: Permissions::new(log, &policy, &BTreeMap::new(), network, None)?,
         limits: *policy.limits(),
     })
 }

@@ -1,55 +1,55 @@
-//! What the host holds for an instance in a worker, and its answers to that instance's questions.
-//! A worker gets nothing here that the instance's guest could not get in the host.
+//! What the host holds for an instance in a worker, and its answers to that instance's requests. A
+//! worker gets nothing here that the instance's guest could not get in the host.
 
 use std::{collections::HashMap, sync::Arc};
 
 use bytes::Bytes;
 use farcall_client::{Payload, Reference};
 use farcall_wire::{
-    ErrorKind, Reason, Result, Role,
+    Result, Role,
     protocol::{Budget, Charge},
     validate,
 };
 
 use super::{
     Program,
-    message::{Answer, Question},
+    message::{Answer, Request},
 };
 use crate::{
-    sandbox::{Agent, CallHost, HANDLE_COST},
+    sandbox::{CallHost, HANDLE_COST, RelayServer, failure::too_many_resources},
     state,
     state::{PAGE, Transaction},
 };
 
-/// Something that no guest can make a sound worker do.
-pub(super) struct Foul(pub(super) &'static str);
+/// A breach of the protocol: something that no guest can make a sound worker do.
+pub(super) struct Violation(pub(super) &'static str);
 
 /// The inner failure is for the guest.
-type Answered = Result<Result<(Answer, Bytes)>, Foul>;
+type Answered = Result<Result<(Answer, Bytes)>, Violation>;
 
-pub(super) struct Estate {
+pub(super) struct HostState {
     pub(super) program: Arc<Program>,
-    pub(super) agent: Agent,
+    pub(super) relay: RelayServer,
     stubs: HashMap<u64, Reference>,
     last_stub: u64,
     memory: Charge,
 }
 
-impl Estate {
+impl HostState {
     pub(super) fn new(program: &Arc<Program>, budget: &Budget) -> Self {
-        let (agent, memory) = (Agent::new(&program.grants), budget.open());
-        Self { program: program.clone(), agent, stubs: HashMap::new(), last_stub: 0, memory }
+        let (relay, memory) = (RelayServer::new(&program.permissions), budget.open());
+        Self { program: program.clone(), relay, stubs: HashMap::new(), last_stub: 0, memory }
     }
 
-    /// Returns the number that the worker will know it by.
+    /// Keeps `reference` as a stub, and returns the number that the worker will know it by.
     pub(super) fn keep(&mut self, reference: Reference) -> u64 {
         self.last_stub += 1;
         self.stubs.insert(self.last_stub, reference);
         self.last_stub
     }
 
-    pub(super) fn stub(&self, number: u64) -> Result<Reference, Foul> {
-        self.stubs.get(&number).cloned().ok_or(Foul("it used a stub that it does not hold"))
+    pub(super) fn stub(&self, number: u64) -> Result<Reference, Violation> {
+        self.stubs.get(&number).cloned().ok_or(Violation("it used a stub that it does not hold"))
     }
 
     pub(super) fn release(&mut self, numbers: &[u64]) {
@@ -62,50 +62,48 @@ impl Estate {
 
     pub(super) async fn answer(
         &mut self,
-        question: Question,
+        request: Request,
         body: Vec<u8>,
         released: &[u64],
         host: Option<&dyn CallHost>,
     ) -> Answered {
         let plain = |answer| (answer, Bytes::new());
-        if let Question::Import { import, target, stubs } = question {
+        if let Request::Import { import, target, stubs } = request {
             let (target, arguments) = self.arguments(import, target, &stubs, body)?;
             self.release(released);
-            let host = host.ok_or(Foul("it called an import outside any call"))?;
-            return Ok(host
-                .call(import, target, arguments)
-                .await
-                .and_then(|result| self.take_in(result)));
+            let host = host.ok_or(Violation("it called an import outside any call"))?;
+            let result = host.call(import, target, arguments).await;
+            return Ok(result.and_then(|result| self.import_result(result)));
         }
         self.release(released);
-        Ok(match question {
-            Question::Memory(bytes) => {
+        Ok(match request {
+            Request::Memory(bytes) => {
                 Ok(plain(if self.memory.grow(bytes) { Answer::Yes } else { Answer::No }))
             }
-            Question::Setting => {
-                let key =
-                    String::from_utf8(body).map_err(|_| Foul("it sent a key that is no text"))?;
-                Ok(plain(Answer::Config(self.agent.config(Some(key)).await)))
+            Request::Setting => {
+                let key = String::from_utf8(body)
+                    .map_err(|_| Violation("it sent a key that is no text"))?;
+                Ok(plain(Answer::Config(self.relay.config(Some(key)).await)))
             }
-            Question::Settings => Ok(plain(Answer::Config(self.agent.config(None).await))),
-            Question::Get { bucket, name } => {
+            Request::Settings => Ok(plain(Answer::Config(self.relay.config(None).await))),
+            Request::Get { bucket, name } => {
                 let value = self.state(host, &bucket)?.get(&bucket, &name).await;
                 value.map(|value| value.map_or(plain(Answer::No), |value| (Answer::Yes, value)))
             }
-            Question::Set { bucket, name } => {
+            Request::Set { bucket, name } => {
                 let set = self.state(host, &bucket)?.set(&bucket, &name, Some(body.into())).await;
                 set.map(|()| plain(Answer::Yes))
             }
-            Question::Remove { bucket, name } => {
+            Request::Remove { bucket, name } => {
                 let removed = self.state(host, &bucket)?.set(&bucket, &name, None).await;
                 removed.map(|()| plain(Answer::Yes))
             }
-            Question::Names { bucket, after, limit } => {
+            Request::Names { bucket, after, limit } => {
                 let names =
                     self.state(host, &bucket)?.names(&bucket, after.as_deref(), limit.min(PAGE));
                 names.await.map(|names| plain(Answer::Names(names)))
             }
-            Question::Import { .. } => unreachable!("it was answered above"),
+            Request::Import { .. } => unreachable!("it was answered above"),
         })
     }
 
@@ -115,9 +113,11 @@ impl Estate {
         target: Option<u64>,
         stubs: &[u64],
         bytes: Vec<u8>,
-    ) -> Result<(Option<Reference>, Payload), Foul> {
-        let misfit = Foul("it made a call that no guest could");
-        let Some(function) = self.program.shape.imports.get(import) else { return Err(misfit) };
+    ) -> Result<(Option<Reference>, Payload), Violation> {
+        let mismatch = Violation("it made a call that no guest could");
+        let Some(function) = self.program.signatures.imports.get(import) else {
+            return Err(mismatch);
+        };
         let references = stubs.iter().map(|stub| self.stub(*stub)).collect::<Result<_, _>>()?;
         let arguments = Payload { bytes: bytes.into(), references };
         let params = function.params().iter().map(|(name, ty)| (name.as_str(), ty));
@@ -125,18 +125,15 @@ impl Estate {
             arguments.reference(handle.index).map(drop)
         });
         if valid.is_err() || target.is_some() != matches!(function.role(), Role::Method(_)) {
-            return Err(misfit);
+            return Err(mismatch);
         }
         Ok((target.map(|stub| self.stub(stub)).transpose()?, arguments))
     }
 
-    fn take_in(&mut self, Payload { bytes, references }: Payload) -> Result<(Answer, Bytes)> {
-        let most = self.program.policy.limits().memory / HANDLE_COST as u64;
-        if (self.stubs.len() + references.len()) as u64 > most {
-            return Err(ErrorKind::Limit
-                .error("the guest holds more resources than its memory has room for")
-                .with_reason(Reason::OutOfMemory)
-                .with_help("to allow more, raise `memory` under [limits] in the policy"));
+    fn import_result(&mut self, Payload { bytes, references }: Payload) -> Result<(Answer, Bytes)> {
+        let max = self.program.policy.limits().memory / HANDLE_COST as u64;
+        if (self.stubs.len() + references.len()) as u64 > max {
+            return Err(too_many_resources());
         }
         Ok((Answer::Stubs(references.into_iter().map(|it| self.keep(it)).collect()), bytes))
     }
@@ -146,9 +143,9 @@ impl Estate {
         &self,
         host: Option<&'a dyn CallHost>,
         bucket: &str,
-    ) -> Result<&'a Transaction, Foul> {
+    ) -> Result<&'a Transaction, Violation> {
         let is_allowed = self.program.policy.allows_state() && state::bucket(bucket) == Ok(bucket);
         let transaction = host.and_then(CallHost::transaction).filter(|_| is_allowed);
-        transaction.map(|it| &**it).ok_or(Foul("it asked for state that is not its guest's"))
+        transaction.map(|it| &**it).ok_or(Violation("it asked for state that is not its guest's"))
     }
 }

@@ -16,8 +16,8 @@ use parking_lot::Mutex;
 use tracing::Level;
 
 use super::{
-    Grants, Outlet,
-    redact::{LONGEST_LINE, Redactor},
+    LogSink, Permissions,
+    redact::{MAX_LINE, Redactor},
 };
 use crate::{
     base::rate::Rate,
@@ -30,19 +30,20 @@ use crate::{
 const KEPT_LINES: usize = 8;
 
 /// How long a warning is not repeated for, and how many are kept in mind.
-const QUIET: Duration = Duration::from_secs(60);
+const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
 const RECENT_WARNINGS: usize = 32;
 
 /// One instance's record of its current call. Whatever acts for the instance holds one.
-pub(super) struct Journal {
-    grants: Arc<Grants>,
+pub(super) struct InstanceLog {
+    permissions: Arc<Permissions>,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     redactor: Redactor,
-    /// By [`Stream`]. Like the lines below, each is cut one byte past the longest that is shown.
+    /// The unfinished line of each [`Stream`]. All lines here are cut one byte past the longest
+    /// that is shown.
     unfinished: [Vec<u8>; 2],
     stderr: VecDeque<Vec<u8>>,
     refusal: Option<Error>,
@@ -54,26 +55,26 @@ pub(super) enum Stream {
     Stderr,
 }
 
-impl Journal {
-    pub(super) fn new(grants: Arc<Grants>) -> Self {
-        Self { grants, state: Mutex::default() }
+impl InstanceLog {
+    pub(super) fn new(permissions: Arc<Permissions>) -> Self {
+        Self { permissions, state: Mutex::default() }
     }
 
     pub(super) fn policy(&self) -> &Policy {
-        &self.grants.policy
+        &self.permissions.policy
     }
 
     pub(super) fn settings(&self) -> &BTreeMap<String, String> {
-        &self.grants.settings
+        &self.permissions.settings
     }
 
     pub(super) fn dialer(&self) -> &Dialer {
-        &self.grants.dialer
+        &self.permissions.dialer
     }
 
     pub(super) async fn stored_secret(&self, name: String) -> Result<String, Error> {
         let no_store = || ErrorKind::Storage.error("this process has no stored secrets");
-        self.grants.stored_secrets.as_ref().ok_or_else(no_store)?(name).await
+        self.permissions.stored_secrets.as_ref().ok_or_else(no_store)?(name).await
     }
 
     pub(super) fn write(&self, stream: Stream, bytes: &[u8]) {
@@ -87,7 +88,7 @@ impl Journal {
         }
     }
 
-    pub(super) fn log(&self, level: Level, text: &str) {
+    pub(super) fn write_line(&self, level: Level, text: &str) {
         let mut line = Vec::new();
         append(&mut line, text.as_bytes());
         self.record(&mut self.state.lock(), level, line, level == Level::ERROR);
@@ -97,7 +98,7 @@ impl Journal {
     pub(super) fn refuse(&self, what: &str, help: &str) {
         let mut state = self.state.lock();
         let [what, help] = [what, help].map(|text| state.redactor.line(text.as_bytes()));
-        self.grants.log.warn(Source::Refusal, &format!("denied: {what}"), Some(&help));
+        self.permissions.log.warn(Source::Refusal, &format!("denied: {what}"), Some(&help));
         state.refusal = Some(ErrorKind::Denied.error(what).with_help(help));
     }
 
@@ -105,27 +106,27 @@ impl Journal {
     /// for the service, and gives way to a real refusal.
     pub(super) fn hint(&self, what: &str, line: &str) {
         let help = format!("if it needs one, add to the policy:  {line}");
-        if !self.grants.log.has_hinted.swap(true, Ordering::Relaxed) {
-            self.grants.log.warn(Source::Refusal, what, Some(&help));
+        if !self.permissions.log.has_hinted.swap(true, Ordering::Relaxed) {
+            self.permissions.log.warn(Source::Refusal, what, Some(&help));
         }
         let refusal = || ErrorKind::Denied.error(what).with_help(help);
         self.state.lock().refusal.get_or_insert_with(refusal);
     }
 
-    pub(super) fn too_many(&self, most: usize, things: &str) {
-        let what = format!("an instance may have at most {most} {things}");
+    pub(super) fn too_many(&self, max: usize, things: &str) {
+        let what = format!("an instance may have at most {max} {things}");
         self.refuse(&what, "have the guest drop each one when it is done with it");
     }
 
     /// Logs a failure of something that was allowed.
     pub(super) fn report(&self, what: &str, help: Option<&str>) {
         let what = self.state.lock().redactor.line(what.as_bytes());
-        self.grants.log.warn(Source::Host, &what, help);
+        self.permissions.log.warn(Source::Host, &what, help);
     }
 
     /// Logs what a worker has noted, under the same rules as any other line.
     pub(super) fn relay(&self, Note { level, source, text, help, dropped }: Note<'_>) {
-        let (log, state) = (&self.grants.log, self.state.lock());
+        let (log, state) = (&self.permissions.log, self.state.lock());
         let line = |text: &str| state.redactor.line(text.as_bytes());
         if source == Source::Guest {
             log.output.lock().add_dropped(dropped);
@@ -165,7 +166,7 @@ impl Journal {
 
     fn finish_line(&self, state: &mut State, stream: Stream) {
         let mut line = std::mem::take(&mut state.unfinished[stream as usize]);
-        if line.len() <= LONGEST_LINE {
+        if line.len() <= MAX_LINE {
             line.truncate(line.trim_ascii_end().len());
         }
         if !line.is_empty() {
@@ -174,7 +175,7 @@ impl Journal {
     }
 
     fn record(&self, state: &mut State, level: Level, line: Vec<u8>, keep: bool) {
-        self.grants.log.output(level, || state.redactor.line(&line));
+        self.permissions.log.output(level, || state.redactor.line(&line));
         if keep {
             if state.stderr.len() == KEPT_LINES {
                 state.stderr.pop_front();
@@ -186,7 +187,7 @@ impl Journal {
 
 /// What a service's instances share, so that having many buys it no more of the log.
 pub(super) struct ServiceLog {
-    log: Outlet,
+    sink: LogSink,
     output: Mutex<Rate>,
     warnings: Mutex<Warnings>,
     has_hinted: AtomicBool,
@@ -199,10 +200,10 @@ struct Warnings {
 }
 
 impl ServiceLog {
-    pub(super) fn new(log: Outlet) -> Self {
+    pub(super) fn new(sink: LogSink) -> Self {
         let (rate, hasher) = (Rate::new(20, 1), RandomState::new());
         Self {
-            log,
+            sink,
             output: Mutex::new(Rate::new(2000, 200)),
             warnings: Mutex::new(Warnings { rate, hasher, recent: VecDeque::new() }),
             has_hinted: AtomicBool::new(false),
@@ -211,23 +212,23 @@ impl ServiceLog {
 
     fn output(&self, level: Level, line: impl FnOnce() -> String) {
         // Lines that nobody would see must not use up the rate.
-        if level > self.log.most() {
+        if level > self.sink.max_level() {
             return;
         }
         let Some(dropped) = self.output.lock().admit(Instant::now()) else { return };
-        self.log.write(Note { dropped, ..Note::new(level, Source::Guest, &line()) });
+        self.sink.write(Note { dropped, ..Note::new(level, Source::Guest, &line()) });
     }
 
     fn warn(&self, source: Source, what: &str, help: Option<&str>) {
         let Some(dropped) = self.warnings.lock().admit(what, Instant::now()) else { return };
-        self.log.write(Note { help, dropped, ..Note::new(Level::WARN, source, what) });
+        self.sink.write(Note { help, dropped, ..Note::new(Level::WARN, source, what) });
     }
 }
 
 impl Warnings {
     fn admit(&mut self, what: &str, now: Instant) -> Option<u64> {
         let hash = self.hasher.hash_one(what);
-        if self.recent.iter().any(|(seen, at)| *seen == hash && now - *at < QUIET) {
+        if self.recent.iter().any(|(seen, at)| *seen == hash && now - *at < REPEAT_INTERVAL) {
             return None;
         }
         let dropped = self.rate.admit(now)?;
@@ -238,6 +239,6 @@ impl Warnings {
 }
 
 fn append(line: &mut Vec<u8>, bytes: &[u8]) {
-    let room = LONGEST_LINE + 1 - line.len();
+    let room = MAX_LINE + 1 - line.len();
     line.extend(&bytes[..bytes.len().min(room)]);
 }
