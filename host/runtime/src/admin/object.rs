@@ -49,7 +49,8 @@ impl AdminObject {
         // Uploads wait for the disk, and a tenant's must not crowd out everyone's calls.
         let rights = self.tenants.access.rights(call.caller()).ok();
         let account = rights.and_then(|it| it.group().map(|it| self.tenants.groups.account(it)));
-        let _charge = account.map(|it| it.hold_message(call.arguments.bytes.len())).transpose()?;
+        let _charge =
+            account.map(|it| it.charge_message(call.arguments.bytes.len())).transpose()?;
         let Some(cluster) = &self.cluster else { return self.inner().call(call).await };
         let (before, is_lookup) = (cluster.written(), call.signature.label() == "lookup");
         let outcome = self.inner().call(call).await;

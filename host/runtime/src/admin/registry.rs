@@ -41,7 +41,7 @@ impl Admin {
     ) -> Option<wit::Entry> {
         let (interfaces, details) = match listed {
             Listed::Reference(interfaces) => (interfaces, Vec::new()),
-            Listed::Service(spec) if !self.tenants.access.lets_in(caller, spec.access_list()) => {
+            Listed::Service(spec) if !self.tenants.access.allows(caller, spec.access_list()) => {
                 return None;
             }
             Listed::Service(spec) => {

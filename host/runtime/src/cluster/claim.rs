@@ -92,7 +92,7 @@ impl ShardClaim {
 
     async fn try_commit(&self, writes: Vec<Write>, unknown: &mut Option<Error>) -> Result<()> {
         let mut commit = self.rows.prepare(writes)?;
-        let end = Instant::now() + etcd::PATIENCE;
+        let end = Instant::now() + etcd::RETRY_TIMEOUT;
         loop {
             // The fence is read before the phase, or it could be one that moved after the next claim
             // began.
@@ -107,7 +107,7 @@ impl ShardClaim {
                 Err(error) => return Err(error),
             }
             if Instant::now() >= end {
-                return Err(etcd::away());
+                return Err(etcd::unavailable());
             }
             self.move_fence(fence).await?;
         }

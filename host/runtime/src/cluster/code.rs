@@ -113,7 +113,7 @@ impl Cluster {
         let handed = async {
             let store = self.host()?.code.clone();
             for (group, digest) in code_named_in(&*self.store).await? {
-                if let Some(code) = store.get_here(&group, digest).await? {
+                if let Some(code) = store.get_local(&group, digest).await? {
                     self.copy_to_members(&group, &code, COPIES).await?;
                 }
             }

@@ -75,7 +75,7 @@ impl Cluster {
 
     async fn read_and_watch(&self) -> Result<Infallible> {
         let watch = self.control.watch(b"").await?;
-        let (frozen, revision) = self.control.freeze().await?;
+        let (frozen, revision) = self.control.at_current_revision().await?;
         let entries = frozen.range(b"", None, usize::MAX).await?;
         let mut watch =
             watch.try_skip_while(move |change: &Change| ready(Ok(change.revision <= revision)));

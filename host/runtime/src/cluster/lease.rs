@@ -102,12 +102,12 @@ impl Cluster {
             tracing::warn!(
                 "out of touch with etcd: only public services with no state answer here"
             );
-            client.set_away(true);
+            client.set_unavailable(true);
             self.updates.send_replace(());
             while !self.is_in_touch() {
                 sleep(PAUSE / 10).await;
             }
-            client.set_away(false);
+            client.set_unavailable(false);
             tracing::info!("in touch with etcd again");
             self.wake_rebalancer.notify_one();
         }
@@ -156,7 +156,7 @@ impl Cluster {
     /// Stops using etcd for good, because this host's memory holds data that etcd has lost.
     async fn leave_for_good(&self) {
         self.end_session();
-        self.control.client.set_away(true);
+        self.control.client.set_unavailable(true);
         tracing::error!(
             "etcd has lost what it had, as if wiped or restored from an older copy; restart this host"
         );

@@ -216,7 +216,7 @@ impl wit::MemberServer for Functions {
     }
 
     async fn code(&self, group: String, digest: String) -> Result<Option<Vec<u8>>> {
-        let found = self.cluster()?.host()?.code.get_here(&group, digest.parse()?).await?;
+        let found = self.cluster()?.host()?.code.get_local(&group, digest.parse()?).await?;
         Ok(found.map(|code| code.bytes().to_vec()))
     }
 
@@ -289,8 +289,8 @@ impl Cluster {
 }
 
 async fn returns_resources(grant: &Reference) -> bool {
-    let service = grant.resolve().await.ok().as_ref().and_then(Facet::pierce);
-    service.as_ref().and_then(Service::behind).is_none_or(|service| service.returns_resources())
+    let service = grant.resolve().await.ok().as_ref().and_then(Facet::innermost);
+    service.as_ref().and_then(Service::owning).is_none_or(|service| service.returns_resources())
 }
 
 fn object_id(hex: &str) -> Result<ObjectId> {

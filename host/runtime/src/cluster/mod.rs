@@ -285,7 +285,7 @@ impl Cluster {
                 _ = updates.changed().await;
             }
         };
-        tokio::time::timeout(4 * etcd::PATIENCE, met).await.map_err(|_| etcd::away())
+        tokio::time::timeout(4 * etcd::RETRY_TIMEOUT, met).await.map_err(|_| etcd::unavailable())
     }
 
     fn host(&self) -> Result<Arc<LocalHost>> {
@@ -316,5 +316,5 @@ impl Cluster {
 
 /// The refusal of a call that has not run, and that another host may be able to serve.
 pub(crate) fn out_of_touch() -> farcall_wire::Error {
-    reasons::not_run(etcd::away())
+    reasons::not_run(etcd::unavailable())
 }

@@ -59,7 +59,7 @@ async fn call_owner(
             .error(format!("{limit} calls of the service's group are on their way to other hosts"))
             .with_help("try again later")
     })?;
-    let mut charges = Some((slot, account.hold_message(call.arguments.bytes.len())?));
+    let mut charges = Some((slot, account.charge_message(call.arguments.bytes.len())?));
     let grant = grant_of(call.caller(), service.id);
     let attempt = |place| match place {
         Owner::Here(guard) => {

@@ -96,7 +96,7 @@ impl Cluster {
         if self.leaving.load(SeqCst) || !claim.holds() {
             claim.leave();
         }
-        self.spawn(|cluster| cluster.vacate(claim));
+        self.spawn(|cluster| cluster.stop_shard(claim));
         Ok(true)
     }
 
@@ -104,14 +104,14 @@ impl Cluster {
         self.slots.iter().filter_map(ShardSlot::claim)
     }
 
-    async fn vacate(self: Arc<Self>, claim: Arc<ShardClaim>) {
+    async fn stop_shard(self: Arc<Self>, claim: Arc<ShardClaim>) {
         claim.closing().await;
         claim.wait_idle(HANDOVER_TIME).await;
         let services =
             || self.registry().map(|registry| registry.bindings.services()).unwrap_or_default();
         // Instances are stopped twice: first while they can commit, and later any that the last calls
         // woke.
-        join_all(services().iter().map(|service| service.vacate(claim.shard))).await;
+        join_all(services().iter().map(|service| service.stop_shard(claim.shard))).await;
         claim.wait_idle(HANDOVER_TIME).await;
         if claim.release().await {
             // The view is updated ahead of the watch, or the waiting calls would claim the shard back.
@@ -119,7 +119,7 @@ impl Cluster {
             *owner = if *owner == own { 0 } else { *owner };
         }
         claim.wait_idle(Duration::ZERO).await;
-        join_all(services().iter().map(|service| service.vacate(claim.shard))).await;
+        join_all(services().iter().map(|service| service.stop_shard(claim.shard))).await;
         *self.slots[claim.shard.0].claim.write() = None;
         self.updates.send_replace(());
         self.wake_rebalancer.notify_one();
@@ -148,7 +148,9 @@ impl Cluster {
             for service in
                 if leaving.is_empty() { Vec::new() } else { registry.bindings.services() }
             {
-                service.anchored().for_each(|shard| leaving.retain(|claim| claim.shard != shard));
+                service
+                    .pinned_shards()
+                    .for_each(|shard| leaving.retain(|claim| claim.shard != shard));
             }
             leaving.iter().for_each(|claim| claim.leave());
         }

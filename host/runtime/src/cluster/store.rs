@@ -43,7 +43,7 @@ struct Secrets {
 impl SharedStore {
     pub(super) fn new(rows: Etcd, notices: Vec<u8>) -> Arc<Self> {
         let (written, current, secrets) = Default::default();
-        Arc::new(Self { rows: rows.with_notices(notices, is_cached), written, current, secrets })
+        Arc::new(Self { rows: rows.with_change_log(notices, is_cached), written, current, secrets })
     }
 
     pub(super) fn forget_secrets(&self) {
@@ -133,7 +133,7 @@ impl Store for SharedStore {
     }
 
     fn snapshot(&self) -> BoxFuture<'_, Result<Option<Arc<dyn Store>>>> {
-        Box::pin(async { Ok(Some(Arc::new(self.rows.freeze().await?.0) as _)) })
+        Box::pin(async { Ok(Some(Arc::new(self.rows.at_current_revision().await?.0) as _)) })
     }
 }
 

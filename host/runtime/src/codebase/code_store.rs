@@ -57,7 +57,7 @@ struct Quotas(Arc<Groups>, tokio::sync::Mutex<()>);
 
 /// Some groups' code.
 #[derive(Clone, Copy)]
-pub enum Shelves<'a> {
+pub enum GroupFilter<'a> {
     Only(&'a str),
     AllBut(&'a str),
 }
@@ -181,7 +181,7 @@ impl CodeStore {
 
     /// The group's component with this digest. A damaged file counts as absent, and is removed.
     pub async fn get(&self, group: &str, digest: Digest) -> Result<Option<Verified>> {
-        if let Some(code) = self.get_here(group, digest).await? {
+        if let Some(code) = self.get_local(group, digest).await? {
             return Ok(Some(code));
         }
         let Some(code) = self.replicas.fetch(group, digest).await else { return Ok(None) };
@@ -195,7 +195,7 @@ impl CodeStore {
     }
 
     /// As [`get`](Self::get), without asking other hosts.
-    pub(crate) async fn get_here(&self, group: &str, digest: Digest) -> Result<Option<Verified>> {
+    pub(crate) async fn get_local(&self, group: &str, digest: Digest) -> Result<Option<Verified>> {
         match &self.backing {
             Backing::Folder(folder) => {
                 let path = file(folder, group, digest);
@@ -214,12 +214,12 @@ impl CodeStore {
     pub async fn prune(
         &self,
         in_use: HashSet<(String, Digest)>,
-        shelves: Shelves<'_>,
+        filter: GroupFilter<'_>,
         before: SystemTime,
     ) -> Result<(u64, u64)> {
-        let (named, is_meant) = match shelves {
-            Shelves::Only(group) => (group, true),
-            Shelves::AllBut(group) => (group, false),
+        let (named, is_meant) = match filter {
+            GroupFilter::Only(group) => (group, true),
+            GroupFilter::AllBut(group) => (group, false),
         };
         let sizes = match &self.backing {
             Backing::Nowhere => Vec::new(),

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
-    CodebaseUrl, Progress, Verified, fence::Fence, fetcher::Allow, http::Limits,
+    CodebaseUrl, Progress, Verified, fence::AddressFilter, fetcher::Allow, http::Limits,
     transport_error::failed,
 };
 use crate::base::files::blocking;
@@ -127,9 +127,9 @@ impl Job {
     }
 
     /// The fence for a request to `url`, if a tenant or a caller named the code.
-    pub fn fence(&self, url: &str) -> Result<Option<Fence>> {
+    pub fn fence(&self, url: &str) -> Result<Option<AddressFilter>> {
         let Some(allow) = &self.allow else { return Ok(None) };
-        Ok(Some(Fence { reach: allow(url)?, url: url.to_owned() }))
+        Ok(Some(AddressFilter { reach: allow(url)?, url: url.to_owned() }))
     }
 
     pub fn report(&self, received: u64, total: Option<u64>) {

@@ -16,7 +16,7 @@ use crate::{
     policy::{Reach, line},
 };
 
-pub(super) struct Fence {
+pub(super) struct AddressFilter {
     pub reach: Reach,
     /// What a `code` rule would have to match, to open more.
     pub url: String,
@@ -25,7 +25,7 @@ pub(super) struct Fence {
 /// A resolver that gives the same checked addresses for any name.
 pub(super) struct Resolved(Vec<IpAddr>);
 
-impl Fence {
+impl AddressFilter {
     pub async fn check(&self, network: &Arc<Network>, action: &str, url: &Url) -> Result<Resolved> {
         let host = url.host().ok_or_else(|| failed(action, "it names no host"))?.to_owned();
         let found = Dialer::new(network.clone()).find(&host, &self.reach).await;

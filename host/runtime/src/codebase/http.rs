@@ -22,7 +22,7 @@ use tokio::{sync::OnceCell, time::timeout};
 use url::Url;
 
 use super::{
-    fence::Fence,
+    fence::AddressFilter,
     location::without_user,
     proxies::Proxies,
     transport_error::{explain, failed, shown, too_large},
@@ -83,7 +83,8 @@ pub(super) struct Request {
 }
 
 /// Sees each URL before it is requested. It may refuse, or add headers or a fence for that URL alone.
-pub(super) type Guard<'a> = &'a (dyn Fn(&Url, &mut HeaderMap) -> Result<Option<Fence>> + Sync);
+pub(super) type Guard<'a> =
+    &'a (dyn Fn(&Url, &mut HeaderMap) -> Result<Option<AddressFilter>> + Sync);
 
 impl Http {
     pub fn new(limits: Limits, ca_files: Vec<PathBuf>, proxies: Proxies) -> Self {
@@ -170,7 +171,7 @@ impl Http {
         request: &Request,
         url: &Url,
         headers: HeaderMap,
-        fence: Option<Fence>,
+        fence: Option<AddressFilter>,
     ) -> Result<Response> {
         let client = match &fence {
             Some(fence) => self.fenced_client(action, url, fence).await?,
@@ -209,7 +210,12 @@ impl Http {
     }
 
     /// A client for one request, so that no connection that another was allowed is used again.
-    async fn fenced_client(&self, action: &str, url: &Url, fence: &Fence) -> Result<Client> {
+    async fn fenced_client(
+        &self,
+        action: &str,
+        url: &Url,
+        fence: &AddressFilter,
+    ) -> Result<Client> {
         let stall = self.limits.stall;
         let late = |_| failed(action, format!("its name was not resolved within {stall:?}"));
         let checked =

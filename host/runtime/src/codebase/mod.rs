@@ -31,7 +31,7 @@ pub(crate) use self::{
     resolver::{Resolver, Trusted},
 };
 pub use self::{
-    code_store::{CodeStore, Shelves},
+    code_store::{CodeStore, GroupFilter},
     fetcher::{FetchOptions, Fetcher, HostFetch, Progress},
     location::CodebaseUrl,
     mirrors::Codebase,

@@ -170,7 +170,7 @@ fn address(node: &Node<'_>) -> Result<Address, Mistake> {
     match node.text("\"127.0.0.1:7099\"")?.parse() {
         Ok(Address::Unix(path)) => node.absolute(&path).map(Address::Unix),
         Ok(address) => Ok(address),
-        Err(error) => Err(node.blame(Mistake::from(&error))),
+        Err(error) => Err(node.locate(Mistake::from(&error))),
     }
 }
 

@@ -41,7 +41,7 @@ impl Host {
 
     async fn reconfigure(&self, options: &HostOptions) -> Result<()> {
         let host_key = &self.0.listeners.host_key;
-        let fresh = host_key.read_again().await?;
+        let fresh = host_key.reload().await?;
         self.configure(options).await?;
         fresh.into_iter().for_each(|fresh| host_key.replace(fresh));
         Ok(())

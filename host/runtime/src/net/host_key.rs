@@ -100,7 +100,7 @@ impl HostKey {
     }
 
     /// Reads the key's files again, if they are in use.
-    pub(crate) async fn read_again(&self) -> Result<Option<Loaded>> {
+    pub(crate) async fn reload(&self) -> Result<Option<Loaded>> {
         let has_files = self.options.certificate.is_some() || self.data.is_some();
         if has_files && self.loaded.initialized() { self.load().await.map(Some) } else { Ok(None) }
     }

@@ -61,7 +61,7 @@ impl<'a> Node<'a> {
             };
             if fields[place].replace(entry.clone()).is_some() {
                 let twice = Mistake::new(format!("`{key}` is given twice")).help("remove one");
-                return Err(entry.blame_key(twice));
+                return Err(entry.locate_key(twice));
             }
         }
         Ok(fields)
@@ -81,7 +81,7 @@ impl<'a> Node<'a> {
         let text = self.value().as_str().ok_or_else(|| self.expected("a string", example))?;
         if self.document.damaged && text.contains(char::REPLACEMENT_CHARACTER) {
             let mistake = Mistake::new("this text is neither UTF-8 nor UTF-16");
-            return Err(self.blame(mistake.help("save the file as UTF-8")));
+            return Err(self.locate(mistake.help("save the file as UTF-8")));
         }
         Ok(text)
     }
@@ -115,13 +115,13 @@ impl<'a> Node<'a> {
 
     pub(crate) fn size(&self, range: RangeInclusive<u64>) -> Result<u64, Mistake> {
         let text = self.text(&format!("{} = \"64MiB\"", self.key))?;
-        let size = units::size(&text).map_err(|mistake| self.blame(mistake))?;
+        let size = units::size(&text).map_err(|mistake| self.locate(mistake))?;
         if range.contains(&size) {
             return Ok(size);
         }
         let (key, least, most) = (self.key, Size(*range.start()), Size(*range.end()));
         let mistake = Mistake::new(format!("`{key}` cannot be {}", Size(size)));
-        Err(self.blame(mistake.help(format!("give a size from {least} to {most}, with its unit"))))
+        Err(self.locate(mistake.help(format!("give a size from {least} to {most}, with its unit"))))
     }
 
     /// A duration above zero.
@@ -129,7 +129,7 @@ impl<'a> Node<'a> {
         let example = format!("{} = \"10s\"", self.key);
         match units::duration(&self.text(&example)?) {
             Ok(Duration::ZERO) => Err(self.expected("longer than zero", &example)),
-            other => other.map_err(|mistake| self.blame(mistake)),
+            other => other.map_err(|mistake| self.locate(mistake)),
         }
     }
 
@@ -139,7 +139,7 @@ impl<'a> Node<'a> {
 
     /// Makes a path that this value holds absolute. The result is valid Unicode.
     pub(crate) fn absolute(&self, path: &Path) -> Result<PathBuf, Mistake> {
-        let wrong = |why: &str| self.blame(Mistake::new(format!("cannot use this path: {why}")));
+        let wrong = |why: &str| self.locate(Mistake::new(format!("cannot use this path: {why}")));
         let absolute = if path.as_os_str().is_empty() {
             return Err(wrong("it is empty"));
         } else if let Ok(rest) = path.strip_prefix("~") {
@@ -158,17 +158,17 @@ impl<'a> Node<'a> {
         }
     }
 
-    pub(crate) fn blame(&self, mistake: Mistake) -> Mistake {
+    pub(crate) fn locate(&self, mistake: Mistake) -> Mistake {
         mistake.at(self.value.span())
     }
 
-    pub(crate) fn blame_key(&self, mistake: Mistake) -> Mistake {
+    pub(crate) fn locate_key(&self, mistake: Mistake) -> Mistake {
         mistake.at(self.key_span.clone())
     }
 
     pub(crate) fn expected(&self, form: &str, example: &str) -> Mistake {
         let mistake = Mistake::new(format!("`{}` must be {form}", self.key));
-        self.blame(mistake.help(format!("for example: {example}")))
+        self.locate(mistake.help(format!("for example: {example}")))
     }
 
     /// The mistake of having put this key under the wrong table, if it is some table's key.
@@ -188,7 +188,7 @@ impl<'a> Node<'a> {
             true => format!("write [{home}.{key}]"),
             false => format!("move it to just below the line [{home}]"),
         };
-        Some(self.blame_key(Mistake::new(format!("`{key}` belongs under [{home}]")).help(help)))
+        Some(self.locate_key(Mistake::new(format!("`{key}` belongs under [{home}]")).help(help)))
     }
 
     fn unknown(&self, known: &[&str]) -> Mistake {
@@ -199,7 +199,7 @@ impl<'a> Node<'a> {
                 Some(nearest) => format!("did you mean `{nearest}`?"),
                 None => format!("the keys here are `{}`", known.join("`, `")),
             };
-            self.blame_key(Mistake::new(format!("unknown key `{}`", self.key)).help(help))
+            self.locate_key(Mistake::new(format!("unknown key `{}`", self.key)).help(help))
         })
     }
 }

@@ -95,7 +95,7 @@ fn folders(nodes: Vec<Node<'_>>) -> Result<Vec<Dir>, Mistake> {
         let path = if path.is_empty() { "/" } else { path };
         if dirs.iter().any(|dir| dir.guest == path) {
             let twice = Mistake::new(format!("two folders are at `{path}`"));
-            return Err(guest.blame(twice.help("give each its own `guest` path")));
+            return Err(guest.locate(twice.help("give each its own `guest` path")));
         }
         let write = write.map_or(Ok(false), |write| write.boolean())?;
         let host = host.path()?;
@@ -115,14 +115,14 @@ fn folder_above(host: &Path, node: &Node<'_>) -> Result<PathBuf, Mistake> {
 
 fn variable(node: &Node<'_>) -> Result<String, Mistake> {
     if node.key().contains(['=', '\0']) {
-        return Err(node.blame_key(Mistake::new("a variable's name cannot hold `=` or a NUL")));
+        return Err(node.locate_key(Mistake::new("a variable's name cannot hold `=` or a NUL")));
     }
     node.text("MODE = \"live\"").map_err(|mistake| node.misplaced().unwrap_or(mistake))
 }
 
 fn peer(node: &Node<'_>) -> Result<PeerRule, Mistake> {
     let text = node.string(r#"peers = ["farcall://*.internal"]"#)?;
-    match PeerRule::parse(text).map_err(|mistake| node.blame(mistake))? {
+    match PeerRule::parse(text).map_err(|mistake| node.locate(mistake))? {
         PeerRule::Unix(path) => node.absolute(&path).map(PeerRule::Unix),
         rule => Ok(rule),
     }
@@ -135,7 +135,7 @@ fn secret(node: &Node<'_>) -> Result<SecretSource, Mistake> {
     );
     if !node.value().is_table() {
         let mistake = Mistake::new("a policy says where a secret is, never what it is");
-        let mistake = node.blame_key(mistake.help(format!("write {example}")));
+        let mistake = node.locate_key(mistake.help(format!("write {example}")));
         return Err(node.misplaced().unwrap_or(mistake).redacted());
     }
     match node.fields(["file", "env", "stored"], &example).map_err(Mistake::redacted)? {
@@ -148,7 +148,7 @@ fn secret(node: &Node<'_>) -> Result<SecretSource, Mistake> {
         },
         [None, None, Some(stored)] => {
             let name = stored.string(&example)?.trim();
-            check_secret_name(name).map_err(|error| stored.blame(Mistake::from(&error)))?;
+            check_secret_name(name).map_err(|error| stored.locate(Mistake::from(&error)))?;
             Ok(SecretSource::Stored(name.to_owned()))
         }
         _ => Err(node.expected("given one of `file`, `env` and `stored`", &example)),
@@ -173,7 +173,7 @@ fn service(node: &Node<'_>) -> Result<ServiceLink, Mistake> {
         "" => Err(node.expected("a URL or a service's name", EXAMPLE)),
         target => match Address::split_url(target) {
             Some(Err(error)) => {
-                Err(node.blame(Mistake::new(error.message()).help(format!("write {EXAMPLE}"))))
+                Err(node.locate(Mistake::new(error.message()).help(format!("write {EXAMPLE}"))))
             }
             _ => Ok(ServiceLink::Target(target.to_owned())),
         },
@@ -203,7 +203,7 @@ fn rules<T>(
 ) -> Result<Vec<T>, Mistake> {
     let rule = |node: &Node<'_>| {
         let text = node.string(&format!("{} = [\"{example}\"]", node.key()))?;
-        parse(text).map_err(|mistake| node.blame(mistake))
+        parse(text).map_err(|mistake| node.locate(mistake))
     };
     nodes.iter().map(rule).collect()
 }
@@ -214,7 +214,7 @@ fn named<T>(
     read: fn(&Node<'_>) -> Result<T, Mistake>,
 ) -> Result<BTreeMap<String, T>, Mistake> {
     let entry = |node: &Node<'_>| match node.key() {
-        "" => Err(node.blame_key(Mistake::new("a name cannot be empty"))),
+        "" => Err(node.locate_key(Mistake::new("a name cannot be empty"))),
         name => Ok((name.to_owned(), read(node)?)),
     };
     table.map_or(Ok(Vec::new()), |table| table.entries(example))?.iter().map(entry).collect()

@@ -62,7 +62,7 @@ impl Binder {
             let (group, is_new) = (&staged.version.spec.group, staged.existing.is_none());
             let account = self.tenants.groups.account(group);
             let is_bounded = is_new && self.tenants.groups.budgets(group).services.is_some();
-            let _guard = if is_bounded { Some(account.joining.lock().await) } else { None };
+            let _guard = if is_bounded { Some(account.bind_lock.lock().await) } else { None };
             self.preparer.check_room(group, &name).await?;
             self.bindings.commit(staged.writes()).await?;
             Ok(self.install(staged, &caller))
@@ -185,7 +185,7 @@ impl Binder {
             self.durable_url(&reference).filter(|url| tenant.is_none() || url.address.is_none());
         let account = tenant.map(|group| self.tenants.groups.account(group));
         let _guard = match &account {
-            Some(account) => Some(account.joining.lock().await),
+            Some(account) => Some(account.bind_lock.lock().await),
             None => None,
         };
         if let Some((group, limit)) =

@@ -65,7 +65,7 @@ impl Declarations {
                 return Ok(draft);
             }
             let twice = Mistake::new(format!("`{}` is declared twice", draft.declared.name));
-            Err(table.blame_key(twice.help("remove one")))
+            Err(table.locate_key(twice.help("remove one")))
         });
         drafts.collect()
     }
@@ -95,7 +95,7 @@ impl Declared {
 impl Draft {
     fn read(table: &Node<'_>, groups: &[(String, Group)]) -> Result<Self, Mistake> {
         check_misplaced_keys(table)?;
-        let name = table.key().parse().map_err(|error| table.blame_key(Mistake::from(&error)))?;
+        let name = table.key().parse().map_err(|error| table.locate_key(Mistake::from(&error)))?;
         let [
             codebase,
             group,
@@ -115,12 +115,14 @@ impl Draft {
         ] = table.fields(KEYS, "[service.NAME]")?;
         let codebase = mirrors(&codebase.ok_or_else(|| {
             let missing = Mistake::new(format!("the service `{name}` has no codebase"));
-            table.blame_key(missing.help("add a line such as: codebase = \"./calc.wasm\""))
+            table.locate_key(missing.help("add a line such as: codebase = \"./calc.wasm\""))
         })?)?;
         if let Some(file) = policy_file.as_ref().filter(|_| allow.is_some() || limits.is_some()) {
             let both =
                 Mistake::new("the service has a policy file, and `allow` or `limits` as well");
-            return Err(file.blame_key(both.help("keep its whole policy in one of the two places")));
+            return Err(
+                file.locate_key(both.help("keep its whole policy in one of the two places"))
+            );
         }
         let settings = set.map(|set| set.entries("set = { region = \"eu\" }")).transpose()?;
         let setting = |node: &Node<'_>| Ok((node.key().to_owned(), node.text("region = \"eu\"")?));
@@ -180,7 +182,7 @@ fn check_misplaced_keys(table: &Node<'_>) -> Result<(), Mistake> {
         let tables = [("allow", &ALLOW[..]), ("limits", &LIMITS[..])];
         if let Some((owner, _)) = tables.iter().find(|(_, keys)| keys.contains(&&*key)) {
             let misplaced = Mistake::new(format!("`{key}` belongs under [service.NAME.{owner}]"));
-            return Err(entry.blame_key(misplaced.help(format!("write {owner}.{key} here"))));
+            return Err(entry.locate_key(misplaced.help(format!("write {owner}.{key} here"))));
         }
     }
     Ok(())
@@ -211,7 +213,7 @@ fn group(node: &Node<'_>, groups: &[(String, Group)]) -> Result<String, Mistake>
         Some(nearest) => format!("did you mean `{nearest}`?"),
         None => "give the group a [group.NAME] table, which may be empty".to_owned(),
     };
-    Err(node.blame(Mistake::new(format!("this file has no group `{group}`")).help(help)))
+    Err(node.locate(Mistake::new(format!("this file has no group `{group}`")).help(help)))
 }
 
 fn is_never(node: &Node<'_>) -> bool {
@@ -228,5 +230,5 @@ fn callers(node: &Node<'_>) -> Result<Vec<String>, Mistake> {
 }
 
 fn at_node<T>(node: &Node<'_>, outcome: Result<T>) -> Result<T, Mistake> {
-    outcome.map_err(|error| node.blame(Mistake::from(&error)))
+    outcome.map_err(|error| node.locate(Mistake::from(&error)))
 }

@@ -108,8 +108,8 @@ impl Preparer {
         let code = FetchedCode { compiled, contract: Some(contract), linked };
         let loaded = self.loader.link(&spec, code).await?;
         check_java_map(&spec.doors, &loaded.contract).await?;
-        let grants = loaded.grants.clone();
-        blocking(move || grants.check()).await?;
+        let permissions = loaded.permissions.clone();
+        blocking(move || permissions.check()).await?;
         // A declared service is bound before the host listens, and so before its secrets can be stored.
         if !descriptor.is_whole {
             self.tenants.secrets.check(group, &spec.policy).await?;

@@ -13,7 +13,7 @@ use farcall_wire::{Digest, ErrorKind, Result, text::Size};
 use super::{Bindings, record};
 use crate::{
     base::{GroupName, files::blocking},
-    codebase::{CodeStore, Shelves, remove_compiled},
+    codebase::{CodeStore, GroupFilter, remove_compiled},
     store::Store,
     tenant::groups::Groups,
 };
@@ -48,8 +48,9 @@ impl Pruner {
         let before = SystemTime::now().checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH);
         let in_use = code_named_in(&*self.bindings.store).await?;
         let digests = in_use.iter().map(|(_, digest)| *digest).collect();
-        let shelves = tenant.map_or(Shelves::AllBut(PUBLISHED), |group| Shelves::Only(group));
-        let (components, mut bytes) = self.code.prune(in_use, shelves, before).await?;
+        let filter =
+            tenant.map_or(GroupFilter::AllBut(PUBLISHED), |group| GroupFilter::Only(group));
+        let (components, mut bytes) = self.code.prune(in_use, filter, before).await?;
         if let Some(cache) = self.own_cache.clone().filter(|_| tenant.is_none()) {
             bytes += blocking(move || remove_compiled(&cache, &digests, before)).await?;
         }

@@ -24,7 +24,7 @@ use super::{
     pool::{Ticket, Turn},
     replay,
 };
-use crate::{sandbox::Handle, tenant::access::Visit};
+use crate::{sandbox::Handle, tenant::access::CallTarget};
 
 /// Arguments past this size take a connection's thread too long to check and copy.
 const LARGE_ARGUMENTS: usize = 2 << 20;
@@ -72,8 +72,8 @@ impl Service {
         if size > limit {
             return Err(Call::too_large(size, limit));
         }
-        self.check_access(call.caller(), Some(Visit::of(call, this.is_some())))?;
-        self.account.hold_message(size)
+        self.check_access(call.caller(), Some(CallTarget::of(call, this.is_some())))?;
+        self.account.charge_message(size)
     }
 
     /// Joins the queue of the right pool. What may have changed during the wait is checked again.
@@ -214,16 +214,16 @@ impl Service {
 
     /// Fails, with a line in the audit log, unless the caller may make this very call.
     pub(crate) fn authorize(&self, this: Option<&ResourceObject>, call: &Call) -> Result<()> {
-        let checked = self.check_access(call.caller(), Some(Visit::of(call, this.is_some())));
+        let checked = self.check_access(call.caller(), Some(CallTarget::of(call, this.is_some())));
         checked.map_err(|why| self.audit_refusal(call, why))
     }
 
-    fn check_access(&self, caller: &Caller, visit: Option<Visit<'_>>) -> Result<()> {
+    fn check_access(&self, caller: &Caller, target: Option<CallTarget<'_>>) -> Result<()> {
         if !self.is_limited.load(SeqCst) && caller.grant().is_none() {
             return Ok(());
         }
         let access = &self.executor.tenants.access;
-        access.check_call(caller, self.id, self.version().spec.access_list(), visit)
+        access.check_call(caller, self.id, self.version().spec.access_list(), target)
     }
 
     #[cold]

@@ -10,7 +10,7 @@ use farcall_client::{
 use farcall_wire::{Contract, ErrorKind, ObjectId, Result, protocol::Budget};
 
 use super::Service;
-use crate::tenant::access::{Grant, Pass, Side};
+use crate::tenant::access::{Grant, GrantChain, Side};
 
 /// How deep facets may nest, since a call goes through them all on one stack.
 const MAX_DEPTH: u8 = 16;
@@ -46,9 +46,9 @@ impl Facet {
     }
 
     /// The object at the far end of any number of facets, while their grants last.
-    pub(crate) fn pierce(reference: &Reference) -> Option<Reference> {
+    pub(crate) fn innermost(reference: &Reference) -> Option<Reference> {
         match reference.without_key().downcast::<Self>() {
-            Some(facet) => Self::pierce(&facet.target().ok()?),
+            Some(facet) => Self::innermost(&facet.target().ok()?),
             None => Some(reference.clone()),
         }
     }
@@ -86,7 +86,7 @@ impl Facet {
     async fn pass_on(&self, mut call: Call) -> Result<Reply> {
         let target = self.target()?;
         if self.side == Side::Service {
-            call.set_caller(Pass::add(call.caller(), self.grant.clone()));
+            call.set_caller(GrantChain::add(call.caller(), self.grant.clone()));
         }
         if let Behind::Service(_) = self.behind {
             call.routing_mut().key =
@@ -190,7 +190,7 @@ fn cross(grant: &Arc<Grant>, reference: &Reference, from: Side) -> Result<Refere
         Some(_) => return Ok(reference.clone()),
         None => {}
     }
-    if from == Side::Holder && Service::behind(reference).is_some_and(|it| it.id == grant.service) {
+    if from == Side::Holder && Service::owning(reference).is_some_and(|it| it.id == grant.service) {
         return Ok(reference.clone());
     }
     if reference.without_key().downcast::<Facet>().is_some_and(|facet| facet.depth >= MAX_DEPTH) {

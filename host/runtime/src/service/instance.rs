@@ -70,9 +70,14 @@ impl PooledInstance {
         let partition = partition.map(|partition| (partition.clone(), partition.epoch()));
 
         let step = context.step(&scope, None, partition.as_ref().map(|(it, _)| context.begin(it)));
-        let sandbox =
-            Instance::start(&loaded.program, &loaded.grants, limits, budget, step.invocation())
-                .await?;
+        let sandbox = Instance::start(
+            &loaded.program,
+            &loaded.permissions,
+            limits,
+            budget,
+            step.invocation(),
+        )
+        .await?;
         step.finish();
 
         service.activity.instances.fetch_add(1, SeqCst);

@@ -112,12 +112,12 @@ impl InstanceLimiter {
     /// A group at its budget makes room among its own.
     async fn make_room_in(&self, account: &Arc<Account>) -> Result<Charge> {
         for _ in 0..GROUP_ATTEMPTS {
-            let vacated = account.vacated.notified();
+            let instance_ended = account.instance_ended.notified();
             let stopped = self.stop_oldest(Some(account), 1);
             if let Some(charge) = account.instances.charge(1) {
                 return Ok(charge);
             }
-            if stopped == 0 || tokio::time::timeout(STOP_TIMEOUT, vacated).await.is_err() {
+            if stopped == 0 || tokio::time::timeout(STOP_TIMEOUT, instance_ended).await.is_err() {
                 break;
             }
             if let Some(charge) = account.instances.charge(1) {
@@ -237,7 +237,7 @@ impl Drop for InstancePermit {
             self.candidate.and_then(|number| self.limiter.candidates.lock().remove(number));
         if let Some((charge, account)) = self.in_group.take() {
             drop(charge);
-            account.vacated.notify_waiters();
+            account.instance_ended.notify_waiters();
         }
     }
 }

@@ -25,7 +25,7 @@ pub(super) const LIFECYCLE: &str = "farcall:host/lifecycle@0.1";
 pub(crate) struct Loaded {
     pub(crate) contract: Arc<Contract>,
     pub(crate) warnings: Vec<String>,
-    pub(crate) grants: Arc<Permissions>,
+    pub(crate) permissions: Arc<Permissions>,
     pub(super) program: Program,
     pub(super) identity: Arc<Identity>,
     pub(super) imports: Imports,
@@ -97,7 +97,7 @@ impl Loaded {
             |function: &Function| any_resource(function.result(), |it| !it.is_imported());
         Ok(Self {
             warnings: imports.warnings().chain(unused).collect(),
-            grants: permissions,
+            permissions,
             program,
             identity: Arc::new(Identity {
                 service: spec.name.clone(),

@@ -130,7 +130,7 @@ impl Service {
     }
 
     /// The service of this process that `object` is, or is a key or a resource of.
-    pub(crate) fn behind(object: &Reference) -> Option<&Arc<Self>> {
+    pub(crate) fn owning(object: &Reference) -> Option<&Arc<Self>> {
         let object = object.without_key();
         Self::of(object).or_else(|| object.downcast().map(ResourceObject::service))
     }

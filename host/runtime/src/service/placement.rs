@@ -102,7 +102,7 @@ impl Service {
     }
 
     /// Stops its instances in `shard`, and waits until they have stopped.
-    pub(crate) async fn vacate(&self, shard: Shard) {
+    pub(crate) async fn stop_shard(&self, shard: Shard) {
         let pools: Vec<_> =
             self.owned_pools().filter(|(own, _)| *own == shard).map(|(_, pool)| pool).collect();
         pools.iter().for_each(|pool| pool.stop_all(StopScope::All));
@@ -110,7 +110,7 @@ impl Service {
     }
 
     /// The shards with an instance that may not be stopped merely to even out the hosts.
-    pub(crate) fn anchored(&self) -> impl Iterator<Item = Shard> {
+    pub(crate) fn pinned_shards(&self) -> impl Iterator<Item = Shard> {
         let stays =
             self.version().idle_time().is_none() && self.activity.instances.load(SeqCst) > 0;
         self.owned_pools()

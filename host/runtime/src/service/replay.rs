@@ -41,7 +41,7 @@ pub(super) async fn recall(
     // A connection's address changes when it is made anew, so callers with no name are one caller.
     // The operator is among them, since the token in a data folder is shown only when it is needed.
     let access = &service.executor.tenants.access;
-    let name = access.sure_name_of(call.caller())?.filter(|name| name != "operator");
+    let name = access.verified_name_of(call.caller())?.filter(|name| name != "operator");
     let caller = name.unwrap_or_else(|| "anyone".to_owned());
     let stored = transaction.recall(&caller, key, request_digest(call)).await?;
     Ok(stored.map(|stored| {

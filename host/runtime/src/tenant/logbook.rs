@@ -65,7 +65,7 @@ pub(crate) struct Log {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Note<'a> {
+pub(crate) struct LogRecord<'a> {
     pub(crate) level: Level,
     pub(crate) source: Source,
     pub(crate) text: &'a str,
@@ -118,7 +118,7 @@ impl Logbook {
         self.buffers.lock().remove(service);
     }
 
-    fn append(&self, service: &Name, note: Note<'_>) {
+    fn append(&self, service: &Name, note: LogRecord<'_>) {
         let refusal = (note.source == Source::Refusal).then(|| note.to_line(MAX_REFUSAL_TEXT));
         let line = note.to_line(MAX_TEXT);
         self.buffers.lock().add(service, line, refusal);
@@ -188,14 +188,14 @@ impl Log {
     }
 
     pub(crate) fn info(&self, text: &str) {
-        self.write(Note::new(Level::INFO, Source::Host, text));
+        self.write(LogRecord::new(Level::INFO, Source::Host, text));
     }
 
     pub(crate) fn warn(&self, text: &str) {
-        self.write(Note::new(Level::WARN, Source::Host, text));
+        self.write(LogRecord::new(Level::WARN, Source::Host, text));
     }
 
-    pub(crate) fn write(&self, mut note: Note<'_>) {
+    pub(crate) fn write(&self, mut note: LogRecord<'_>) {
         if let Some((account, access)) = &self.group {
             if note.source == Source::Refusal {
                 let guest =
@@ -209,7 +209,7 @@ impl Log {
             };
             note.dropped = dropped;
         }
-        let Note { level, source, text, help, dropped } = note;
+        let LogRecord { level, source, text, help, dropped } = note;
         let (service, dropped) = (&self.label, (dropped > 0).then_some(dropped));
         let help = help.map(|help| format!("\n  help: {help}")).unwrap_or_default();
         macro_rules! guest {
@@ -228,7 +228,7 @@ impl Log {
     }
 }
 
-impl<'a> Note<'a> {
+impl<'a> LogRecord<'a> {
     pub(crate) fn new(level: Level, source: Source, text: &'a str) -> Self {
         Self { level, source, text, help: None, dropped: 0 }
     }
@@ -273,7 +273,7 @@ mod tests {
         assert_eq!((texts(&first.lines), texts(&second.lines)), (vec!["one"], vec!["two"]));
         assert!(!second.gap);
 
-        log.write(Note::new(Level::WARN, Source::Refusal, "denied"));
+        log.write(LogRecord::new(Level::WARN, Source::Refusal, "denied"));
         (0..100).for_each(|_| log.info(&"x".repeat(4000)));
         assert!(book.read(&service, second.next).unwrap().gap);
         assert_eq!(texts(&book.refusals(&service)), ["denied"]);

@@ -14,7 +14,7 @@ use url::{Url, form_urlencoded};
 use super::{Reference, credentials};
 use crate::codebase::{
     downloads::Job,
-    fence::Fence,
+    fence::AddressFilter,
     fetcher::Sources,
     http::{Http, Request, basic_auth, secret_header},
     location::is_loopback,
@@ -138,7 +138,7 @@ impl<'a> Session<'a> {
     }
 
     /// The rule for the registry opens no address to the other servers that it points to.
-    fn fence(&self, url: &Url) -> Result<Option<Fence>> {
+    fn fence(&self, url: &Url) -> Result<Option<AddressFilter>> {
         let Access::RestrictedPull(job) = self.access else { return Ok(None) };
         let registry = &self.reference.api;
         if url.host() == registry.host()
@@ -146,7 +146,7 @@ impl<'a> Session<'a> {
         {
             return job.fence(&job.source);
         }
-        let public = |_| Some(Fence { reach: Default::default(), url: url.to_string() });
+        let public = |_| Some(AddressFilter { reach: Default::default(), url: url.to_string() });
         Ok(job.fence(url.as_str()).unwrap_or_else(public))
     }
 

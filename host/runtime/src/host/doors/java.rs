@@ -18,7 +18,7 @@ use crate::{
     policy,
     policy::{Policy, Reach, line},
     service::Version,
-    tenant::logbook::{Log, Note, Source},
+    tenant::logbook::{Log, LogRecord, Source},
 };
 
 /// The `allow.peers` of one version of a service.
@@ -82,8 +82,10 @@ impl Peers {
         static RATE: LazyLock<Mutex<Rate>> = LazyLock::new(|| Mutex::new(Rate::new(20, 1)));
         if RATE.lock().admit(Instant::now()).is_some() {
             let text = format!("denied: {}", refusal.message());
-            let note =
-                Note { help: refusal.help(), ..Note::new(Level::WARN, Source::Refusal, &text) };
+            let note = LogRecord {
+                help: refusal.help(),
+                ..LogRecord::new(Level::WARN, Source::Refusal, &text)
+            };
             self.log.write(note);
         }
         refusal

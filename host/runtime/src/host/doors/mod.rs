@@ -64,5 +64,5 @@ impl DoorHost for Host {
 }
 
 fn version_behind(object: &Reference) -> Option<Arc<Version>> {
-    Some(Service::behind(&Facet::pierce(object)?)?.version())
+    Some(Service::owning(&Facet::innermost(object)?)?.version())
 }

@@ -23,7 +23,7 @@ use crate::{
     base::rate::Rate,
     net::Dialer,
     policy::Policy,
-    tenant::logbook::{Note, Source},
+    tenant::logbook::{LogRecord, Source},
 };
 
 /// Enough for a panic's message, or the end of a traceback.
@@ -125,7 +125,7 @@ impl InstanceLog {
     }
 
     /// Logs what a worker has noted, under the same rules as any other line.
-    pub(super) fn relay(&self, Note { level, source, text, help, dropped }: Note<'_>) {
+    pub(super) fn relay(&self, LogRecord { level, source, text, help, dropped }: LogRecord<'_>) {
         let (log, state) = (&self.permissions.log, self.state.lock());
         let line = |text: &str| state.redactor.line(text.as_bytes());
         if source == Source::Guest {
@@ -216,12 +216,12 @@ impl ServiceLog {
             return;
         }
         let Some(dropped) = self.output.lock().admit(Instant::now()) else { return };
-        self.sink.write(Note { dropped, ..Note::new(level, Source::Guest, &line()) });
+        self.sink.write(LogRecord { dropped, ..LogRecord::new(level, Source::Guest, &line()) });
     }
 
     fn warn(&self, source: Source, what: &str, help: Option<&str>) {
         let Some(dropped) = self.warnings.lock().admit(what, Instant::now()) else { return };
-        self.sink.write(Note { help, dropped, ..Note::new(Level::WARN, source, what) });
+        self.sink.write(LogRecord { help, dropped, ..LogRecord::new(Level::WARN, source, what) });
     }
 }
 

@@ -9,7 +9,7 @@ use farcall_wire::Result;
 use tracing::level_filters::LevelFilter;
 
 use super::{InstanceLog, Permissions, secrets, secrets::ConfigError};
-use crate::tenant::logbook::{Log, Note};
+use crate::tenant::logbook::{Log, LogRecord};
 
 /// Settings and secrets by name, or why they cannot be read, in words for the guest.
 type Config = Result<Vec<(String, String)>, String>;
@@ -38,7 +38,7 @@ pub(crate) trait Relay: Send + Sync {
 pub(crate) enum LogSink {
     Log(Log),
     /// A worker sends its host the lines up to this level.
-    Host(LevelFilter, Box<dyn Fn(Note<'_>) + Send + Sync>),
+    Host(LevelFilter, Box<dyn Fn(LogRecord<'_>) + Send + Sync>),
 }
 
 impl LogSink {
@@ -51,7 +51,7 @@ impl LogSink {
         if let Self::Host(max, _) = self { *max } else { Self::local_max_level() }
     }
 
-    pub(super) fn write(&self, note: Note<'_>) {
+    pub(super) fn write(&self, note: LogRecord<'_>) {
         match self {
             Self::Log(log) => log.write(note),
             Self::Host(_, send) => send(note),
@@ -84,7 +84,7 @@ impl RelayServer {
         self.0.redact(text)
     }
 
-    pub(crate) fn log(&self, note: Note<'_>) {
+    pub(crate) fn log(&self, note: LogRecord<'_>) {
         self.0.relay(note);
     }
 }

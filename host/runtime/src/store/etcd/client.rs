@@ -32,7 +32,7 @@ use crate::net::tls;
 /// How long one member gets to answer.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a request goes on trying: more than an election takes.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(8);
+pub(crate) const RETRY_TIMEOUT: Duration = Duration::from_secs(8);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// How to reach etcd. Start from [`new`](Self::new), and set fields.
@@ -57,7 +57,7 @@ pub(crate) struct Client {
     failovers: watch::Sender<usize>,
     credentials: Option<Authenticate>,
     token: Mutex<Option<HeaderValue>>,
-    away: AtomicBool,
+    unavailable: AtomicBool,
 }
 
 impl EtcdOptions {
@@ -99,13 +99,13 @@ impl Client {
         }
         let credentials = options.credentials.clone();
         let credentials = credentials.map(|(name, password)| Authenticate { name, password });
-        let (failovers, token, away) = Default::default();
-        Ok(Arc::new(Self { endpoints, failovers, credentials, token, away }))
+        let (failovers, token, unavailable) = Default::default();
+        Ok(Arc::new(Self { endpoints, failovers, credentials, token, unavailable }))
     }
 
     /// While etcd is away, every request but a [`probe`](Self::probe) fails at once.
-    pub fn set_away(&self, away: bool) {
-        self.away.store(away, SeqCst);
+    pub fn set_unavailable(&self, unavailable: bool) {
+        self.unavailable.store(unavailable, SeqCst);
     }
 
     /// Sends a request that is safe to do twice.
@@ -140,10 +140,10 @@ impl Client {
     }
 
     async fn retry<R: Request>(&self, request: &R, may_repeat: bool) -> Result<R::Response> {
-        let (end, mut down) = (Instant::now() + PATIENCE, 0);
+        let (end, mut down) = (Instant::now() + RETRY_TIMEOUT, 0);
         loop {
-            if self.away.load(SeqCst) {
-                return Err(away());
+            if self.unavailable.load(SeqCst) {
+                return Err(unavailable());
             }
             let (url, outcome) = self.attempt(request, ATTEMPT_TIMEOUT, Messages::only).await;
             let failure = match outcome {
@@ -220,7 +220,7 @@ impl Client {
     }
 }
 
-pub(crate) fn away() -> Error {
+pub(crate) fn unavailable() -> Error {
     ErrorKind::Storage
         .error("this host has lost touch with etcd")
         .with_help("try another host of the cluster, or again when etcd is back")

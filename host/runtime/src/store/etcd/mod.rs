@@ -22,7 +22,7 @@ use tokio::sync::{Semaphore, oneshot};
 pub use self::client::EtcdOptions;
 use self::messages::{Compare, Event, KeyValue, Operation, Range, Txn, WatchCreate, WatchResponse};
 pub(crate) use self::{
-    client::{Client, PATIENCE, away},
+    client::{Client, RETRY_TIMEOUT, unavailable},
     lease::{Lease, LeasedKey},
 };
 use super::{
@@ -71,7 +71,7 @@ impl Etcd {
 
     /// Has each commit put the keys that `picks` chooses at `key`, which is outside the root. So one
     /// watch follows many prefixes, and a read of that key tells whether the watch has kept up.
-    pub fn with_notices(self, key: Vec<u8>, picks: fn(&[u8]) -> bool) -> Self {
+    pub fn with_change_log(self, key: Vec<u8>, picks: fn(&[u8]) -> bool) -> Self {
         Self { notices: Some((key.into(), picks)), ..self }
     }
 
@@ -81,7 +81,7 @@ impl Etcd {
     }
 
     /// The store as it is now, for reading, until etcd compacts that revision away.
-    pub async fn freeze(&self) -> Result<(Self, Revision)> {
+    pub async fn at_current_revision(&self) -> Result<(Self, Revision)> {
         let now = self.client.request(&Range { key: self.key(""), ..Range::default() }).await?;
         Ok((Self { frozen_at: now.header.revision, ..self.clone() }, Revision(now.header.revision)))
     }
@@ -232,7 +232,7 @@ impl Store for Etcd {
     }
 
     fn watch<'a>(&'a self, prefix: &'a [u8]) -> BoxFuture<'a, Result<Watch>> {
-        Box::pin(async move { self.watch_after(prefix, self.freeze().await?.1).await })
+        Box::pin(async move { self.watch_after(prefix, self.at_current_revision().await?.1).await })
     }
 
     fn commit(

@@ -96,7 +96,7 @@ async fn what_was_compacted_away_ends_a_watch_and_a_frozen_read_with_an_error() 
     let folder = tempfile::tempdir().unwrap();
     let Some(store) = Running::start(folder.path()).await else { return };
     put(&*store, "a", "old").await;
-    let (frozen, then) = store.freeze().await.unwrap();
+    let (frozen, then) = store.at_current_revision().await.unwrap();
     put(&*store, "a", "new").await;
     assert_eq!(frozen.get(b"a").await.unwrap().unwrap().value, "old");
 

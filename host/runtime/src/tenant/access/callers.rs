@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use farcall_client::{Call, Caller, hosting::prelude::*};
 use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result, Signature};
 
-use super::{Access, Credential, Pass};
+use super::{Access, Credential, GrantChain};
 use crate::base::GroupName;
 
 const MAX_RULES: usize = 1024;
@@ -37,13 +37,13 @@ pub(crate) struct AccessList<'a> {
 
 /// What a call asks of a service.
 #[derive(Clone, Copy)]
-pub(crate) struct Visit<'a> {
+pub(crate) struct CallTarget<'a> {
     function: &'a Signature,
     /// The key that the call names, unless it is a method of a resource.
     key: Option<Option<&'a str>>,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> CallTarget<'a> {
     pub(crate) fn of(call: &'a Call, is_method: bool) -> Self {
         Self {
             function: &call.signature,
@@ -60,13 +60,13 @@ impl Access {
         caller: &Caller,
         id: ObjectId,
         list: AccessList<'_>,
-        visit: Option<Visit<'_>>,
+        target: Option<CallTarget<'_>>,
     ) -> Result<()> {
         self.store.check_current()?;
-        let (pass, mut is_granted) = (Pass::of(caller), false);
+        let (pass, mut is_granted) = (GrantChain::of(caller), false);
         for grant in pass.iter().flat_map(|pass| pass.grants()) {
             grant.check_live()?;
-            if let Some(Visit { function, key }) = visit.filter(|_| grant.service == id) {
+            if let Some(CallTarget { function, key }) = target.filter(|_| grant.service == id) {
                 grant.terms.check_function(function)?;
                 key.map_or(Ok(()), |key| grant.terms.check_key(key))?;
             }
@@ -76,13 +76,13 @@ impl Access {
             _ if is_granted => Ok(()),
             true if !caller.is_this_program() => Err(ErrorKind::NoSuchObject
                 .error("the service has been unbound, and answers only its grants")),
-            _ if self.lets_in(caller, list) => Ok(()),
+            _ if self.allows(caller, list) => Ok(()),
             _ => Err(self.refusal(caller, list.name)),
         }
     }
 
     /// Whether the service is public, or `caller` is its owner or on its list.
-    pub(crate) fn lets_in(&self, caller: &Caller, list: AccessList<'_>) -> bool {
+    pub(crate) fn allows(&self, caller: &Caller, list: AccessList<'_>) -> bool {
         let Some(Callers(rules)) = list.callers else { return true };
         let holder = match self.credential(caller) {
             Credential::Operator => return true,

@@ -54,9 +54,9 @@ impl Side {
 }
 
 /// The grants that a call came through, the last first.
-pub(crate) struct Pass {
+pub(crate) struct GrantChain {
     pub(super) grant: Arc<Grant>,
-    earlier: Option<Arc<Pass>>,
+    earlier: Option<Arc<GrantChain>>,
 }
 
 impl Grant {
@@ -182,7 +182,7 @@ impl Only {
     }
 }
 
-impl Pass {
+impl GrantChain {
     pub(super) fn of(caller: &Caller) -> Option<Arc<Self>> {
         caller.grant()?.clone().downcast().ok()
     }

@@ -14,8 +14,8 @@ use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result};
 use self::audit::{Audit, Event};
 pub(crate) use self::{
     admin_token::AdminToken,
-    callers::{AccessList, Callers, Visit},
-    grant::{Grant, Only, Pass, Side, Terms},
+    callers::{AccessList, CallTarget, Callers},
+    grant::{Grant, GrantChain, Only, Side, Terms},
     tokens::{Holder, Tokens},
 };
 use crate::{base::GroupName, store::Store};
@@ -100,13 +100,13 @@ impl Access {
             _ => None
                 .or_else(|| Some(format!("service:{}", caller.service()?)))
                 .or_else(|| Some(format!("cert:{}", caller.certificate_names().first()?)))
-                .or_else(|| Some(format!("grant:{}", Pass::of(caller)?.grant.label()))),
+                .or_else(|| Some(format!("grant:{}", GrantChain::of(caller)?.grant.label()))),
         }
     }
 
     /// As [`name_of`](Self::name_of), but a host that cannot vouch for a token fails, and does not
     /// take its bearer for someone else.
-    pub(crate) fn sure_name_of(&self, caller: &Caller) -> Result<Option<String>> {
+    pub(crate) fn verified_name_of(&self, caller: &Caller) -> Result<Option<String>> {
         let check = || caller.token().map_or(Ok(()), |_| self.store.check_current());
         check()?;
         let name = self.name_of(caller);
@@ -144,7 +144,7 @@ impl Access {
 
 /// The grant of `service` that a call came through, if there is one.
 pub(crate) fn grant_of(caller: &Caller, service: ObjectId) -> Option<ObjectId> {
-    Pass::of(caller)?.grants().find(|grant| grant.service == service).map(|grant| grant.id)
+    GrantChain::of(caller)?.grants().find(|grant| grant.service == service).map(|grant| grant.id)
 }
 
 impl Rights {

@@ -29,9 +29,9 @@ pub(crate) struct Account {
     pub(crate) memory: Budget,
     pub(crate) instances: Budget,
     /// Notified when one of the group's instances has ended.
-    pub(crate) vacated: Notify,
+    pub(crate) instance_ended: Notify,
     /// Held from counting the group's names until a new one is on disk.
-    pub(crate) joining: tokio::sync::Mutex<()>,
+    pub(crate) bind_lock: tokio::sync::Mutex<()>,
     /// The group's calls to other hosts. They share a connection, which one group must not fill.
     pub(crate) forwarded: Budget,
     pub(crate) state: Arc<StateBudget>,
@@ -48,8 +48,8 @@ impl Account {
             group: group.clone(),
             memory: Budget::new(0),
             instances: Budget::new(0),
-            vacated: Notify::new(),
-            joining: tokio::sync::Mutex::default(),
+            instance_ended: Notify::new(),
+            bind_lock: tokio::sync::Mutex::default(),
             forwarded: Budget::new(MAX_CALLS / 2),
             state: StateBudget::new(group),
             share: Arc::default(),
@@ -75,7 +75,7 @@ impl Account {
     }
 
     /// Holds room for a call's arguments, until it has been answered.
-    pub(crate) fn hold_message(&self, size: usize) -> Result<Option<Charge>> {
+    pub(crate) fn charge_message(&self, size: usize) -> Result<Option<Charge>> {
         if size <= SMALL_MESSAGE {
             return Ok(None);
         }

@@ -43,7 +43,7 @@ impl From<Policy> for Group {
 
 /// One `[group.NAME]` table.
 pub(crate) fn read(table: Node<'_>) -> Result<(String, Group), Mistake> {
-    table.key().parse::<GroupName>().map_err(|error| table.blame_key(Mistake::from(&error)))?;
+    table.key().parse::<GroupName>().map_err(|error| table.locate_key(Mistake::from(&error)))?;
     let [allow, limits, budget, process, trusted_keys, compile_time, compile_memory] =
         table.fields(KEYS, "[group.NAME]")?;
     let has_ceiling = allow.is_some() || limits.is_some();
@@ -61,7 +61,7 @@ pub(crate) fn read(table: Node<'_>) -> Result<(String, Group), Mistake> {
 /// An empty list is a mistake: it reads as "trust nobody", and would mean the opposite.
 fn keys(node: &Node<'_>) -> Result<Vec<PublicKey>, Mistake> {
     let key = |file: &Node<'_>| {
-        PublicKey::from_file(file.path()?).map_err(|error| file.blame(Mistake::from(&error)))
+        PublicKey::from_file(file.path()?).map_err(|error| file.locate(Mistake::from(&error)))
     };
     match node.list().as_slice() {
         [] => Err(node.expected("one file or more", r#"trusted-keys = ["./release.key.pub"]"#)),

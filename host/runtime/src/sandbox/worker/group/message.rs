@@ -7,7 +7,7 @@ use tracing::Level;
 
 use crate::{
     sandbox::worker::{confine::Privileges, frame::Failure},
-    tenant::logbook::{Note, Source},
+    tenant::logbook::{LogRecord, Source},
 };
 
 /// The number of the frames that are [`Entry`]s. No program or instance has it.
@@ -130,7 +130,7 @@ pub(super) enum Answer {
     Names(Vec<String>),
 }
 
-/// A [`Note`] for a program's log.
+/// A [`LogRecord`] for a program's log.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Entry<Text> {
     pub(super) program: u64,
@@ -142,7 +142,10 @@ pub(super) struct Entry<Text> {
 }
 
 impl<'a> Entry<&'a str> {
-    pub(super) fn new(program: u64, Note { level, source, text, help, dropped }: Note<'a>) -> Self {
+    pub(super) fn new(
+        program: u64,
+        LogRecord { level, source, text, help, dropped }: LogRecord<'a>,
+    ) -> Self {
         let level = LEVELS.iter().position(|it| *it == level).unwrap_or_default();
         let source = SOURCES.iter().position(|it| *it == source).unwrap_or_default();
         let cut = |text: &'a str| &text[..text.floor_char_boundary(MAX_TEXT)];
@@ -151,8 +154,8 @@ impl<'a> Entry<&'a str> {
 }
 
 impl Entry<String> {
-    pub(super) fn note(&self) -> Option<Note<'_>> {
-        let note = Note::new(*LEVELS.get(self.level)?, *SOURCES.get(self.source)?, &self.text);
-        Some(Note { help: self.help.as_deref(), dropped: self.dropped, ..note })
+    pub(super) fn note(&self) -> Option<LogRecord<'_>> {
+        let note = LogRecord::new(*LEVELS.get(self.level)?, *SOURCES.get(self.source)?, &self.text);
+        Some(LogRecord { help: self.help.as_deref(), dropped: self.dropped, ..note })
     }
 }

@@ -28,7 +28,7 @@ use crate::{
             frame::{Encoded, Frame},
         },
     },
-    tenant::logbook::Note,
+    tenant::logbook::LogRecord,
 };
 
 /// A program, and what its instances share.
@@ -79,7 +79,7 @@ impl Worker {
             Command::Link(linking) => {
                 let place = self.programs.entry(number).or_default().clone();
                 let send =
-                    move |note: Note<'_>| report(LOG, &Entry::new(number, note), Bytes::new());
+                    move |note: LogRecord<'_>| report(LOG, &Entry::new(number, note), Bytes::new());
                 let (log, network) =
                     (LogSink::Host(self.max_level, Box::new(send)), self.network.clone());
                 tokio::task::spawn_blocking(move || {
