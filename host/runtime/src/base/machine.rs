@@ -1,4 +1,4 @@
-//! How much memory this process has, and may have. Where the system does not say, neither is known.
+//! What this process has, and may have, as far as the system says.
 
 use std::{fs, path::Path};
 
@@ -28,4 +28,17 @@ fn kibibytes(table: &str, field: &str) -> Option<u64> {
 /// The cores that this process may run on.
 pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// The most memory mappings that the process may have.
+pub(crate) fn max_mappings() -> Option<usize> {
+    fs::read_to_string("/proc/sys/vm/max_map_count").ok()?.trim().parse().ok()
+}
+
+/// The most files and sockets that the process may have open.
+pub(crate) fn max_descriptors() -> Option<usize> {
+    #[cfg(unix)]
+    return rlimit::Resource::NOFILE.get_soft().ok()?.try_into().ok();
+    #[cfg(not(unix))]
+    None
 }

@@ -31,6 +31,9 @@ struct Record {
     sizes: [Option<u64>; 5],
     /// The budgets for instances, services and CPU.
     counts: [Option<usize>; 3],
+    mappings: Option<usize>,
+    descriptors: Option<usize>,
+    compiled: Option<u64>,
 }
 
 impl Cluster {
@@ -71,7 +74,19 @@ impl Record {
     fn of(
         Group { ceiling, budgets, process, trusted_keys, compile_time, compile_memory }: &Group,
     ) -> Self {
-        let Budgets { memory, instances, services, code, state, messages, log, cpu } = *budgets;
+        let Budgets {
+            memory,
+            instances,
+            services,
+            code,
+            state,
+            messages,
+            log,
+            cpu,
+            mappings,
+            descriptors,
+            compiled,
+        } = *budgets;
         Self {
             ceiling: ceiling.as_ref().map(Policy::to_toml),
             process: *process,
@@ -80,6 +95,9 @@ impl Record {
             trusted_keys: trusted_keys.iter().map(PublicKey::to_bytes).collect(),
             sizes: [memory, code, state, messages, log],
             counts: [instances, services, cpu],
+            mappings,
+            descriptors,
+            compiled,
         }
     }
 
@@ -91,7 +109,19 @@ impl Record {
             let keys = record.trusted_keys.iter().map(|key| PublicKey::from_bytes(key));
             Ok(Group {
                 ceiling: record.ceiling.as_deref().map(Policy::parse).transpose()?,
-                budgets: Budgets { memory, instances, services, code, state, messages, log, cpu },
+                budgets: Budgets {
+                    memory,
+                    instances,
+                    services,
+                    code,
+                    state,
+                    messages,
+                    log,
+                    cpu,
+                    mappings: record.mappings,
+                    descriptors: record.descriptors,
+                    compiled: record.compiled,
+                },
                 process: record.process,
                 compile_time: record.compile_time,
                 compile_memory: record.compile_memory,

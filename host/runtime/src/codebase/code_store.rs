@@ -27,7 +27,8 @@ const MAX_IN_MEMORY: u64 = 2 << 30;
 /// Keeps components. What comes out has been checked against its digest.
 pub struct CodeStore {
     backing: Backing,
-    quotas: Option<Quotas>,
+    /// The groups' budgets.
+    quotas: Option<Arc<Groups>>,
     replicas: Arc<dyn Replicas>,
     /// Held by a backup and by pruning, which would otherwise remove code that the backup is reading.
     maintenance: Arc<tokio::sync::Mutex<()>>,
@@ -51,9 +52,6 @@ impl Replicas for LoneHost {
         Box::pin(async { Ok(()) })
     }
 }
-
-/// The groups' budgets, and a lock so that two components do not both get the last of one.
-struct Quotas(Arc<Groups>, tokio::sync::Mutex<()>);
 
 /// Some groups' code.
 #[derive(Clone, Copy)]
@@ -91,7 +89,7 @@ impl CodeStore {
 
     /// Keeps each group within its budget.
     pub(crate) fn within(self, groups: Arc<Groups>) -> Self {
-        Self { quotas: Some(Quotas(groups, tokio::sync::Mutex::default())), ..self }
+        Self { quotas: Some(groups), ..self }
     }
 
     /// Gets what it lacks from `replicas`.
@@ -116,11 +114,12 @@ impl CodeStore {
     pub async fn put(&self, group: &str, code: &Verified) -> Result<()> {
         // Published code belongs to no group, and has no budget.
         let quotas = self.quotas.as_ref().zip(group.parse::<GroupName>().ok());
-        let budget = quotas.and_then(|(it, name)| Some((it.0.budgets(&name).code?, &it.1, name)));
-        let Some((limit, lock, name)) = budget else {
+        let budget =
+            quotas.and_then(|(it, name)| Some((it.budgets(&name).code?, it.account(&name))));
+        let Some((limit, account)) = budget else {
             return self.keep(group, code).await;
         };
-        let _alone = lock.lock().await;
+        let _alone = account.code_lock.lock().await;
         let held = self.size_besides(group, code.digest()).await;
         if held.is_some_and(|held| held + code.bytes().len() as u64 > limit) {
             let otherwise = "run `farcall prune --older-than 0s`, which removes the code of failed binds, old versions and unbound services";
@@ -129,7 +128,7 @@ impl CodeStore {
                     "the stored code of group `{group}` would grow past its budget of {}",
                     Size(limit)
                 ))
-                .with_help(groups::budgets::help(&name, "code", otherwise)));
+                .with_help(groups::budgets::help(&account.group, "code", otherwise)));
         }
         self.keep(group, code).await
     }

@@ -59,7 +59,7 @@ impl Default for Limits {
             min_in_window: 20 << 10,
             whole: Duration::from_secs(30 * 60),
             max_running: 16,
-            max_running_per_group: 8,
+            max_running_per_group: 4,
             max_queued_per_group: 1024,
         }
     }

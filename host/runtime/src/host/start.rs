@@ -96,6 +96,7 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     );
     let private = options.data.iter().chain(&options.cache).cloned().collect();
     let workers = Workers::new(launcher, &options.ca_files, private, groups.clone());
+    workers.prepare(&options.groups).await;
     let loader = Loader::new(
         resolver.clone(),
         compiler,
@@ -108,7 +109,9 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     let states =
         States::new(store.clone(), options.keep_replies.unwrap_or(KEEP_REPLIES), others.clone());
     let memory = options.memory.or_else(|| Some(machine::available_memory()? / 4 * 3));
-    let limiter = InstanceLimiter::start(options.max_instances.unwrap_or(MAX_INSTANCES), memory);
+    let max_instances = options.max_instances.unwrap_or(MAX_INSTANCES);
+    _ = groups.max_instances.set(max_instances);
+    let limiter = InstanceLimiter::start(max_instances, memory);
     let executor = Executor::new(
         client.clone(),
         tenants.clone(),

@@ -2,12 +2,13 @@
 
 use std::{
     fmt, io,
-    net::{IpAddr, SocketAddr, ToSocketAddrs as _},
+    net::{IpAddr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
-use futures_util::{StreamExt as _, stream::FuturesUnordered};
+use dns_lookup::{AddrInfoHints, LookupErrorKind, SockType};
+use futures_util::future::select_all;
 use rustls::{client::Resumption, pki_types::ServerName, sign::SingleCertAndKey};
 use tokio::{net::TcpStream, sync::Semaphore};
 use tokio_rustls::{TlsConnector, client::TlsStream};
@@ -21,16 +22,24 @@ const MOST_ADDRESSES: usize = 32;
 
 /// How long one address is tried alone before the next joins in, as RFC 8305 advises.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+/// The most addresses that are tried at once. Each takes a descriptor.
+pub(crate) const MAX_ATTEMPTS: usize = 2;
 
 /// One service's use of the [`Network`].
 pub(crate) struct Dialer {
     network: Arc<Network>,
     lookups: Arc<Semaphore>,
+    group_lookups: Option<Arc<Semaphore>>,
 }
 
 impl Dialer {
     pub(crate) fn new(network: Arc<Network>) -> Self {
-        Self { network, lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)) }
+        Self { network, lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)), group_lookups: None }
+    }
+
+    /// Has each lookup take one of its group's `lookups` too.
+    pub(crate) fn within(self, lookups: Arc<Semaphore>) -> Self {
+        Self { group_lookups: Some(lookups), ..self }
     }
 
     /// The addresses of `host` that are within `reach`.
@@ -50,12 +59,15 @@ impl Dialer {
             Host::Domain(name) => name.clone(),
         };
         let own = self.lookups.clone().acquire_owned().await;
+        let of_group = match self.group_lookups.clone() {
+            Some(lookups) => lookups.acquire_owned().await.ok(),
+            None => None,
+        };
         let shared = self.network.lookups.clone().acquire_owned().await;
         let lookup = tokio::task::spawn_blocking(move || {
             // The system's resolver cannot be cancelled, so the permits stay with it.
-            let _permits = (own, shared);
-            let found = (name, 0).to_socket_addrs()?;
-            Ok(found.map(|address| address.ip().to_canonical()).take(MOST_ADDRESSES).collect())
+            let _permits = (own, of_group, shared);
+            look_up(&name)
         });
         lookup.await?
     }
@@ -119,6 +131,11 @@ pub(crate) enum DialError {
 }
 
 impl DialError {
+    /// Whether the resolver got no answer, so that the name may yet exist.
+    pub(crate) fn is_temporary_lookup_failure(&self) -> bool {
+        matches!(self, Self::Resolve(error) if error.kind() == io::ErrorKind::TimedOut)
+    }
+
     pub(crate) fn is_bad_certificate(&self) -> bool {
         let Self::Tls(error) = self else { return false };
         let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
@@ -140,15 +157,35 @@ impl fmt::Display for DialError {
     }
 }
 
+/// Asks the system's resolver, which blocks. std's own lookup hides whether a failure is temporary.
+fn look_up(name: &str) -> io::Result<Vec<IpAddr>> {
+    let hints = AddrInfoHints { socktype: SockType::Stream.into(), ..AddrInfoHints::default() };
+    let found =
+        dns_lookup::getaddrinfo(Some(name), None, Some(hints)).map_err(|why| match why.kind() {
+            LookupErrorKind::Again => io::Error::new(io::ErrorKind::TimedOut, io::Error::from(why)),
+            _ => why.into(),
+        })?;
+    Ok(found.flatten().map(|it| it.sockaddr.ip().to_canonical()).take(MOST_ADDRESSES).collect())
+}
+
 async fn connect_to_any(mut addresses: impl Iterator<Item = SocketAddr>) -> io::Result<TcpStream> {
-    let mut attempts = FuturesUnordered::new();
+    let mut attempts = Vec::new();
     let mut failure = io::Error::other("the name has no address");
     loop {
-        attempts.extend(addresses.next().map(TcpStream::connect));
-        match tokio::time::timeout(ATTEMPT_DELAY, attempts.next()).await {
-            Ok(Some(Ok(stream))) => return Ok(stream),
-            Ok(Some(Err(error))) => failure = error,
-            Ok(None) => return Err(failure),
+        if let Some(address) = addresses.next() {
+            // The oldest attempt stays, since it may only be slow, and the newest gives way.
+            attempts.truncate(MAX_ATTEMPTS - 1);
+            attempts.push(Box::pin(TcpStream::connect(address)));
+        } else if attempts.is_empty() {
+            return Err(failure);
+        }
+        let first = tokio::time::timeout(ATTEMPT_DELAY, select_all(&mut attempts)).await;
+        match first.map(|(outcome, at, _)| (outcome, at)) {
+            Ok((Ok(stream), _)) => return Ok(stream),
+            Ok((Err(error), at)) => {
+                drop(attempts.remove(at));
+                failure = error;
+            }
             Err(_still_trying) => {}
         }
     }

@@ -13,11 +13,11 @@ use farcall_wire::Result;
 use rustls::ClientConfig;
 use tokio::sync::{OnceCell, Semaphore};
 
-pub(crate) use self::dial::{DialError, Dialer};
+pub(crate) use self::dial::{DialError, Dialer, MAX_ATTEMPTS};
 use crate::base::files::blocking;
 
 /// A lookup takes one of the runtime's blocking threads, which files need too.
-const MAX_LOOKUPS: usize = 128;
+pub(crate) const MAX_LOOKUPS: usize = 128;
 
 /// What all of a host's outgoing connections share.
 pub(crate) struct Network {

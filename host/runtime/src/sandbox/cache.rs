@@ -43,7 +43,8 @@ impl CacheEntry {
         let summary = fs::read(&self.summary).ok()?;
         let (expected, world) = summary.split_first_chunk()?;
         let file = File::open(&self.code).ok()?;
-        let mut checksum = self.checksum(world, file.metadata().ok()?.len());
+        let size = file.metadata().ok()?.len();
+        let mut checksum = self.checksum(world, size);
         let mut reader = BufReader::with_capacity(128 << 10, &file);
         while let chunk @ [_, ..] = reader.fill_buf().ok()? {
             checksum.update(chunk);
@@ -54,20 +55,44 @@ impl CacheEntry {
             tracing::warn!("{} is damaged, and will be built again", self.code.display());
             return None;
         }
-        Some((MachineCode::from_file(self.code.clone(), file), world.to_vec()))
+        Some((MachineCode::from_file(self.code.clone(), file, size as usize), world.to_vec()))
     }
 
+    /// Writes the files. The group's oldest ones make room, so that all of them fit in `budget` bytes.
     pub(super) fn store(
         &self,
         Translation { world, code }: &Translation,
+        budget: usize,
     ) -> io::Result<MachineCode> {
+        if budget < usize::MAX {
+            self.evict_to(budget.saturating_sub(code.len() + world.len()) as u64);
+        }
         let mut checksum = self.checksum(world, code.len() as u64);
         checksum.update(code);
         self.code.parent().map(create_private_folder).transpose()?;
         write_atomically(&self.code, code, true)?;
         let summary = [&checksum.finalize().to_le_bytes()[..], world].concat();
         write_atomically(&self.summary, &summary, true)?;
-        Ok(MachineCode::from_file(self.code.clone(), File::open(&self.code)?))
+        Ok(MachineCode::from_file(self.code.clone(), File::open(&self.code)?, code.len()))
+    }
+
+    /// Removes the group's oldest files until `max_bytes` are left. Code that is loaded stays usable.
+    fn evict_to(&self, max_bytes: u64) {
+        let maker = |file: &Path| Some(file.file_stem()?.to_str()?.rsplit_once('-')?.1.to_owned());
+        let own = maker(&self.code);
+        let all = self.code.parent().into_iter().flat_map(fs::read_dir).flatten().flatten();
+        let files = all.map(|file| file.path()).filter(|file| maker(file) == own);
+        let mut files = Vec::from_iter(files.filter_map(|file| {
+            let metadata = file.metadata().ok()?;
+            Some((metadata.modified().ok()?, metadata.len(), file))
+        }));
+        files.sort();
+        let mut held: u64 = files.iter().map(|(_, size, _)| size).sum();
+        for (_, size, file) in files {
+            if held > max_bytes && fs::remove_file(file).is_ok() {
+                held -= size;
+            }
+        }
     }
 
     /// The checksum covers the file's name, so that one component's files cannot stand in for

@@ -8,8 +8,9 @@ use std::{
 
 use bytes::Bytes;
 use farcall_bindgen::World;
-use farcall_wire::{Digest, Error, ErrorKind, Reader, Result};
+use farcall_wire::{Digest, Error, ErrorKind, Reader, Result, protocol::Charge};
 use parking_lot::Mutex;
+use wasmtime::component::Component;
 
 use super::{
     Source, Translation, cache::CacheEntry, machine_code::MachineCode, worker::Translator,
@@ -17,10 +18,13 @@ use super::{
 use crate::{
     base::{GroupName, files::blocking},
     codebase::Trusted,
+    tenant::groups::{Account, Resource},
 };
 
 /// A world up to this size, encoded, is linked in about the time that a call may run unasked.
 const SMALL_WORLD: usize = 128 << 10;
+/// The mappings of one copy of machine code, whose sections differ in their protection.
+const CODE_MAPPINGS: usize = 4;
 
 /// A component that is valid, has only types that can be carried, and is ready to link.
 pub(crate) struct Compiled {
@@ -28,6 +32,10 @@ pub(crate) struct Compiled {
     pub(crate) world: World,
     pub(crate) digest: Digest,
     is_small: bool,
+    /// What it takes of its group's budgets. A worker's copy is charged by the host.
+    charges: Mutex<Vec<Charge>>,
+    /// What the copy for the pooling engine takes, once there is one.
+    slot_charges: Mutex<Option<[Charge; 3]>>,
 }
 
 /// Remembers compiled code in memory while it is used, and on disk if it has a folder.
@@ -67,7 +75,10 @@ impl Compiler {
             Compiled::assemble(code, &world, digest).ok()
         });
         let compiled = match cached.await {
-            Some(compiled) => compiled,
+            Some(compiled) => {
+                let size = self.account(group).try_take(Resource::Compiled, compiled.code.size)?;
+                self.charge(group, compiled, size).await?
+            }
             None => self.compile(group, code, entry()).await?,
         };
         *known = Arc::downgrade(&compiled);
@@ -98,16 +109,44 @@ impl Compiler {
         let translation = turn.translate(Source::Component, code.bytes().clone()).await?;
         let digest = code.digest();
         tracing::info!("compiled {digest}");
-        blocking(move || {
-            let stored = entry.map(|entry| entry.store(&translation)).transpose();
+        let account = self.account(group);
+        let size = account.try_take(Resource::Compiled, translation.code.len())?;
+        let compiled = blocking(move || {
+            let budget = account.compiled.limit();
+            let stored = entry.map(|entry| entry.store(&translation, budget)).transpose();
             let stored = stored.unwrap_or_else(|error| {
                 tracing::warn!("compiled code could not be kept for the next start: {error}");
                 None
             });
             let code = stored.unwrap_or_else(|| MachineCode::from_bytes(translation.code));
             Compiled::assemble(code, &translation.world, digest)
-        })
-        .await
+        });
+        self.charge(group, compiled.await?, size).await
+    }
+
+    /// Charges `compiled` for the descriptors and mappings that it holds, besides its `size`.
+    async fn charge(
+        &self,
+        group: &GroupName,
+        compiled: Arc<Compiled>,
+        size: Charge,
+    ) -> Result<Arc<Compiled>> {
+        let (account, runs_here) = (self.account(group), !self.translator.settings(group).process);
+        // Without a file, each memory's image gets a descriptor of its own.
+        let descriptors = match compiled.clone() {
+            compiled if compiled.code.is_in_file => 1,
+            compiled if runs_here => blocking(move || compiled.code.memories()).await,
+            _ => 0,
+        };
+        let descriptors = account.take(Resource::Descriptors, descriptors).await?;
+        let mappings = if runs_here { CODE_MAPPINGS } else { 0 };
+        let mappings = account.take(Resource::Mappings, mappings).await?;
+        compiled.charges.lock().extend([size, descriptors, mappings]);
+        Ok(compiled)
+    }
+
+    fn account(&self, group: &GroupName) -> Arc<Account> {
+        self.translator.groups.account(group)
     }
 
     fn known(&self, group: &GroupName, digest: Digest) -> Arc<Known> {
@@ -138,9 +177,24 @@ impl Compiled {
         self.is_small && self.code.is_mapped(for_one_call)
     }
 
+    /// The component for the pooling engine, if it fits a slot and the group has room for that copy.
+    pub(super) fn for_slots(&self, account: &Account) -> Option<&Component> {
+        let mut held = self.slot_charges.lock();
+        if held.is_some() {
+            return self.code.for_slots();
+        }
+        let charges = [
+            account.try_take(Resource::Compiled, self.code.size).ok()?,
+            account.try_take(Resource::Descriptors, 1).ok()?,
+            account.try_take(Resource::Mappings, CODE_MAPPINGS).ok()?,
+        ];
+        self.code.for_slots().inspect(|_| *held = Some(charges))
+    }
+
     fn assemble(code: MachineCode, world: &[u8], digest: Digest) -> Result<Arc<Self>> {
         let is_small = world.len() <= SMALL_WORLD;
-        Ok(Arc::new(Self { code, world: decode(world)?, digest, is_small }))
+        let (charges, slot_charges) = Default::default();
+        Ok(Arc::new(Self { code, world: decode(world)?, digest, is_small, charges, slot_charges }))
     }
 }
 

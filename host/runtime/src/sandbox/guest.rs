@@ -7,7 +7,7 @@ use farcall_wire::{
     Result,
     protocol::{Budget, Charge},
 };
-use wasmtime::{ResourceLimiter, ResourceLimiterAsync};
+use wasmtime::ResourceLimiterAsync;
 
 use super::capability::{Capabilities, HasCapabilities, Relay, wasi_views};
 use crate::state::Transaction;
@@ -16,6 +16,8 @@ use crate::state::Transaction;
 pub(crate) const HANDLE_COST: usize = 512;
 
 pub(super) const TABLE_ELEMENT: usize = 8;
+/// The most linear memories of one instance.
+pub(super) const MAX_MEMORIES: usize = 64;
 
 /// The host's side of one call: it serves the guest's imports, and has the call's transaction.
 pub(crate) trait CallHost: Send + Sync {
@@ -61,7 +63,8 @@ pub(super) struct CallState {
 }
 
 impl Guest {
-    pub(super) fn new(capabilities: Capabilities, limit: usize, budget: Budget) -> Self {
+    pub(super) fn new(mut capabilities: Capabilities, limit: usize, budget: Budget) -> Self {
+        capabilities.charge_buffers_to(&budget);
         let (stubs, grown) = (Stubs::default(), budget.open());
         Self { capabilities, stubs, call: CallState::default(), relay: None, limit, budget, grown }
     }
@@ -71,23 +74,17 @@ impl Guest {
         self.grown.bytes().saturating_add(bytes).saturating_add(handles) <= self.limit
     }
 
-    fn grow(&mut self, bytes: usize) -> bool {
-        let fits = self.fits(bytes);
-        self.settle(bytes, fits)
-    }
-
-    /// The budgets that an instance shares with others are the host's.
-    async fn grow_by_relay(&mut self, bytes: usize) -> bool {
-        let relay = self.relay.clone();
-        let mut fits = self.fits(bytes);
-        if let Some(relay) = relay.filter(|_| fits && bytes > 0) {
-            fits = relay.reserve(bytes).await;
-        }
-        self.settle(bytes, fits)
-    }
-
-    fn settle(&mut self, bytes: usize, fits: bool) -> bool {
-        let granted = fits && self.grown.grow(bytes);
+    /// The budgets that an instance shares with others are the host's, so a worker asks for room.
+    async fn grow(&mut self, bytes: usize) -> bool {
+        let granted = self.fits(bytes)
+            && match self.relay.clone() {
+                Some(relay) => (bytes == 0 || relay.reserve(bytes).await) && self.grown.grow(bytes),
+                None if self.grown.grow(bytes) => true,
+                None => {
+                    let account = self.capabilities.account().clone();
+                    account.grow_memory(&mut self.grown, bytes).await
+                }
+            };
         self.call.ran_out |= !granted;
         self.capabilities.set_handle_budget(self.limit.saturating_sub(self.budget.used()) as u64);
         granted
@@ -99,50 +96,30 @@ fn growth(from: usize, to: usize, max: Option<usize>, size: usize) -> Option<usi
     max.is_none_or(|max| to <= max).then(|| to.saturating_sub(from).saturating_mul(size))
 }
 
-/// The methods that wasmtime's two limiter traits have in common.
-macro_rules! count_limits {
-    () => {
-        fn instances(&self) -> usize {
-            1000
-        }
-
-        fn tables(&self) -> usize {
-            1000
-        }
-
-        // Each memory reserves 4 GiB of address space.
-        fn memories(&self) -> usize {
-            64
-        }
-    };
-}
-
 // A refusal is an answer, not a trap: a guest with a garbage collector can recover from it.
-impl ResourceLimiter for Guest {
-    fn memory_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
-        Ok(growth(from, to, max, 1).is_some_and(|bytes| self.grow(bytes)))
-    }
-
-    fn table_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
-        Ok(growth(from, to, max, TABLE_ELEMENT).is_some_and(|bytes| self.grow(bytes)))
-    }
-
-    count_limits!();
-}
-
 #[wasmtime_wasi::async_trait]
 impl ResourceLimiterAsync for Guest {
     async fn memory_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
         let Some(bytes) = growth(from, to, max, 1) else { return Ok(false) };
-        Ok(self.grow_by_relay(bytes).await)
+        Ok(self.grow(bytes).await)
     }
 
     async fn table_growing(&mut self, from: usize, to: usize, max: Option<usize>) -> Granted {
         let Some(bytes) = growth(from, to, max, TABLE_ELEMENT) else { return Ok(false) };
-        Ok(self.grow_by_relay(bytes).await)
+        Ok(self.grow(bytes).await)
     }
 
-    count_limits!();
+    fn instances(&self) -> usize {
+        1000
+    }
+
+    fn tables(&self) -> usize {
+        1000
+    }
+
+    fn memories(&self) -> usize {
+        MAX_MEMORIES
+    }
 }
 
 type Granted = wasmtime::Result<bool>;

@@ -21,6 +21,8 @@ pub(crate) struct Placement(pub(super) Option<Arc<group::Supervisor>>);
 
 pub(crate) struct Program {
     pub(crate) wide_strings: bool,
+    /// How many linear memories each instance has, if it runs in this process.
+    pub(crate) memories: Option<usize>,
     form: Form,
 }
 
@@ -105,11 +107,17 @@ impl Placement {
                 ))
             }
             None => {
-                let purpose = Purpose { limits: policy.limits(), for_one_call, is_relayed: false };
+                let purpose = Purpose {
+                    limits: policy.limits(),
+                    account: &permissions.account,
+                    for_one_call,
+                    is_relayed: false,
+                };
                 Form::Local(LocalProgram::link(compiled, exports, imports, purpose)?)
             }
         };
-        Ok(Program { wide_strings: compiled.world.wide_strings, form })
+        let memories = matches!(form, Form::Local(_)).then(|| compiled.code.memories());
+        Ok(Program { wide_strings: compiled.world.wide_strings, memories, form })
     }
 }
 

@@ -50,16 +50,14 @@ impl LocalInstance {
         Invocation { host, deadline }: Invocation,
     ) -> Result<Self> {
         let memory = usize::try_from(limits.memory).unwrap_or(usize::MAX);
-        let slot = program.in_slot.as_ref().and_then(|_| slots::Slot::take());
+        let slot = program.in_slot.as_ref().and_then(|_| slots::Slot::take(&permissions.account));
         let linked = program.in_slot.as_ref().filter(|_| slot.is_some()).unwrap_or(&program.linked);
         let guest = Guest::new(Capabilities::new(permissions)?, memory, budget);
         let mut store = Store::new(linked.pre.engine(), guest);
         if program.is_relayed {
             store.data_mut().relay = host.clone().and_then(CallHost::relay);
-            store.limiter_async(|guest| guest);
-        } else {
-            store.limiter(|guest| guest);
         }
+        store.limiter_async(|guest| guest);
         store.set_hostcall_fuel(allowance(limits));
         store.set_max_component_handles(memory / HANDLE_COST);
         store.epoch_deadline_callback(|_| {

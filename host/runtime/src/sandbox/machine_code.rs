@@ -13,12 +13,16 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use wasmtime::{Engine, Result, component::Component};
 
-use super::{engine::ENGINE, slots};
+use super::{engine::ENGINE, guest::MAX_MEMORIES, slots};
 
 /// Every method that returns code blocks.
 pub(super) struct MachineCode {
     form: Mutex<Form>,
     for_slots: OnceLock<Option<Component>>,
+    /// The bytes of code.
+    pub(super) size: usize,
+    /// Whether it is mapped from a file, which then holds the images of its memories too.
+    pub(super) is_in_file: bool,
 }
 
 enum Form {
@@ -31,12 +35,14 @@ enum Form {
 impl MachineCode {
     /// `bytes` must come from [`translate`](super::translate), in this process or another.
     pub(super) fn from_bytes(bytes: Bytes) -> Self {
-        Self { form: Mutex::new(Form::Bytes(bytes)), for_slots: OnceLock::new() }
+        let (size, form) = (bytes.len(), Mutex::new(Form::Bytes(bytes)));
+        Self { form, for_slots: OnceLock::new(), size, is_in_file: false }
     }
 
     /// `file` must have been checked to hold such bytes.
-    pub(super) fn from_file(path: PathBuf, file: File) -> Self {
-        Self { form: Mutex::new(Form::File(path, file)), for_slots: OnceLock::new() }
+    pub(super) fn from_file(path: PathBuf, file: File, size: usize) -> Self {
+        let form = Mutex::new(Form::File(path, file));
+        Self { form, for_slots: OnceLock::new(), size, is_in_file: true }
     }
 
     /// Whether [`mapped`](Self::mapped), and [`for_slots`](Self::for_slots) too if asked, are done.
@@ -57,6 +63,12 @@ impl MachineCode {
         };
         *form = Form::Mapped(component.clone());
         Ok(component)
+    }
+
+    /// How many linear memories an instance has. The code must be [mapped](Self::mapped).
+    pub(super) fn memories(&self) -> usize {
+        let required = self.mapped().ok().and_then(|component| component.resources_required());
+        required.map_or(MAX_MEMORIES, |it| MAX_MEMORIES.min(it.num_memories as usize))
     }
 
     /// The component for the pooling engine, or `None` if it does not fit a slot.

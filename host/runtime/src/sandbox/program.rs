@@ -22,7 +22,7 @@ use super::{
     marshal::{Lifted, Lowered, Slot},
     slots,
 };
-use crate::policy::Limits;
+use crate::{policy::Limits, tenant::groups::Account};
 
 static WASI: LazyLock<Linker<Guest>> = LazyLock::new(|| wasi(&ENGINE));
 static WASI_FOR_SLOTS: LazyLock<Option<Linker<Guest>>> =
@@ -40,6 +40,7 @@ pub(crate) struct LocalProgram {
 #[derive(Clone, Copy)]
 pub(crate) struct Purpose<'a> {
     pub(crate) limits: &'a Limits,
+    pub(crate) account: &'a Account,
     /// Each instance serves one call, so it must start quickly.
     pub(crate) for_one_call: bool,
     /// It runs in a worker, and [`CallHost::relay`](super::CallHost::relay) leads to the host.
@@ -67,7 +68,7 @@ impl LocalProgram {
         compiled: &Arc<Compiled>,
         exports: &[&Function],
         imports: &[&Interface],
-        Purpose { limits, for_one_call, is_relayed }: Purpose<'_>,
+        Purpose { limits, account, for_one_call, is_relayed }: Purpose<'_>,
     ) -> Result<Self> {
         let link = |wasi: &Linker<Guest>, component: &Component| -> Result<_> {
             let pre = instantiate_pre(wasi, component, imports).map_err(|cause| {
@@ -80,7 +81,7 @@ impl LocalProgram {
             Ok(Arc::new(Linked { pre, exports, _compiled: compiled.clone() }))
         };
         let in_slot = || {
-            let component = compiled.code.for_slots()?;
+            let component = compiled.for_slots(account)?;
             link(WASI_FOR_SLOTS.as_ref()?, component).ok()
         };
         Ok(Self {

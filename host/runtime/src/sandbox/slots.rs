@@ -5,17 +5,18 @@
 //! none exists until one is loaded. A guest that could outgrow a slot, or finds none free, runs on
 //! the ordinary engine.
 
-use std::sync::{
-    OnceLock,
-    atomic::{AtomicU32, Ordering::SeqCst},
-};
+use std::sync::OnceLock;
 
+use farcall_wire::protocol::Charge;
 use wasmtime::{Enabled, Engine, PoolingAllocationConfig};
 
 use super::{engine, guest::TABLE_ELEMENT};
-use crate::policy::Limits;
+use crate::{
+    policy::Limits,
+    tenant::groups::{Account, capacity},
+};
 
-const SLOTS: u32 = 128;
+const SLOTS: u32 = capacity::SLOTS as u32;
 const TABLES_EACH: u32 = 4;
 const CORE_INSTANCES_EACH: u32 = 64;
 /// The most that a slot's memory, or one of its tables, can hold.
@@ -24,21 +25,15 @@ const MAX_SIZE: usize = 1 << 30;
 const KEPT_RESIDENT: usize = 1 << 20;
 
 static ENGINE: OnceLock<Option<Engine>> = OnceLock::new();
-static TAKEN: AtomicU32 = AtomicU32::new(0);
 
 /// The right to one instance on [`engine`]. Drop it after the instance's store.
-pub(super) struct Slot(());
-
-impl Slot {
-    pub(super) fn take() -> Option<Self> {
-        let taken = TAKEN.fetch_update(SeqCst, SeqCst, |taken| (taken < SLOTS).then(|| taken + 1));
-        taken.ok().map(|_| Self(()))
-    }
+pub(super) struct Slot {
+    _charge: Charge,
 }
 
-impl Drop for Slot {
-    fn drop(&mut self) {
-        TAKEN.fetch_sub(1, SeqCst);
+impl Slot {
+    pub(super) fn take(account: &Account) -> Option<Self> {
+        account.slots.charge(1).map(|charge| Self { _charge: charge })
     }
 }
 

@@ -49,9 +49,9 @@ impl PooledInstance {
         let (limiter, limits) = (&service.executor.limiter, version.limits());
         loaded.program.prepare().await?;
         let permit = if context.is_dry_run {
-            limiter.admit_uncounted()
+            limiter.admit_dry_run(&service.account).await
         } else {
-            limiter.admit(&service.account).await?
+            limiter.admit(&service.account, loaded.program.memories).await?
         };
         let budget = match &service.parent_budget {
             Some((budget, _)) => budget.clone(),
@@ -94,7 +94,12 @@ impl PooledInstance {
         });
         instance.activate(context).await?;
         if let Some(idle) = version.idle_time().filter(|_| version.reuses_instances()) {
-            instance.permit.stop_when_idle(pool.clone(), handle, idle);
+            instance.permit.stop_when_idle(
+                pool.clone(),
+                handle,
+                idle,
+                service.account.group.clone(),
+            );
         }
         Ok(instance)
     }

@@ -2,7 +2,7 @@
 //! their time, when another needs the place, or when memory is short.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     ops::{
         Bound,
         Bound::{Excluded, Unbounded},
@@ -13,17 +13,17 @@ use std::{
 };
 
 use farcall_wire::{ErrorKind, Result, protocol::Charge};
-use futures_util::FutureExt as _;
+use futures_util::{FutureExt as _, future::BoxFuture};
 use parking_lot::Mutex;
 use tokio::{
-    sync::{Notify, OwnedSemaphorePermit, Semaphore},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, watch},
     task::coop::unconstrained,
 };
 
 use super::{call_context::MAX_DURATION, handle::InstanceHandle, pool::Pool};
 use crate::{
-    base::machine,
-    tenant::groups::{Account, budgets},
+    base::{GroupName, machine},
+    tenant::groups::{Account, IdleInstances, Resource, capacity::MEMORY_MAPPINGS},
 };
 
 /// How often memory is looked at while there is an instance that could be stopped for it.
@@ -33,8 +33,8 @@ const STARTS_BETWEEN_CHECKS: u64 = 64;
 /// How long a call waits for the place of an instance that is being stopped, before it stops another.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 const ATTEMPTS: usize = 5;
-/// A group gets more attempts, since another of its calls may take the place that comes free.
-const GROUP_ATTEMPTS: usize = 32;
+/// An instance keeps its stack, which has a guard.
+const STACK_MAPPINGS: usize = 2;
 
 pub(crate) struct InstanceLimiter {
     places: Arc<Semaphore>,
@@ -48,6 +48,8 @@ pub(crate) struct InstanceLimiter {
 #[derive(Default)]
 struct Candidates {
     by_due: BTreeMap<Slot, Candidate>,
+    /// The same for each group, so that making room in one takes no look at the others.
+    by_group: HashMap<GroupName, BTreeSet<Slot>>,
     due: HashMap<u64, Instant>,
     count: u64,
 }
@@ -61,15 +63,21 @@ struct Candidate {
     pool: Arc<Pool>,
     handle: Arc<InstanceHandle>,
     idle: Duration,
-    account: Option<Arc<Account>>,
+    group: GroupName,
+    /// Closes when the instance has ended.
+    ended: watch::Receiver<()>,
 }
 
 /// One instance's place, until this is dropped.
 pub(super) struct InstancePermit {
     limiter: Arc<InstanceLimiter>,
     candidate: Option<u64>,
-    _permit: Option<OwnedSemaphorePermit>,
-    in_group: Option<(Charge, Arc<Account>)>,
+    /// Its place on the host, or among its group's dry runs.
+    _permit: OwnedSemaphorePermit,
+    _in_group: Option<Charge>,
+    _mapped: Option<[Charge; 2]>,
+    /// Dropped last, so that whoever waits for the instance's end finds its room free.
+    ended: Option<watch::Sender<()>>,
 }
 
 impl InstanceLimiter {
@@ -82,11 +90,20 @@ impl InstanceLimiter {
         limiter
     }
 
-    /// Finds a place for one more instance.
-    pub(super) async fn admit(self: &Arc<Self>, account: &Arc<Account>) -> Result<InstancePermit> {
-        let in_group = match account.instances.charge(1) {
-            Some(charge) => charge,
-            None => Box::pin(self.make_room_in(account)).await?,
+    /// Finds a place for one more instance. `memories` is how many it maps, if it runs in this process.
+    pub(super) async fn admit(
+        self: &Arc<Self>,
+        account: &Account,
+        memories: Option<usize>,
+    ) -> Result<InstancePermit> {
+        account.idle_instances.get_or_init(|| Arc::<Self>::downgrade(self));
+        let in_group = account.take(Resource::Instances, 1).await?;
+        let mapped = match memories {
+            Some(count) => Some([
+                account.take(Resource::Mappings, STACK_MAPPINGS + count * MEMORY_MAPPINGS).await?,
+                account.take(Resource::Memories, count).await?,
+            ]),
+            None => None,
         };
         let permit = match self.places.clone().try_acquire_owned() {
             Ok(permit) => permit,
@@ -99,37 +116,23 @@ impl InstanceLimiter {
         Ok(InstancePermit {
             limiter: self.clone(),
             candidate: None,
-            _permit: Some(permit),
-            in_group: Some((in_group, account.clone())),
+            _permit: permit,
+            _in_group: Some(in_group),
+            _mapped: mapped,
+            ended: None,
         })
     }
 
-    /// Admits a dry run's instance without counting it, since a full host must still take a rebind.
-    pub(super) fn admit_uncounted(self: &Arc<Self>) -> InstancePermit {
-        InstancePermit { limiter: self.clone(), candidate: None, _permit: None, in_group: None }
-    }
-
-    /// A group at its budget makes room among its own.
-    async fn make_room_in(&self, account: &Arc<Account>) -> Result<Charge> {
-        for _ in 0..GROUP_ATTEMPTS {
-            let instance_ended = account.instance_ended.notified();
-            let stopped = self.stop_oldest(Some(account), 1);
-            if let Some(charge) = account.instances.charge(1) {
-                return Ok(charge);
-            }
-            if stopped == 0 || tokio::time::timeout(STOP_TIMEOUT, instance_ended).await.is_err() {
-                break;
-            }
-            if let Some(charge) = account.instances.charge(1) {
-                return Ok(charge);
-            }
+    /// Admits a dry run's instance from the host's reserve, since a full host must still take a rebind.
+    pub(super) async fn admit_dry_run(self: &Arc<Self>, account: &Account) -> InstancePermit {
+        InstancePermit {
+            limiter: self.clone(),
+            candidate: None,
+            _permit: account.dry_runs.clone().acquire_owned().await.expect("it is never closed"),
+            _in_group: None,
+            _mapped: None,
+            ended: None,
         }
-        let (group, most) = (&account.group, account.instances.limit());
-        Err(ErrorKind::Overloaded
-            .error(format!(
-                "group `{group}` runs its {most} instances, and none may be stopped now"
-            ))
-            .with_help(budgets::help(group, "instances", "bind services with --idle")))
     }
 
     async fn make_room(&self) -> Option<OwnedSemaphorePermit> {
@@ -138,7 +141,7 @@ impl InstanceLimiter {
         if let Some(permit) = freed.as_mut().now_or_never() {
             return permit.ok();
         }
-        if self.stop_oldest(None, 1) == 0 {
+        if self.stop_oldest(None, 1).is_empty() {
             return freed.now_or_never()?.ok();
         }
         for _ in 0..ATTEMPTS {
@@ -154,28 +157,24 @@ impl InstanceLimiter {
         let is_exceeded = |limit| machine::resident_memory().is_some_and(|used| used > limit);
         if self.memory.is_some_and(is_exceeded) {
             let share = (self.candidates.lock().due.len() / 8).max(STARTS_BETWEEN_CHECKS as usize);
-            let stopped = self.stop_oldest(None, share);
+            let stopped = self.stop_oldest(None, share).len();
             tracing::debug!("memory is short: stopped {stopped} idle instances");
         }
     }
 
     /// Stops up to `wanted` instances, of `group` if one is given, those nearest their idle time
-    /// first. Returns how many.
-    fn stop_oldest(&self, group: Option<&Arc<Account>>, wanted: usize) -> usize {
-        let is_of_group = |candidate: &Candidate| {
-            group.is_none_or(|group| {
-                candidate.account.as_ref().is_some_and(|own| Arc::ptr_eq(own, group))
-            })
-        };
+    /// first. Returns a channel for each, which closes at its end.
+    fn stop_oldest(&self, group: Option<&GroupName>, wanted: usize) -> Vec<watch::Receiver<()>> {
         // One that has been used is moved back, and met again.
-        let (mut stopped, tries) = (0, 4 * self.candidates.lock().due.len());
+        let (mut stopped, tries) = (Vec::new(), 4 * self.candidates.lock().due.len());
         let mut passed = Unbounded;
         for _ in 0..tries {
-            let Some((at, unused)) = self.candidates.lock().next_after(passed) else { break };
+            let Some((at, unused)) = self.candidates.lock().next_after(group, passed) else {
+                break;
+            };
             passed = Excluded(at);
-            stopped +=
-                usize::from(unused.filter(is_of_group).is_some_and(|candidate| candidate.stop()));
-            if stopped == wanted {
+            stopped.extend(unused.filter(Candidate::stop).map(|candidate| candidate.ended));
+            if stopped.len() == wanted {
                 break;
             }
         }
@@ -189,13 +188,22 @@ impl InstanceLimiter {
         if candidates.by_due.first_key_value().is_none_or(|((due, _), _)| *due > now) {
             return false;
         }
-        if let Some(((_, number), Some(candidate))) = candidates.next_after(Unbounded) {
+        if let Some(((_, number), Some(candidate))) = candidates.next_after(None, Unbounded) {
             // So that one that is busy, or slow to stop, does not stay in front.
             candidates.reschedule(number, now + candidate.idle.max(MEMORY_CHECK));
             drop(candidates);
             candidate.stop();
         }
         true
+    }
+}
+
+impl IdleInstances for InstanceLimiter {
+    fn stop_one<'a>(&'a self, group: Option<&'a GroupName>) -> BoxFuture<'a, bool> {
+        Box::pin(async move {
+            let Some(mut ended) = self.stop_oldest(group, 1).pop() else { return false };
+            tokio::time::timeout(STOP_TIMEOUT, ended.changed()).await.is_ok()
+        })
     }
 }
 
@@ -212,9 +220,10 @@ impl InstancePermit {
         pool: Arc<Pool>,
         handle: Arc<InstanceHandle>,
         idle: Duration,
+        group: GroupName,
     ) {
-        let (idle, account) =
-            (idle.min(MAX_DURATION), self.in_group.as_ref().map(|(_, account)| account.clone()));
+        let idle = idle.min(MAX_DURATION);
+        let ended = self.ended.insert(watch::Sender::new(())).subscribe();
         let due = *handle.last_used.lock() + idle;
         let mut candidates = self.limiter.candidates.lock();
         candidates.count += 1;
@@ -222,8 +231,7 @@ impl InstancePermit {
         if candidates.by_due.first_key_value().is_none_or(|((first, _), _)| due < *first) {
             self.limiter.changed.notify_one();
         }
-        candidates.by_due.insert((due, number), Candidate { pool, handle, idle, account });
-        candidates.due.insert(number, due);
+        candidates.insert((due, number), Candidate { pool, handle, idle, group, ended });
         drop(candidates);
         if number.is_multiple_of(STARTS_BETWEEN_CHECKS) {
             self.limiter.relieve_memory();
@@ -235,10 +243,6 @@ impl Drop for InstancePermit {
     fn drop(&mut self) {
         let _removed =
             self.candidate.and_then(|number| self.limiter.candidates.lock().remove(number));
-        if let Some((charge, account)) = self.in_group.take() {
-            drop(charge);
-            account.instance_ended.notify_waiters();
-        }
     }
 }
 
@@ -251,8 +255,16 @@ impl Drop for InstanceLimiter {
 impl Candidates {
     /// The next candidate's slot, and the candidate unless it has been used since, which moves it
     /// back.
-    fn next_after(&mut self, passed: Bound<Slot>) -> Option<(Slot, Option<Candidate>)> {
-        let (&(due, number), candidate) = self.by_due.range((passed, Unbounded)).next()?;
+    fn next_after(
+        &mut self,
+        group: Option<&GroupName>,
+        passed: Bound<Slot>,
+    ) -> Option<(Slot, Option<Candidate>)> {
+        let &(due, number) = match group {
+            Some(group) => self.by_group.get(group)?.range((passed, Unbounded)).next()?,
+            None => self.by_due.range((passed, Unbounded)).next()?.0,
+        };
+        let candidate = self.by_due.get(&(due, number))?;
         let really_due = *candidate.handle.last_used.lock() + candidate.idle;
         if really_due <= due {
             return Some(((due, number), Some(candidate.clone())));
@@ -261,14 +273,22 @@ impl Candidates {
         Some(((due, number), None))
     }
 
+    fn insert(&mut self, (due, number): Slot, candidate: Candidate) {
+        self.by_group.entry(candidate.group.clone()).or_default().insert((due, number));
+        self.by_due.insert((due, number), candidate);
+        self.due.insert(number, due);
+    }
+
     fn remove(&mut self, number: u64) -> Option<Candidate> {
-        self.by_due.remove(&(self.due.remove(&number)?, number))
+        let slot = (self.due.remove(&number)?, number);
+        let candidate = self.by_due.remove(&slot)?;
+        self.by_group.entry(candidate.group.clone()).and_modify(|own| _ = own.remove(&slot));
+        Some(candidate)
     }
 
     fn reschedule(&mut self, number: u64, due: Instant) {
         if let Some(candidate) = self.remove(number) {
-            self.by_due.insert((due, number), candidate);
-            self.due.insert(number, due);
+            self.insert((due, number), candidate);
         }
     }
 }

@@ -175,6 +175,7 @@ impl Loader {
             &spec.policy,
             &spec.settings,
             self.network.clone(),
+            self.tenants.groups.account(&spec.group),
             Some(self.tenants.secrets.reader(&spec.group)),
         )?;
         let loaded = if code.compiled.is_quick_to_link(spec.mode == Mode::PerCall) {

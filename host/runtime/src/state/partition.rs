@@ -26,7 +26,10 @@ use super::{
     rows::{Prefix, Usage},
     turn::Turn,
 };
-use crate::store::{Fence, Write, stopped_during_commit};
+use crate::{
+    store::{Fence, Write, stopped_during_commit},
+    tenant::groups::CommitShare,
+};
 
 /// While more than this waits for the disk, calls wait before they use the state.
 const MAX_UNFLUSHED: usize = 16 << 20;
@@ -66,6 +69,7 @@ struct Batch {
     changes: Changes,
     waiters: Vec<Waiter>,
     bytes: usize,
+    share: Option<CommitShare>,
 }
 
 struct Waiter {
@@ -82,6 +86,8 @@ pub(super) struct Commit {
     pub freed: Usage,
     /// Whether the commit starts a new epoch, because instances may hold what it overwrites.
     pub replaces: bool,
+    /// Its group's share of the store's queue, if the group has a budget of state.
+    pub share: Option<CommitShare>,
 }
 
 impl Partition {
@@ -248,9 +254,14 @@ impl Partition {
             None => Write::delete(row.clone()),
         };
         let writes = batch.changes.iter().map(write).collect();
-        match &self.fence {
-            Some(fence) => fence.clone().commit(writes),
-            None => self.states.write(writes),
+        let (fence, states) = (self.fence.clone(), self.states.clone());
+        let commit = move || match fence {
+            Some(fence) => fence.commit(writes),
+            None => states.write(writes),
+        };
+        match &batch.share {
+            Some(share) => share.submit(batch.bytes, commit),
+            None => commit(),
         }
     }
 
@@ -297,7 +308,8 @@ impl Queue {
             + self.next.bytes
     }
 
-    fn add(&mut self, Commit { changes, added, freed, .. }: Commit, prefix: &Prefix) {
+    fn add(&mut self, Commit { changes, added, freed, share, .. }: Commit, prefix: &Prefix) {
+        self.next.share = share.or(self.next.share.take());
         let usage = self.usage.get_or_insert_default();
         usage.data = (usage.data + added.data).saturating_sub(freed.data);
         usage.replies = (usage.replies + added.replies).saturating_sub(freed.replies);

@@ -88,6 +88,9 @@ impl Transaction {
             Some(claim) => claim.finish(&mut work.commit, then),
             None => then,
         };
+        if !work.commit.changes.is_empty() {
+            work.commit.share = self.growth.as_ref().map(Growth::commit_share);
+        }
         self.partition.commit(self.epoch, work.commit, then)
     }
 

@@ -3,6 +3,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use farcall_wire::protocol::Charge;
 use futures_util::{StreamExt as _, stream};
 use http::{HeaderValue, Method, Request, Response, Uri, header};
 use http_body_util::{BodyExt as _, StreamBody};
@@ -21,7 +22,7 @@ use wasmtime_wasi_http::{
 
 use super::{InstanceLog, handles::CHUNK};
 use crate::{
-    net::DialError,
+    net::{DialError, MAX_ATTEMPTS},
     policy::{Location, line},
 };
 
@@ -65,7 +66,9 @@ impl Requests {
             self.log.too_many(MAX_REQUESTS, "HTTP requests under way");
             Error::ConnectionLimitReached
         })?;
-        Ok(Allowed { url, permit, log: self.log.clone() })
+        let descriptors =
+            self.log.take_descriptors(MAX_ATTEMPTS).map_err(|_| Error::ConnectionLimitReached)?;
+        Ok(Allowed { url, permit, descriptors, log: self.log.clone() })
     }
 }
 
@@ -80,8 +83,9 @@ impl WasiHttpHooks for Requests {
         Box::new(async move { allowed?.send(request, options.unwrap_or_default()).await })
     }
 
+    // A body takes a large write whole, since nothing reads it before its head is sent.
     fn p2_outgoing_body_chunk_size(&mut self) -> usize {
-        CHUNK
+        self.log.policy().limits().message.max(CHUNK)
     }
 
     // wasmtime's own version logs with no bound, and without the service's name.
@@ -102,19 +106,21 @@ impl WasiHttpHooks for Requests {
 struct Allowed {
     url: Location,
     permit: OwnedSemaphorePermit,
+    descriptors: Charge,
     log: Arc<InstanceLog>,
 }
 
 impl Allowed {
-    async fn send(self, mut request: Request<WasiBody>, options: RequestOptions) -> Reply {
+    async fn send(mut self, mut request: Request<WasiBody>, options: RequestOptions) -> Reply {
         self.address(&mut request)?;
         let stream = timeout(options.connect_timeout.unwrap_or(DEFAULT_TIMEOUT), self.dial());
         let stream = stream.await.map_err(|_| Error::ConnectionTimeout)?;
         let stream = TokioIo::new(stream.map_err(|error| self.explain(&error))?);
+        self.descriptors.shrink_to(1);
         let (mut sender, connection) =
             http1::Builder::new().max_buf_size(CHUNK).handshake(stream).await?;
         let connection = spawn(async move {
-            let _permit = self.permit;
+            let _held = (self.permit, self.descriptors);
             // Its failure reaches the guest through the response or its body.
             let _ = connection.await;
             Ok(())

@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use farcall_wire::{Error, ErrorKind};
+use farcall_wire::{Error, ErrorKind, protocol::Charge};
 use parking_lot::Mutex;
 use tracing::Level;
 
@@ -23,7 +23,10 @@ use crate::{
     base::rate::Rate,
     net::Dialer,
     policy::Policy,
-    tenant::logbook::{LogRecord, Source},
+    tenant::{
+        groups::{Account, Resource},
+        logbook::{LogRecord, Source},
+    },
 };
 
 /// Enough for a panic's message, or the end of a traceback.
@@ -66,6 +69,16 @@ impl InstanceLog {
 
     pub(super) fn settings(&self) -> &BTreeMap<String, String> {
         &self.permissions.settings
+    }
+
+    pub(super) fn account(&self) -> &Arc<Account> {
+        &self.permissions.account
+    }
+
+    /// Charges `count` descriptors to the group, or notes that the guest was denied them.
+    pub(super) fn take_descriptors(&self, count: usize) -> Result<Charge, Error> {
+        let taken = self.account().try_take(Resource::Descriptors, count);
+        taken.inspect_err(|why| self.refuse(why.message(), why.help().unwrap_or_default()))
     }
 
     pub(super) fn dialer(&self) -> &Dialer {

@@ -23,7 +23,10 @@ mod tests;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use farcall_wire::{Error, Result};
+use farcall_wire::{
+    Error, Result,
+    protocol::{Budget, Charge},
+};
 use wasmtime::component::{Linker, LinkerInstance, ResourceTable};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
@@ -39,7 +42,7 @@ use crate::{
     net::{Dialer, Network},
     policy::Policy,
     state::Transaction,
-    tenant::secrets::ReadSecret,
+    tenant::{groups::Account, secrets::ReadSecret},
 };
 
 /// The version under which wasmtime links WASI. A function under any other would shadow nothing.
@@ -47,6 +50,8 @@ const WASI_VERSION: &str = "0.2.12";
 
 /// What one service was granted. All of its instances share it.
 pub(crate) struct Permissions {
+    /// The account of the service's group.
+    pub(in crate::sandbox) account: Arc<Account>,
     policy: Policy,
     settings: BTreeMap<String, String>,
     dialer: Dialer,
@@ -62,13 +67,15 @@ impl Permissions {
         policy: &Policy,
         settings: &BTreeMap<String, String>,
         network: Arc<Network>,
+        account: Arc<Account>,
         stored_secrets: Option<ReadSecret>,
     ) -> Result<Arc<Self>> {
         secrets::check_names(policy, settings)?;
         Ok(Arc::new(Self {
             policy: policy.clone(),
             settings: settings.clone(),
-            dialer: Dialer::new(network),
+            dialer: Dialer::new(network).within(account.lookups.clone()),
+            account,
             stored_secrets,
             log: ServiceLog::new(log.into()),
         }))
@@ -90,6 +97,10 @@ pub(crate) struct Capabilities {
     requests: http::Requests,
     folders: dirs::Folders,
     resolved: Arc<tcp::Resolved>,
+    /// A descriptor for each socket in the table.
+    sockets: Vec<Charge>,
+    /// The budget for large writes that a stream has yet to pass on.
+    buffers: Option<Budget>,
     buckets: state::Buckets,
 }
 
@@ -110,6 +121,8 @@ impl Capabilities {
             requests: http::Requests::new(log.clone()),
             folders: dirs::Folders::default(),
             resolved,
+            sockets: Vec::new(),
+            buffers: None,
             buckets: state::Buckets::default(),
             log,
         };
@@ -131,6 +144,7 @@ impl Capabilities {
     /// it. Read [`Self::last_stderr`] and [`Self::last_refusal`] first.
     pub(crate) fn end_call(&mut self) {
         self.log.end_call();
+        self.folders.forget_closed();
     }
 
     /// `text`, with each secret that this instance has read replaced by `[secret]`.

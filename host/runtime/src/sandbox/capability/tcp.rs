@@ -48,6 +48,16 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
         .func_wrap("create-tcp-socket", |mut store, (family,)| {
             Ok((store.data_mut().capabilities().create_socket(family)?,))
         })?;
+    reopen(linker, "wasi:sockets/tcp")?.resource(
+        "tcp-socket",
+        ResourceType::host::<TcpSocket>(),
+        |mut store, rep| {
+            let this = store.data_mut().capabilities();
+            this.table.delete(Resource::<TcpSocket>::new_own(rep))?;
+            this.sockets.pop();
+            Ok(())
+        },
+    )?;
     reopen(linker, "wasi:sockets/udp-create-socket")?.func_wrap(
         "create-udp-socket",
         |mut store, _: (IpAddressFamily,)| {
@@ -97,13 +107,19 @@ impl Capabilities {
         &mut self,
         family: IpAddressFamily,
     ) -> Outcome<Resource<TcpSocket>> {
-        if self.count::<TcpSocket>() >= MAX_SOCKETS {
+        if self.sockets.len() >= MAX_SOCKETS {
             self.log.too_many(MAX_SOCKETS, "sockets");
             return Ok(Err(ErrorCode::NewSocketLimit));
         }
+        let Ok(descriptor) = self.log.take_descriptors(1) else {
+            return Ok(Err(ErrorCode::NewSocketLimit));
+        };
         let mut sockets = WasiSocketsCtxView { ctx: self.wasi.sockets(), table: &mut self.table };
         match sockets.create_tcp_socket(family) {
-            Ok(socket) => Ok(Ok(socket)),
+            Ok(socket) => {
+                self.sockets.push(descriptor);
+                Ok(Ok(socket))
+            }
             Err(error) => error.downcast().map(Err),
         }
     }
@@ -135,7 +151,10 @@ async fn find(log: &InstanceLog, host: &Host) -> Result<Vec<IpAddr>, ErrorCode> 
         let what = format!("looking up {host}: {error}");
         let DialError::OutOfReach(address) = error else {
             log.report(&what, None);
-            return ErrorCode::NameUnresolvable;
+            return match error.is_temporary_lookup_failure() {
+                true => ErrorCode::TemporaryResolverFailure,
+                false => ErrorCode::NameUnresolvable,
+            };
         };
         log.refuse(&what, &line::help(&line::reaching(line::tcp(host, None), host, address)));
         ErrorCode::AccessDenied

@@ -43,7 +43,14 @@ fn permissions(policy: &str) -> Result<Arc<Permissions>> {
     let settings = BTreeMap::from([("MODE".to_owned(), "live".to_owned())]);
     let network = Arc::new(Network::new(Vec::new()));
     let log = crate::tenant::logbook::Logbook::new().of(&"test".parse().unwrap());
-    Permissions::new(log, &policy.parse().unwrap(), &settings, network, None)
+    Permissions::new(
+        log,
+        &policy.parse().unwrap(),
+        &settings,
+        network,
+        Account::alone(&Default::default(), None),
+        None,
+    )
 }
 
 fn instance(policy: &str) -> Capabilities {

@@ -4,6 +4,7 @@
 //! speaks in frames over its stdin and stdout, and exits when its stdin closes, which happens
 //! however the host ends. The host bounds and checks all that comes back.
 
+mod cgroup;
 mod confine;
 mod frame;
 pub(super) mod group;

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc,
+        Arc, OnceLock, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -14,22 +14,40 @@ use farcall_wire::{
     text::Size,
 };
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::Semaphore;
 
-use super::{Budgets, StateBudget, budgets};
-use crate::base::{GroupName, rate::Rate, scheduler::Share};
+use super::{
+    Budgets, IdleInstances, StateBudget, budgets,
+    capacity::{PARTS, POOLS, SLOTS},
+};
+use crate::{
+    base::{GroupName, rate::Rate, scheduler::Share},
+    net::MAX_LOOKUPS,
+};
 
 /// How much of its log budget a group may save up.
 const LOG_BURST: Duration = Duration::from_secs(10);
 /// Arguments up to this size are bounded by the queues alone.
 const SMALL_MESSAGE: usize = 512;
+const MAX_DRY_RUNS: usize = 4;
 
 pub(crate) struct Account {
     pub(crate) group: GroupName,
     pub(crate) memory: Budget,
-    pub(crate) instances: Budget,
-    /// Notified when one of the group's instances has ended.
-    pub(crate) instance_ended: Notify,
+    pub(super) instances: Budget,
+    pub(super) mappings: Budget,
+    pub(super) descriptors: Budget,
+    pub(crate) compiled: Budget,
+    /// Its instances in the pooling allocator.
+    pub(crate) slots: Budget,
+    /// Its name lookups, each of which holds a blocking thread.
+    pub(crate) lookups: Arc<Semaphore>,
+    /// The instances with which its rebinds try their code. No budget counts them.
+    pub(crate) dry_runs: Arc<Semaphore>,
+    /// Set when the group first has an instance.
+    pub(crate) idle_instances: OnceLock<Weak<dyn IdleInstances>>,
+    /// Held from measuring the group's stored code until a new component is on disk.
+    pub(crate) code_lock: tokio::sync::Mutex<()>,
     /// Held from counting the group's names until a new one is on disk.
     pub(crate) bind_lock: tokio::sync::Mutex<()>,
     /// The group's calls to other hosts. They share a connection, which one group must not fill.
@@ -44,13 +62,30 @@ pub(crate) struct Account {
 
 impl Account {
     pub(super) fn open(group: &GroupName, budgets: &Budgets) -> Arc<Self> {
+        Self::new(group, budgets, if group.is_default() { 1 } else { PARTS })
+    }
+
+    /// The account of a group that has this process to itself.
+    pub(crate) fn alone(group: &GroupName, descriptors: Option<usize>) -> Arc<Self> {
+        Self::new(group, &Budgets { descriptors, ..Budgets::default() }, 1)
+    }
+
+    /// The group gets one in `parts` of what no budget of its own bounds.
+    fn new(group: &GroupName, budgets: &Budgets, parts: usize) -> Arc<Self> {
         let account = Self {
             group: group.clone(),
             memory: Budget::new(0),
             instances: Budget::new(0),
-            instance_ended: Notify::new(),
+            mappings: POOLS.mappings.share(0),
+            descriptors: POOLS.descriptors.share(0),
+            compiled: Budget::new(0),
+            slots: POOLS.slots.share(SLOTS / parts),
+            lookups: Arc::new(Semaphore::new(MAX_LOOKUPS / parts)),
+            dry_runs: Arc::new(Semaphore::new(MAX_DRY_RUNS)),
+            idle_instances: OnceLock::new(),
+            code_lock: tokio::sync::Mutex::default(),
             bind_lock: tokio::sync::Mutex::default(),
-            forwarded: Budget::new(MAX_CALLS / 2),
+            forwarded: Budget::new(MAX_CALLS / parts.max(2)),
             state: StateBudget::new(group),
             share: Arc::default(),
             messages: Budget::new(0),
@@ -69,6 +104,9 @@ impl Account {
         self.memory.set_limit(bytes(budgets.memory));
         self.messages.set_limit(bytes(budgets.messages));
         self.instances.set_limit(budgets.instances.unwrap_or(usize::MAX));
+        self.mappings.set_limit(budgets.mappings.unwrap_or(usize::MAX));
+        self.descriptors.set_limit(budgets.descriptors.unwrap_or(usize::MAX));
+        self.compiled.set_limit(bytes(budgets.compiled));
         self.state.set_limit(budgets.state);
         self.share.set_weight(budgets.shares());
         self.log_each_second.store(budgets.log.unwrap_or(u64::MAX), Relaxed);
@@ -122,6 +160,15 @@ impl Account {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_tenant_has_a_quarter_of_the_slots_lookups_and_forwarded_calls() {
+        let account = Account::open(&"acme".parse().unwrap(), &Budgets::default());
+        assert!(account.slots.charge(SLOTS / 4 + 1).is_none());
+        assert!(account.lookups.try_acquire_many(MAX_LOOKUPS as u32 / 4 + 1).is_err());
+        assert!(account.forwarded.charge(MAX_CALLS / 4 + 1).is_none());
+        assert!(account.forwarded.charge(MAX_CALLS / 4).is_some());
+    }
 
     #[test]
     fn the_log_budget_allows_a_burst_and_then_its_rate() {

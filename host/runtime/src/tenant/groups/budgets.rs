@@ -1,17 +1,29 @@
 //! What all of a group's services together may use.
 
+use super::capacity::{PARTS, POOLS};
 use crate::{
     base::GroupName,
     policy::{Mistake, node::Node},
 };
 
-pub(crate) const KEYS: [&str; 8] =
-    ["memory", "instances", "services", "code", "state", "messages", "log", "cpu"];
+pub(crate) const KEYS: [&str; 11] = [
+    "memory",
+    "instances",
+    "services",
+    "code",
+    "state",
+    "messages",
+    "log",
+    "cpu",
+    "mappings",
+    "descriptors",
+    "compiled",
+];
 
 const MAX_SHARES: usize = 1000;
 
 /// A group's budgets. One that is not set has the size given here, except in the group `default`,
-/// where it has no bound.
+/// where it has no bound. On a small host, a default is cut to a quarter of what there is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Budgets {
@@ -31,31 +43,52 @@ pub struct Budgets {
     pub log: Option<u64>,
     /// Its shares of the CPU when groups compete for it, from 1 to 1000. In every group, 1.
     pub cpu: Option<usize>,
+    /// Memory mappings of its instances and code. A quarter of those that the host has for guests.
+    pub mappings: Option<usize>,
+    /// Open files and sockets. A quarter of those that the host has for guests.
+    pub descriptors: Option<usize>,
+    /// Bytes of compiled code that is loaded, and as many again in the cache on disk. 2 GiB.
+    pub compiled: Option<u64>,
 }
 
 impl Budgets {
     /// These budgets, with a tenant's defaults where nothing is set.
-    pub(super) fn for_tenant(&self) -> Self {
+    pub(super) fn for_tenant(&self, max_instances: usize) -> Self {
+        let in_memory = |bytes: u64| Some(bytes.min(POOLS.memory / PARTS as u64));
         Self {
-            memory: self.memory.or(Some(1 << 30)),
-            instances: self.instances.or(Some(256)),
+            memory: self.memory.or(in_memory(1 << 30)),
+            instances: self.instances.or(Some((max_instances / PARTS).clamp(1, 256))),
             services: self.services.or(Some(100)),
             code: self.code.or(Some(1 << 30)),
             state: self.state.or(Some(1 << 30)),
             messages: self.messages.or(Some(512 << 20)),
             log: self.log.or(Some(64 << 10)),
             cpu: self.cpu,
+            mappings: self.mappings.or(Some(POOLS.tenant_mappings())),
+            descriptors: self.descriptors.or(Some(POOLS.descriptors.limit() / PARTS)),
+            compiled: self.compiled.or(in_memory(2 << 30)),
         }
     }
 
-    pub(super) fn shares(&self) -> u64 {
+    pub(crate) fn shares(&self) -> u64 {
         self.cpu.unwrap_or(1).clamp(1, MAX_SHARES) as u64
     }
 
     /// A `[group.NAME.budget]` table.
     pub(super) fn read(table: Node<'_>) -> Result<Self, Mistake> {
-        let [memory, instances, services, code, state, messages, log, cpu] =
-            table.fields(KEYS, "[group.NAME.budget]")?;
+        let [
+            memory,
+            instances,
+            services,
+            code,
+            state,
+            messages,
+            log,
+            cpu,
+            mappings,
+            descriptors,
+            compiled,
+        ] = table.fields(KEYS, "[group.NAME.budget]")?;
         let size = |node: Option<Node<'_>>| node.map(|node| node.size(0..=1 << 50)).transpose();
         let count =
             |node: Option<Node<'_>>| node.map(|node| node.count(0..=100_000_000)).transpose();
@@ -68,6 +101,9 @@ impl Budgets {
             messages: size(messages)?,
             log: size(log)?,
             cpu: cpu.map(|shares| shares.count(1..=MAX_SHARES)).transpose()?,
+            mappings: count(mappings)?,
+            descriptors: count(descriptors)?,
+            compiled: size(compiled)?,
         })
     }
 }

@@ -2,17 +2,25 @@
 
 mod account;
 pub(crate) mod budgets;
+pub(crate) mod capacity;
+mod commit_share;
 pub(crate) mod members;
+mod resources;
 mod settings;
 mod state_budget;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
 
 use farcall_wire::{Error, ErrorKind, Result};
 use parking_lot::RwLock;
 
 pub(crate) use self::{
     account::Account,
+    commit_share::CommitShare,
+    resources::{IdleInstances, Resource},
     settings::{KEYS, read},
     state_budget::{Growth, StateBudget},
 };
@@ -28,6 +36,8 @@ const MAX_EXCESSES_SHOWN: usize = 12;
 pub(crate) struct Groups {
     settings: RwLock<HashMap<GroupName, Arc<Group>>>,
     accounts: RwLock<HashMap<GroupName, Arc<Account>>>,
+    /// The most instances that the host runs.
+    pub(crate) max_instances: OnceLock<usize>,
 }
 
 impl Groups {
@@ -46,7 +56,8 @@ impl Groups {
 
     pub(crate) fn budgets(&self, group: &GroupName) -> Budgets {
         let budgets = &self.settings(group).budgets;
-        if group.is_default() { budgets.clone() } else { budgets.for_tenant() }
+        let max_instances = self.max_instances.get().copied().unwrap_or(usize::MAX);
+        if group.is_default() { budgets.clone() } else { budgets.for_tenant(max_instances) }
     }
 
     pub(crate) fn account(&self, group: &GroupName) -> Arc<Account> {

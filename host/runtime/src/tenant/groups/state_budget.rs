@@ -14,7 +14,7 @@ use std::{
 
 use farcall_wire::{ErrorKind, Result, text::Size};
 
-use super::budgets;
+use super::{CommitShare, budgets};
 use crate::base::GroupName;
 
 const UNBOUNDED: u64 = u64::MAX;
@@ -30,6 +30,7 @@ pub(crate) struct StateBudget {
     pending: AtomicU64,
     /// When the last measurement began, and when the next may.
     measured: tokio::sync::Mutex<Option<(Instant, Instant)>>,
+    commits: CommitShare,
 }
 
 /// Room that one transaction has taken.
@@ -46,6 +47,7 @@ impl StateBudget {
             settled: AtomicU64::new(UNBOUNDED / 2),
             pending: AtomicU64::new(0),
             measured: tokio::sync::Mutex::default(),
+            commits: CommitShare::new(),
         })
     }
 
@@ -77,6 +79,7 @@ impl StateBudget {
             _ => {}
         }
         let (began, before) = (Instant::now(), self.settled.load(SeqCst));
+        self.commits.drained().await;
         let total = size.await?;
         self.settled.update(SeqCst, SeqCst, |now| total + now.saturating_sub(before));
         *measured = Some((began, began + began.elapsed() * MEASURE_INTERVAL_FACTOR));
@@ -87,6 +90,10 @@ impl StateBudget {
 impl Growth {
     pub(crate) fn group(&self) -> &GroupName {
         &self.budget.group
+    }
+
+    pub(crate) fn commit_share(&self) -> CommitShare {
+        self.budget.commits.clone()
     }
 
     /// Takes room for `bytes` more. `size` measures all of the group's state, and is awaited only near the budget.

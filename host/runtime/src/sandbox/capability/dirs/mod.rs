@@ -12,7 +12,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use farcall_wire::{Error, ErrorKind, Result};
+use farcall_wire::{Error, ErrorKind, Result, protocol::Charge};
 use wasmtime::component::{Linker, LinkerInstance, Resource};
 use wasmtime_wasi::{
     FsPerms, WasiCtx,
@@ -28,7 +28,10 @@ use wasmtime_wasi::{
 
 use self::usage::{ENTRY, Usage};
 use super::{Capabilities, HasCapabilities, reopen};
-use crate::policy::{Dir, Policy, line};
+use crate::{
+    policy::{Dir, Policy, line},
+    tenant::groups,
+};
 
 const MAX_OPEN_FILES: usize = 256;
 
@@ -43,13 +46,21 @@ type Outcome<T> = wasmtime::Result<Result<T, ErrorCode>>;
 /// What one instance has opened.
 #[derive(Default)]
 pub(super) struct Folders {
-    are_open: bool,
+    /// The descriptors of the granted folders, once they are open.
+    granted: Option<Charge>,
     /// For each folder's handle, the place in the policy of the granted folder that it is in.
     origins: HashMap<u32, usize>,
     /// A stream keeps its file open after the descriptor is dropped, so handles cannot be counted.
-    files: Vec<Weak<File>>,
+    files: Vec<(Weak<File>, Charge)>,
     /// The disk usage of each folder that the instance may write in.
     usages: HashMap<PathBuf, Arc<Usage>>,
+}
+
+impl Folders {
+    /// Gives back the descriptors of the files that have been closed.
+    pub(super) fn forget_closed(&mut self) {
+        self.files.retain(|(file, _)| file.strong_count() > 0);
+    }
 }
 
 pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
@@ -124,11 +135,12 @@ impl Capabilities {
             let dir =
                 Dir { host: "./data".into(), guest: "/data".into(), write: false, within: None };
             self.log.hint("the guest asked for its folders, and has none", &line::dir(&dir));
-        } else if !self.folders.are_open {
+        } else if self.folders.granted.is_none() {
+            let descriptors = self.take_folders(self.log.policy().dirs().len())?;
             let log = self.log.clone();
             let opened = tokio::task::spawn_blocking(move || open(log.policy())).await??;
             *self.wasi.filesystem() = opened;
-            self.folders.are_open = true;
+            self.folders.granted = Some(descriptors);
             let writable = self.log.policy().dirs().iter().filter(|dir| dir.write);
             let counted = writable.map(|dir| dir.within.as_ref().unwrap_or(&dir.host));
             self.folders.usages = counted.map(|it| (it.clone(), Usage::of(it))).collect();
@@ -143,16 +155,28 @@ impl Capabilities {
         Ok(directories)
     }
 
+    /// `get-directories` has no error to give, so the call fails.
+    fn take_folders(&mut self, count: usize) -> Result<Charge> {
+        self.folders.forget_closed();
+        self.log.account().try_take(groups::Resource::Descriptors, count).map_err(|why| {
+            why.help().into_iter().fold(ErrorKind::Limit.error(why.message()), Error::with_help)
+        })
+    }
+
     /// Moves `fd` from `dir.within` down to `dir.host`, by the rules that hold for a guest's paths.
     async fn descend(&mut self, fd: &Fd, dir: &Dir) -> wasmtime::Result<()> {
         let Some(within) = &dir.within else { return Ok(()) };
         let path = dir.host.strip_prefix(within)?.to_string_lossy().into_owned();
         let (how, read) = (PathFlags::SYMLINK_FOLLOW, DescriptorFlags::READ);
+        let descriptor = self.take_folders(1)?;
         let above = Fd::new_borrow(fd.rep());
         let opened = self.filesystem().open_at(above, how, path, OpenFlags::DIRECTORY, read).await;
         let below = self.table.delete(opened.map_err(|why| cannot_open(dir, &why))?)?;
         match (self.table.get_mut(fd)?, below) {
-            (Descriptor::Dir(granted), Descriptor::Dir(below)) => granted.dir = below.dir,
+            (Descriptor::Dir(granted), Descriptor::Dir(below)) => {
+                self.folders.files.push((Arc::downgrade(&below.dir), descriptor));
+                granted.dir = below.dir;
+            }
             _ => return Err(cannot_open(dir, &"it is not a folder").into()),
         }
         Ok(())
@@ -166,11 +190,12 @@ impl Capabilities {
         open: OpenFlags,
         flags: DescriptorFlags,
     ) -> Outcome<Fd> {
-        self.folders.files.retain(|file| file.strong_count() > 0);
+        self.folders.forget_closed();
         if self.folders.files.len() >= MAX_OPEN_FILES {
             self.log.too_many(MAX_OPEN_FILES, "open files");
             return Ok(Err(ErrorCode::Quota));
         }
+        let Ok(descriptor) = self.log.take_descriptors(1) else { return Ok(Err(ErrorCode::Quota)) };
         let writes = open.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE)
             || flags.contains(DescriptorFlags::WRITE);
         let write = self.refused_write(&dir, &path).filter(|_| writes);
@@ -188,10 +213,11 @@ impl Capabilities {
             if let Some((quota, file)) = quota.zip(self.file(fd)?) {
                 quota.usage.watch(&file);
             }
-            self.folders.files.push(Arc::downgrade(match self.table.get(fd)? {
+            let file = Arc::downgrade(match self.table.get(fd)? {
                 Descriptor::File(file) => &file.file,
                 Descriptor::Dir(dir) => &dir.dir,
-            }));
+            });
+            self.folders.files.push((file, descriptor));
             self.folders.origins.extend(origin.map(|origin| (fd.rep(), origin)));
         }
         self.explain(opened, write)

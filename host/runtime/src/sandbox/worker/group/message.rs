@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use tracing::Level;
 
 use crate::{
+    base::GroupName,
     sandbox::worker::{confine::Privileges, frame::Failure},
     tenant::logbook::{LogRecord, Source},
 };
@@ -24,6 +25,9 @@ pub(super) const MAX_TEXT: usize = 8 << 10;
 /// The host's first frame.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Setup {
+    pub(super) group: GroupName,
+    /// The group's budget of open files and sockets.
+    pub(super) descriptors: Option<usize>,
     pub(super) privileges: Privileges,
     pub(super) ca_files: Vec<PathBuf>,
     /// How many of [`LEVELS`] the host logs.

@@ -11,6 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use farcall_wire::protocol::Charge;
 use parking_lot::Mutex;
 use tokio::{
     io::BufReader,
@@ -76,6 +77,7 @@ impl Process {
         child: Child,
         pipes: Pipes,
         setup: Setup,
+        descriptors: Charge,
     ) -> Arc<Self> {
         let ((outbox, outgoing), (kill_reason, mut kill_reasons)) =
             (mpsc::unbounded_channel(), mpsc::channel(1));
@@ -91,6 +93,7 @@ impl Process {
             numbers,
         };
         tokio::spawn(async move {
+            let _descriptors = descriptors;
             let Pipes { mut input, output } = pipes;
             let failure = tokio::select! {
                 Err(failure) = write(&mut input, outgoing) => failure,

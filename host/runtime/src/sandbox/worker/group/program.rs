@@ -6,7 +6,7 @@ use std::{
 };
 
 use farcall_bindgen::{Interface, World};
-use farcall_wire::{Error, ErrorKind, Function, Result};
+use farcall_wire::{Error, ErrorKind, Function, Result, protocol::Charge};
 
 use super::{
     Supervisor,
@@ -17,6 +17,7 @@ use crate::{
     base::files::blocking,
     policy::Policy,
     sandbox::{Compiled, Permissions, RelayServer, worker::frame::Bounds},
+    tenant::groups::Resource,
 };
 
 /// Long enough for a process to start, and to take in the largest code, on a busy machine.
@@ -45,6 +46,8 @@ pub(in crate::sandbox) struct Signatures {
 pub(in crate::sandbox) struct Installed {
     pub(super) process: Arc<Process>,
     pub(super) number: u64,
+    /// The process has a copy of the code for each program.
+    _code: Charge,
 }
 
 impl Signatures {
@@ -96,9 +99,10 @@ impl Program {
     async fn install(&self) -> Result<Installed> {
         let compiled = self.compiled.clone();
         let process = self.supervisor.process_for(self.policy.clone()).await?;
+        let charge = self.permissions.account.try_take(Resource::Compiled, compiled.code.size)?;
         let code = blocking(move || compiled.machine_code()).await?;
-        let installed = Installed { number: process.new_number(), process };
-        let Installed { process, number } = &installed;
+        let installed = Installed { number: process.new_number(), process, _code: charge };
+        let Installed { process, number, .. } = &installed;
         process.log_through(*number, RelayServer::new(&self.permissions));
         let command = Command::Link(Linking {
             digest: *self.compiled.digest.as_bytes(),

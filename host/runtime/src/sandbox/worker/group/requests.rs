@@ -78,7 +78,9 @@ impl HostState {
         self.release(released);
         Ok(match request {
             Request::Memory(bytes) => {
-                Ok(plain(if self.memory.grow(bytes) { Answer::Yes } else { Answer::No }))
+                let account = &self.program.permissions.account;
+                let is_granted = account.grow_memory(&mut self.memory, bytes).await;
+                Ok(plain(if is_granted { Answer::Yes } else { Answer::No }))
             }
             Request::Setting => {
                 let key = String::from_utf8(body)

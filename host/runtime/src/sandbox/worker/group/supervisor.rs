@@ -21,14 +21,16 @@ use crate::{
     policy::Policy,
     sandbox::{
         LogSink, Placement,
-        worker::{Launcher, confine, confine::Privileges},
+        worker::{Launcher, cgroup, confine, confine::Privileges},
     },
-    tenant::groups::Groups,
+    tenant::groups::{Group, Groups, Resource},
 };
 
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(10));
 /// A death this long after the last starts the delays again.
 const HEALTHY: Duration = Duration::from_secs(60);
+/// The host holds three pipes to a process, and a handle to wait on.
+const DESCRIPTORS: usize = 4;
 
 /// The processes of all of a host's groups.
 pub(crate) struct Workers {
@@ -65,6 +67,14 @@ impl Workers {
         let ca_files = ca_files.iter().flat_map(std::path::absolute).collect();
         let options = launcher.map(|launcher| LaunchOptions { launcher, ca_files, private });
         Self { options: options.map(Arc::new), groups, supervisors: Mutex::default() }
+    }
+
+    /// If one of `groups` has a process, sets up control groups, or warns that there are none. It
+    /// is done at the start, while the host has no child.
+    pub(crate) async fn prepare(&self, groups: &[(String, Group)]) {
+        if self.options.is_some() && groups.iter().any(|(_, group)| group.process) {
+            blocking(cgroup::delegated).await;
+        }
     }
 
     /// A group that asks for a process never runs without one.
@@ -121,17 +131,27 @@ impl Supervisor {
 
     async fn start(self: &Arc<Self>, privileges: Privileges) -> Result<Arc<Process>> {
         let group = &self.group;
+        let account = self.groups.account(group);
+        let descriptors = account.take(Resource::Descriptors, DESCRIPTORS).await?;
         let (child, pipes) = self.options.launcher.start(ROLE, group).await.map_err(|why| {
             self.record_death();
             ErrorKind::Unreachable.error(format!("group `{group}` has no process: {why}"))
         })?;
         tracing::info!(%group, "started its process, number {}", child.pid);
+        let (this, pid) = (self.clone(), child.pid);
+        blocking(move || cgroup::share_cpu(&this.groups, &this.group, pid)).await;
         if !confine::hides_files() {
             tracing::warn!(%group, "this system has no Landlock, so its process could read the host's files");
         }
         let levels = LEVELS.iter().filter(|level| **level <= LogSink::local_max_level()).count();
-        let setup = Setup { privileges, ca_files: self.options.ca_files.clone(), levels };
-        Ok(Process::watch(self.clone(), child, pipes, setup))
+        let setup = Setup {
+            group: group.clone(),
+            descriptors: self.groups.budgets(group).descriptors,
+            privileges,
+            ca_files: self.options.ca_files.clone(),
+            levels,
+        };
+        Ok(Process::watch(self.clone(), child, pipes, setup, descriptors))
     }
 
     /// What `policy` needs; and that with the group's ceiling, so that one process serves them all.

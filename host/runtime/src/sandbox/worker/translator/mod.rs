@@ -31,7 +31,7 @@ const MAX_WAITING: usize = 256;
 
 pub(crate) struct Translator {
     launcher: Option<Launcher>,
-    groups: Arc<Groups>,
+    pub(in crate::sandbox) groups: Arc<Groups>,
     places: Arc<Semaphore>,
     queues: Mutex<HashMap<GroupName, Weak<Semaphore>>>,
 }

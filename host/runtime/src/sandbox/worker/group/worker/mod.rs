@@ -28,7 +28,7 @@ use crate::{
             frame::{Encoded, Frame},
         },
     },
-    tenant::logbook::LogRecord,
+    tenant::{groups::Account, logbook::LogRecord},
 };
 
 /// A program, and what its instances share.
@@ -40,6 +40,7 @@ struct Linked {
 }
 
 struct Worker {
+    account: Arc<Account>,
     network: Arc<Network>,
     max_level: LevelFilter,
     programs: HashMap<u64, Arc<OnceLock<Arc<Linked>>>>,
@@ -48,8 +49,10 @@ struct Worker {
 
 pub(in crate::sandbox) fn serve() -> io::Result<()> {
     let mut input = io::stdin().lock();
-    let Setup { privileges, ca_files, levels } = Frame::from_host(&mut input)?.head;
+    let Setup { group, descriptors, privileges, ca_files, levels } =
+        Frame::from_host(&mut input)?.head;
     let network = Arc::new(Network::new(ca_files));
+    let account = Account::alone(&group, descriptors);
     if privileges.network {
         // The files of the roots are about to be out of reach. This runtime's threads end with it.
         _ = Builder::new_current_thread().build()?.block_on(network.tls());
@@ -62,7 +65,7 @@ pub(in crate::sandbox) fn serve() -> io::Result<()> {
     let _entered = runtime.enter();
     let max_level = LEVELS.iter().take(levels).next_back().copied().into();
     let mut worker =
-        Worker { network, max_level, programs: HashMap::new(), instances: HashMap::new() };
+        Worker { account, network, max_level, programs: HashMap::new(), instances: HashMap::new() };
     loop {
         match Frame::from_host(&mut input) {
             Ok(frame) => worker.execute(frame),
@@ -82,8 +85,9 @@ impl Worker {
                     move |note: LogRecord<'_>| report(LOG, &Entry::new(number, note), Bytes::new());
                 let (log, network) =
                     (LogSink::Host(self.max_level, Box::new(send)), self.network.clone());
+                let account = self.account.clone();
                 tokio::task::spawn_blocking(move || {
-                    let linked = link(linking, frame.body, log, network);
+                    let linked = link(linking, frame.body, log, network, account);
                     let linked = linked.map(|linked| _ = place.set(Arc::new(linked)));
                     let message = Message::Outcome(linked.map(|()| Vec::new()).map_err(Into::into));
                     report(number, &Report { message, released: Vec::new() }, Bytes::new());
@@ -107,7 +111,13 @@ impl Worker {
     }
 }
 
-fn link(linking: Linking, code: Vec<u8>, log: LogSink, network: Arc<Network>) -> Result<Linked> {
+fn link(
+    linking: Linking,
+    code: Vec<u8>,
+    log: LogSink,
+    network: Arc<Network>,
+    account: Arc<Account>,
+) -> Result<Linked> {
     let Linking { digest, world, policy, for_one_call } = linking;
     let policy = Policy::parse(&policy)
         .map_err(|why| ErrorKind::Codebase.error(format!("the policy cannot be read: {why}")))?;
@@ -115,12 +125,20 @@ fn link(linking: Linking, code: Vec<u8>, log: LogSink, network: Arc<Network>) ->
         Compiled::received(Translation { world, code: code.into() }, Digest::from_bytes(digest))?;
     let exports = Vec::from_iter(compiled.world.exports.iter().flat_map(|it| &it.functions));
     let imports = Vec::from_iter(&compiled.world.imports);
-    let purpose = Purpose { limits: policy.limits(), for_one_call, is_relayed: true };
+    let purpose =
+        Purpose { limits: policy.limits(), account: &account, for_one_call, is_relayed: true };
     Ok(Linked {
         program: LocalProgram::link(&compiled, &exports, &imports, purpose)?,
         exports: exports.into_iter().cloned().collect(),
         // Settings and secrets are asked for.
-        permissions: Permissions::new(log, &policy, &BTreeMap::new(), network, None)?,
+        permissions: Permissions::new(
+            log,
+            &policy,
+            &BTreeMap::new(),
+            network,
+            account.clone(),
+            None,
+        )?,
         limits: *policy.limits(),
     })
 }

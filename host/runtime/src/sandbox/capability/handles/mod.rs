@@ -1,21 +1,20 @@
 //! What a guest can make the host hold. No handle buffers much more than one chunk, so each counts
-//! as one chunk against the `memory` limit.
+//! as one chunk against the `memory` limit. `writes.rs` charges for larger writes.
 
-use farcall_wire::{Error, ErrorKind, Reason, text::Size};
-use wasmtime::component::{Linker, Resource, ResourceTableError, WasmList};
-use wasmtime_wasi::{
-    WasiCtxBuilder,
-    p2::{
-        DynOutputStream,
-        bindings::io::streams::{Host as _, HostOutputStream},
-    },
-};
+mod writes;
+
+use std::sync::Arc;
+
+use farcall_wire::{Error, ErrorKind, Reason, protocol::Budget, text::Size};
+use wasmtime::component::{Linker, ResourceTableError};
+use wasmtime_wasi::WasiCtxBuilder;
 use wasmtime_wasi_http::{
     WasiHttpCtx,
     p2::bindings::http::types::{HostOutgoingRequest as _, Method, Scheme},
 };
 
 use super::{Capabilities, HasCapabilities, reopen};
+use crate::tenant::groups::Account;
 
 /// The most that a stream takes or gives at once. wasmtime's files and sockets use the same.
 pub(super) const CHUNK: usize = 64 << 10;
@@ -34,20 +33,7 @@ const MAX_RANDOM_BYTES: u64 = 4 << 20;
 
 /// Shadows the functions in which wasmtime would keep whatever a guest passes.
 pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
-    reopen(linker, "wasi:io/streams")?.func_wrap(
-        "[method]output-stream.write",
-        |mut store, (stream, bytes): (Resource<DynOutputStream>, WasmList<u8>)| {
-            if bytes.len() > CHUNK {
-                return Err(oversized_write(bytes.len()).into());
-            }
-            let bytes = bytes.as_le_slice(&store).to_vec();
-            let table = &mut store.data_mut().capabilities().table;
-            match HostOutputStream::write(table, stream, bytes) {
-                Ok(()) => Ok((Ok(()),)),
-                Err(error) => Ok((Err(table.convert_stream_error(error)?),)),
-            }
-        },
-    )?;
+    writes::link(linker)?;
 
     for (interface, function) in [
         ("wasi:random/random", "get-random-bytes"),
@@ -82,6 +68,16 @@ pub(super) fn bound(wasi: &mut WasiCtxBuilder, http: &mut WasiHttpCtx) {
 }
 
 impl Capabilities {
+    /// The account of the instance's group.
+    pub(crate) fn account(&self) -> &Arc<Account> {
+        self.log.account()
+    }
+
+    /// Has large writes charged to `memory` for as long as a stream holds them.
+    pub(crate) fn charge_buffers_to(&mut self, memory: &Budget) {
+        self.buffers = Some(memory.clone());
+    }
+
     /// Lets handles take `bytes` in all: what the instance's memories and tables have left of its
     /// limit. Past that, making one more traps.
     pub(crate) fn set_handle_budget(&mut self, bytes: u64) {
@@ -124,10 +120,4 @@ fn random_bytes(count: u64) -> wasmtime::Result<Vec<u8>> {
     let mut bytes = vec![0; count as usize];
     getrandom::fill(&mut bytes).map_err(wasmtime::Error::msg)?;
     Ok(bytes)
-}
-
-fn oversized_write(size: usize) -> Error {
-    ErrorKind::Limit
-        .error(format!("the guest wrote {} to a stream at once", Size(size as u64)))
-        .with_help(format!("write only what `check-write` permits: {} at most", Size(CHUNK as u64)))
 }
