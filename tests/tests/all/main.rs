@@ -24,6 +24,7 @@ mod protocol;
 mod reach;
 mod resources;
 mod restarts;
+mod shares;
 mod state;
 mod tenants;
 mod token;

@@ -50,7 +50,11 @@ impl AdminObject {
         let rights = self.tenants.access.rights(call.caller()).ok();
         let account = rights.and_then(|it| it.group().map(|it| self.tenants.groups.account(it)));
         let _charge =
-            account.map(|it| it.charge_message(call.arguments.bytes.len())).transpose()?;
+            account.as_ref().map(|it| it.charge_message(call.arguments.bytes.len())).transpose()?;
+        let _turn = match account.as_ref().filter(|_| takes_turns(call.signature.label())) {
+            Some(account) => account.admin_calls.acquire().await.ok(),
+            None => None,
+        };
         let Some(cluster) = &self.cluster else { return self.inner().call(call).await };
         let (before, is_lookup) = (cluster.written(), call.signature.label() == "lookup");
         let outcome = self.inner().call(call).await;
@@ -106,6 +110,15 @@ impl HostedObject for AdminObject {
             takes_keys: false,
         })
     }
+}
+
+/// Whether a function on tokens, secrets or state takes a host-wide lock, or much of the store's
+/// time. A tenant has a few such calls at once, so that the operator's wait behind no more.
+fn takes_turns(function: &str) -> bool {
+    matches!(
+        function,
+        "create-token" | "revoke-token" | "set" | "remove" | "sizes" | "get" | "read" | "write"
+    )
 }
 
 /// What the audit log calls a function, whether it is done or refused.

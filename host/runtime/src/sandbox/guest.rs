@@ -52,6 +52,8 @@ pub(super) struct Guest {
     budget: Budget,
     /// Memories and tables.
     grown: Charge,
+    /// WASI's handles, in the group's budget.
+    handles: Option<Charge>,
 }
 
 /// All that an instance holds of the call that it is running. Between calls it is empty.
@@ -66,7 +68,28 @@ impl Guest {
     pub(super) fn new(mut capabilities: Capabilities, limit: usize, budget: Budget) -> Self {
         capabilities.charge_buffers_to(&budget);
         let (stubs, grown) = (Stubs::default(), budget.open());
-        Self { capabilities, stubs, call: CallState::default(), relay: None, limit, budget, grown }
+        Self {
+            capabilities,
+            stubs,
+            call: CallState::default(),
+            relay: None,
+            limit,
+            budget,
+            grown,
+            handles: None,
+        }
+    }
+
+    /// Charges the group for the handles that are open. wasmtime tells nobody when it makes one, so
+    /// this is done at each tick of a call, and at its end.
+    pub(super) fn count_handles(&mut self) {
+        if self.capabilities.charge_handles(&mut self.handles) {
+            self.bound_handles();
+        }
+    }
+
+    fn bound_handles(&mut self) {
+        self.capabilities.set_handle_budget(self.limit.saturating_sub(self.budget.used()) as u64);
     }
 
     fn fits(&mut self, bytes: usize) -> bool {
@@ -86,7 +109,7 @@ impl Guest {
                 }
             };
         self.call.ran_out |= !granted;
-        self.capabilities.set_handle_budget(self.limit.saturating_sub(self.budget.used()) as u64);
+        self.count_handles();
         granted
     }
 }

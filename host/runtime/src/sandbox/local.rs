@@ -60,7 +60,8 @@ impl LocalInstance {
         store.limiter_async(|guest| guest);
         store.set_hostcall_fuel(allowance(limits));
         store.set_max_component_handles(memory / HANDLE_COST);
-        store.epoch_deadline_callback(|_| {
+        store.epoch_deadline_callback(|mut store| {
+            store.data_mut().count_handles();
             Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
         });
         let ticking = enter(&mut store, host);
@@ -205,5 +206,6 @@ fn leave<T>(
     let outcome = outcome.map_err(|trap| explain(&trap, guest, limits));
     guest.call = CallState::default();
     guest.capabilities.end_call();
+    guest.count_handles();
     outcome
 }

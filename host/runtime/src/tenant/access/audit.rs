@@ -3,6 +3,7 @@
 //! No change is left out. Anyone can cause refusals, so a flood of those is counted and not written.
 
 use std::{
+    collections::HashMap,
     fs,
     fs::File,
     io,
@@ -31,6 +32,8 @@ pub(crate) struct Audit {
     file: Option<Mutex<AuditFile>>,
     /// Unknown and known callers have a rate each, so that the first cannot crowd out the second.
     refusals: [Mutex<Rate>; 2],
+    /// Each tenant's quarter of the second rate.
+    tenant_refusals: Mutex<HashMap<String, Rate>>,
 }
 
 struct AuditFile {
@@ -56,15 +59,28 @@ impl Audit {
             })
         };
         let refusals = [(); 2].map(|()| Mutex::new(Rate::new(1000, 20)));
-        Ok(Self { file: data.map(open).transpose()?.map(Mutex::new), refusals })
+        Ok(Self {
+            file: data.map(open).transpose()?.map(Mutex::new),
+            refusals,
+            tenant_refusals: Mutex::default(),
+        })
     }
 
     pub(super) fn change(&self, event: Event<'_>, detail: &str) {
         self.write(event, "done", detail, 0);
     }
 
-    pub(super) fn refusal(&self, event: Event<'_>, why: &Error) {
-        let admitted = self.refusals[usize::from(event.who.is_some())].lock().admit(Instant::now());
+    /// `tenant` names the share of the rate that a known caller's refusal counts against, if any.
+    pub(super) fn refusal(&self, event: Event<'_>, tenant: Option<String>, why: &Error) {
+        let (now, mut rate) =
+            (Instant::now(), self.refusals[usize::from(event.who.is_some())].lock());
+        let is_within_share = tenant.filter(|_| event.who.is_some()).is_none_or(|tenant| {
+            let mut shares = self.tenant_refusals.lock();
+            shares.entry(tenant).or_insert_with(|| Rate::new(250, 5)).admit(now).is_some()
+        });
+        rate.add_dropped((!is_within_share).into());
+        let admitted = is_within_share.then(|| rate.admit(now)).flatten();
+        drop(rate);
         if let Some(skipped) = admitted {
             self.write(event, why.kind().name(), why.message(), skipped);
         }
@@ -145,7 +161,7 @@ mod tests {
     fn a_flood_of_refusals_is_cut_short_and_hides_no_change() {
         let folder = tempfile::tempdir().unwrap();
         let audit = Audit::open(Some(folder.path())).unwrap();
-        (0..20_000).for_each(|_| audit.refusal(event(), &ErrorKind::Denied.error("no")));
+        (0..20_000).for_each(|_| audit.refusal(event(), None, &ErrorKind::Denied.error("no")));
         audit.change(event(), "last");
         let text = fs::read_to_string(folder.path().join(FILE)).unwrap();
         assert!((1000..5000).contains(&text.lines().count()));

@@ -120,7 +120,14 @@ impl Access {
 
     /// Notes that `caller` was refused `action` on `subject`.
     pub(crate) fn refused(&self, caller: &Caller, action: &str, subject: &str, why: &Error) {
-        self.audit.refusal(self.event(caller, action, subject), why);
+        let group = match self.credential(caller) {
+            Credential::Operator => GroupName::DEFAULT.to_owned(),
+            Credential::Holder(holder) => holder.group.to_string(),
+            // Those who are known only by a grant or a certificate count as one more tenant.
+            _ => caller.group().unwrap_or_default().to_owned(),
+        };
+        let tenant = Some(group).filter(|group| group != GroupName::DEFAULT);
+        self.audit.refusal(self.event(caller, action, subject), tenant, why);
     }
 
     fn event<'a>(&self, caller: &'a Caller, action: &'a str, subject: &'a str) -> Event<'a> {

@@ -30,6 +30,7 @@ const LOG_BURST: Duration = Duration::from_secs(10);
 /// Arguments up to this size are bounded by the queues alone.
 const SMALL_MESSAGE: usize = 512;
 const MAX_DRY_RUNS: usize = 4;
+const MAX_ADMIN_CALLS: usize = 4;
 
 pub(crate) struct Account {
     pub(crate) group: GroupName,
@@ -44,6 +45,8 @@ pub(crate) struct Account {
     pub(crate) lookups: Arc<Semaphore>,
     /// The instances with which its rebinds try their code. No budget counts them.
     pub(crate) dry_runs: Arc<Semaphore>,
+    /// Its tenant's calls that take a host-wide lock or use the store. More wait behind their own.
+    pub(crate) admin_calls: Semaphore,
     /// Set when the group first has an instance.
     pub(crate) idle_instances: OnceLock<Weak<dyn IdleInstances>>,
     /// Held from measuring the group's stored code until a new component is on disk.
@@ -82,6 +85,7 @@ impl Account {
             slots: POOLS.slots.share(SLOTS / parts),
             lookups: Arc::new(Semaphore::new(MAX_LOOKUPS / parts)),
             dry_runs: Arc::new(Semaphore::new(MAX_DRY_RUNS)),
+            admin_calls: Semaphore::new(MAX_ADMIN_CALLS),
             idle_instances: OnceLock::new(),
             code_lock: tokio::sync::Mutex::default(),
             bind_lock: tokio::sync::Mutex::default(),

@@ -5,7 +5,11 @@ mod writes;
 
 use std::sync::Arc;
 
-use farcall_wire::{Error, ErrorKind, Reason, protocol::Budget, text::Size};
+use farcall_wire::{
+    Error, ErrorKind, Reason,
+    protocol::{Budget, Charge},
+    text::Size,
+};
 use wasmtime::component::{Linker, ResourceTableError};
 use wasmtime_wasi::WasiCtxBuilder;
 use wasmtime_wasi_http::{
@@ -83,6 +87,24 @@ impl Capabilities {
     pub(crate) fn set_handle_budget(&mut self, bytes: u64) {
         let handles = usize::try_from(bytes / CHUNK as u64).unwrap_or(usize::MAX);
         self.table.set_max_capacity(handles.clamp(MIN_HANDLES, MAX_HANDLES));
+    }
+
+    /// Makes `charge` that of the handles past those that every instance may hold. If the group's
+    /// memory has no room for them, this returns false, and making one more traps.
+    pub(crate) fn charge_handles(&mut self, charge: &mut Option<Charge>) -> bool {
+        let handles = self.table.iter_mut().count();
+        let bytes = handles.saturating_sub(MIN_HANDLES) * CHUNK;
+        if bytes == 0 {
+            *charge = None;
+            return true;
+        }
+        let charge = charge.get_or_insert_with(|| self.account().memory.open());
+        charge.shrink_to(bytes);
+        let fits = charge.bytes() == bytes || charge.grow(bytes - charge.bytes());
+        if !fits {
+            self.table.set_max_capacity(handles);
+        }
+        fits
     }
 
     /// What the handles that are open now count for.
