@@ -52,9 +52,9 @@ pub(crate) struct States {
     partitions: Mutex<HashMap<Prefix, Weak<Partition>>>,
     /// The newest epoch of any partition.
     epoch: AtomicU64,
-    /// Keeps an expiry from writing to a state that is being purged.
+    /// Held by a batch of expiry, and by a purge while it starts. Expiry skips what is being purged.
     maintenance: tokio::sync::Mutex<()>,
-    purging: Mutex<Option<ObjectId>>,
+    purging: Mutex<Vec<ObjectId>>,
 }
 
 impl States {
@@ -84,8 +84,9 @@ impl States {
     /// Removes every key's data and stored replies. Calls that are running on them fail. If it is
     /// cut short, a part is left: purge again. It stops if one of `checks` ceases to hold.
     pub(crate) async fn purge(&self, state: ObjectId, checks: &[Check]) -> Result<()> {
-        let _maintenance = self.maintenance.lock().await;
+        let maintenance = self.maintenance.lock().await;
         let _purging = Purging::start(self, state);
+        drop(maintenance);
         for partition in self.in_use(state) {
             // Whether or not its last writes succeed, they must not land after the purge.
             partition.wait_for_flush().await;
@@ -173,7 +174,7 @@ impl States {
     }
 
     fn is_purging(&self, prefix: &Prefix) -> bool {
-        self.purging.lock().is_some_and(|state| prefix.is_of(state))
+        self.purging.lock().iter().any(|state| prefix.is_of(*state))
     }
 
     // With no checks there is no conflict.
@@ -187,7 +188,7 @@ struct Purging<'a>(&'a States, ObjectId);
 
 impl<'a> Purging<'a> {
     fn start(states: &'a States, state: ObjectId) -> Self {
-        *states.purging.lock() = Some(state);
+        states.purging.lock().push(state);
         Self(states, state)
     }
 }
@@ -195,7 +196,10 @@ impl<'a> Purging<'a> {
 impl Drop for Purging<'_> {
     fn drop(&mut self) {
         self.0.in_use(self.1).iter().for_each(|partition| partition.new_epoch());
-        *self.0.purging.lock() = None;
+        let mut purging = self.0.purging.lock();
+        if let Some(at) = purging.iter().position(|state| *state == self.1) {
+            purging.swap_remove(at);
+        }
     }
 }
 

@@ -145,6 +145,7 @@ impl States {
                 }
             }
             let is_last = due.values().map(Vec::len).sum::<usize>() < BATCH;
+            due.retain(|prefix, _| !self.is_purging(prefix));
             let sweeps = due.into_iter().map(|(prefix, due)| self.expire_if_own(prefix, due));
             join_all(sweeps).await.into_iter().collect::<Result<()>>()?;
             if is_last {

@@ -339,6 +339,25 @@ async fn a_purge_leaves_nothing_in_the_store_or_in_memory() {
 }
 
 #[tokio::test]
+async fn a_purge_does_not_wait_for_that_of_another_service() {
+    let (gate, states, partition) = set_up(DAY);
+    let neighbour = ObjectId::from_bytes([8; 16]);
+    for partition in [partition, states.partition(neighbour, None)] {
+        commit(&*set(&partition, "n", "").await).await.unwrap();
+    }
+    let (held, commits) = (gate.hold(), gate.commits.load(SeqCst));
+    let other = async {
+        while gate.commits.load(SeqCst) == commits {
+            tokio::task::yield_now().await;
+        }
+        states.purge(neighbour, &[]).await.unwrap();
+        drop(held);
+    };
+    tokio::join!(states.purge(ID, &[]), other).0.unwrap();
+    assert!(gate.rows().await.is_empty());
+}
+
+#[tokio::test]
 async fn a_dump_has_each_key_as_it_was_and_holds_up_no_call() {
     let (_, states, partition) = set_up(DAY);
     let selection = Selection { states, state: ID, key: None, bucket: None };

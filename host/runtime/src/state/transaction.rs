@@ -112,7 +112,7 @@ impl Transaction {
         let known = self.work.lock().size_of(&row);
         let before = match known {
             Some(size) => size,
-            None => self.partition.get(&row).await?.map(|value| value.len()),
+            None => self.read_in_share(self.partition.get(&row)).await?.map(|value| value.len()),
         };
         let added = value.as_ref().map_or(0, |value| match before {
             Some(before) => value.len().saturating_sub(before),
@@ -156,7 +156,7 @@ impl Transaction {
     pub(super) async fn scan(&self, prefix: &[u8], after: Option<&[u8]>) -> Result<ScanPage> {
         self.take_turn().await?;
         let own = partition::sizes(&self.work.lock().commit.changes, prefix, after, PAGE);
-        self.partition.scan(prefix, after, PAGE, own).await
+        self.read_in_share(self.partition.scan(prefix, after, PAGE, own)).await
     }
 
     pub(super) async fn read(&self, row: Vec<u8>) -> Result<Option<Bytes>> {
@@ -168,13 +168,22 @@ impl Transaction {
                 None => {}
             }
         }
-        let value = self.partition.get(&row).await?;
+        let value = self.read_in_share(self.partition.get(&row)).await?;
         let read = &mut self.work.lock().read;
         if read.len() == MAX_CACHED_SIZES {
             read.clear();
         }
         read.insert(row, value.as_ref().map(Bytes::len));
         Ok(value)
+    }
+
+    /// Runs `read` within its group's share of the store's reader. etcd serves reads side by side.
+    async fn read_in_share<T>(&self, read: impl Future<Output = T>) -> T {
+        let _turn = match &self.growth {
+            Some(growth) if !self.partition.states.store.is_shared() => growth.read_turn().await,
+            _ => None,
+        };
+        read.await
     }
 
     /// Changes a row whose names are `names` bytes long, and whose value was `before` bytes long.

@@ -69,3 +69,15 @@ async fn a_neighbour_uses_its_state_while_a_group_writes_more_than_its_share() {
         run(format!("a/kv?key={key}"), r#"exists("x")"#).await.shows("true");
     }
 }
+
+#[tokio::test]
+async fn a_tenant_prunes_only_a_few_times_a_minute() {
+    let host = TestHost::start().await;
+    let token = host.run(&["token", "create", "--group", "a"]).await.line();
+    let (a, mut done) = (host.stranger().with("FARCALL_TOKEN", token), 0);
+    while done < 20 && a.run(&["prune"]).await.code == Some(0) {
+        done += 1;
+    }
+    assert!((3..20).contains(&done), "{done}");
+    host.run(&["prune"]).await.succeeds();
+}

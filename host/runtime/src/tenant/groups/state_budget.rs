@@ -14,10 +14,14 @@ use std::{
 
 use farcall_wire::{ErrorKind, Result, text::Size};
 
+use tokio::sync::{Semaphore, SemaphorePermit};
+
 use super::{CommitShare, budgets};
 use crate::base::GroupName;
 
 const UNBOUNDED: u64 = u64::MAX;
+/// The group's reads that may be with the store's one reader, where others' wait behind them.
+const MAX_READS: usize = 8;
 /// A group at its budget may keep the store measuring for one part in this many of the time.
 const MEASURE_INTERVAL_FACTOR: u32 = 10;
 
@@ -31,6 +35,7 @@ pub(crate) struct StateBudget {
     /// When the last measurement began, and when the next may.
     measured: tokio::sync::Mutex<Option<(Instant, Instant)>>,
     commits: CommitShare,
+    reads: Semaphore,
 }
 
 /// Room that one transaction has taken.
@@ -48,6 +53,7 @@ impl StateBudget {
             pending: AtomicU64::new(0),
             measured: tokio::sync::Mutex::default(),
             commits: CommitShare::new(),
+            reads: Semaphore::new(MAX_READS),
         })
     }
 
@@ -92,6 +98,11 @@ impl Growth {
         &self.budget.group
     }
 
+    /// Waits until the group may make one more read.
+    pub(crate) async fn read_turn(&self) -> Option<SemaphorePermit<'_>> {
+        self.budget.reads.acquire().await.ok()
+    }
+
     pub(crate) fn commit_share(&self) -> CommitShare {
         self.budget.commits.clone()
     }
@@ -130,5 +141,26 @@ impl Drop for Growth {
         let bytes = *self.bytes.get_mut();
         self.budget.settled.fetch_add(bytes, SeqCst);
         self.budget.pending.fetch_sub(bytes, SeqCst);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt as _, future::join_all};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn reads_past_a_groups_share_wait_behind_its_own() {
+        let [busy, quiet] = ["busy", "quiet"].map(|name| {
+            let budget = StateBudget::new(&name.parse().unwrap());
+            budget.set_limit(Some(1));
+            budget.open().unwrap()
+        });
+        let turns = join_all((0..MAX_READS).map(|_| busy.read_turn())).await;
+        assert!(busy.read_turn().now_or_never().is_none());
+        assert!(quiet.read_turn().now_or_never().is_some());
+        drop(turns);
+        assert!(busy.read_turn().now_or_never().is_some());
     }
 }
