@@ -58,8 +58,9 @@ async fn a_group_s_idle_instances_make_room_in_its_memory() {
             let target = format!("a/probe?key={key}");
             host.call(&target, &["allocate(8)", "hits()"]).await.prints(&["8", "1"]);
         }
-        // What could never fit stops nothing, and neither does another group's need.
-        host.call("a/probe?key=0", &["allocate(100)"]).await.fails("limit").says("group.a.budget");
+        // What could never fit stops nothing, and another group's instances are left alone.
+        bind(&host, "a/vast", at_start.replace("128", "1600"), &[]).await.succeeds();
+        host.call("a/vast", &["f()"]).await.fails("limit").says("group.a.budget");
         host.call("a/probe?key=29", &["hits()"]).await.prints(&["2"]);
         host.call("b/probe", &["hits()"]).await.prints(&["2"]);
     }
@@ -72,7 +73,11 @@ async fn handles_count_in_a_group_s_memory() {
         bind(&host, name, guests::bytes("probe"), &[]).await.succeeds();
     }
     let one: Probe = host.lookup("a/one").await;
-    assert_eq!(done(one.open_handles(400)).await, 400);
+    bind(&host, "a/idle", guests::bytes("probe"), &["--idle", "1h"]).await.succeeds();
+    host.call("a/idle", &["allocate(16)", "hits()"]).await.prints(&["16", "1"]);
+    // Each timer is two handles.
+    assert_eq!(done(one.open_handles(200)).await, 200);
+    host.call("a/idle", &["hits()"]).await.prints(&["1"]);
     host.call("a/two", &["allocate(16)"]).await.fails("limit").says("group.a.budget");
     host.run(&["deactivate", "a/one"]).await.succeeds();
     host.call("a/two", &["allocate(16)"]).await.prints(&["16"]);

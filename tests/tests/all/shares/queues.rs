@@ -36,22 +36,26 @@ async fn the_operator_does_not_wait_behind_all_of_a_tenant_s_changes() {
     let names = Vec::from_iter((0..900).map(|number| format!("t{number}")));
     let create = |name| a.create_token("a", name, TokenOptions::default());
     let mut flood = FuturesUnordered::from_iter(names.iter().map(|name| create(name)));
-    flood.next().await.unwrap().unwrap();
+    for _ in 0..20 {
+        flood.next().await.unwrap().unwrap();
+    }
     let (revoked, _) = in_time("the changes", async {
         tokio::join!(operator.revoke_token(None, "b", "old"), flood.count())
     })
     .await;
     revoked.unwrap();
     let log = std::fs::read_to_string(host.path("data/audit.log")).unwrap();
-    assert!(log.split_once("revoke-token").unwrap().1.matches("create-token").count() > 10);
+    assert!(log.split_once("revoke-token").unwrap().1.matches("create-token").count() > 450);
 }
 
 #[tokio::test]
 async fn a_neighbour_uses_its_state_while_a_group_writes_more_than_its_share() {
-    let config = "[group.a.allow]\nstate = true\n[group.b.allow]\nstate = true";
+    let config =
+        "[group.a]\nallow.state = true\nlimits.call-time = '5m'\n[group.b.allow]\nstate = true";
     let host = TestHost::start().config(config).await;
-    let policy = host.write("policy.toml", "allow.state = true");
-    for name in ["a/kv", "b/kv"] {
+    for (name, time) in [("a/kv", "5m"), ("b/kv", "10s")] {
+        let policy = format!("allow.state = true\nlimits.call-time = '{time}'");
+        let policy = host.write("policy.toml", policy);
         let options = [PER_KEY, &["--policy", &policy]].concat();
         bind(&host, name, guests::bytes("keyvalue"), &options).await.succeeds();
     }

@@ -76,20 +76,29 @@ impl StateBudget {
         self.pending.fetch_update(SeqCst, SeqCst, grown).is_ok()
     }
 
-    async fn measure(&self, size: impl Future<Output = Result<u64>>) -> Result<()> {
+    /// Takes room for `bytes`, by a measurement that began after this was asked if need be.
+    async fn take_measured(
+        &self,
+        bytes: u64,
+        size: impl Future<Output = Result<u64>>,
+    ) -> Result<bool> {
         let asked = Instant::now();
         let mut measured = self.measured.lock().await;
+        if self.try_take(bytes) {
+            return Ok(true);
+        }
         match *measured {
-            Some((began, _)) if began > asked => return Ok(()),
+            Some((began, _)) if began > asked => return Ok(false),
             Some((_, next)) if next > Instant::now() => tokio::time::sleep_until(next.into()).await,
             _ => {}
         }
         let (began, before) = (Instant::now(), self.settled.load(SeqCst));
         self.commits.drained().await;
+        let reading = Instant::now();
         let total = size.await?;
         self.settled.update(SeqCst, SeqCst, |now| total + now.saturating_sub(before));
-        *measured = Some((began, began + began.elapsed() * MEASURE_INTERVAL_FACTOR));
-        Ok(())
+        *measured = Some((began, reading + reading.elapsed() * MEASURE_INTERVAL_FACTOR));
+        Ok(self.try_take(bytes))
     }
 }
 
@@ -114,16 +123,13 @@ impl Growth {
         size: impl Future<Output = Result<u64>>,
     ) -> Result<()> {
         let budget = &self.budget;
-        if !budget.try_take(bytes) {
-            Box::pin(budget.measure(size)).await?;
-            if !budget.try_take(bytes) {
-                let (group, limit) = (&budget.group, Size(budget.limit.load(SeqCst)));
-                return Err(ErrorKind::Limit
-                    .error(format!(
-                        "the state of group `{group}` would grow past its budget of {limit}"
-                    ))
-                    .with_help(budgets::help(group, "state", "remove some of it")));
-            }
+        if !budget.try_take(bytes) && !Box::pin(budget.take_measured(bytes, size)).await? {
+            let (group, limit) = (&budget.group, Size(budget.limit.load(SeqCst)));
+            return Err(ErrorKind::Limit
+                .error(format!(
+                    "the state of group `{group}` would grow past its budget of {limit}"
+                ))
+                .with_help(budgets::help(group, "state", "remove some of it")));
         }
         self.bytes.fetch_add(bytes, SeqCst);
         Ok(())

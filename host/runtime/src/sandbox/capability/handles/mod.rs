@@ -10,6 +10,7 @@ use farcall_wire::{
     protocol::{Budget, Charge},
     text::Size,
 };
+use futures_util::FutureExt as _;
 use wasmtime::component::{Linker, ResourceTableError};
 use wasmtime_wasi::WasiCtxBuilder;
 use wasmtime_wasi_http::{
@@ -98,10 +99,14 @@ impl Capabilities {
             *charge = None;
             return true;
         }
-        let charge = charge.get_or_insert_with(|| self.account().memory.open());
+        let account = self.account();
+        let charge = charge.get_or_insert_with(|| account.memory.open());
         charge.shrink_to(bytes);
-        let fits = charge.bytes() == bytes || charge.grow(bytes - charge.bytes());
+        let more = bytes - charge.bytes();
+        // Nothing can wait here, so the guest goes on while an idle instance stops for it.
+        let fits = more == 0 || account.grow_memory(charge, more).now_or_never().unwrap_or(true);
         if !fits {
+            _ = charge.grow(account.memory.limit().saturating_sub(account.memory.used()).min(more));
             self.table.set_max_capacity(handles);
         }
         fits
