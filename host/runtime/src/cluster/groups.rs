@@ -133,3 +133,23 @@ impl Record {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Revision;
+
+    fn read(json: impl Into<bytes::Bytes>) -> Group {
+        Record::read(&Entry { key: Vec::new(), value: json.into(), revision: Revision(1) }).unwrap()
+    }
+
+    #[test]
+    fn named_budgets_are_kept_and_a_record_may_lack_them() {
+        let older = r#"{"process":false,"trusted_keys":[],"sizes":[1,2,3,4,5],"counts":[6,7,8]}"#;
+        let mut group = read(older);
+        assert_eq!((group.budgets.cpu, group.budgets.mappings), (Some(8), None));
+        let budgets = &mut group.budgets;
+        (budgets.mappings, budgets.descriptors, budgets.compiled) = (Some(9), Some(10), Some(11));
+        assert_eq!(read(to_json(&Record::of(&group))), group);
+    }
+}

@@ -117,7 +117,7 @@ impl Account {
             ),
             (Resource::Descriptors, true) => (
                 format!("group `{group}` has no more of its {limit} open files and sockets"),
-                help("descriptors", "have guests drop each one when they are done with it"),
+                help("descriptors", "have guests drop them, or stop guests with `farcall deactivate`"),
             ),
             (Resource::Descriptors, false) => (
                 "the host has no more open files and sockets for guests".to_owned(),
