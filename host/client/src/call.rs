@@ -7,7 +7,9 @@ use std::{
 
 use bytes::Bytes;
 use farcall_wire::{
-    Address, Error, ErrorKind, Result, Signature, protocol::MAX_MESSAGE, text::Size,
+    Address, Error, ErrorKind, Result, Signature,
+    protocol::{Budget, MAX_MESSAGE},
+    text::Size,
 };
 
 use crate::{Caller, Client, Context, Reference, reference::Promise};
@@ -133,6 +135,9 @@ pub impl Call {
     }
 }
 
+/// No door charges a result up to this size.
+const UNCHARGED: usize = 512;
+
 /// What a call returned.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -145,6 +150,8 @@ pub struct Reply {
     pub(crate) owner: Option<Arc<Address>>,
     /// The owner that the peer named. It is never passed on, because tokens are sent to it.
     pub(crate) hint: Option<Box<Address>>,
+    /// The budget of the service's group, which a large result is charged to until it has been read.
+    pub(crate) group_budget: Option<Budget>,
 }
 
 /// What a host does with a [`Reply`].
@@ -153,6 +160,18 @@ pub impl Reply {
     /// The member of the cluster that the call was passed on to, which the caller is told of.
     fn owner_mut(&mut self) -> &mut Option<Arc<Address>> {
         &mut self.owner
+    }
+
+    /// The budget of the service's group, which a large result is charged to until it has been read.
+    fn group_budget_mut(&mut self) -> &mut Option<Budget> {
+        &mut self.group_budget
+    }
+
+    /// Has a result that is large enough to be charged count against `budget`.
+    fn charge_to(&mut self, budget: &Budget) {
+        if self.result.bytes.len() > UNCHARGED {
+            self.group_budget = Some(budget.clone());
+        }
     }
 }
 

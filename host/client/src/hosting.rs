@@ -62,5 +62,5 @@ pub use crate::{
     registry::{Registry, wit},
     task::{InLine, detached, joined, poll_now, start},
     tls::{fingerprint, provider, read_certificates, read_key},
-    token::{TOKEN_FILE, proof},
+    token::{TOKEN_FILE, UNKNOWN_TOKEN, proof},
 };

@@ -66,6 +66,7 @@ impl Object for LookupObject {
                 true => ask_with_token(&self.client, &target, call).await?,
                 false => ask(&self.client, &target, call).await?,
             };
+            token::warn_if_unknown(&reply.metadata);
             let found = reply.result.reference(0)?.clone();
             let retry_for = self.client.options().retry_for;
             // A parcel is a copy, and there is nothing to find again.

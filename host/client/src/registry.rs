@@ -35,6 +35,11 @@ impl Client {
             Err(withheld) if withheld.kind() == ErrorKind::Denied => {
                 tracing::warn!("{}", withheld.message());
             }
+            Ok(true) => {
+                // Any reply says whether the host knows the token, and this call costs it nothing.
+                let proved = registry.stub.prove(&[0; 16]).with_metadata().await;
+                proved.iter().for_each(|(_, reply)| token::warn_if_unknown(reply));
+            }
             offered => drop(offered?),
         }
         let mut bindings: Vec<Binding> = Vec::new();

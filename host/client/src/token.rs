@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use farcall_wire::{Address, Digest, ErrorKind, Result, Writer, protocol::MAX_TOKEN};
 
 use crate::{
-    Client, Reference, Stub,
+    Client, Metadata, Reference, Stub,
     lookup::as_unreachable,
     reference::{Form, random_id},
     registry::wit::Registry,
@@ -15,6 +15,18 @@ use crate::{
 
 /// The operator's token, in a host's data folder.
 pub const TOKEN_FILE: &str = "admin.token";
+
+/// The key in the metadata of a registry's reply that says that the host does not know the token.
+pub const UNKNOWN_TOKEN: &str = "farcall-unknown-token";
+
+/// Warns if `reply` says that the host has served the program as if it had shown no token.
+pub(crate) fn warn_if_unknown(reply: &Metadata) {
+    if reply.get(UNKNOWN_TOKEN).is_some() {
+        tracing::warn!(
+            "the token is not this host's, or has been revoked, so the host takes its caller for anonymous; check FARCALL_TOKEN"
+        );
+    }
+}
 
 /// `$FARCALL_DATA`, else the platform's folder for farcall's data.
 pub fn default_data_folder() -> Option<PathBuf> {

@@ -11,12 +11,14 @@ use farcall_client::{
 };
 use farcall_wire::{
     Contract, Function, Kind, Name, ObjectId, Place, Reader, Resource, Result, Signature, Target,
-    Type, Writer,
+    Type, Writer, protocol::Budget,
 };
 
 const OBJECTS: &str = "farcall:registry/objects@0.1.0";
 /// The message limit of an object that declares none.
 const DEFAULT_MESSAGE_LIMIT: usize = 64 << 20;
+/// The most bytes that an object elsewhere may describe itself in.
+const MAX_DESCRIPTION: usize = 16 << 20;
 
 static LOOKUP: LazyLock<Signature> = LazyLock::new(|| {
     let params = vec![("name".to_owned(), Type::String)];
@@ -68,7 +70,9 @@ impl Requester<'_> {
             local.admits(&self.caller, 0)?;
             return local.describe().await;
         }
-        let reply = object.call(self.call(&DESCRIBE, Payload::default())).await?;
+        let mut call = self.call(&DESCRIBE, Payload::default());
+        call.routing_mut().result_limit = MAX_DESCRIPTION;
+        let reply = object.call(call).await?;
         let encoded = Reader::new(&reply.result.bytes).bytes()?;
         Ok(Arc::new(Contract::read(&mut Reader::new(encoded))?))
     }
@@ -94,6 +98,11 @@ impl Object for CallerProxy {
 pub(crate) fn message_limit(object: &Reference) -> usize {
     let hosted = object.without_key().local_object().and_then(|local| local.hosted());
     hosted.map_or(DEFAULT_MESSAGE_LIMIT, |hosted| hosted.message_limit)
+}
+
+/// The budget for messages of the group whose service `object` is, or belongs to.
+pub(crate) fn group_budget(object: &Reference) -> Option<Budget> {
+    object.without_key().local_object()?.argument_budget()
 }
 
 pub(crate) fn has_handles<'a>(types: impl IntoIterator<Item = &'a Type>) -> bool {

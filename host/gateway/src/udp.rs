@@ -3,6 +3,7 @@
 //! A sender's address may be forged, so no datagram is answered and its caller has no address.
 
 use std::{
+    collections::HashMap,
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
@@ -10,24 +11,30 @@ use std::{
 };
 
 use farcall_client::{
-    Caller, Payload,
+    Caller, Payload, Reference,
     hosting::{Connection, json, prelude::*, start},
 };
 use farcall_runtime::{Descriptor, Host, doors::DoorHost as _};
-use farcall_wire::{Error, ErrorKind, Result, text::Escaped};
+use farcall_wire::{
+    Error, ErrorKind, Result,
+    protocol::{Budget, Charge},
+    text::Escaped,
+};
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::{net::UdpSocket, sync::Semaphore};
 
 use crate::{
     function_name, path,
-    requester::{Requester, has_handles, message_limit},
+    requester::{Requester, group_budget, has_handles, message_limit},
 };
 
 const OPTION: &str = "udp";
 const MAX_DATAGRAM: usize = 64 << 10;
 /// Four times a service's default queue, so that one slow service does not silence the rest.
 const MAX_WAITING: usize = 4096;
+/// The most of those that one tenant's services may have.
+const MAX_WAITING_FOR_TENANT: usize = MAX_WAITING / 4;
 /// What the system may queue while the host is busy, if it allows so much.
 const RECEIVE_BUFFER: usize = 4 << 20;
 const WARNING_PERIOD: Duration = Duration::from_secs(1);
@@ -47,6 +54,8 @@ pub struct UdpDoor {
 struct UdpContext {
     host: Host,
     anonymous: Caller,
+    /// The datagrams that wait for each tenant, by the id of its budget for messages.
+    waiting: Mutex<HashMap<usize, Budget>>,
     /// When a dropped datagram was last logged, and how many have been dropped since.
     dropped: Mutex<(Option<Instant>, u64)>,
 }
@@ -70,8 +79,12 @@ impl UdpDoor {
             error.with_help(help)
         })?;
         let anonymous = Caller::remote(Connection::new(None, None, None));
-        let door =
-            Arc::new(UdpContext { host: host.clone(), anonymous, dropped: Mutex::default() });
+        let door = Arc::new(UdpContext {
+            host: host.clone(),
+            anonymous,
+            waiting: Mutex::default(),
+            dropped: Mutex::default(),
+        });
         Ok(Self { socket, address: SocketAddr::new(address.ip(), port), door })
     }
 
@@ -113,6 +126,7 @@ impl UdpContext {
                 .error(format!("`{name}` takes no datagrams"))
                 .with_help("to allow them, rebind it with --udp"));
         }
+        let _place = self.take_place(&service)?;
         let contract = requester.describe(&service).await?;
         let function = &contract.functions()[function_name::find(&contract, &function)?];
         let no_handles = || {
@@ -130,6 +144,22 @@ impl UdpContext {
         (call.arguments.bytes, call.routing_mut().key, call.one_way) =
             (bytes.into(), path::key(query)?, true);
         service.call(call).await.map(drop)
+    }
+
+    /// Counts a datagram against the share of the service's group, if that has budgets.
+    fn take_place(&self, service: &Reference) -> Result<Option<Charge>> {
+        let Some(group) = group_budget(service).filter(Budget::is_bounded) else { return Ok(None) };
+        let mut waiting = self.waiting.lock();
+        if waiting.len() == waiting.capacity() {
+            waiting.retain(|_, share| share.used() > 0);
+        }
+        let share =
+            waiting.entry(group.id()).or_insert_with(|| Budget::new(MAX_WAITING_FOR_TENANT));
+        share.charge(1).map(Some).ok_or_else(|| {
+            ErrorKind::Overloaded.error(format!(
+                "{MAX_WAITING_FOR_TENANT} datagrams are waiting for the service's group"
+            ))
+        })
     }
 
     /// The log is the only place where a sender can learn of a mistake.

@@ -4,7 +4,10 @@ use std::{collections::HashMap, sync::Arc};
 
 use crate::{
     Difference, Error, ErrorKind, Fingerprint, Function, Malformed, Reader, Resource, Role,
-    Signature, Writer, text::nearest, track,
+    Signature, Writer,
+    text::nearest,
+    track,
+    type_codec::{Names, Room},
 };
 
 const MAX_FUNCTIONS: usize = 100_000;
@@ -170,9 +173,10 @@ impl Contract {
 
     /// Reads what [`Contract::write`] wrote.
     pub fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
+        let room = Room::of_contract();
         Ok(Self::new(
             Kind::read(reader)?,
-            reader.list(MAX_FUNCTIONS, Function::read)?,
+            reader.list(MAX_FUNCTIONS, |reader| Function::read_as(reader, Names::With, &room))?,
             reader.str()?.into(),
         ))
     }

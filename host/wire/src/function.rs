@@ -2,7 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
-use crate::{Digest, Malformed, Reader, Resource, Type, Writer, track, type_codec::Names};
+use crate::{
+    Digest, Malformed, Reader, Resource, Type, Writer, track,
+    type_codec::{Names, Room},
+};
 
 const MAX_PARAMS: usize = 1000;
 const MAX_NAME: usize = 1024;
@@ -102,13 +105,17 @@ impl Function {
 
     /// Reads what [`Function::write`] wrote.
     pub fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
-        Self::read_as(reader, Names::With)
+        Self::read_as(reader, Names::With, &Room::of_contract())
     }
 
-    fn read_as(reader: &mut Reader<'_>, names: Names) -> Result<Self, Malformed> {
+    pub(crate) fn read_as(
+        reader: &mut Reader<'_>,
+        names: Names,
+        room: &Room,
+    ) -> Result<Self, Malformed> {
         let (interface, name) = (reader.str()?, reader.str()?);
-        let params = reader.list(MAX_PARAMS, |reader| names.read_field(reader, 0))?;
-        Ok(Self::new(interface, name, params, reader.option(|reader| names.read(reader, 0))?))
+        let params = reader.list(MAX_PARAMS, |reader| names.read_field(reader, 0, room))?;
+        Ok(Self::new(interface, name, params, reader.option(|reader| names.read(reader, 0, room))?))
     }
 }
 
@@ -210,10 +217,10 @@ impl Signature {
         }
     }
 
-    /// Decodes the types.
+    /// Decodes the types, if they have at most 65,536 parts.
     pub fn to_function(&self) -> Result<Function, Malformed> {
         let mut reader = Reader::new(self.as_bytes());
-        let function = Function::read_as(&mut reader, Names::Without)?;
+        let function = Function::read_as(&mut reader, Names::Without, &Room::of_signature())?;
         reader.finish().map(|()| function)
     }
 }

@@ -1,6 +1,6 @@
 //! Types as bytes. The form without names is canonical: equal types give equal bytes.
 
-use std::sync::Arc;
+use std::{cell::Cell, sync::Arc};
 
 use crate::{MAX_TYPE_DEPTH, Malformed, Named, Reader, Resource, Type, Writer};
 
@@ -31,6 +31,27 @@ const BORROW: u8 = 22;
 
 const MAX_ITEMS: usize = 10_000;
 const MAX_FLAGS: usize = 32;
+
+/// How many more types and labels may be decoded. Each takes far more memory than its bytes did.
+pub(crate) struct Room(Cell<usize>);
+
+impl Room {
+    /// The room in a contract, which is enough for any component that a host has ever taken.
+    pub(crate) fn of_contract() -> Self {
+        Self(Cell::new(1 << 21))
+    }
+
+    /// The room in a caller's signature.
+    pub(crate) fn of_signature() -> Self {
+        Self(Cell::new(1 << 16))
+    }
+
+    fn take(&self) -> Result<(), Malformed> {
+        let left = self.0.get().checked_sub(1).ok_or(Malformed("the types have too many parts"))?;
+        self.0.set(left);
+        Ok(())
+    }
+}
 
 impl Names {
     pub(crate) fn write(self, out: &mut Vec<u8>, ty: &Type) {
@@ -94,22 +115,30 @@ impl Names {
         out.put_list(&named.items, item);
     }
 
-    pub(crate) fn read(self, reader: &mut Reader<'_>, depth: usize) -> Result<Type, Malformed> {
+    pub(crate) fn read(
+        self,
+        reader: &mut Reader<'_>,
+        depth: usize,
+        room: &Room,
+    ) -> Result<Type, Malformed> {
         if depth > MAX_TYPE_DEPTH {
             return Err(Malformed("a type is nested too deeply"));
         }
+        room.take()?;
         let depth = depth + 1;
-        let label = |reader: &mut Reader<'_>| reader.str().map(str::to_owned);
-        let optional = |reader: &mut Reader<'_>| reader.option(|reader| self.read(reader, depth));
+        let label =
+            |reader: &mut Reader<'_>| room.take().and_then(|()| reader.str().map(str::to_owned));
+        let optional =
+            |reader: &mut Reader<'_>| reader.option(|reader| self.read(reader, depth, room));
         Ok(match reader.byte()? {
-            LIST => Type::List(self.read(reader, depth)?.into()),
-            OPTION => Type::Option(self.read(reader, depth)?.into()),
+            LIST => Type::List(self.read(reader, depth, room)?.into()),
+            OPTION => Type::Option(self.read(reader, depth, room)?.into()),
             RESULT => Type::Result([optional(reader)?, optional(reader)?].into()),
-            TUPLE => {
-                Type::Tuple(items(reader, MAX_ITEMS, |reader| self.read(reader, depth))?.into())
-            }
+            TUPLE => Type::Tuple(
+                items(reader, MAX_ITEMS, |reader| self.read(reader, depth, room))?.into(),
+            ),
             RECORD => Type::Record(
-                self.read_named(reader, MAX_ITEMS, |reader| self.read_field(reader, depth))?,
+                self.read_named(reader, MAX_ITEMS, |reader| self.read_field(reader, depth, room))?,
             ),
             VARIANT => {
                 Type::Variant(self.read_named(reader, MAX_ITEMS, |reader| {
@@ -136,8 +165,9 @@ impl Names {
         self,
         reader: &mut Reader<'_>,
         depth: usize,
+        room: &Room,
     ) -> Result<(String, Type), Malformed> {
-        Ok((reader.str()?.to_owned(), self.read(reader, depth)?))
+        Ok((reader.str()?.to_owned(), self.read(reader, depth, room)?))
     }
 
     fn read_named<T>(

@@ -1,11 +1,14 @@
 //! WIT's value types, as they are known at run time.
 
-use std::{fmt, sync::Arc};
+use std::{fmt, fmt::Write as _, sync::Arc};
 
 /// The deepest that types nest. Components are held to the same bound.
 pub const MAX_TYPE_DEPTH: usize = 100;
 
-/// A WIT value type. It prints as WIT.
+/// The most bytes that a type prints as.
+const MAX_SHOWN: usize = 4096;
+
+/// A WIT value type. It prints as WIT, which is cut short with `…` past 4 KiB.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each is the WIT type of the same name")]
@@ -162,7 +165,29 @@ impl Type {
 
 impl fmt::Display for Type {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
+        let mut text = Shown(String::new());
+        let end = if write!(text, "{}", Whole(self)).is_ok() { "" } else { "…" };
+        write!(f, "{}{end}", text.0)
+    }
+}
+
+/// Text that fails to grow past [`MAX_SHOWN`], which ends the walk over a type.
+struct Shown(String);
+
+impl fmt::Write for Shown {
+    fn write_str(&mut self, more: &str) -> fmt::Result {
+        let fitting = more.floor_char_boundary(MAX_SHOWN - self.0.len());
+        self.0.push_str(&more[..fitting]);
+        if fitting == more.len() { Ok(()) } else { Err(fmt::Error) }
+    }
+}
+
+/// Prints all of a type, for as long as the output takes it.
+struct Whole<'a>(&'a Type);
+
+impl fmt::Display for Whole<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
             Type::Bool => f.write_str("bool"),
             Type::S8 => f.write_str("s8"),
             Type::U8 => f.write_str("u8"),
@@ -176,17 +201,20 @@ impl fmt::Display for Type {
             Type::F64 => f.write_str("f64"),
             Type::Char => f.write_str("char"),
             Type::String => f.write_str("string"),
-            Type::List(element) => write!(f, "list<{element}>"),
-            Type::Option(inner) => write!(f, "option<{inner}>"),
+            Type::List(element) => write!(f, "list<{}>", Whole(element)),
+            Type::Option(inner) => write!(f, "option<{}>", Whole(inner)),
             Type::Result(cases) => match &**cases {
                 [None, None] => f.write_str("result"),
-                [Some(ok), None] => write!(f, "result<{ok}>"),
-                [None, Some(err)] => write!(f, "result<_, {err}>"),
-                [Some(ok), Some(err)] => write!(f, "result<{ok}, {err}>"),
+                [Some(ok), None] => write!(f, "result<{}>", Whole(ok)),
+                [None, Some(err)] => write!(f, "result<_, {}>", Whole(err)),
+                [Some(ok), Some(err)] => write!(f, "result<{}, {}>", Whole(ok), Whole(err)),
             },
             Type::Tuple(types) => {
-                let types: Vec<_> = types.iter().map(Type::to_string).collect();
-                write!(f, "tuple<{}>", types.join(", "))
+                f.write_str("tuple<")?;
+                for (at, ty) in types.iter().enumerate() {
+                    write!(f, "{}{}", if at == 0 { "" } else { ", " }, Whole(ty))?;
+                }
+                f.write_str(">")
             }
             Type::Record(record) => record.show(f, "record", |(name, _)| name),
             Type::Variant(variant) => variant.show(f, "variant", |(name, _)| name),

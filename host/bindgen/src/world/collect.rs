@@ -2,7 +2,7 @@
 //! types, and the `remote-error` wrapper.
 
 use farcall_wire::{
-    ErrorKind, Function, MAX_TYPE_DEPTH, Malformed, Result, Signature, Type, text::Size,
+    ErrorKind, Function, MAX_TYPE_DEPTH, Malformed, Reader, Result, Signature, Type, text::Size,
 };
 
 use super::Interface;
@@ -165,5 +165,8 @@ impl Collector {
 
 /// Checks a function against the limits of the peers that will read it.
 fn check_readable(function: &Function) -> Result<(), Malformed> {
-    Signature::from_bytes(function.signature().as_bytes())?.to_function().map(drop)
+    let mut bytes = Vec::new();
+    function.write(&mut bytes);
+    Signature::from_bytes(function.signature().as_bytes())?;
+    Function::read(&mut Reader::new(&bytes)).map(drop)
 }

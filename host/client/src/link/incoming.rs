@@ -14,7 +14,7 @@ use farcall_wire::{
     Error, ErrorKind, Malformed, Result, Signature,
     protocol::{
         Assembly, CallHead, Envelope, Head, Lengths, MAX_MESSAGE, MAX_NESTED_CALLS,
-        ReceivedSignatures, ReplyHead,
+        ReceivedSignatures, ReplyHead, ResultCharge,
     },
     text::Size,
 };
@@ -406,7 +406,11 @@ impl Link {
         }
     }
 
-    fn try_reply(&self, id: u64, Reply { result, metadata, owner, .. }: Reply) -> Result<()> {
+    fn try_reply(
+        &self,
+        id: u64,
+        Reply { result, metadata, owner, group_budget, .. }: Reply,
+    ) -> Result<()> {
         if result.bytes.len() > MAX_MESSAGE {
             return Err(ErrorKind::Limit
                 .error("the result is over 1 GiB, the most that a connection carries"));
@@ -426,12 +430,19 @@ impl Link {
         let mut state = self.lock();
         let charge = match state.outbox.takes_whole(lengths.total()) {
             true => None,
-            false => Some(self.budget.charge(lengths.total()).ok_or_else(|| {
-                let unread = Size(self.budget.used() as u64);
-                ErrorKind::Limit.error(format!(
-                    "there is no room for the result: this connection holds {unread} of messages"
-                ))
-            })?),
+            false => {
+                let mut charge = ResultCharge::open(&self.budget, group_budget.as_ref());
+                if !charge.cover(lengths.total()) {
+                    let unread = Size(self.budget.used() as u64);
+                    let group = group_budget.map(|group| Size(group.used() as u64));
+                    let group = group.map(|size| format!(", and the service's group {size}"));
+                    return Err(ErrorKind::Limit.error(format!(
+                        "there is no room for the result: this connection holds {unread} of messages{}",
+                        group.unwrap_or_default()
+                    )));
+                }
+                Some(charge)
+            }
         };
         packed.lend(&mut state, self.client.options().max_references)?;
         let needs_keep_alive = charge.is_some() || !packed.returned.is_empty();

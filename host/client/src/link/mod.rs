@@ -26,7 +26,7 @@ pub(crate) use admission::Admission;
 pub use driver::Stream;
 use farcall_wire::{
     Address, ObjectId, Result,
-    protocol::{Assembly, Budget, Charge, Exports, Frame, Imports, Lengths, Origin, Outbox},
+    protocol::{Assembly, Budget, Exports, Frame, Imports, Lengths, Origin, Outbox, ResultCharge},
 };
 use outgoing::Outgoing;
 pub(crate) use packing::name_the_wildcard;
@@ -92,7 +92,7 @@ struct State {
 struct KeepAlive {
     /// A `Release` must not overtake the message that names its route.
     _references: Vec<Reference>,
-    _charge: Option<Charge>,
+    _charge: Option<ResultCharge>,
     /// Tells a one-way caller that its call has been written.
     written: Option<oneshot::Sender<Result<Reply>>>,
 }

@@ -15,7 +15,10 @@ use super::{
     problem::Problem,
     routes::RequestContext,
 };
-use crate::{path, requester::message_limit};
+use crate::{
+    path,
+    requester::{group_budget, message_limit},
+};
 
 /// How many segments of a path are tried as a name. A longer name is written with `%2F`.
 const MAX_NAME_SEGMENTS: usize = 4;
@@ -71,9 +74,9 @@ impl RequestContext<'_> {
         RESERVED_HEADERS.into_iter().for_each(|name| drop(head.headers.remove(name)));
         let length = length.filter(|_| request.method == Method::HEAD && content.is_empty());
         head.headers.extend(length.map(|length| (header::CONTENT_LENGTH, length)));
-        let mut body = Buffer::new(&self.door.budget, MAX_BODY);
+        let mut body = Buffer::for_result(&self.door.budget, group_budget(&app), MAX_BODY);
         body.push(&content).map_err(|_| {
-            ErrorKind::Limit.error("the call ran, and the host has no room for so large a response")
+            ErrorKind::Limit.error("the call ran, and there is no room for so large a response")
         })?;
         Ok(Response::from_parts(head, Full::new(body.into_bytes())))
     }

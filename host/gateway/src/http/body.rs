@@ -1,12 +1,13 @@
-//! Bodies in memory. All that a door holds, in both directions, is charged to one budget.
+//! Bodies in memory. All that a door holds, in both directions, is charged to its budget, and to
+//! that of the service's group.
 
 use std::{io, time::Duration};
 
 use bytes::Bytes;
-use farcall_client::{Reference, hosting::prelude::*};
+use farcall_client::Reference;
 use farcall_wire::{
     ErrorKind,
-    protocol::{Budget, Charge},
+    protocol::{Budget, Charge, ResultCharge},
     text::Size,
 };
 use http::StatusCode;
@@ -15,6 +16,7 @@ use hyper::body::{Body as _, Incoming};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::problem::Problem;
+use crate::requester::group_budget;
 
 pub(super) const MAX_BODY: usize = 512 << 20;
 /// Smaller buffers are bounded by the connection limit, so they work when the budget is full.
@@ -29,9 +31,13 @@ pub(super) struct Buffer {
     bytes: Vec<u8>,
     limit: usize,
     budget: Budget,
-    /// The budget of the service's group, which a request is charged to as well.
+    /// The budget of the service's group.
     group: Option<Budget>,
+    is_result: bool,
+    /// What a request has taken.
     charges: Vec<Charge>,
+    /// What a result has taken.
+    result_charge: Option<ResultCharge>,
 }
 
 pub(super) enum Overflow {
@@ -41,7 +47,13 @@ pub(super) enum Overflow {
 
 impl Buffer {
     pub(super) fn new(budget: &Budget, limit: usize) -> Self {
-        Self { bytes: Vec::new(), limit, budget: budget.clone(), group: None, charges: Vec::new() }
+        let (bytes, group, is_result, charges, result_charge) = Default::default();
+        Self { bytes, limit, budget: budget.clone(), group, is_result, charges, result_charge }
+    }
+
+    /// Makes a buffer for what a service of `group` answers.
+    pub(super) fn for_result(budget: &Budget, group: Option<Budget>, limit: usize) -> Self {
+        Self { group, is_result: true, ..Self::new(budget, limit) }
     }
 
     /// Reads a whole request for `object`, of at most `limit` bytes.
@@ -52,8 +64,7 @@ impl Buffer {
         limit: usize,
     ) -> Result<Self, Problem> {
         let mut buffer = Self::new(budget, limit);
-        buffer.group =
-            object.without_key().local_object().and_then(|local| local.argument_budget());
+        buffer.group = group_budget(object);
         if body.size_hint().lower() > limit as u64 {
             return Err(buffer.refusal(Overflow::Limit));
         }
@@ -90,16 +101,22 @@ impl Buffer {
             return Err(Overflow::Limit);
         }
         let room = needed.max(2 * self.bytes.capacity()).max(64).min(self.limit);
-        if room > UNCHARGED {
-            if self.charges.is_empty() {
-                self.charges = self.group.iter().chain([&self.budget]).map(Budget::open).collect();
-            }
-            if !self.charges.iter_mut().all(|it| it.grow(room.saturating_sub(it.bytes()))) {
-                return Err(Overflow::Budget);
-            }
+        if room > UNCHARGED && !self.charge(room) {
+            return Err(Overflow::Budget);
         }
         self.bytes.reserve_exact(room - self.bytes.len());
         Ok(())
+    }
+
+    fn charge(&mut self, room: usize) -> bool {
+        if self.is_result {
+            let open = || ResultCharge::open(&self.budget, self.group.as_ref());
+            return self.result_charge.get_or_insert_with(open).cover(room);
+        }
+        if self.charges.is_empty() {
+            self.charges = self.group.iter().chain([&self.budget]).map(Budget::open).collect();
+        }
+        self.charges.iter_mut().all(|it| it.grow(room.saturating_sub(it.bytes())))
     }
 
     /// Replaces the contents with another encoding of them, and keeps the charge.
@@ -109,7 +126,8 @@ impl Buffer {
 
     /// The bytes stay charged until all of them have been sent.
     pub(super) fn into_bytes(self) -> Bytes {
-        if self.charges.is_empty() { self.bytes.into() } else { Bytes::from_owner(self) }
+        let is_charged = !self.charges.is_empty() || self.result_charge.is_some();
+        if is_charged { Bytes::from_owner(self) } else { self.bytes.into() }
     }
 
     fn refusal(&self, overflow: Overflow) -> Problem {
@@ -159,7 +177,10 @@ impl io::Write for Buffer {
                 Overflow::Limit => {
                     format!("the result is over {} as JSON", Size(self.limit as u64))
                 }
-                Overflow::Budget => "the host has no room for so large a result".to_owned(),
+                Overflow::Budget => {
+                    "unread results leave the service's group, or the host, no room for this one"
+                        .to_owned()
+                }
             })
         })
     }

@@ -6,7 +6,9 @@ use farcall_client::{
     Payload, Reference,
     hosting::{json, prelude::*},
 };
-use farcall_wire::{Address, Contract, ErrorKind, ObjectId, Place, Result, Target};
+use farcall_wire::{
+    Address, Contract, ErrorKind, ObjectId, Place, Result, Target, Type, protocol::Budget,
+};
 use http::{StatusCode, request::Parts};
 use hyper::body::Incoming;
 
@@ -14,13 +16,14 @@ use super::{
     JSON, Response,
     body::{Buffer, MAX_BODY},
     empty, headers,
+    leases::Holder,
     problem::Problem,
     respond,
     routes::RequestContext,
 };
 use crate::{
     function_name, path,
-    requester::{has_handles, message_limit},
+    requester::{group_budget, has_handles, message_limit},
 };
 
 /// JSON may be this many times longer than the `message` limit: it spells out names and digits.
@@ -52,7 +55,7 @@ impl RequestContext<'_> {
         let longest = limit.saturating_mul(JSON_FACTOR).clamp(MAX_INLINE, MAX_BODY);
         let text = Buffer::read(body, &self.door.budget, &object, longest).await?.into_bytes();
         // The body's charge stands for the arguments while the call waits.
-        let _charged = text.clone();
+        let charged = text.clone();
         let (bytes, urls) = convert(text.len() > MAX_INLINE, &contract, move |contract| {
             let mut urls = Vec::new();
             let params = contract.functions()[at].params();
@@ -65,12 +68,16 @@ impl RequestContext<'_> {
         for url in urls {
             call.arguments.references.push(Box::pin(self.object(url)).await?);
         }
+        let group = group_budget(&object);
         if has_handles(function.result()) {
-            self.door.leases.lock().check_room(self.peer())?;
+            self.door.leases.lock().check_room(self.holder(group.as_ref()))?;
         }
+        group.iter().try_for_each(|group| check_result_room(group, function.result()))?;
 
-        let reply = object.call(call).await?;
-        let text = self.write_result(&contract, at, reply.result).await?;
+        let mut reply = object.call(call).await?;
+        drop(charged);
+        let group = group.or(reply.group_budget_mut().take());
+        let text = self.write_result(&contract, at, reply.result, group).await?;
         let mut response = respond(JSON, text.into_bytes());
         headers::write(&reply.metadata, response.headers_mut());
         Ok(response)
@@ -96,9 +103,11 @@ impl RequestContext<'_> {
         contract: &Arc<Contract>,
         at: usize,
         result: Payload,
+        group: Option<Budget>,
     ) -> Result<Buffer> {
         if !result.references.is_empty() {
-            self.door.leases.lock().insert(self.peer(), &result.references, Instant::now());
+            let holder = self.holder(group.as_ref());
+            self.door.leases.lock().insert(holder, &result.references, Instant::now());
         }
         let write = move |contract: &Contract, result: &Payload, mut text: Buffer| {
             let url = &mut |index| result.reference(index).ok().map(Reference::to_string);
@@ -106,13 +115,14 @@ impl RequestContext<'_> {
             _ = text.push(b"\n");
             Ok(text)
         };
+        let buffer = |limit| Buffer::for_result(&self.door.budget, group.clone(), limit);
         // A few bytes can stand for much JSON, so only trying tells whether a result is small.
         if result.bytes.len() <= MAX_INLINE
-            && let Ok(text) = write(contract, &result, Buffer::new(&self.door.budget, MAX_INLINE))
+            && let Ok(text) = write(contract, &result, buffer(MAX_INLINE))
         {
             return Ok(text);
         }
-        let text = Buffer::new(&self.door.budget, MAX_BODY);
+        let text = buffer(MAX_BODY);
         convert(true, contract, move |contract| write(contract, &result, text)).await.map_err(
             |why| {
                 let kind =
@@ -122,13 +132,23 @@ impl RequestContext<'_> {
         )
     }
 
-    fn peer(&self) -> &str {
-        self.requester
-            .caller
-            .address()
-            .and_then(Address::host_and_port)
-            .map_or("", |(host, _)| host)
+    fn holder(&self, group: Option<&Budget>) -> Holder<'_> {
+        let peer = self.requester.caller.address().and_then(Address::host_and_port);
+        let tenant = group.filter(|group| group.is_bounded()).map(Budget::id);
+        Holder { peer: peer.map_or("", |(host, _)| host), tenant }
     }
+}
+
+/// Refuses a call that could return much while its group is full, since after the call a refusal
+/// would lose the result.
+fn check_result_room(group: &Budget, result: Option<&Type>) -> Result<()> {
+    let may_be_large = |ty: &Type| *ty == Type::String || !ty.children().is_empty();
+    if group.used() < group.limit().max(1) || !result.is_some_and(may_be_large) {
+        return Ok(());
+    }
+    Err(ErrorKind::Overloaded
+        .error("the arguments and unread results of the service's group take all of its `messages` budget")
+        .with_help("read results as they come, and try again in a moment"))
 }
 
 /// Takes the URL that an object was returned as, or its id alone.

@@ -47,8 +47,8 @@ use tokio::sync::watch;
 use self::{guard::Guard, leases::LeaseTable};
 
 const JSON: &str = "application/json";
-/// Bytes of requests and responses that one door may hold.
-const MAX_BUFFERED: usize = 1 << 30;
+/// Bytes of requests and responses that one door may hold. A group's default budget is a quarter of it.
+const MAX_BUFFERED: usize = 2 << 30;
 /// A lease may outlast its grace time by one sweep.
 const SWEEPS_PER_LEASE: u32 = 4;
 

@@ -7,13 +7,16 @@ use hyper::body::{Body as _, Incoming};
 
 use super::{
     HttpContext, JSON, Response,
-    body::discard,
+    body::{Buffer, discard},
     call::{convert, parse_object},
     console, headers, metrics, openapi,
     problem::Problem,
     respond,
 };
-use crate::{path, requester::Requester};
+use crate::{
+    path,
+    requester::{Requester, group_budget},
+};
 
 /// One request, and who made it.
 pub(super) struct RequestContext<'a> {
@@ -111,11 +114,12 @@ impl RequestContext<'_> {
                 .into()),
             ("openapi", name) => {
                 let name: Name = path::decode(name)?.parse()?;
-                let contract =
-                    self.requester.describe(&self.requester.lookup(&name).await?).await?;
-                let write =
-                    move |contract: &_| Ok(format!("{:#}\n", openapi::document(&name, contract)));
-                Ok(respond(JSON, convert(true, &contract, write).await?))
+                let service = self.requester.lookup(&name).await?;
+                let contract = self.requester.describe(&service).await?;
+                let group = group_budget(&service);
+                let text = Buffer::for_result(&self.door.budget, group, openapi::MAX_DOCUMENT);
+                let write = move |contract: &_| openapi::write(&name, contract, text);
+                Ok(respond(JSON, convert(true, &contract, write).await?.into_bytes()))
             }
             _ => {
                 let error = ErrorKind::NoSuchObject

@@ -6,7 +6,7 @@ use bytes::{Buf as _, BytesMut};
 use farcall_runtime::doors::{Stream, is_tls_alert};
 use farcall_wire::{
     Error, ErrorKind, Result,
-    protocol::{Budget, Charge},
+    protocol::{Budget, Charge, ResultCharge},
 };
 use tokio::{
     io::{AsyncReadExt as _, AsyncWriteExt as _},
@@ -118,6 +118,22 @@ impl Channel {
         }
         Err(ErrorKind::Overloaded
             .error("the host, or the service's group, holds all the messages that it has room for"))
+    }
+
+    /// Gives back the room of a call that has been answered, and takes room for a reply of `bytes`.
+    pub(super) fn charge_reply(&mut self, bytes: usize) -> Result<Option<ResultCharge>> {
+        if bytes <= UNCHARGED {
+            return Ok(None);
+        }
+        let group = self.group_charge.as_ref().map(Charge::budget);
+        let mut charge = ResultCharge::open(self.charge.budget(), group);
+        self.release_charges();
+        if charge.cover(bytes) {
+            return Ok(Some(charge));
+        }
+        Err(ErrorKind::UnknownOutcome.error(
+            "the call ran, and unread results leave the service's group, or the host, no room for this one",
+        ))
     }
 
     pub(super) async fn send(&mut self, bytes: &[u8]) -> Result<()> {

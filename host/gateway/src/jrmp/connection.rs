@@ -128,11 +128,14 @@ impl Connection {
             Ok(header) => self.invoke(header).await,
             Err(error) => Err(error),
         };
-        let reply = reply.unwrap_or_else(|error| self.failure(&error, false));
+        let mut reply = reply.unwrap_or_else(|error| self.failure(&error, false));
         if !self.has_unread {
             self.channel.end_stream();
         }
-        self.channel.charge(reply.bytes.len())?;
+        let charge = self.channel.charge_reply(reply.bytes.len());
+        if let Err(no_room) = &charge {
+            reply = self.failure(no_room, false);
+        }
         self.channel.send(&reply.bytes).await
     }
 

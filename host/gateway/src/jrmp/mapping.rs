@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 use farcall_bindgen::java::{JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
 use farcall_client::Reference;
 use farcall_runtime::{Host, doors::DoorHost as _};
-use farcall_wire::{Contract, Digest, ErrorKind, Kind, Resource, Result};
+use farcall_wire::{Contract, Digest, ErrorKind, Kind, Resource, Result, check_types_size};
 use parking_lot::Mutex;
 use sha1::{Digest as _, Sha1};
 
@@ -49,6 +49,7 @@ impl MappingCache {
         object: &Reference,
     ) -> Result<(Arc<Mapping>, Arc<ObjectType>)> {
         let contract = object.contract().await?;
+        check_types_size(contract.functions())?;
         let map = host.door_option(object, MAP_OPTION).unwrap_or_default();
         let mut source = Vec::new();
         contract.write(&mut source);

@@ -25,7 +25,6 @@ use crate::{
 
 /// A grant's lifetime is capped, since a clock may not be able to represent a later time.
 const MAX_LIFETIME: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
-const MAX_LISTED: usize = 100_000;
 
 pub(super) fn export(admin: &Arc<Admin>) -> Reference {
     AdminObject::open(admin, wit::ID, wit::Access::export)
@@ -111,8 +110,8 @@ impl wit::AccessServer for AdminApi {
         let name = name.parse()?;
         let admin = self.for_owner(&name).await?;
         let service = admin.registry.bindings.service(&name).await?;
-        let mut records = admin.registry.grants.list(service.id, MAX_LISTED).await?;
-        records.retain(|record| !record.terms.has_expired(SystemTime::now));
+        let mut records = admin.registry.grants.list(service.id).await?;
+        records.retain(|record| !admin.registry.grants.expiry.has_passed(&record.terms));
         Ok(records.iter().map(|record| admin.described(record)).collect())
     }
 
@@ -161,7 +160,7 @@ impl AdminApi {
         };
         if let Some(parent) = admin.registry.grants.read(id).await? {
             let service = admin.registry.bindings.service_by_id(parent.service.0).await?;
-            let live = service.filter(|_| !parent.terms.has_expired(SystemTime::now));
+            let live = service.filter(|_| !admin.registry.grants.expiry.has_passed(&parent.terms));
             return Ok((live.ok_or_else(Grant::gone)?, Some(parent)));
         }
         let service = admin.registry.bindings.service_by_id(id).await?;

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use farcall_client::{
     BoxFuture, Call, Caller, Client, Context, Object, Reference, Reply,
-    hosting::{Hosted, prelude::*},
+    hosting::{Hosted, UNKNOWN_TOKEN, prelude::*},
 };
 use farcall_wire::{
     Contract, ErrorKind, Function, Name, ObjectId, Reader, Result, Signature, Type,
@@ -23,6 +23,8 @@ use crate::{
 const MESSAGE_LIMIT: usize = 257 << 20;
 /// The largest message from a caller with no rights. No public function needs more.
 const PUBLIC_LIMIT: usize = 64 << 10;
+/// No function here has a longer signature, so a longer one is not worth decoding.
+const MAX_SIGNATURE: usize = 4096;
 
 /// Gives a generated object a well-known id.
 pub(super) struct AdminObject {
@@ -79,7 +81,12 @@ impl Object for AdminObject {
         let (caller, function) = (call.caller().clone(), call.signature.clone());
         let arguments = call.arguments.bytes.clone();
         Box::pin(async move {
-            let outcome = self.call_and_propagate(call).await;
+            let mut outcome = self.call_and_propagate(call).await;
+            if let Ok(reply) = &mut outcome
+                && self.tenants.access.warn_of_unknown_token(&caller)
+            {
+                reply.metadata.insert(UNKNOWN_TOKEN, "true");
+            }
             // A name that is not bound is an answer, so the audit log does not count it as a refusal.
             if let Err(why) = &outcome
                 && why.kind() != ErrorKind::NotBound
@@ -144,6 +151,7 @@ fn subject_of<'a>(function: &Signature, arguments: &'a [u8]) -> &'a str {
     let named = |function: Function| matches!(function.params().first(), Some((name, Type::String)) if ["name", "group", "target", "grant"].contains(&name.as_str()));
     let first = Reader::new(arguments).str().ok();
     first
+        .filter(|_| function.as_bytes().len() <= MAX_SIGNATURE)
         .filter(|text| text.len() <= 512 && function.to_function().is_ok_and(named))
         .unwrap_or_default()
 }

@@ -73,6 +73,7 @@ async fn call_owner(
     let origin =
         Origin { nested: !call.routing().chain.is_empty(), forwarded: call.routing().forwarded };
     let mut reply = cluster.at_owner(shard, origin, attempt).await?;
+    reply.charge_to(&account.messages);
     // If only its idempotency key took the call there, the caller has no reason to go there next time.
     reply.owner_mut().take_if(|_| !service.version().spec.needs_owner());
     Ok(reply)

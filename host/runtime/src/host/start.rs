@@ -132,7 +132,8 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     let registry =
         Registry::new(bindings, tenants.clone(), loader, states.clone(), folder.is_some());
     let tasks = vec![
-        tokio::spawn(expire(Arc::downgrade(&registry), Arc::downgrade(&states))),
+        tokio::spawn(expire(Arc::downgrade(&states))),
+        tokio::spawn(Registry::keep_grants_swept(Arc::downgrade(&registry))),
         tokio::spawn(Pruner::keep_pruned(Arc::downgrade(&pruner))),
     ];
     let lifecycle = Lifecycle::new();
@@ -239,15 +240,12 @@ fn member_options(host: &HostOptions) -> ClientOptions {
     options
 }
 
-async fn expire(registry: Weak<Registry>, states: Weak<States>) {
+async fn expire(states: Weak<States>) {
     loop {
         tokio::time::sleep(EXPIRY_PERIOD).await;
-        let Some((registry, states)) = registry.upgrade().zip(states.upgrade()) else { return };
+        let Some(states) = states.upgrade() else { return };
         if let Err(error) = states.expire_replies(SystemTime::now()).await {
             tracing::warn!("old replies could not be deleted: {error}");
-        }
-        if let Err(error) = registry.unbinder.expire_grants(SystemTime::now()).await {
-            tracing::warn!("expired grants could not be deleted: {error}");
         }
     }
 }

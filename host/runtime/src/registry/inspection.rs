@@ -10,7 +10,7 @@ use super::Descriptor;
 use crate::{
     base::files::blocking,
     codebase::{Codebase, Fetcher, Signature},
-    sandbox::{provides, suggest_policy},
+    sandbox::{check_world_size, provides, suggest_policy},
     service::{contract_of, needs_link},
 };
 
@@ -53,6 +53,8 @@ impl Inspection {
                 .collect()
         };
         let interfaces = world.exports.iter().chain(&world.imports);
+        let too_large = check_world_size(&world).err().map(|why| why.message().to_owned());
+        let unsupported = interfaces.flat_map(|interface| interface.unsupported.clone());
         Ok(Self {
             digest,
             codebase,
@@ -60,7 +62,7 @@ impl Inspection {
             signature,
             contract: Arc::new(contract_of(&world, None)),
             imports: names(|_| true).into_iter().map(str::to_owned).collect(),
-            unsupported: interfaces.flat_map(|interface| interface.unsupported.clone()).collect(),
+            unsupported: unsupported.chain(too_large).collect(),
             policy: suggest_policy(&names(|import| provides(&import.name) || needs_link(import))),
         })
     }

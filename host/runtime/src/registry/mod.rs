@@ -15,6 +15,7 @@ mod java_map;
 mod prepare;
 mod pruner;
 pub(crate) mod record;
+mod sweeper;
 mod unbinder;
 
 use std::sync::Arc;

@@ -11,7 +11,7 @@ use crate::{
     base::{GroupName, Mode, files::blocking},
     codebase::{Codebase, Progress, Trusted},
     policy::{Policy, ServiceLink},
-    sandbox::Compiled,
+    sandbox::{Compiled, check_world_size},
     service::{FetchedCode, Loader, Spec, Version, contract_of},
     store::Store,
     tenant::{
@@ -46,6 +46,9 @@ impl Preparer {
         old: Option<&Version>,
         requester: Requester,
     ) -> Result<Arc<Version>> {
+        let bound = Vec::from_iter(
+            old.iter().flat_map(|old| old.spec.linked.values().chain([&old.spec.digest])).copied(),
+        );
         let (state, old_group) = old.map(|old| (old.spec.state, &old.spec.group)).unzip();
         let old = old.map(|old| &old.spec).filter(|_| !descriptor.is_whole);
         let group = descriptor.group.as_deref().or(old.map(|old| &*old.group));
@@ -66,7 +69,7 @@ impl Preparer {
         let mut doors = merged(old.map(|old| &old.doors), &descriptor.doors);
         doors.retain(|_, value| !value.is_empty());
         let callers = match &descriptor.callers {
-            Some(given) => given.as_deref().map(Callers::parse).transpose()?,
+            Some(given) => given.as_deref().map(Callers::parse_new).transpose()?,
             None => old.and_then(|old| old.callers.clone()),
         };
         if byte_size(&settings) + byte_size(&doors) > MAX_SETTINGS_BYTES {
@@ -77,9 +80,22 @@ impl Preparer {
 
         self.check_room(group, name).await?;
         let (codebase, compiled) = self.compile(group, descriptor, requester).await?;
+        // Code that the service runs already stays, whatever bound it was taken under.
+        if !bound.contains(&compiled.digest) {
+            check_world_size(&compiled.world)?;
+        }
         let wit = descriptor.wit.clone().or_else(|| old?.wit.clone());
         let (contract, wit) = self.check_contract(group, descriptor, &compiled.world, wit).await?;
         let linked = self.fetch_links(group, &policy, descriptor, old, requester).await?;
+        // These are held until they are linked, so that none is compiled twice.
+        let mut checked = Vec::new();
+        for (import, code) in linked.iter().filter(|(_, code)| !bound.contains(&code.digest())) {
+            let compiled =
+                self.loader.compiler.get(group, code.digest(), async { Ok(code.clone()) });
+            let compiled = compiled.await.map_err(|error| error.at(import))?;
+            check_world_size(&compiled.world).map_err(|error| error.at(import))?;
+            checked.push(compiled);
+        }
 
         let state = match state {
             Some(state) => state,

@@ -1,7 +1,7 @@
 //! Unbinding. A service that still has grants gives up its name and goes on under another, `NAME~TAG`,
 //! which only its owner sees, until the last of them ends.
 
-use std::{sync::Arc, time::SystemTime};
+use std::sync::Arc;
 
 use farcall_client::{Caller, hosting::random_id};
 use farcall_wire::{Name, ObjectId, Result};
@@ -69,21 +69,8 @@ impl Unbinder {
         self.drop_if_ungranted(grant.service.0).await
     }
 
-    /// Deletes the grants that have expired. They stopped working on time whether or not this runs.
-    pub(crate) async fn expire_grants(&self, now: SystemTime) -> Result<()> {
-        loop {
-            let expired = self.grants.end_expired(now).await?;
-            if expired.is_empty() {
-                return Ok(());
-            }
-            for grant in &expired {
-                self.drop_if_ungranted(grant.service.0).await?;
-            }
-        }
-    }
-
     /// Removes the service `id`, if it has been unbound and its last grant has ended.
-    async fn drop_if_ungranted(&self, id: ObjectId) -> Result<()> {
+    pub(super) async fn drop_if_ungranted(&self, id: ObjectId) -> Result<()> {
         let Some(service) = self.bindings.service_by_id(id).await? else { return Ok(()) };
         let version = service.version();
         let Some(former) = &version.spec.unbound_from else { return Ok(()) };
@@ -91,7 +78,7 @@ impl Unbinder {
             (self.bindings.lock(former).await, self.bindings.lock(&version.spec.name).await);
         if service.is_closed()
             || service.version().spec.unbound_from.is_none()
-            || self.has_grants(id).await?
+            || self.grants.has_any(id).await?
         {
             return Ok(());
         }
@@ -104,12 +91,7 @@ impl Unbinder {
     }
 
     async fn stays_for_grants(&self, service: &Service) -> Result<bool> {
-        Ok(service.version().spec.unbound_from.is_none() && self.has_grants(service.id).await?)
-    }
-
-    async fn has_grants(&self, service: ObjectId) -> Result<bool> {
-        let grants = self.grants.list(service, usize::MAX).await?;
-        Ok(grants.iter().any(|grant| !grant.terms.has_expired(SystemTime::now)))
+        Ok(service.version().spec.unbound_from.is_none() && self.grants.has_any(service.id).await?)
     }
 
     async fn rename_for_grants(&self, service: &Arc<Service>) -> Result<()> {
@@ -122,7 +104,7 @@ impl Unbinder {
         writes.extend(record::of_service(service.id, &spec));
         // The lock makes a grant that is activated meanwhile wait, or it could find the service under
         // neither name.
-        let _changing = self.grants.changing.lock().await;
+        let _changing = self.grants.lock(service.id).await;
         self.bindings.commit(writes).await?;
         let mut table = self.bindings.table.write();
         let displaced =

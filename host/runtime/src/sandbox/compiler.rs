@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use farcall_bindgen::World;
-use farcall_wire::{Digest, Error, ErrorKind, Reader, Result, protocol::Charge};
+use farcall_wire::{Digest, Error, ErrorKind, Reader, Result, check_types_size, protocol::Charge};
 use parking_lot::Mutex;
 use wasmtime::component::Component;
 
@@ -87,7 +87,8 @@ impl Compiler {
 
     /// Compiles `code` on the account of `group`, and keeps it nowhere.
     pub(crate) async fn once(&self, group: &GroupName, code: Trusted) -> Result<Arc<Compiled>> {
-        self.compile(group, async { Ok(code) }, None).await
+        let compiled = self.compile(group, async { Ok(code) }, None).await?;
+        check_world_size(&compiled.world).map(|()| compiled)
     }
 
     /// The world in WIT that `group` supplied.
@@ -196,6 +197,12 @@ impl Compiled {
         let (charges, slot_charges) = Default::default();
         Ok(Arc::new(Self { code, world: decode(world)?, digest, is_small, charges, slot_charges }))
     }
+}
+
+/// Fails if a world's types are too large for new code. What was bound under a larger bound still wakes.
+pub(crate) fn check_world_size(world: &World) -> Result<()> {
+    let interfaces = world.exports.iter().chain(&world.imports);
+    check_types_size(interfaces.flat_map(|interface| &interface.functions))
 }
 
 fn decode(world: &[u8]) -> Result<World> {

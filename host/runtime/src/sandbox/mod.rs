@@ -22,7 +22,7 @@ pub mod worker;
 
 pub(crate) use self::{
     capability::{LogSink, Permissions, Relay, RelayServer, provides, suggest_policy},
-    compiler::{Compiled, Compiler},
+    compiler::{Compiled, Compiler, check_world_size},
     failure::out_of_time,
     guest::{CallHost, HANDLE_COST},
     instance::{Handle, Instance, Invocation, OwnResource, Placement, Program, Returned},

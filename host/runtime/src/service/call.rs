@@ -57,7 +57,8 @@ impl Service {
                 .run(size > LARGE_ARGUMENTS, Box::pin(self.clone().run(turn, this, call)))
                 .await
         };
-        let outcome = served.await;
+        let mut outcome = served.await;
+        outcome.iter_mut().for_each(|reply| reply.charge_to(&self.account.messages));
         if let Some((function, caller)) = logged.as_deref() {
             let log = self.executor.tenants.logbook.of(&self.version().spec.name);
             activity::log_call(&log, function, caller, timing.elapsed(), &outcome);

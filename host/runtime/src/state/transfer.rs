@@ -13,7 +13,10 @@ use farcall_wire::{Error, ErrorKind, ObjectId, Result};
 use tempfile::SpooledTempFile;
 
 use super::{PAGE, Partition, States, Transaction, bucket, rows, rows::Prefix};
-use crate::{base::files::blocking, store::Entry};
+use crate::{
+    base::files::blocking,
+    store::{Entry, KeyAndSize},
+};
 
 /// The bytes that are read or sent at a time, unless one value is larger.
 const CHUNK: usize = 1 << 20;
@@ -32,10 +35,8 @@ pub(crate) struct Selection {
 /// A selection's values, a few at a time.
 pub(crate) struct Dump {
     selection: Selection,
-    /// The last row of the partitions that have been found.
+    /// The last row of the last partition that has been read or copied.
     after: Option<Vec<u8>>,
-    /// The partitions that are yet to be copied, last first.
-    found: Vec<Prefix>,
     /// What is left to send of one partition: rows and values, each after its length.
     copy: Option<SpooledTempFile>,
 }
@@ -59,7 +60,7 @@ impl Selection {
     }
 
     pub(crate) fn dump(self) -> Dump {
-        Dump { selection: self, after: None, found: Vec::new(), copy: None }
+        Dump { selection: self, after: None, copy: None }
     }
 
     /// Gives one key these contents, in one transaction that starts a new epoch.
@@ -117,12 +118,7 @@ impl Selection {
         let (mut copy, mut after) = (SpooledTempFile::new(MAX_IN_MEMORY), None);
         loop {
             let sizes = store.sizes(&start, after.as_deref(), PAGE).await?;
-            let mut bytes = 0;
-            let fitting = sizes.iter().take_while(|(_, size)| {
-                bytes += size;
-                bytes <= CHUNK
-            });
-            let count = fitting.count().max(1);
+            let count = fitting(&sizes).max(1);
             let entries = store.range(&start, after.as_deref(), count).await?;
             after = entries.last().map(|entry| entry.key.clone());
             let is_last = sizes.len() < PAGE && count >= sizes.len();
@@ -139,36 +135,73 @@ impl Dump {
     pub(crate) async fn next(&mut self) -> Result<Vec<(Place, Vec<u8>)>> {
         let (mut values, mut bytes) = (Vec::new(), 0);
         while bytes < CHUNK && values.len() < PAGE {
-            let copy = match self.copy.take() {
-                Some(copy) => copy,
-                None => match self.next_partition().await? {
-                    Some(partition) => self.selection.copy(partition).await?,
+            let rows = match self.copy.take() {
+                Some(copy) => {
+                    let chunk = blocking(move || take_chunk(copy)).await.map_err(spool_error)?;
+                    self.copy = chunk.1;
+                    chunk.0
+                }
+                None => match self.next_partitions().await? {
+                    Some(rows) => rows,
                     None => break,
                 },
             };
-            let (rows, rest) = blocking(move || take_chunk(copy)).await.map_err(spool_error)?;
-            self.copy = rest;
+            let only = self.selection.bucket.as_ref();
             for (row, value) in rows {
-                bytes += row.len() + value.len();
-                values.extend(rows::place(&row)?.map(|place| (place, value)));
+                let place = rows::place(&row)?;
+                if let Some(place) = place.filter(|it| only.is_none_or(|only| *only == it.bucket)) {
+                    bytes += row.len() + value.len();
+                    values.push((place, value));
+                }
             }
         }
         Ok(values)
     }
 
-    async fn next_partition(&mut self) -> Result<Option<Arc<Partition>>> {
-        let states = &self.selection.states;
-        if self.found.is_empty() {
-            let start = self.selection.start();
-            for (row, _) in states.store.sizes(&start, self.after.as_deref(), PAGE).await? {
-                self.found.push(Prefix::split(&row)?.0);
-                self.found.dedup();
+    /// Reads the partitions that fit in one read, or else starts to copy the next one. Returns `None`
+    /// at the end.
+    ///
+    /// One read sees the store at one moment, and a call's writes are one commit. So each partition
+    /// that lies whole in a read is as it was between two calls, with no need to take its turn.
+    async fn next_partitions(&mut self) -> Result<Option<Rows>> {
+        let (states, start) = (&self.selection.states, self.selection.start());
+        let store = states.store.snapshot().await?.unwrap_or_else(|| states.store.clone());
+        let sizes = store.sizes(&start, self.after.as_deref(), PAGE).await?;
+        let Some((first, _)) = sizes.first() else { return Ok(None) };
+        let (first, count) = (Prefix::split(first)?.0, fitting(&sizes));
+        let is_all = count == sizes.len() && count < PAGE;
+        if is_all || sizes[..count].iter().any(|(row, _)| is_usage(row)) {
+            // Asking for one more row than there are shows that the last partition has ended.
+            let limit = count + usize::from(is_all);
+            let mut entries = store.range(&start, self.after.as_deref(), limit).await?;
+            if entries.len() == limit {
+                let end = entries.iter().rposition(|entry| is_usage(&entry.key));
+                entries.truncate(end.map_or(0, |at| at + 1));
             }
-            self.after = self.found.last().map(Prefix::usage).or(self.after.take());
-            self.found.reverse();
+            if let Some(last) = entries.last() {
+                self.after = Some(Prefix::split(&last.key)?.0.usage());
+                return Ok(Some(entries.into_iter().map(|it| (it.key, it.value.into())).collect()));
+            }
         }
-        Ok(self.found.pop().map(|prefix| states.open(prefix)))
+        self.after = Some(first.usage());
+        self.copy = Some(self.selection.copy(states.open(first)).await?);
+        Ok(Some(Rows::new()))
     }
+}
+
+/// How many of the first rows fit in a chunk.
+fn fitting(sizes: &[KeyAndSize]) -> usize {
+    let mut bytes = 0;
+    let fits = |(_, size): &&KeyAndSize| {
+        bytes += size;
+        bytes <= CHUNK
+    };
+    sizes.iter().take_while(fits).count()
+}
+
+/// Whether `row` is the last of its partition.
+fn is_usage(row: &[u8]) -> bool {
+    Prefix::split(row).is_ok_and(|(prefix, _)| prefix.usage() == row)
 }
 
 fn append(

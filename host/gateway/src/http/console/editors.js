@@ -13,16 +13,23 @@ import { make } from "./page.js";
  * @typedef {(schema: Schema, name: string) => Editor} Inner
  */
 
+/** A form has about this many editors. What is left of a larger value is typed as JSON. */
+const MOST_EDITORS = 2000;
+
 /**
  * @param {Schema} schema
  * @param {Record<string, Schema>} named What a `$ref` may stand for.
  * @param {string} name The value's place, such as `order.price`.
+ * @param {{ editors: number }} room How many more editors the form may have.
  * @returns {Editor}
  */
-export function editor(schema, named, name) {
+export function editor(schema, named, name, room = { editors: MOST_EDITORS }) {
   /** @type {Inner} */
-  const inner = (schema, name) => editor(schema, named, name);
+  const inner = (schema, name) => editor(schema, named, name, room);
   if (schema.$ref) return inner(named[schema.$ref.slice(schema.$ref.lastIndexOf("/") + 1)], name);
+  const members = schema.prefixItems ?? Object.values(schema.properties ?? {});
+  if (members.length > room.editors) return json(name);
+  room.editors -= members.length;
   if (schema.anyOf?.[1].type === "null") return option(schema.anyOf[0], name, inner);
   if (schema.anyOf || schema.type === "integer" || schema.type === "number") return number(name);
   if (schema.oneOf) return variant(schema.oneOf, name, inner);
@@ -45,6 +52,23 @@ export function editor(schema, named, name) {
     placeholder: schema.contentEncoding ?? "",
   });
   return { element, read: () => element.value };
+}
+
+/**
+ * Text that is not JSON is sent as a string, for the host to refuse.
+ * @param {string} name
+ * @returns {Editor}
+ */
+function json(name) {
+  const element = make("textarea", { ariaLabel: name, rows: 1, placeholder: "JSON" });
+  const read = () => {
+    try {
+      return JSON.parse(element.value);
+    } catch {
+      return element.value;
+    }
+  };
+  return { element, read };
 }
 
 /**

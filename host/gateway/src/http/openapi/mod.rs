@@ -3,23 +3,39 @@
 mod docs;
 mod schema;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    io::Write as _,
+};
 
-use farcall_wire::{Contract, ErrorKind, Function, Name};
+use farcall_wire::{Contract, ErrorKind, Function, Name, Result, check_types_size};
 use serde_json::{Map, Value as Json, json};
 
 use self::{
     docs::Docs,
     schema::{Schemas, described},
 };
-use super::{JSON, problem};
+use super::{JSON, body::Buffer, problem};
 use crate::{
     function_name::{is_method, shortest},
     path::encode,
     requester::has_handles,
 };
 
-pub(super) fn document(name: &Name, contract: &Contract) -> Json {
+pub(super) const MAX_DOCUMENT: usize = 16 << 20;
+
+/// Appends the document to `text`. This blocks.
+pub(super) fn write(name: &Name, contract: &Contract, mut text: Buffer) -> Result<Buffer> {
+    let refusal = || ErrorKind::Limit.error(format!("`{name}` cannot be described in OpenAPI"));
+    check_types_size(contract.functions()).map_err(|why| refusal().with_cause(why))?;
+    let written = serde_json::to_writer_pretty(&mut text, &document(name, contract));
+    let written = written.map_err(Into::into).and_then(|()| text.write_all(b"\n"));
+    written.map(|()| text).map_err(|why| {
+        refusal().with_note(why.to_string()).with_help("`farcall describe` prints its WIT")
+    })
+}
+
+fn document(name: &Name, contract: &Contract) -> Json {
     let docs = Docs::of(contract.wit());
     let mut schemas = Schemas::new(&docs);
     let mut same_name: HashMap<&str, Vec<&Function>> = HashMap::new();

@@ -9,17 +9,21 @@ use serde_json::{Map, Value as Json, json};
 use super::docs::Docs;
 
 const BASE64: &str = "^(?:[A-Za-z0-9+/]{4})*(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$";
+/// A longer schema of a type with no name is written once, and referred to.
+const MAX_INLINE: usize = 2048;
 
 pub(super) struct Schemas<'a> {
     docs: &'a Docs,
     pub(super) components: Map<String, Json>,
     /// The different types that share each name.
     named: HashMap<String, Vec<Type>>,
+    /// The number of each long schema, by its text.
+    unnamed: HashMap<String, usize>,
 }
 
 impl<'a> Schemas<'a> {
     pub(super) fn new(docs: &'a Docs) -> Self {
-        Self { docs, components: Map::new(), named: HashMap::new() }
+        Self { docs, components: Map::new(), named: HashMap::new(), unnamed: HashMap::new() }
     }
 
     pub(super) fn of(&mut self, ty: &Type) -> Json {
@@ -32,7 +36,8 @@ impl<'a> Schemas<'a> {
         };
         // A remote object's type names may hold any character.
         if name.is_empty() || !name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-') {
-            return self.inline("", ty);
+            let schema = self.inline("", ty);
+            return self.share_if_long(schema);
         }
         let same_name = self.named.entry(name.clone()).or_default();
         let known = same_name.iter().position(|other| other == ty);
@@ -46,6 +51,18 @@ impl<'a> Schemas<'a> {
             self.components.insert(key.clone(), schema);
         }
         json!({ "$ref": format!("#/components/schemas/{key}") })
+    }
+
+    fn share_if_long(&mut self, schema: Json) -> Json {
+        let text = schema.to_string();
+        if text.len() <= MAX_INLINE {
+            return schema;
+        }
+        let next = self.unnamed.len() + 1;
+        let key = format!("farcall.type-{}", self.unnamed.entry(text).or_insert(next));
+        let reference = json!({ "$ref": format!("#/components/schemas/{key}") });
+        self.components.entry(key).or_insert(schema);
+        reference
     }
 
     /// A record, or a function's parameters.

@@ -18,9 +18,10 @@ pub(crate) struct Callers(pub(crate) Vec<Rule>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Rule {
-    /// `NAME` in the service's own group, or `GROUP/NAME`.
+    /// `NAME` in the service's own group, or `GROUP/NAME`. The name `*` stands for all of the group's.
     Token(String),
     Certificate(String),
+    /// A service's name. A last segment `*` stands for every name under the segments before it.
     Service(Name),
 }
 
@@ -94,10 +95,16 @@ impl Access {
         };
         rules.iter().any(|rule| match rule {
             Rule::Token(name) => holder.as_ref().is_some_and(|holder| {
-                name.split_once('/').unwrap_or((list.group, name)) == (&holder.group, &holder.name)
+                let (group, name) = name.split_once('/').unwrap_or((list.group, name));
+                *group == *holder.group && (name == "*" || name == holder.name)
             }),
             Rule::Certificate(name) => caller.certificate_names().contains(name),
-            Rule::Service(name) => caller.service() == Some(name),
+            Rule::Service(name) => {
+                caller.service().is_some_and(|own| match wildcard(name.as_str()) {
+                    Some(prefix) => own.as_str().starts_with(prefix),
+                    None => own == name,
+                })
+            }
         })
     }
 
@@ -107,7 +114,7 @@ impl Access {
         let made = self.tokens.list(Some(list.group));
         let listed =
             list.callers.iter().flat_map(|callers| &callers.0).filter_map(|rule| match rule {
-                Rule::Token(name) if !name.contains('/') => Some(name.as_str()),
+                Rule::Token(name) if !name.contains(['/', '*']) => Some(name.as_str()),
                 _ => None,
             });
         listed.filter(|name| made.iter().all(|holder| holder.name != *name)).collect()
@@ -142,9 +149,33 @@ impl Callers {
             .map(Self)
     }
 
+    /// As [`parse`](Self::parse), for a list that is being bound. It refuses a `*` that would match
+    /// nothing, which a stored list may have.
+    pub(crate) fn parse_new(rules: &[String]) -> Result<Self> {
+        let callers = Self::parse(rules)?;
+        for rule in &callers.0 {
+            let name = match rule {
+                Rule::Token(name) => name.as_str(),
+                Rule::Service(name) => name.as_str(),
+                Rule::Certificate(_) => continue,
+            };
+            if wildcard(name).unwrap_or(name).contains('*') {
+                return Err(ErrorKind::TypeMismatch
+                    .error(format!("in `{rule}`, `*` is not the whole last part of the name"))
+                    .with_help("write it as in service:acme/* or token:acme/*"));
+            }
+        }
+        Ok(callers)
+    }
+
     pub(crate) fn to_strings(&self) -> Vec<String> {
         self.0.iter().map(Rule::to_string).collect()
     }
+}
+
+/// What every name that `pattern` matches starts with, if its last segment is `*`.
+fn wildcard(pattern: &str) -> Option<&str> {
+    pattern.strip_suffix('*').filter(|prefix| prefix.is_empty() || prefix.ends_with('/'))
 }
 
 impl FromStr for Rule {

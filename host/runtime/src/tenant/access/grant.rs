@@ -16,6 +16,8 @@ use farcall_wire::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::Expiry;
+
 /// What a grant permits. A weaker grant's terms already hold those of the one it was made from.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Terms {
@@ -33,6 +35,7 @@ pub(crate) struct Grant {
     pub(crate) service: ObjectId,
     pub(crate) terms: Terms,
     ended: AtomicBool,
+    expiry: Arc<Expiry>,
     /// The references that have passed through the grant, by side and id, each with the id of its
     /// facet. The grant holds them, and not the facets, so that its end frees them all at once.
     pub(crate) crossed: Mutex<HashMap<(Side, ObjectId), (ObjectId, Reference)>>,
@@ -60,12 +63,18 @@ pub(crate) struct GrantChain {
 }
 
 impl Grant {
-    pub(crate) fn new(id: ObjectId, service: ObjectId, terms: Terms) -> Arc<Self> {
+    pub(crate) fn new(
+        id: ObjectId,
+        service: ObjectId,
+        terms: Terms,
+        expiry: Arc<Expiry>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             id,
             service,
             terms,
             ended: AtomicBool::new(false),
+            expiry,
             crossed: Mutex::default(),
         })
     }
@@ -76,7 +85,8 @@ impl Grant {
     }
 
     pub(crate) fn is_over(&self) -> bool {
-        self.ended.load(SeqCst) || self.terms.has_expired(SystemTime::now)
+        // A sweep ends the grant before it forgets that its time has passed, so the order matters.
+        self.expiry.has_passed(&self.terms) || self.ended.load(SeqCst)
     }
 
     pub(crate) fn check_live(&self) -> Result<()> {
@@ -100,10 +110,6 @@ impl Grant {
 }
 
 impl Terms {
-    pub(crate) fn has_expired(&self, now: impl FnOnce() -> SystemTime) -> bool {
-        self.expires.is_some_and(|expires| expires <= now())
-    }
-
     /// These terms, narrowed. A later expiry is cut to this one's; anything else that is wider is refused.
     pub(crate) fn narrowed(
         &self,

@@ -3,27 +3,39 @@
 mod admin_token;
 mod audit;
 mod callers;
+mod expiry;
 mod grant;
 mod tokens;
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use farcall_client::{Caller, hosting::prelude::*};
 use farcall_wire::{Error, ErrorKind, Name, ObjectId, Result};
+use parking_lot::Mutex;
 
 use self::audit::{Audit, Event};
 pub(crate) use self::{
     admin_token::AdminToken,
     callers::{AccessList, CallTarget, Callers},
+    expiry::Expiry,
     grant::{Grant, GrantChain, Only, Side, Terms},
     tokens::{Holder, Tokens},
 };
-use crate::{base::GroupName, store::Store};
+use crate::{
+    base::{GroupName, rate::Rate},
+    store::Store,
+};
 
 pub(crate) struct Access {
     pub(crate) admin_token: Option<AdminToken>,
     pub(crate) tokens: Tokens,
     audit: Audit,
+    /// Limits the warnings of unknown tokens, which anyone can cause.
+    token_warnings: Mutex<Rate>,
     store: Arc<dyn Store>,
 }
 
@@ -51,7 +63,8 @@ impl Access {
         data: Option<&Path>,
     ) -> Result<Arc<Self>> {
         let (tokens, audit) = (Tokens::load(store.clone()).await?, Audit::open(data)?);
-        Ok(Arc::new(Self { admin_token, tokens, audit, store }))
+        let token_warnings = Mutex::new(Rate::one_each(Duration::from_secs(10), 3));
+        Ok(Arc::new(Self { admin_token, tokens, audit, token_warnings, store }))
     }
 
     /// Fails unless the caller is the operator or a tenant. The embedding program is the operator.
@@ -111,6 +124,24 @@ impl Access {
         check()?;
         let name = self.name_of(caller);
         check().map(|()| name)
+    }
+
+    /// If `caller` has shown a token that is not this host's, logs that it was served without, and
+    /// returns true.
+    pub(crate) fn warn_of_unknown_token(&self, caller: &Caller) -> bool {
+        let is_unknown = matches!(self.credential(caller), Credential::Unknown)
+            && self.store.check_current().is_ok();
+        if is_unknown && let Some(unlogged) = self.token_warnings.lock().admit(Instant::now()) {
+            let from = caller.address().map(|from| format!(" from {from}")).unwrap_or_default();
+            let others = match unlogged {
+                0 => String::new(),
+                count => format!(" (as were {count} more since the last such line)"),
+            };
+            tracing::warn!(
+                "a token{from} is not this host's, or has been revoked; its caller was served as if it had shown none{others}"
+            );
+        }
+        is_unknown
     }
 
     /// Notes that `caller` has done `action` to `subject`.
