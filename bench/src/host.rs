@@ -20,6 +20,7 @@ pub struct Host {
     pub client: Client,
     address: String,
     flags: Vec<String>,
+    max_files: Option<u32>,
     /// Its working folder, with its config file and its data.
     folder: TempDir,
 }
@@ -32,16 +33,22 @@ impl Host {
 
     /// Starts a host with these flags of `serve`, and this config text.
     pub fn with(flags: &[&str], config: &str) -> Result<Self> {
+        Self::limited(flags, config, None)
+    }
+
+    /// As [`with`](Self::with), under a hard limit on its open files.
+    pub fn limited(flags: &[&str], config: &str, max_files: Option<u32>) -> Result<Self> {
         let folder = tempfile::tempdir()?;
         std::fs::write(folder.path().join("host.toml"), config)?;
         let flags = Vec::from_iter(flags.iter().map(|&flag| flag.to_owned()));
-        let (process, address, client) = serve(&folder, &flags)?;
-        Ok(Self { process, client, address, flags, folder })
+        let (process, address, client) = serve(&folder, &flags, max_files)?;
+        Ok(Self { process, client, address, flags, max_files, folder })
     }
 
     /// Starts it again on its data folder, after a [`Process::kill`].
     pub fn restart(&mut self) -> Result {
-        (self.process, self.address, self.client) = serve(&self.folder, &self.flags)?;
+        (self.process, self.address, self.client) =
+            serve(&self.folder, &self.flags, self.max_files)?;
         Ok(())
     }
 
@@ -84,9 +91,18 @@ impl Host {
     }
 }
 
-fn serve(folder: &TempDir, flags: &[String]) -> Result<(Process, String, Client)> {
-    let process =
-        Process::start(farcall(folder)?.args(["serve", "--config=host.toml"]).args(flags))?;
+fn serve(
+    folder: &TempDir,
+    flags: &[String],
+    max_files: Option<u32>,
+) -> Result<(Process, String, Client)> {
+    let mut command = farcall(folder)?;
+    if let Some(most) = max_files {
+        let program = command.get_program().to_owned();
+        command = in_folder(Command::new("sh"), folder);
+        command.args(["-c", &format!(r#"ulimit -n {most} && exec "$0" "$@""#)]).arg(program);
+    }
+    let process = Process::start(command.args(["serve", "--config=host.toml"]).args(flags))?;
     let address = process.address()?;
     let mut options = ClientOptions::default();
     options.host = Some(address.parse()?);
@@ -95,8 +111,11 @@ fn serve(folder: &TempDir, flags: &[String]) -> Result<(Process, String, Client)
 }
 
 fn farcall(folder: &TempDir) -> Result<Command> {
-    let mut command = Command::new(std::path::absolute(env_path("FARCALL_BIN")?)?);
+    Ok(in_folder(Command::new(std::path::absolute(env_path("FARCALL_BIN")?)?), folder))
+}
+
+fn in_folder(mut command: Command, folder: &TempDir) -> Command {
     command.current_dir(folder).env("FARCALL_DATA", folder.path().join("data"));
     command.env("FARCALL_LOG", "error").env_remove("FARCALL_TOKEN");
-    Ok(command)
+    command
 }

@@ -33,6 +33,12 @@ impl Report {
         self.add_target(what, measured, ("at least", bound), unit, measured >= bound);
     }
 
+    /// Adds the target that something never happens.
+    pub fn none(&mut self, what: &str, times: usize) {
+        let verdict = if times == 0 { "met" } else { "**missed**" };
+        self.targets.push([what, &times.to_string(), "0", verdict].map(String::from).into());
+    }
+
     /// `measured` is NaN if it rests on something that failed.
     fn add_target(
         &mut self,

@@ -6,7 +6,9 @@ mod calls;
 mod cluster;
 mod connections;
 mod durable;
+mod export;
 mod growth;
+mod hostile;
 mod http;
 mod java;
 mod local;
@@ -37,6 +39,7 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "java" => java::run,
     "streaming" => neighbours::streaming,
     "tenants" => neighbours::tenants,
+    "hostile" => hostile::run,
     "idle" => startup::idle,
     "shell" => startup::shell,
     "python" => startup::python,
@@ -48,6 +51,7 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "services" => activation::services,
     "keys" => activation::keys,
     "durable" => durable::run,
+    "export" => export::run,
     "cluster" => cluster::run,
     "growth" => growth::run,
 };

@@ -309,6 +309,7 @@ impl Link {
                 metadata: Metadata(envelope.metadata),
                 owner: None,
                 hint: envelope.owner,
+                group_budget: None,
             }),
             (Err(refusal), _) | (_, Err(refusal)) => Err(lost(refusal)),
         };

@@ -101,3 +101,51 @@ async fn one_caller_does_not_get_another_s_stored_reply() {
     app.run(&call).await.prints(&[r#"some("token:default/app")"#]);
     host.stranger().run(&call).await.prints(&["none"]);
 }
+
+#[tokio::test]
+async fn a_star_stands_for_every_service_under_a_name() {
+    let host = TestHost::start().await;
+    let link = "[allow.services]\n'test:hopper/hops' = 'last'";
+    host.bind_with("last", "hopper", link, &["--callers", "service:acme/*"]).await;
+    for name in ["acme/one", "acme/deep/two", "acme-not/three", "acme"] {
+        host.bind_with(name, "hopper", link, &[]).await;
+        let called = host.call(name, &["hop(1, none)"]).await;
+        match name.starts_with("acme/") {
+            true => called.succeeds().shows(name),
+            false => called.exits(1).says("denied"),
+        };
+    }
+    let half = bind(&host, "half", "mirror", &["--callers", "service:acme*"]).await;
+    half.fails("type-mismatch").says("service:acme/*");
+}
+
+#[tokio::test]
+async fn a_star_stands_for_every_token_of_a_group() {
+    let host = TestHost::start().await;
+    host.bind("mirror", "mirror", &["--callers", "friends/*"]).await;
+    holder(&host, "friends", &[]).await.call("mirror", &["who()"]).await.succeeds();
+    holder(&host, "rival", &[]).await.call("mirror", &["who()"]).await.fails("denied");
+}
+
+#[tokio::test]
+async fn a_wrong_token_that_is_taken_for_none_is_warned_of() {
+    const WARNING: &str = "is not this host's";
+    let host = TestHost::start().bind("mirror").await;
+    for user in [&host.stranger(), &holder(&host, "acme", &[]).await] {
+        user.call("mirror", &["who()"]).await.succeeds().omits(WARNING);
+        user.run(&["list"]).await.succeeds().omits(WARNING);
+    }
+    assert!(!host.log().contains(WARNING));
+    let wrong = host.stranger().with("FARCALL_TOKEN", "farcall_wrong");
+    wrong.call("mirror", &["who()"]).await.prints(&["none"]).says(WARNING);
+    wrong.run(&["list"]).await.prints(&["mirror"]).says(WARNING);
+    host.until_logged(WARNING).await;
+
+    let mut options = host.client_options();
+    options.token = Some("farcall_wrong".to_owned());
+    let client = Client::new(options);
+    for _ in 0..100 {
+        done(client.lookup::<farcall_client::Reference>("mirror")).await;
+    }
+    assert!(host.log().matches(WARNING).count() < 20 && !host.log().contains("farcall_wrong"));
+}

@@ -3,10 +3,15 @@
 mod audit;
 mod budgets;
 mod callers;
+mod expiry;
+mod exports;
 mod grants;
 mod hostile_callers;
+mod many_grants;
+mod results;
 mod tls;
 mod tokens;
+mod type_sizes;
 
 use std::{
     fs,
