@@ -91,7 +91,7 @@ async fn objects_held_for_http_callers_fill_only_their_own_group() {
 
 #[tokio::test]
 async fn waiting_datagrams_fill_only_their_own_group() {
-    let ceiling = "[group.a.allow]\nhttp = ['http://127.0.0.1:*']";
+    let ceiling = "[group.a]\nallow.http = ['http://127.0.0.1:*']\nlimits.call-time = '5m'";
     let mut host = TestHost::start().config(ceiling).args(&["--udp", "127.0.0.1:0"]).await;
     let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     socket.connect(host.process().hear().await.replace("listening on udp://", "")).await.unwrap();
