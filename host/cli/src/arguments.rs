@@ -101,6 +101,12 @@ pub(crate) struct Serve {
     /// The host's config file
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// Encrypt stored secrets with the key in this file [default: the config's, or the key in $FARCALL_SECRETS_KEY]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub secrets_key_file: Option<PathBuf>,
+    /// Delete the stored secrets whose key has been lost
+    #[arg(long)]
+    pub drop_unreadable_secrets: bool,
     /// Log a line for each call
     #[arg(long)]
     pub log_calls: bool,

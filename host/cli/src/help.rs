@@ -18,7 +18,8 @@ Exit codes: 0 done (a WIT `err` is a result), 1 failed, 2 wrong command line";
 
 pub(crate) const SERVE: &str = "\
 Prints `listening on URL` for each listener when it is ready. On Ctrl-C or SIGTERM it finishes the
-running calls first; a second signal stops it at once. On SIGHUP it reads its config file again.
+running calls and refuses the queued ones; a second signal stops it at once. On SIGHUP it reads its
+config file again.
 
 Examples:
   farcall serve
@@ -153,6 +154,7 @@ Examples:
 
 pub(crate) const BACKUP: &str = "\
 The backup is the host as it was at one moment. It holds the operator's token and the host's key.
+If a service's code is damaged, all else is saved, and the command fails with the service's name.
 
 Examples:
   farcall backup backups/monday

@@ -27,6 +27,7 @@ const PIPE_HELP: &str = "pipe it in, or redirect a file: farcall secret set NAME
 
 pub(crate) const HELP: &str = "\
 A policy hands one to its service, under [allow.secrets]: API_KEY = { stored = \"api-key\" }
+The host encrypts them if `serve` was given --secrets-key-file or FARCALL_SECRETS_KEY.
 
 Examples:
   farcall secret set --group acme api-key < key.txt

@@ -114,6 +114,7 @@ fn settings(flags: &Serve, network: &Network) -> Outcome<Config> {
     config.log_calls |= flags.log_calls;
     config.advertise = flags.advertise.clone().or(config.advertise);
     config.data = Some(data_folder(flags.data.clone().or(config.data))?);
+    config.secrets_key_file = flags.secrets_key_file.clone().or(config.secrets_key_file);
     config.insecure |= network.insecure;
     config.ca_files.extend(network.tls_ca.iter().cloned());
     config.tls.client_authorities.extend(flags.client_ca.iter().cloned());
@@ -134,6 +135,10 @@ fn options(flags: &Serve, config: Config) -> HostOptions {
     let mut options = HostOptions::from(config);
     // A host that is started without its file keeps what that declared.
     options.services.take_if(|_| flags.config.is_none());
+    // A variable that is set but empty is refused, since it is more likely a mistake than a choice.
+    options.secrets_key =
+        std::env::var_os("FARCALL_SECRETS_KEY").map(|key| key.to_string_lossy().into_owned());
+    options.drop_unreadable_secrets = flags.drop_unreadable_secrets;
     crate::traces::intercept(&mut options.connections);
     options.worker = std::env::current_exe().ok();
     options

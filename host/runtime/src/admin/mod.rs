@@ -41,6 +41,7 @@ pub(crate) struct Admin {
     pub(crate) lifecycle: Arc<Lifecycle>,
     pub(crate) client: Client,
     pub(crate) data: Option<PathBuf>,
+    pub(crate) backups: backup::Backups,
 }
 
 /// Finds any object of a host by its id: a service, a grant, or a well-known object.

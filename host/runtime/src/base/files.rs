@@ -2,12 +2,15 @@
 
 use std::{fs, io, io::prelude::*, path::Path};
 
+/// Starts the name of a file or folder that is still being written.
+pub(crate) const PARTIAL: &str = ".partial-";
+
 /// Writes `bytes` whole, flushes them to disk, then renames them to `path`. A `private` file is
 /// readable by its owner alone from its first byte on.
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8], private: bool) -> io::Result<()> {
     let folder = parent(path);
     let mut builder = tempfile::Builder::new();
-    builder.prefix(".partial-");
+    builder.prefix(PARTIAL);
     #[cfg(unix)]
     builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(match private {
         true => 0o600,
@@ -20,6 +23,31 @@ pub(crate) fn write_atomically(path: &Path, bytes: &[u8], private: bool) -> io::
     file.as_file().sync_all()?;
     file.persist(path)?;
     sync_folder(folder)
+}
+
+/// Opens a file for writing, and creates it for its owner alone if there is none.
+pub(crate) fn open_private(path: &Path) -> io::Result<fs::File> {
+    let mut options = fs::File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.create(true).write(true).truncate(false).open(path)
+}
+
+/// Takes room on the disk for a part of `file`, and leaves its length as it is.
+#[cfg(target_os = "linux")]
+pub(crate) fn allocate(file: &fs::File, offset: u64, bytes: u64) -> io::Result<()> {
+    use rustix::{fs::FallocateFlags, io::Errno};
+    match rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, bytes) {
+        Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::PERM | Errno::INVAL) => {
+            Err(io::ErrorKind::Unsupported.into())
+        }
+        outcome => Ok(outcome?),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn allocate(_: &fs::File, _: u64, _: u64) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Reads the first `limit` bytes of a file.

@@ -114,15 +114,14 @@ pub(crate) fn note_membership(data: &Path, cluster: Option<&str>) {
 }
 
 impl Cluster {
-    /// Writes the store, as it is at one moment, to a new database. This host then has all its code.
+    /// Writes the store, as it is at one moment, to a new database. This host then has all of
+    /// its code that any host has.
     pub(crate) async fn export(&self, path: &Path) -> Result<()> {
         let (path, frozen) = (path.to_owned(), self.store.rows.at_current_revision().await?.0);
         copy(&frozen, Some(&blocking(|| Sqlite::open(path)).await?)).await?;
         let store = self.host()?.code.clone();
         for (group, digest) in code_named_in(&frozen).await? {
-            store.get(&group, digest).await?.ok_or_else(|| {
-                ErrorKind::Codebase.error(format!("no host that answers has the code {digest}"))
-            })?;
+            store.get(&group, digest).await?;
         }
         Ok(())
     }

@@ -18,10 +18,11 @@ use crate::{
     tenant::{groups, groups::Group},
 };
 
-const HOST: [&str; 12] = [
+const HOST: [&str; 13] = [
     "listen",
     "advertise",
     "data",
+    "secrets-key-file",
     "ca-files",
     "lease",
     "max-references",
@@ -56,6 +57,8 @@ pub struct Config {
     pub advertise: Option<Address>,
     /// The data folder.
     pub data: Option<PathBuf>,
+    /// The file with the key that stored secrets are encrypted with.
+    pub secrets_key_file: Option<PathBuf>,
     /// PEM files of certificate authorities to trust besides the system's.
     pub ca_files: Vec<PathBuf>,
     /// How long a holder that has vanished keeps its leases.
@@ -108,6 +111,7 @@ impl Default for Config {
             listen: None,
             advertise: None,
             data: None,
+            secrets_key_file: None,
             ca_files: Vec::new(),
             lease: Duration::from_secs(30),
             max_references: 250_000,
@@ -129,6 +133,7 @@ fn host(table: Node<'_>) -> Result<Config, Mistake> {
         listen,
         advertise,
         data,
+        secrets_key_file,
         ca_files,
         lease,
         max_references,
@@ -146,6 +151,7 @@ fn host(table: Node<'_>) -> Result<Config, Mistake> {
         listen: listen.as_ref().map(addresses).transpose()?,
         advertise: advertise.as_ref().map(address).transpose()?,
         data: data.as_ref().map(Node::path).transpose()?,
+        secrets_key_file: secrets_key_file.as_ref().map(Node::path).transpose()?,
         ca_files: ca_files.collect::<Result<_, _>>()?,
         lease: lease.map_or(Ok(default.lease), |lease| lease.duration())?,
         max_references: max_references.map_or(Ok(default.max_references), count)?,
@@ -192,6 +198,7 @@ mod tests {
             listen = [8000, '[::1]:7099', 'unix:farcall.sock']\r
             advertise = 'Example.com/'\r
             data = './data'\r
+            secrets-key-file = 'key'\r
             ca_files = 'ca.pem'\r
             lease = '1.5s'\r
             max-references = 1_000\r
@@ -216,6 +223,7 @@ mod tests {
             listen: Some(vec![tcp("127.0.0.1:8000"), tcp("[::1]"), socket]),
             advertise: Some(tcp("example.com:7099")),
             data: Some(folder.join("data")),
+            secrets_key_file: Some(folder.join("key")),
             ca_files: vec![folder.join("ca.pem")],
             lease: Duration::from_millis(1500),
             max_references: 1000,

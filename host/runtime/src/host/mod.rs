@@ -7,7 +7,11 @@ mod options;
 mod reload;
 mod start;
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
+};
 
 use farcall_client::{
     Caller, Client, ClientOptions, Pending, Stub,
@@ -180,9 +184,11 @@ impl Host {
         self.0.lifecycle.stop_requested()
     }
 
-    /// Stops taking calls, waits for those that are queued or running, and closes every connection
-    /// and the data folder. In a cluster it first hands its services over.
+    /// Stops taking calls, refuses those that are queued, waits for those that are running, and closes
+    /// every connection and the data folder. In a cluster it first hands its services over.
     pub async fn shutdown(&self) {
+        self.0.executor.is_stopping.store(true, SeqCst);
+        self.registry().bindings.services().iter().for_each(|service| service.refuse_queued());
         let cluster = &self.0.cluster;
         if let Some(cluster) = cluster {
             Box::pin(cluster.drain()).await;

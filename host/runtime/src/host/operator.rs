@@ -96,7 +96,8 @@ impl Operator {
     }
 
     /// Saves the database, code and keys of `host`, or of the default host, as the new folder `folder`,
-    /// and returns their bytes. The host goes on serving.
+    /// and returns their bytes. The host goes on serving. If some services' code is damaged, all else
+    /// is saved, and a `codebase` error names them.
     pub async fn backup(&self, host: Option<&Address>, folder: impl AsRef<Path>) -> Result<u64> {
         let registry = self.client.registry(host)?;
         let admin: admin::Admin = registry.well_known(admin::ID)?;

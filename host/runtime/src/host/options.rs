@@ -23,6 +23,13 @@ pub struct HostOptions {
     /// The operator's token, in place of the one in `data`. With neither, only this program can
     /// change the registry.
     pub token: Option<String>,
+    /// A file with the key that stored secrets are encrypted with: 32 bytes, in hex or base64. Further
+    /// keys after it only decrypt, which is how a key is changed. It must be outside `data`.
+    pub secrets_key_file: Option<PathBuf>,
+    /// The text of such a file, for a host with no `secrets_key_file`.
+    pub secrets_key: Option<String>,
+    /// Deletes the stored secrets whose key is not given. Without this, such a host does not start.
+    pub drop_unreadable_secrets: bool,
     /// The address to put in references, in place of those that it listens on.
     pub advertise: Option<Address>,
     /// PEM files of certificate authorities to trust besides the system's.
@@ -62,6 +69,7 @@ impl From<Config> for HostOptions {
         (connections.lease, connections.max_references) = (config.lease, config.max_references);
         Self {
             data: config.data,
+            secrets_key_file: config.secrets_key_file,
             advertise: config.advertise,
             ca_files: config.ca_files,
             tls: config.tls,

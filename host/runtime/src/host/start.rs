@@ -29,6 +29,7 @@ use crate::{
     tenant::{
         Tenants,
         access::{Access, AdminToken},
+        secrets_key::Keyring,
     },
 };
 
@@ -52,6 +53,7 @@ impl Host {
         if let Some(cluster) = &host.0.cluster {
             Box::pin(cluster.start(&host.0.parts)).await?;
         }
+        Box::pin(host.0.tenants.secrets.adopt_key(options.drop_unreadable_secrets)).await?;
         host.configure(&options).await?;
         host.registry().restart_services().await?;
         Ok(host)
@@ -60,12 +62,13 @@ impl Host {
 
 async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Running> {
     let folder = data.as_ref().map(DataFolder::path);
+    let keys = secrets_keys(options).await?;
     let (store, token, cluster) = open_store(options, folder).await?;
     let others: Arc<dyn OtherHosts> = match &cluster {
         Some(cluster) => Arc::new(cluster.clone()),
         None => Arc::new(LoneHost),
     };
-    let tenants = Tenants::open(&store, token, folder).await?;
+    let tenants = Tenants::open(&store, token, folder, keys).await?;
     let client = Client::new(host_client_options(options, tenants.access.clone()));
     let listeners =
         Listeners::new(client.clone(), HostKey::new(options.tls.clone(), folder), options.insecure);
@@ -94,7 +97,13 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         options.cache.clone().or(own_cache.clone()),
         Translator::new(launcher.clone(), groups.clone()),
     );
-    let private = options.data.iter().chain(&options.cache).cloned().collect();
+    let private = options
+        .data
+        .iter()
+        .chain(&options.cache)
+        .chain(&options.secrets_key_file)
+        .cloned()
+        .collect();
     let workers = Workers::new(launcher, &options.ca_files, private, groups.clone());
     workers.prepare(&options.groups).await;
     let loader = Loader::new(
@@ -148,6 +157,7 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         lifecycle: lifecycle.clone(),
         client: client.clone(),
         data: folder.map(Path::to_owned),
+        backups: Default::default(),
     };
     Ok(Running {
         _directory: admin.serve(),
@@ -166,6 +176,15 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         tasks: Mutex::new(tasks),
         data: Mutex::new(data),
     })
+}
+
+async fn secrets_keys(options: &HostOptions) -> Result<Keyring> {
+    let data = options.data.clone();
+    match (options.secrets_key_file.clone(), &options.secrets_key) {
+        (Some(file), _) => blocking(move || Keyring::from_file(&file, data.as_deref())).await,
+        (None, Some(text)) => Keyring::parse(text, "the secrets key"),
+        (None, None) => Ok(Keyring::default()),
+    }
 }
 
 /// Opens the host's own database, or joins its cluster. Either gives the operator's token too.
@@ -197,7 +216,7 @@ async fn open_local(
     let (store, token) = blocking(move || -> Result<_> {
         let Some(data) = data else { return Ok((Sqlite::in_memory()?, token)) };
         check_not_emptied(&data)?;
-        let store = Sqlite::open(data.join(DATABASE))?;
+        let store = Sqlite::open_for_host(&data.join(DATABASE))?;
         Ok((store, Some(token.map_or_else(|| AdminToken::of_folder(&data), Ok)?)))
     })
     .await?;

@@ -169,7 +169,7 @@ pub(super) async fn bound_at(store: &dyn Store, name: &Name) -> Result<Option<Re
 }
 
 /// Every descriptor, and every one that a rollback could return to.
-pub(super) async fn for_each_spec(store: &dyn Store, mut visit: impl FnMut(Spec)) -> Result<()> {
+pub(crate) async fn for_each_spec(store: &dyn Store, mut visit: impl FnMut(Spec)) -> Result<()> {
     const PAGE: usize = 64;
     for prefix in [DESCRIPTORS, PREVIOUS] {
         let mut after = None;

@@ -16,6 +16,7 @@ use crate::{
     base::GroupName,
     service::{Service, Spec, Version},
     state::States,
+    store::{Erasure, with_reserve},
     tenant::{Tenants, access::Callers, groups::members},
 };
 
@@ -40,14 +41,25 @@ impl Unbinder {
         tenant: Option<&GroupName>,
         caller: &Caller,
     ) -> Result<()> {
+        with_reserve(Box::pin(self.release(name, purge, tenant))).await?;
+        let action = if purge { "purge" } else { "unbind" };
+        self.tenants.access.changed(caller, action, name.as_str(), "");
+        if purge {
+            self.bindings.store.erase(Erasure::Quick).await;
+        }
+        Ok(())
+    }
+
+    async fn release(&self, name: &Name, purge: bool, tenant: Option<&GroupName>) -> Result<()> {
         let _lock = self.bindings.lock(name).await;
         let entry = self.bindings.entry(name).await?;
         let is_bound = entry.is_some();
-        match entry.map(Entry::into_service) {
-            Some(Some(service)) if !purge && self.stays_for_grants(&service).await? => {
-                self.rename_for_grants(&service).await?
+        let service = entry.map(Entry::into_service);
+        match &service {
+            Some(Some(service)) if !purge && self.stays_for_grants(service).await? => {
+                self.rename_for_grants(service).await?
             }
-            Some(Some(service)) => self.remove(&service, name).await?,
+            Some(Some(service)) => self.remove(service, name).await?,
             Some(None) => {
                 self.bindings.commit(vec![record::free(name)]).await?;
                 let _removed = self.bindings.table.write().remove(name);
@@ -55,18 +67,25 @@ impl Unbinder {
             None => {}
         }
         let was_left = purge && self.purge(name, tenant).await?;
-        if !is_bound && !was_left {
+        // A member of a cluster does not hear of a later purge, so there the log goes at once.
+        let forgets_log = purge || self.bindings.store.is_shared();
+        let had_log = forgets_log && self.tenants.logbook.forget(name) && purge;
+        if let Some(service) = service.flatten().filter(|_| forgets_log) {
+            service.forget_log(name);
+        }
+        if !is_bound && !was_left && !had_log {
             return Err(self.bindings.not_bound(name).await);
         }
-        let action = if purge { "purge" } else { "unbind" };
-        self.tenants.access.changed(caller, action, name.as_str(), "");
         Ok(())
     }
 
     /// Ends a grant and those weakened from it, and then its service if that stayed only for them.
     pub(crate) async fn revoke(&self, grant: &Record) -> Result<()> {
-        self.grants.revoke(grant).await?;
-        self.drop_if_ungranted(grant.service.0).await
+        with_reserve(Box::pin(async {
+            self.grants.revoke(grant).await?;
+            self.drop_if_ungranted(grant.service.0).await
+        }))
+        .await
     }
 
     /// Removes the service `id`, if it has been unbound and its last grant has ended.
@@ -153,6 +172,7 @@ impl Unbinder {
             if spec.unbound_from.as_ref() == Some(name) && is_own(&spec.group) {
                 self.remove(&service, &renamed).await?;
                 self.delete_kept(&renamed, is_own).await?;
+                service.forget_log(&renamed);
                 any = true;
             }
         }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use farcall_client::hosting::random_id;
-use farcall_wire::{ErrorKind, Result};
+use farcall_wire::{ErrorKind, Name, Result};
 
 use super::{
     Service, Version,
@@ -34,6 +34,25 @@ impl Service {
         self.closed.store(true, SeqCst);
         drop(version);
         self.pools().iter().for_each(|pool| pool.close());
+    }
+
+    /// Refuses the queued calls that no running call waits for.
+    pub(crate) fn refuse_queued(&self) {
+        self.pools().iter().for_each(|pool| pool.refuse_queued());
+    }
+
+    /// Drops the log that it wrote as `name`: now, and again when its stopping instances have written their last.
+    pub(crate) fn forget_log(&self, name: &Name) {
+        let (logbook, name) = (self.executor.tenants.logbook.clone(), name.clone());
+        let mut stopping = self.pools();
+        stopping.retain(|pool| pool.is_stopping());
+        logbook.forget(&name);
+        if !stopping.is_empty() {
+            self.executor.runtime.spawn(async move {
+                settled(stopping).await;
+                logbook.forget(&name);
+            });
+        }
     }
 
     /// Stops every instance, or that of `key`, once its running call ends. The next call starts

@@ -1,6 +1,6 @@
 //! What all of a host's services share in order to run calls.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicBool};
 
 use farcall_client::Client;
 use tokio::runtime::Handle;
@@ -18,6 +18,8 @@ pub(crate) struct Executor {
     pub(super) limiter: Arc<InstanceLimiter>,
     pub(super) router: Arc<dyn Router>,
     pub(super) log_calls: bool,
+    /// Set once the host is stopping. From then on only nested calls may wait in a queue.
+    pub(crate) is_stopping: AtomicBool,
     pub(super) scheduler: Arc<Scheduler>,
     /// For work that starts in a `Drop`, which may run on any thread.
     pub(super) runtime: Handle,
@@ -43,6 +45,7 @@ impl Executor {
             limiter,
             router,
             log_calls,
+            is_stopping: AtomicBool::new(false),
             scheduler,
             runtime,
         })

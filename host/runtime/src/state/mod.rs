@@ -91,11 +91,9 @@ impl States {
             // Whether or not its last writes succeed, they must not land after the purge.
             partition.wait_for_flush().await;
         }
+        let mut batch = self.deletions_in_a_commit();
         loop {
-            let rows = self
-                .store
-                .sizes(&rows::of_state(state), None, self.deletions_in_a_commit())
-                .await?;
+            let rows = self.store.sizes(&rows::of_state(state), None, batch).await?;
             if rows.is_empty() {
                 return Ok(());
             }
@@ -109,9 +107,13 @@ impl States {
                 }
                 writes.push(Write::delete(row));
             }
-            if self.store.commit(checks.to_vec(), writes).await? == Outcome::Conflict {
-                return Err(ErrorKind::AlreadyBound
-                    .error("another host bound the name during the purge, and took over what was left of the state"));
+            match self.store.commit(checks.to_vec(), writes).await {
+                Ok(Outcome::Committed(_)) => {}
+                Ok(Outcome::Conflict) => return Err(ErrorKind::AlreadyBound
+                    .error("another host bound the name during the purge, and took over what was left of the state")),
+                // A full disk may have room for a smaller commit.
+                Err(_) if batch > 1 && !self.store.is_shared() => batch = batch.div_ceil(4),
+                Err(error) => return Err(error),
             }
         }
     }

@@ -9,7 +9,10 @@ use std::{
 
 use farcall_wire::{Error, ErrorKind, Result};
 
-use crate::base::files::create_private_folder;
+use crate::base::files::{PARTIAL, create_private_folder};
+
+/// The copy of the database that a backup reads.
+pub(crate) const BACKUP_COPY: &str = "backup.partial";
 
 /// A data folder, locked until this is dropped or the process ends, however it ends.
 #[derive(Debug)]
@@ -35,6 +38,7 @@ impl DataFolder {
             Err(TryLockError::WouldBlock) => return Err(in_use(&path, &holder)),
             Err(TryLockError::Error(error)) => return Err(unusable(error)),
         }
+        remove_leftovers(&path);
         // The id only improves a message. A full disk must not stop a host from serving what it has.
         let _ = fs::write(holder, format!("{}\n", std::process::id()));
         Ok(Self { path, lock })
@@ -49,6 +53,16 @@ impl Drop for DataFolder {
     fn drop(&mut self) {
         // Closing is not enough while a child process, between fork and exec, shares the file.
         let _ = self.lock.unlock();
+    }
+}
+
+/// Removes what a backup or a restore that was killed has left. It may hold data that has been erased since.
+fn remove_leftovers(folder: &Path) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        if [BACKUP_COPY, PARTIAL].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+            _ = fs::remove_file(entry.path());
+        }
     }
 }
 

@@ -39,7 +39,9 @@ pub(super) fn open(path: &Path) -> Result<Connection> {
         (_, version) => return Err(damaged(&name, &format!("its format is {version}"))),
     }
     database
-        .execute_batch("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 16777216")
+        .execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 16777216; PRAGMA secure_delete = FAST",
+        )
         .map_err(failed)?;
     database.set_db_config(no_checkpoint, false).map_err(failed)?;
     Ok(database)
@@ -54,6 +56,7 @@ pub(super) fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connect
 pub(super) fn create(database: &Connection) -> rusqlite::Result<()> {
     database.execute_batch(&format!(
         "BEGIN;
+         PRAGMA auto_vacuum = INCREMENTAL;
          PRAGMA application_id = {APPLICATION_ID};
          PRAGMA user_version = {VERSION};
          CREATE TABLE entries (

@@ -5,10 +5,14 @@
 #[cfg(test)]
 mod conformance;
 mod data_folder;
+mod disk;
 pub(crate) mod etcd;
 mod format;
 mod reader;
+mod reserve;
 mod sqlite;
+mod stamps;
+mod upkeep;
 mod writer;
 
 use std::{sync::Arc, thread};
@@ -17,7 +21,11 @@ use bytes::Bytes;
 use farcall_wire::{Error, ErrorKind, Result};
 use futures_util::{future::BoxFuture, stream::BoxStream};
 
-pub(crate) use self::{data_folder::DataFolder, sqlite::Sqlite};
+pub(crate) use self::{
+    data_folder::{BACKUP_COPY, DataFolder},
+    reserve::with_reserve,
+    sqlite::Sqlite,
+};
 
 /// The database's name in a data folder.
 pub(crate) const DATABASE: &str = "farcall.db";
@@ -74,10 +82,30 @@ pub(crate) trait Store: Send + Sync {
         Box::pin(async { Ok(None) })
     }
 
+    /// Fails if the store's files have been deleted or replaced, so that it takes no writes.
+    fn check_files(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Removes what has been deleted or overwritten from the store's own files, and gives the room
+    /// back. What it cannot do now is logged, and left for [`Store::close`].
+    fn erase(&self, _: Erasure) -> BoxFuture<'_, ()> {
+        Box::pin(async {})
+    }
+
     /// Leaves the store tidy after its host has stopped, since something may keep it from being dropped.
     fn close(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {})
     }
+}
+
+/// How far [`Store::erase`] goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Erasure {
+    /// Takes time in proportion to what was deleted, and commits go on meanwhile.
+    Quick,
+    /// Writes the whole store anew, and commits wait for that.
+    Thorough,
 }
 
 /// The right to write rows that belong to one host at a time. Once another host may have that right,

@@ -2,14 +2,14 @@
 
 use std::{path::Path, sync::Arc};
 
-use farcall_wire::Result;
+use farcall_wire::{Error, Result};
 use futures_util::future::BoxFuture;
 use rusqlite::{Connection, OpenFlags, OptionalExtension as _, Row};
 use tokio::sync::Mutex;
 
 use super::{
-    Check, Entry, KeyAndSize, Outcome, Revision, Store, Watch, Write, format, reader::Reader,
-    writer::Writer,
+    Check, Entry, Erasure, KeyAndSize, Outcome, Revision, Store, Watch, Write, disk::Disk, format,
+    reader::Reader, upkeep::Upkeep, writer::Writer,
 };
 
 const IN_MEMORY: &str = "in memory";
@@ -19,18 +19,40 @@ pub(crate) struct Sqlite {
     name: Arc<str>,
     reader: Reader,
     writer: Writer,
+    upkeep: Upkeep,
 }
 
 impl Sqlite {
     /// Opens the database at `path`, and creates it if there is none. This blocks.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
+        Self::on_file(path.as_ref(), format::open(path.as_ref())?, None)
+    }
+
+    /// As [`open`](Self::open), for the database that a host serves from. It has a [`Disk`].
+    pub fn open_for_host(path: &Path) -> Result<Self> {
+        let (disk, writer) = Disk::open(path)?;
+        Self::on_file(path, writer, Some(disk))
+    }
+
+    fn on_file(path: &Path, writer: Connection, disk: Option<Disk>) -> Result<Self> {
         let name: Arc<str> = path.display().to_string().into();
-        let writer = Arc::new(Mutex::new(format::open(path)?));
         let reader = format::connect(path, OpenFlags::empty())
+            // The first read opens the log, which must be the very file that the writer has.
+            .and_then(|reader| reader.prepare("SELECT * FROM latest").map(drop).map(|()| reader))
             .map_err(|error| format::failure(&name, "open", &error))?;
-        let writer = Writer::start(name.clone(), writer)?;
-        Ok(Self { name, reader: Reader::start(Arc::new(Mutex::new(reader)))?, writer })
+        Self::start(name, Arc::new(Mutex::new(reader)), Arc::new(Mutex::new(writer)), disk)
+    }
+
+    fn start(
+        name: Arc<str>,
+        reader: Arc<Mutex<Connection>>,
+        writer: Arc<Mutex<Connection>>,
+        disk: Option<Disk>,
+    ) -> Result<Self> {
+        let disk = Arc::new(parking_lot::Mutex::new(disk));
+        let upkeep = Upkeep::new(name.clone(), writer.clone(), disk.clone());
+        let writer = Writer::start(name.clone(), writer, disk)?;
+        Ok(Self { name, reader: Reader::start(reader)?, writer, upkeep })
     }
 
     /// A store that lasts as long as this value.
@@ -42,8 +64,7 @@ impl Sqlite {
     }
 
     fn on_one_connection(database: &Arc<Mutex<Connection>>) -> Result<Self> {
-        let writer = Writer::start(IN_MEMORY.into(), database.clone())?;
-        Ok(Self { name: IN_MEMORY.into(), reader: Reader::start(database.clone())?, writer })
+        Self::start(IN_MEMORY.into(), database.clone(), database.clone(), None)
     }
 
     /// Writes the database at `path`, as it is at one moment, to the empty file `copy`. Commits go on
@@ -135,12 +156,22 @@ impl Store for Sqlite {
         Box::pin(async move { queued?.await })
     }
 
+    fn check_files(&self) -> Result<()> {
+        self.upkeep.check_files()
+    }
+
+    fn erase(&self, erasure: Erasure) -> BoxFuture<'_, ()> {
+        Box::pin(async move { self.upkeep.erase(erasure).await.unwrap_or_else(warn_not_erased) })
+    }
+
     /// Folds the log into the file, which is all that some people copy. If that fails, the log stays.
     fn close(&self) -> BoxFuture<'_, ()> {
-        let checkpoint =
-            |database: &Connection| database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
-        Box::pin(async move { _ = self.read(checkpoint).await })
+        Box::pin(async move { self.upkeep.close().await.unwrap_or_else(warn_not_erased) })
     }
+}
+
+fn warn_not_erased(why: Error) {
+    tracing::warn!("deleted data may stay on the disk until a later clean stop: {}", why.message());
 }
 
 fn entry(row: &Row<'_>) -> rusqlite::Result<Entry> {

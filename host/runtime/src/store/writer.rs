@@ -4,22 +4,31 @@
 use std::{
     slice,
     sync::{Arc, mpsc},
+    time::Duration,
 };
 
 use farcall_wire::{ErrorKind, Result, text::Size};
 use futures_util::{StreamExt as _, stream};
 use parking_lot::Mutex;
-use rusqlite::{Connection, ErrorCode, OptionalExtension as _, TransactionBehavior, ffi};
+use rusqlite::{Connection, OptionalExtension as _, TransactionBehavior, ffi};
 use tokio::{
     sync,
     sync::{OwnedSemaphorePermit, Semaphore, oneshot},
 };
 
-use super::{Change, Check, JoinOnDrop, Outcome, Revision, Watch, Write, format};
+use super::{
+    Change, Check, JoinOnDrop, Outcome, Revision, Watch, Write,
+    disk::{Disk, is_full},
+    format,
+    reserve::Allowance,
+    upkeep::SharedDisk,
+};
 
 pub(super) const QUEUED_COMMITS: usize = 16_384;
 const QUEUED_BYTES: usize = 512 << 20;
 const MAX_BATCH: usize = 1024;
+/// How often an idle writer checks its files, so that a deleted log is saved before a crash can lose it.
+const CHECK_PERIOD: Duration = Duration::from_secs(1);
 const MAX_WATCHES: usize = 1024;
 pub(super) const WATCH_BACKLOG: usize = 4096;
 
@@ -34,6 +43,7 @@ pub(super) struct Writer {
 struct Commit {
     checks: Vec<Check>,
     writes: Vec<Write>,
+    allowance: Allowance,
     reply: oneshot::Sender<Result<Outcome>>,
     queue_space: OwnedSemaphorePermit,
 }
@@ -44,10 +54,14 @@ struct Watcher {
 }
 
 impl Writer {
-    pub fn start(name: Arc<str>, database: Arc<sync::Mutex<Connection>>) -> Result<Self> {
+    pub fn start(
+        name: Arc<str>,
+        database: Arc<sync::Mutex<Connection>>,
+        disk: SharedDisk,
+    ) -> Result<Self> {
         let (queue, commits) = mpsc::channel();
         let watchers = Arc::new(Mutex::new(Vec::new()));
-        let worker = Worker { name, database, watchers: watchers.clone() };
+        let worker = Worker { name, database, disk, watchers: watchers.clone() };
         let thread = JoinOnDrop::spawn("farcall-store", move || worker.run(&commits))?;
         let queue_space = Arc::new(Semaphore::new(QUEUED_BYTES));
         Ok(Self { queue, _thread: thread, queue_space, watchers })
@@ -72,7 +86,8 @@ impl Writer {
             .try_acquire_many_owned(share)
             .map_err(|_| super::queue_full("the disk"))?;
         let (reply, outcome) = oneshot::channel();
-        let commit = Commit { checks, writes, reply, queue_space };
+        let allowance = Allowance::of(&writes);
+        let commit = Commit { checks, writes, allowance, reply, queue_space };
         if self.queue.send(commit).is_err() {
             return Err(ErrorKind::Storage.error("the store has stopped"));
         }
@@ -100,32 +115,62 @@ impl Writer {
 struct Worker {
     name: Arc<str>,
     database: Arc<sync::Mutex<Connection>>,
+    disk: SharedDisk,
     watchers: Arc<Mutex<Vec<Watcher>>>,
 }
 
 impl Worker {
     fn run(&self, commits: &mpsc::Receiver<Commit>) {
-        while let Ok(first) = commits.recv() {
-            let mut database = self.database.blocking_lock();
-            let mut batch = vec![first];
+        loop {
+            let first = match commits.recv_timeout(CHECK_PERIOD) {
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+                first => first.ok(),
+            };
+            let (mut database, mut disk) = (self.database.blocking_lock(), self.disk.lock());
+            let mut batch = Vec::from_iter(first);
             batch.extend(commits.try_iter().take(MAX_BATCH - 1));
-            match transact(&mut database, &batch) {
-                Ok(applied) => {
-                    batch.into_iter().zip(applied).for_each(|(it, how)| self.finish(it, Ok(how)));
+            let mut disk = disk.as_mut();
+            if let Some(Err(lost)) = disk.as_mut().map(|disk| disk.check(&database)) {
+                let refused = batch.extract_if(.., |commit| !commit.writes.is_empty());
+                refused.for_each(|commit| self.finish(commit, Err(lost.clone())));
+                disk = None;
+            }
+            if !batch.is_empty() {
+                self.write(&mut database, disk, batch);
+            }
+        }
+    }
+
+    fn write(&self, database: &mut Connection, mut disk: Option<&mut Disk>, batch: Vec<Commit>) {
+        let mut applied = transact(database, disk.as_deref_mut(), &batch);
+        if applied.as_ref().is_err_and(is_full) {
+            match (&batch[..], disk.as_deref_mut()) {
+                ([_], None) => {}
+                ([only], Some(disk)) => {
+                    applied = disk.retry(database, only.allowance, |database, disk| {
+                        transact(database, Some(disk), slice::from_ref(only))
+                    });
                 }
                 // One large commit must not fail the small ones that happened to wait with it.
-                Err(error) if error.sqlite_error_code() == Some(ErrorCode::DiskFull) => {
-                    for commit in batch {
-                        let applied = transact(&mut database, slice::from_ref(&commit));
-                        let applied = applied.map_err(|error| self.failure(&error));
-                        self.finish(commit, applied.map(|mut applied| applied.remove(0)));
-                    }
-                }
-                Err(error) => {
-                    batch.into_iter().for_each(|it| self.finish(it, Err(self.failure(&error))));
+                _ => {
+                    let alone = |commit| self.write(database, disk.as_deref_mut(), vec![commit]);
+                    return batch.into_iter().for_each(alone);
                 }
             }
         }
+        let confirmed = disk.map_or(Ok(()), |disk| disk.confirm(database));
+        let failure = match (applied, confirmed) {
+            (Ok(applied), Ok(())) => {
+                return batch
+                    .into_iter()
+                    .zip(applied)
+                    .for_each(|(it, how)| self.finish(it, Ok(how)));
+            }
+            // The commit is in a file that may have been deleted, or only moved.
+            (Ok(_), Err(lost)) => ErrorKind::UnknownOutcome.error(lost.message()),
+            (Err(error), _) => self.failure(&error),
+        };
+        batch.into_iter().for_each(|commit| self.finish(commit, Err(failure.clone())));
     }
 
     fn finish(&self, commit: Commit, applied: Result<Applied>) {
@@ -158,7 +203,11 @@ struct Applied {
     effective: Vec<usize>,
 }
 
-fn transact(database: &mut Connection, batch: &[Commit]) -> rusqlite::Result<Vec<Applied>> {
+fn transact(
+    database: &mut Connection,
+    disk: Option<&mut Disk>,
+    batch: &[Commit],
+) -> rusqlite::Result<Vec<Applied>> {
     let transaction = database.transaction_with_behavior(TransactionBehavior::Immediate)?;
     let before: i64 = transaction
         .prepare_cached("SELECT revision FROM latest")?
@@ -168,6 +217,9 @@ fn transact(database: &mut Connection, batch: &[Commit]) -> rusqlite::Result<Vec
     let applied = applied.collect::<rusqlite::Result<_>>()?;
     if latest != before {
         transaction.prepare_cached("UPDATE latest SET revision = ?")?.execute([latest])?;
+        if let Some((disk, least)) = disk.zip(batch.iter().map(|it| it.allowance).min()) {
+            disk.admit(&transaction, least)?;
+        }
     }
     transaction.commit()?;
     Ok(applied)

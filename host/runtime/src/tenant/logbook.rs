@@ -113,9 +113,12 @@ impl Logbook {
         buffers.by_service.get(service).map(|it| it.refusals.clone().into()).unwrap_or_default()
     }
 
-    /// Drops the lines of `service`, since the name's next service may have another owner.
-    pub(crate) fn forget(&self, service: &Name) {
-        self.buffers.lock().remove(service);
+    /// Drops the lines of `service`, since its name may get another owner. Returns whether it had any.
+    pub(crate) fn forget(&self, service: &Name) -> bool {
+        let mut buffers = self.buffers.lock();
+        let had_lines = buffers.by_service.contains_key(service);
+        buffers.remove(service);
+        had_lines
     }
 
     fn append(&self, service: &Name, note: LogRecord<'_>) {

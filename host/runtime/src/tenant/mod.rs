@@ -4,6 +4,7 @@ pub(crate) mod access;
 pub(crate) mod groups;
 pub(crate) mod logbook;
 pub(crate) mod secrets;
+pub(crate) mod secrets_key;
 mod signing_keys;
 
 use std::{path::Path, sync::Arc};
@@ -16,6 +17,7 @@ use self::{
     groups::Groups,
     logbook::{Log, Logbook},
     secrets::Secrets,
+    secrets_key::Keyring,
 };
 use crate::{base::GroupName, store::Store};
 
@@ -33,11 +35,12 @@ impl Tenants {
         store: &Arc<dyn Store>,
         admin_token: Option<AdminToken>,
         data: Option<&Path>,
+        keys: Keyring,
     ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             access: Access::open(store.clone(), admin_token, data).await?,
             groups: Arc::default(),
-            secrets: Secrets::new(store.clone()),
+            secrets: Secrets::new(store.clone(), keys),
             logbook: Logbook::new(),
         }))
     }

@@ -100,7 +100,7 @@ async fn a_pool_deadlocks_only_when_the_chain_holds_every_instance() -> Result<(
     Ok(())
 }
 
-async fn hopper(host: &Host, name: &str, next: &str) -> Result<Hops> {
+pub(super) async fn hopper(host: &Host, name: &str, next: &str) -> Result<Hops> {
     host.bind(name, described("hopper", &linked_to(next))).await?.reference.cast().await
 }
 

@@ -12,6 +12,7 @@ mod parcels;
 mod pipelining;
 mod refusals;
 mod restarts;
+mod stopping;
 mod stubs;
 
 use std::{

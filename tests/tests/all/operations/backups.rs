@@ -12,7 +12,7 @@ use farcall_client::hosting::{
 };
 use farcall_tests::{TestHost, guests, until};
 
-use super::{STATE, constant};
+use super::{STATE, constant, status};
 
 #[tokio::test]
 async fn a_backup_taken_under_load_restores_names_references_state_and_rollback() {
@@ -114,4 +114,48 @@ async fn a_backup_under_way_keeps_pruning_off_until_it_is_let_go() {
     drop(snapshot);
     until("the backup to be let go", async || host.run(&["prune"]).await.code == Some(0)).await;
     assert!(!Path::new(&host.path("data/backup.partial")).exists());
+}
+
+#[tokio::test]
+async fn a_backup_names_the_services_whose_code_is_damaged_and_saves_the_rest() {
+    let host = TestHost::start().await;
+    let mut files = Vec::new();
+    for (number, name) in (0..).zip(["sound", "damaged", "missing"]) {
+        host.run(&["bind", name, &host.write("c.wat", constant("f", number))]).await.succeeds();
+        let digest = status(&host, name).await["digest"].as_str().unwrap().to_owned();
+        files.push(digest.replace("sha256:", "code/group-default/") + ".wasm");
+    }
+    host.write(&format!("data/{}", files[1]), "damage");
+    fs::remove_file(host.path(&format!("data/{}", files[2]))).unwrap();
+
+    host.run(&["backup", "b"]).await.fails("codebase").says("`damaged`, `missing`:").omits("sound");
+    host.run(&["restore", "b", "--data", "new"]).await.succeeds();
+    let is_restored = |file| Path::new(&host.path(&format!("new/{file}"))).exists();
+    assert_eq!(Vec::from_iter(files.iter().map(is_restored)), [true, false, false]);
+
+    for name in ["damaged", "missing"] {
+        host.run(&["rebind", name, &host.write("c.wat", constant("f", 9))]).await.succeeds();
+    }
+    host.run(&["backup", "again"]).await.succeeds();
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_backup_that_was_interrupted_can_be_repeated_at_once() {
+    let host = TestHost::start().lease("1h").await;
+    host.bind_with("bulk", "bulk-state", STATE, &[]).await;
+    host.call("bulk", &["fill(0, 40, 1000000)"]).await.succeeds();
+    for signal in ["INT", "KILL"] {
+        let folder = host.path(signal);
+        fs::create_dir(&folder).unwrap();
+        let mut backup = host.spawn(&["backup", &folder]);
+        let has_begun = async || Path::new(&host.path("data/backup.partial")).exists();
+        until("the backup to begin", has_begun).await;
+        backup.signal(signal);
+        assert_ne!(backup.finish().await.code, Some(0));
+
+        host.run(&["backup", &folder]).await.succeeds();
+        let mut names = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().file_name());
+        assert!(names.all(|name| !name.to_string_lossy().starts_with('.')));
+    }
 }

@@ -3,14 +3,20 @@
 mod backups;
 mod declared;
 mod dev;
+#[cfg(unix)]
+mod encryption;
 mod logs;
 mod pruning;
+#[cfg(target_os = "linux")]
+mod recovery;
 mod status;
 mod stopping;
 #[cfg(target_os = "linux")]
 mod systemd;
 
-use farcall_tests::{Process, TestHost};
+use std::fs;
+
+use farcall_tests::{Output, Process, Shell, TestHost};
 use serde_json::Value as Json;
 
 const STATE: &str = "allow.state = true";
@@ -32,4 +38,16 @@ async fn status(host: &TestHost, name: &str) -> Json {
 /// Reads stdout up to a line that holds `text`.
 async fn until_heard(process: &mut Process, text: &str) {
     while !process.hear().await.contains(text) {}
+}
+
+async fn set_secret(shell: &Shell, name: &str, value: &str) -> Output {
+    let mut command = shell.spawn(&["secret", "set", name]);
+    command.tell(value).await;
+    command.finish().await
+}
+
+/// Whether any file that is directly in `folder` has `text` among its bytes.
+fn holds(folder: &str, text: &str) -> bool {
+    let mut files = fs::read_dir(folder).unwrap().flat_map(|entry| fs::read(entry.unwrap().path()));
+    files.any(|bytes| String::from_utf8_lossy(&bytes).contains(text))
 }

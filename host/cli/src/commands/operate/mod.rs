@@ -5,6 +5,7 @@ mod logs;
 mod status;
 
 use std::{
+    io,
     path::PathBuf,
     time::{Duration, SystemTime},
 };
@@ -22,12 +23,12 @@ use farcall_runtime::{Config, Host, HostOptions, Operator};
 use farcall_wire::{Address, Result, text::Size};
 use serde_json::json;
 
-use super::serve::data_folder;
+use super::{serve::data_folder, system::Signals};
 use crate::{
     arguments::{duration, parsed},
     code::cache_folder,
     help,
-    terminal::{Outcome, Output, Spinner},
+    terminal::{Failure, Outcome, Output, Spinner},
 };
 
 #[derive(Subcommand)]
@@ -107,7 +108,16 @@ pub(super) async fn run(client: &Client, command: Command, output: Output) -> Ou
         }
         Command::Backup { dir, at } => {
             let spinner = Spinner::new("saving");
-            let bytes = Operator::new(client).backup(at.host.as_ref(), &dir).await?;
+            let mut signals =
+                Signals::new().map_err(|why| Failure::Io("watch for signals", why))?;
+            let operator = Operator::new(client);
+            // Dropping the backup removes what it has written.
+            let bytes = tokio::select! {
+                saved = operator.backup(at.host.as_ref(), &dir) => saved?,
+                () = signals.next() => {
+                    return Err(Failure::Io("finish the backup", io::Error::other("a signal came")));
+                }
+            };
             drop(spinner);
             let dir = dir.to_string_lossy();
             output.either(

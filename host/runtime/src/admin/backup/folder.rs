@@ -15,19 +15,23 @@ use tempfile::{NamedTempFile, TempDir};
 
 use super::CREDENTIALS;
 use crate::{
-    base::files::{blocking, create_private_folder, parent, sync_folder, write_atomically},
+    base::files::{
+        PARTIAL, blocking, create_private_folder, parent, sync_folder, write_atomically,
+    },
     store::{DATABASE, DataFolder},
 };
 
 /// The file of checksums, in the form that `sha256sum --check` reads.
 const SUMS: &str = "SHA256SUMS";
 
-/// Saves what `start` gives as the new or empty folder `folder`, and returns its bytes.
+/// Saves what `start` gives as the new or empty folder `folder`, and returns its bytes. If the host lacks
+/// some services' code, the rest is saved, and the error names them.
 pub(crate) async fn save(
     start: impl Future<Output = Result<Snapshot>>,
     folder: &Path,
 ) -> Result<u64> {
     let failed = |why| unwritable(folder, why);
+    remove_abandoned(if folder.is_dir() { folder } else { parent(folder) });
     let is_taken = folder.is_file() || fs::read_dir(folder).is_ok_and(|mut it| it.next().is_some());
     if is_taken {
         return Err(ErrorKind::Storage
@@ -36,15 +40,52 @@ pub(crate) async fn save(
     }
     let mut writer = BackupWriter::new(folder).map_err(failed)?;
     let snapshot = start.await?;
-    while let Some(chunk) = snapshot.next().await? {
+    let unsaved = loop {
+        let chunk = match snapshot.next().await {
+            Ok(Some(chunk)) => chunk,
+            Ok(None) => break None,
+            Err(unsaved) if unsaved.kind() == ErrorKind::Codebase => break Some(unsaved),
+            Err(error) => return Err(error),
+        };
         writer = blocking(move || writer.add(chunk).map(|()| writer)).await.map_err(failed)?;
+    };
+    let bytes = blocking(move || writer.finish()).await.map_err(failed)?;
+    let note = format!("all else is saved in {}, their state too", folder.display());
+    unsaved.map_or(Ok(bytes), |unsaved| Err(unsaved.with_note(note)))
+}
+
+/// Removes the hidden folders that killed backups have left in `place`. One that is being written is locked.
+fn remove_abandoned(place: &Path) {
+    let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let name = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
+    let is_ours = |name: String| {
+        name.starts_with(PARTIAL) || ["code", SUMS].contains(&&*name) || is_backup_file(&name)
+    };
+    for entry in entries(place).filter(|entry| name(entry).starts_with(PARTIAL)) {
+        let path = entry.path();
+        if entry.file_type().is_ok_and(|kind| kind.is_dir())
+            && entries(&path).all(|inner| is_ours(name(&inner)))
+            && lock(&path).is_ok()
+        {
+            _ = fs::remove_dir_all(path);
+        }
     }
-    blocking(move || writer.finish()).await.map_err(failed)
+}
+
+/// Locks a folder until the file is dropped. It gives `None` where folders cannot be locked.
+fn lock(folder: &Path) -> io::Result<Option<File>> {
+    let Ok(file) = File::open(folder) else { return Ok(None) };
+    match file.try_lock() {
+        Ok(()) => Ok(Some(file)),
+        Err(fs::TryLockError::WouldBlock) => Err(io::ErrorKind::WouldBlock.into()),
+        Err(fs::TryLockError::Error(_)) => Ok(None),
+    }
 }
 
 struct BackupWriter {
     open: Option<(String, NamedTempFile, Sha256)>,
     partial: TempDir,
+    _lock: Option<File>,
     folder: PathBuf,
     sums: String,
     bytes: u64,
@@ -59,8 +100,9 @@ impl BackupWriter {
         let mut builder = tempfile::Builder::new();
         #[cfg(unix)]
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
-        let partial = builder.prefix(".partial-").tempdir_in(place)?;
-        Ok(Self { open: None, partial, folder, sums: String::new(), bytes: 0 })
+        let partial = builder.prefix(PARTIAL).tempdir_in(place)?;
+        let _lock = lock(partial.path())?;
+        Ok(Self { open: None, partial, _lock, folder, sums: String::new(), bytes: 0 })
     }
 
     fn add(&mut self, Chunk { path, bytes }: Chunk) -> io::Result<()> {
@@ -77,7 +119,11 @@ impl BackupWriter {
 
     fn close_file(&mut self) -> io::Result<()> {
         let Some((name, file, sum)) = self.open.take() else { return Ok(()) };
-        self.sums += &format!("{}  {name}\n", Hex(&sum.finalize()));
+        let sum = Hex(&sum.finalize()).to_string();
+        if name.starts_with("code/") && !name.contains(&sum) {
+            return Err(io::Error::other(format!("the host sent {name} damaged")));
+        }
+        self.sums += &format!("{sum}  {name}\n");
         finish_file(file, &self.partial.path().join(name))
     }
 
@@ -149,7 +195,7 @@ fn start_file(folder: &Path, name: &str) -> io::Result<NamedTempFile> {
     }
     let path = folder.join(name);
     create_private_folder(parent(&path))?;
-    NamedTempFile::with_prefix_in(".partial-", parent(&path))
+    NamedTempFile::with_prefix_in(PARTIAL, parent(&path))
 }
 
 fn finish_file(file: NamedTempFile, path: &Path) -> io::Result<()> {

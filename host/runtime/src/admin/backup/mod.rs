@@ -2,12 +2,13 @@
 //! The checksums are written only when it is complete. Plain files need no format of their own, and
 //! `rsync` and `sha256sum` work on them.
 
+mod code;
 mod folder;
 mod snapshot;
 
 pub(crate) use self::{
     folder::{restore, save},
-    snapshot::Snapshot,
+    snapshot::{Backups, Snapshot},
 };
 use crate::net::host_key::{CERTIFICATE_FILE, KEY_FILE};
 

@@ -6,27 +6,46 @@ use std::{
     io,
     io::Read as _,
     path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::{Duration, Instant},
 };
 
-use farcall_client::hosting::admin::{Chunk, SnapshotServer};
+use farcall_client::{
+    Context,
+    hosting::{
+        admin::{Chunk, SnapshotServer},
+        prelude::*,
+    },
+};
 use farcall_wire::{Error, ErrorKind, Result};
 use tempfile::TempPath;
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::{
+    runtime::Handle,
+    sync::{Mutex, OwnedMutexGuard},
+};
 
-use super::CREDENTIALS;
+use super::{CREDENTIALS, code};
 use crate::{
     admin::Admin,
     base::files::{blocking, write_atomically},
     codebase::components_in,
-    store::{DATABASE, Sqlite},
+    store::{BACKUP_COPY as COPY, DATABASE, Sqlite},
 };
 
 const CHUNK: u64 = 1 << 20;
-/// The database's copy always has this name, so that the next backup replaces one that a crash left.
-const COPY: &str = "backup.partial";
+/// How long a backup waits for another, in case the host has yet to see that its reader has gone.
+const GRACE: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(20);
+
+/// Whether the connection that asked for the latest backup has closed.
+#[derive(Default)]
+pub(crate) struct Backups(parking_lot::Mutex<Arc<AtomicBool>>);
 
 /// After a failure there is nothing to read, so that a reader cannot go on past a gap.
-pub(crate) struct Snapshot(Mutex<Option<Files>>);
+pub(crate) struct Snapshot(Arc<Mutex<Option<Files>>>);
 
 struct Files {
     /// The files yet to be sent, each with its name in the backup and its path. The next is last.
@@ -34,27 +53,44 @@ struct Files {
     open: Option<File>,
     /// The copy of the database, and the hold on the code, until all is read.
     held: Option<(TempPath, OwnedMutexGuard<()>)>,
+    /// The `codebase` error that follows the last file, if some services' code is not among them.
+    unsaved: Option<Error>,
 }
 
 impl Snapshot {
+    /// It ends with the caller's connection. Left to its lease, it would hold up the next backup.
     pub(crate) async fn take(admin: &Admin) -> Result<Self> {
-        let data = admin.data.clone().ok_or_else(|| {
-            ErrorKind::Storage.error("this host has no data folder, so there is nothing to back up")
-        })?;
-        let code = admin.code.lock_for_maintenance()?;
-        let folder = data.clone();
-        let copy = blocking(move || empty_copy(&folder)).await?;
-        let is_copied = admin.cluster.is_some();
-        if let Some(cluster) = &admin.cluster {
-            Box::pin(cluster.export(&copy)).await?;
+        let (slot, is_abandoned) = (Arc::new(Mutex::new(None)), Arc::new(AtomicBool::new(false)));
+        if let Some(connection) = Context::current().caller().connection() {
+            let (slot, is_abandoned, runtime) =
+                (Arc::downgrade(&slot), is_abandoned.clone(), Handle::current());
+            connection.on_close(move || {
+                is_abandoned.store(true, SeqCst);
+                if let Some(slot) = slot.upgrade() {
+                    runtime.spawn(async move { *slot.lock().await = None });
+                }
+            });
         }
-        let files = blocking(move || {
-            if !is_copied {
-                Sqlite::copy(&data.join(DATABASE), &copy)?;
+        let mut files = slot.lock().await;
+        let code = admin.backups.lock_code(admin).await?;
+        *admin.backups.0.lock() = is_abandoned;
+        *files = Some(Box::pin(Files::gather(admin, code)).await?);
+        drop(files);
+        Ok(Self(slot))
+    }
+}
+
+impl Backups {
+    /// Takes the hold on the code. An abandoned backup is waited for, since it ends once its copy is made.
+    async fn lock_code(&self, admin: &Admin) -> Result<OwnedMutexGuard<()>> {
+        let start = Instant::now();
+        loop {
+            match admin.code.lock_for_maintenance() {
+                Err(_) if start.elapsed() < GRACE || self.0.lock().load(SeqCst) => {}
+                outcome => return outcome,
             }
-            Files::of(&data, copy, code)
-        });
-        Ok(Self(Mutex::new(Some(files.await?))))
+            tokio::time::sleep(POLL).await;
+        }
     }
 }
 
@@ -65,21 +101,45 @@ impl SnapshotServer for Snapshot {
         let mut files = slot.take().ok_or_else(cut_short)?;
         let read = blocking(move || files.next().map(|chunk| (chunk, files))).await;
         let (chunk, files) = read.map_err(failure)?;
+        if let (None, Some(unsaved)) = (&chunk, &files.unsaved) {
+            return Err(unsaved.clone());
+        }
         *slot = Some(files);
         Ok(chunk)
     }
 }
 
 impl Files {
+    async fn gather(admin: &Admin, code: OwnedMutexGuard<()>) -> Result<Self> {
+        let data = admin.data.clone().ok_or_else(|| {
+            ErrorKind::Storage.error("this host has no data folder, so there is nothing to back up")
+        })?;
+        admin.store.check_files()?;
+        let unsaved = code::unsaved_services(admin).await?;
+        let folder = data.clone();
+        let (copy, code) = blocking(move || empty_copy(&folder).map(|copy| (copy, code))).await?;
+        let is_copied = admin.cluster.is_some();
+        if let Some(cluster) = &admin.cluster {
+            Box::pin(cluster.export(&copy)).await?;
+        }
+        let files = blocking(move || {
+            if !is_copied {
+                Sqlite::copy(&data.join(DATABASE), &copy)?;
+            }
+            Self::of(&data, copy, code)
+        });
+        Ok(Self { unsaved, ..files.await? })
+    }
+
     fn of(data: &Path, copy: TempPath, code: OwnedMutexGuard<()>) -> Result<Self> {
         // Listed second, because code is stored before the descriptor that names it.
         let components = components_in(&data.join("code")).map_err(failure)?;
         let credentials =
             CREDENTIALS.iter().map(|name| data.join(name)).filter(|file| file.is_file());
-        let files = components.into_iter().chain(credentials);
+        let files = components.into_iter().filter(|file| code::is_sound(file)).chain(credentials);
         let mut waiting: Vec<_> = files.map(|file| (name_in(data, &file), file)).collect();
         waiting.push((DATABASE.to_owned(), copy.to_path_buf()));
-        Ok(Self { waiting, open: None, held: Some((copy, code)) })
+        Ok(Self { waiting, open: None, held: Some((copy, code)), unsaved: None })
     }
 
     fn next(&mut self) -> io::Result<Option<Chunk>> {

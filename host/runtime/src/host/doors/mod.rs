@@ -25,7 +25,7 @@ pub trait DoorHost {
     /// Listens on `address`, which is `HOST:PORT`. Beyond loopback, it takes `tls` or an insecure host.
     fn open_door(&self, address: &str, tls: bool) -> impl Future<Output = Result<Port>> + Send;
 
-    /// A check that fails while this host is out of touch with its cluster.
+    /// A check that fails while this host is out of touch with its cluster, or has lost its database.
     fn readiness(&self) -> Readiness;
 
     /// Fails if this host may not listen on `ip` without TLS.
@@ -46,8 +46,11 @@ impl DoorHost for Host {
     }
 
     fn readiness(&self) -> Readiness {
-        let cluster = self.0.cluster.clone();
-        Box::new(move || cluster.iter().try_for_each(|cluster| cluster.check_in_touch()))
+        let (cluster, store) = (self.0.cluster.clone(), Arc::downgrade(&self.0.store));
+        Box::new(move || {
+            store.upgrade().iter().try_for_each(|store| store.check_files())?;
+            cluster.iter().try_for_each(|cluster| cluster.check_in_touch())
+        })
     }
 
     fn check_plain_door(&self, ip: IpAddr) -> Result<()> {

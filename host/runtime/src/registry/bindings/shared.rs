@@ -169,6 +169,7 @@ impl Bindings {
             renamed.as_ref().map(|spec| table.insert(&spec.name, Entry::Service(service.clone())));
         drop(table);
         drop((removed, displaced));
+        service.forget_log(name);
         match renamed {
             Some(spec) => follow(service, spec),
             None => {

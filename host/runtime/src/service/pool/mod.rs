@@ -12,7 +12,7 @@ use std::{
     sync::{Arc, Weak, atomic::Ordering::SeqCst},
 };
 
-use farcall_wire::{ErrorKind, Result};
+use farcall_wire::{Error, ErrorKind, Result};
 use parking_lot::{Mutex, MutexGuard};
 pub(super) use stopping::StopScope;
 use tokio::sync::oneshot;
@@ -61,8 +61,17 @@ struct Running {
 struct Waiter {
     ticket: u64,
     home: Option<Arc<InstanceHandle>>,
-    is_background: bool,
+    origin: Origin,
     grant: oneshot::Sender<Result<Turn>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Caller,
+    /// A running call has made this one, and waits for it.
+    Nested,
+    /// The host's own work.
+    Background,
 }
 
 impl Pool {
@@ -105,13 +114,29 @@ impl Pool {
         home: Option<Arc<InstanceHandle>>,
         chain: &[u64],
     ) -> Result<Ticket> {
-        let mut ticket = self.enqueue(home.clone(), false)?;
-        if let Ticket::Queued(queued) = &mut ticket
-            && !chain.is_empty()
-        {
-            queued._waiting = Some(deadlock::wait(self.clone(), home, chain)?);
+        let origin = if chain.is_empty() { Origin::Caller } else { Origin::Nested };
+        let mut ticket = self.enqueue(home.clone(), origin)?;
+        let host_is_stopping =
+            || self.service.upgrade().is_some_and(|it| it.executor.is_stopping.load(SeqCst));
+        match &mut ticket {
+            Ticket::Queued(queued) if origin == Origin::Nested => {
+                queued._waiting = Some(deadlock::wait(self.clone(), home, chain)?);
+            }
+            // The flag is read once the call is queued, so that either this or `refuse_queued` finds it.
+            Ticket::Queued(_) if host_is_stopping() => return Err(not_run()),
+            _ => {}
         }
         Ok(ticket)
+    }
+
+    /// Refuses the queued calls that no running call waits for.
+    pub(super) fn refuse_queued(&self) {
+        let mut state = self.state.lock();
+        let waiting = std::mem::take(&mut state.waiting).into_iter();
+        let (refused, kept): (VecDeque<_>, _) = waiting.partition(|it| it.origin == Origin::Caller);
+        state.waiting = kept;
+        drop(state);
+        refused.into_iter().for_each(|waiter| _ = waiter.grant.send(Err(not_run())));
     }
 
     /// As [`join`](Self::join), for the host itself, which also reaches a retired instance.
@@ -119,7 +144,7 @@ impl Pool {
         self: &Arc<Self>,
         home: Option<Arc<InstanceHandle>>,
     ) -> Result<Ticket> {
-        self.enqueue(home, true)
+        self.enqueue(home, Origin::Background)
     }
 
     /// The turns of which one must end before a call to `home`, or to any instance, can start.
@@ -139,8 +164,9 @@ impl Pool {
     fn enqueue(
         self: &Arc<Self>,
         home: Option<Arc<InstanceHandle>>,
-        is_background: bool,
+        origin: Origin,
     ) -> Result<Ticket> {
+        let is_background = origin == Origin::Background;
         let mut state = self.state.lock();
         if let Some(turn) = self.try_grant(&mut state, home.as_deref(), is_background) {
             return turn.map(Ticket::Granted);
@@ -157,7 +183,7 @@ impl Pool {
         state.tickets += 1;
         state.background += usize::from(is_background);
         let ticket = state.tickets;
-        state.waiting.push_back(Waiter { ticket, home, is_background, grant });
+        state.waiting.push_back(Waiter { ticket, home, origin, grant });
         let queued = Queued { pool: self.clone(), ticket: Some(ticket), granted, _waiting: None };
         Ok(Ticket::Queued(queued))
     }
@@ -213,7 +239,7 @@ impl Pool {
         };
         while at < state.waiting.len() && has_room(&state) {
             let (home, is_background) =
-                (state.waiting[at].home.clone(), state.waiting[at].is_background);
+                (state.waiting[at].home.clone(), state.waiting[at].origin == Origin::Background);
             match self.try_grant(&mut state, home.as_deref(), is_background) {
                 Some(turn) => grants.extend(state.leave(at).map(|waiter| (waiter.grant, turn))),
                 None => at += 1,
@@ -229,7 +255,7 @@ impl State {
     fn leave(&mut self, at: usize) -> Option<Waiter> {
         self.waiting
             .remove(at)
-            .inspect(|waiter| self.background -= usize::from(waiter.is_background))
+            .inspect(|waiter| self.background -= usize::from(waiter.origin == Origin::Background))
     }
 }
 
@@ -239,4 +265,11 @@ impl Drop for Pool {
             service.forget_key(key);
         }
     }
+}
+
+/// Callers and the other members of a cluster take `unreachable` to mean that a call may be sent again.
+fn not_run() -> Error {
+    ErrorKind::Unreachable
+        .error("the host is shutting down, and the queued call has not run")
+        .with_help("try again at another host, or when this one is back")
 }

@@ -19,12 +19,15 @@ use farcall_wire::{
 use parking_lot::Mutex;
 use serde_json::{Map, Value};
 
-use crate::base::rate::Rate;
+use crate::base::{files::allocate, rate::Rate};
 
 pub(crate) const FILE: &str = "audit.log";
+const DONE: &str = "done";
 const FILE_SIZE: u64 = 32 << 20;
 /// How many rotated files are kept. `audit.log.1` is the newest.
 const OLDER_FILES: u32 = 7;
+/// The room that is kept past the file's end, so that changes are recorded on a full disk too.
+const RESERVE: u64 = 128 << 10;
 const MAX_FIELD_LENGTH: usize = 1024;
 
 /// A host with no data folder has no file, and logs its events at the level `debug`.
@@ -40,6 +43,8 @@ struct AuditFile {
     path: PathBuf,
     file: File,
     size: u64,
+    /// The size up to which the disk has given it room.
+    allocated: u64,
     is_failing: bool,
 }
 
@@ -67,7 +72,7 @@ impl Audit {
     }
 
     pub(super) fn change(&self, event: Event<'_>, detail: &str) {
-        self.write(event, "done", detail, 0);
+        self.write(event, DONE, detail, 0);
     }
 
     /// `tenant` names the share of the rate that a known caller's refusal counts against, if any.
@@ -105,7 +110,12 @@ impl Audit {
         }
         let line = Value::Object(line);
         match &self.file {
-            Some(file) => file.lock().append(&format!("{line}\n")),
+            Some(file) => {
+                let mut file = file.lock();
+                if file.keep_reserve() || outcome == DONE {
+                    file.append(&format!("{line}\n"));
+                }
+            }
             None => tracing::debug!(target: "audit", "{line}"),
         }
     }
@@ -122,7 +132,21 @@ impl AuditFile {
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let file = options.create(true).append(true).open(&path)?;
-        Ok(Self { size: file.metadata()?.len(), file, path, is_failing: false })
+        let size = file.metadata()?.len();
+        let mut opened = Self { size, file, path, allocated: 0, is_failing: false };
+        opened.keep_reserve();
+        Ok(opened)
+    }
+
+    /// Returns false if the disk is full, so that a line would use up some of the reserve.
+    fn keep_reserve(&mut self) -> bool {
+        if self.allocated < self.size + RESERVE {
+            match allocate(&self.file, self.size, 2 * RESERVE).map_err(|why| why.kind()) {
+                Err(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => return false,
+                _ => self.allocated = self.size + 2 * RESERVE,
+            }
+        }
+        true
     }
 
     /// The change is made by now, so a failure here is the operator's to hear of, and not the caller's.
@@ -134,6 +158,9 @@ impl AuditFile {
         self.size += line.len() as u64;
         if let (Err(why), false) = (&written, self.is_failing) {
             tracing::error!("cannot write to {}: {why}", self.path.display());
+        }
+        if written.is_err() {
+            tracing::warn!(target: "audit", "{}", line.trim());
         }
         self.is_failing = written.is_err();
     }
