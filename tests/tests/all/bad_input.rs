@@ -78,7 +78,7 @@ async fn an_import_that_nothing_provides_is_refused_by_name() {
         r#"(component (import "acme:billing/invoices@1.0.0" (instance (export "send" (func)))))"#;
     let shell = Shell::new();
     let refused = refusal(&shell.write("needy.wat", needy)).await;
-    refused.says("acme:billing/invoices").says("[allow.services]");
+    refused.says("acme:billing/invoices").says("allow.services.");
 }
 
 #[tokio::test]

@@ -14,8 +14,8 @@ fn check_refused(output: &Output, why: &str) {
 /// Rebinds the probe with the last line that the log gave, as an operator would.
 async fn follow_the_logs_advice(host: &TestHost) {
     let log = host.log();
-    let (_, line) = log.rsplit_once("the policy:  [allow] ").unwrap();
-    let policy = host.write("advice.toml", format!("[allow]\n{}", line.lines().next().unwrap()));
+    let (_, line) = log.rsplit_once("the policy:  ").unwrap();
+    let policy = host.write("advice.toml", line.lines().next().unwrap());
     host.run(&["rebind", "probe", &guests::path("probe"), "--policy", &policy]).await.succeeds();
 }
 
@@ -30,7 +30,7 @@ async fn with_no_policy_a_guest_has_settings_clocks_and_randomness_but_nothing_o
 
     let read = format!("read-file({:?})", host.write("private.txt", "private"));
     check_refused(&host.call("probe", &[&read]).await, "denied");
-    host.until_logged("[allow] dirs = [").await;
+    host.until_logged("allow.dirs = [").await;
 }
 
 #[tokio::test]
@@ -77,7 +77,7 @@ async fn http_is_refused_until_the_logged_line_is_in_the_policy() {
     let post = format!(r#"http-send("POST", "{url}?key=private", [("x-a", "b")], "body")"#);
 
     check_refused(&host.call("probe", &[&post]).await, "denied");
-    host.until_logged(&format!("[allow] http = [{:?}]", web.url(""))).await;
+    host.until_logged(&format!("allow.http = [{:?}]", web.url(""))).await;
     assert!(host.log().contains(&format!("service=probe: denied: POST {url}\n")), "{}", host.log());
     assert!(web.requests().is_empty());
 
@@ -113,7 +113,7 @@ async fn tcp_is_refused_until_the_logged_line_is_in_the_policy() {
     let port: u16 = server.address().rsplit_once(':').unwrap().1.parse().unwrap();
 
     check_refused(&host.call("probe", &[&connect("127.0.0.1", port)]).await, "access-denied");
-    host.until_logged(&format!("[allow] tcp = [{:?}]", server.address())).await;
+    host.until_logged(&format!("allow.tcp = [{:?}]", server.address())).await;
     follow_the_logs_advice(&host).await;
     host.call("probe", &[&connect("127.0.0.1", port)]).await.prints(&[r#"ok("pong")"#]);
     assert_eq!(server.connections(), 1);

@@ -17,8 +17,8 @@ async fn a_policy_over_its_groups_ceiling_is_denied_and_binds_nothing() {
     host.run(&[&bind[..], &["--group", "acme"]].concat())
         .await
         .fails("denied")
-        .says(r#"[group.acme.allow] http = ["https://other.test"]"#)
-        .says(r#"[group.acme.limits] message = "1MiB""#);
+        .says(r#"group.acme.allow.http = ["https://other.test"]"#)
+        .says(r#"group.acme.limits.message = "1MiB""#);
     assert!(host.names().await.is_empty());
     host.run(&bind).await.succeeds();
 }

@@ -14,7 +14,7 @@ use super::{
 /// One rule or limit that is too wide.
 #[derive(Debug)]
 pub(crate) struct Excess {
-    /// The line of a policy that asks for it, with its table in front. The same line in the
+    /// The line of a policy that asks for it, as a dotted key. The same line in the
     /// ceiling would allow it.
     pub line: String,
     /// What the ceiling has instead, where that helps.
@@ -74,8 +74,8 @@ impl Policy {
             .filter(move |(_, link)| !is_in_group(link, group) && !ceiling.has_link(link));
         ((self.state && !ceiling.state).then(line::state).into_iter())
             .chain(caller.then(line::code_from_caller))
-            .chain(secrets.map(|entry| format!("[allow.secrets] {}", write::secret(entry))))
-            .chain(services.map(|entry| format!("[allow.services] {}", write::service(entry))))
+            .chain(secrets.map(|entry| format!("allow.secrets.{}", write::secret(entry))))
+            .chain(services.map(|entry| format!("allow.services.{}", write::service(entry))))
     }
 
     /// Whether there are `covering` rules, and they open every address that `rule` does. So `*`
@@ -109,7 +109,7 @@ impl Policy {
         let over =
             pairs.filter(|(own, top)| self.explicit.contains(own.key) && own.size > top.size);
         over.map(|(own, top)| Excess {
-            line: format!("[limits] {own}"),
+            line: format!("limits.{own}"),
             why: Some(format!("the ceiling has {top}")),
         })
     }
@@ -134,8 +134,11 @@ impl Policy {
 /// Returns `dir` by its real path, tied to the ceiling's folder that holds it. A guest that can
 /// write there could later put a link in its place, so the path alone would not keep it inside.
 fn confine(dir: &Dir, ceiling: &[Dir]) -> Result<Dir, Excess> {
+    // A ceiling ignores `guest`, but like any policy it cannot have two folders at one path.
+    let is_taken = ceiling.iter().any(|root| root.guest == dir.guest && root.host != dir.host);
+    let guest = if is_taken { dir.host.display().to_string() } else { dir.guest.clone() };
     let excess = |why: Option<&str>| Excess {
-        line: line::dir(&Dir { within: None, ..dir.clone() }),
+        line: line::dir(&Dir { within: None, guest: guest.clone(), ..dir.clone() }),
         why: why.map(str::to_owned),
     };
     let roots = ceiling.iter().filter_map(|root| Some((resolve(&root.host)?, root.write)));

@@ -12,7 +12,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Mistake, PolicyError, node::Node};
+use super::{Mistake, PolicyError, node::Node, pasted::Pasted};
 use crate::base::files::read_at_most;
 
 const MAX_FILE_SIZE: usize = 1 << 20;
@@ -63,18 +63,23 @@ impl Document {
         self.text
     }
 
-    /// Parses the text, and hands its top level to `read`.
+    /// Parses the text, and hands its top level to `read`. If that fails, lines that were
+    /// [pasted](super::pasted) are moved to their tables, and it is read again.
     pub(crate) fn read<T>(
         &self,
-        read: impl FnOnce(Node<'_>) -> Result<T, Mistake>,
+        read: impl Fn(Node<'_>) -> Result<T, Mistake>,
     ) -> Result<T, PolicyError> {
-        DeTable::parse(&self.text)
-            .map_err(|error| self.explain(&error))
-            .and_then(|table| {
-                let root = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
-                read(Node::root(self, &root))
-            })
-            .map_err(|mistake| mistake.within(&self.name, &self.text))
+        let read_table = |table: Spanned<DeTable<'_>>| {
+            let root = Spanned::new(table.span(), DeValue::Table(table.into_inner()));
+            read(Node::root(self, &root))
+        };
+        let parsed = DeTable::parse(&self.text).map_err(|error| self.explain(&error));
+        let outcome = parsed.and_then(read_table).or_else(|mistake| {
+            let Some(pasted) = Pasted::find(&self.text, self.layout) else { return Err(mistake) };
+            let rest = DeTable::parse(&pasted.rest).map_err(|error| self.explain(&error))?;
+            pasted.add_to(rest).unwrap_or(Err(mistake)).and_then(read_table)
+        });
+        outcome.map_err(|mistake| mistake.within(&self.name, &self.text))
     }
 
     /// Names the usual causes of a syntax error, which the parser describes only by their effect.

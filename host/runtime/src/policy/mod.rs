@@ -6,6 +6,7 @@ pub(crate) mod document;
 mod error;
 mod fences;
 pub(crate) mod node;
+mod pasted;
 mod reach;
 mod read;
 mod rule;

@@ -93,14 +93,21 @@ fn folders(nodes: Vec<Node<'_>>) -> Result<Vec<Dir>, Mistake> {
             path => path.trim_end_matches(|c: char| c == '/' || c.is_whitespace()),
         };
         let path = if path.is_empty() { "/" } else { path };
-        if dirs.iter().any(|dir| dir.guest == path) {
-            let twice = Mistake::new(format!("two folders are at `{path}`"));
-            return Err(guest.locate(twice.help("give each its own `guest` path")));
-        }
         let write = write.map_or(Ok(false), |write| write.boolean())?;
         let host = host.path()?;
         let within = within.map(|within| folder_above(&host, &within)).transpose()?;
-        dirs.push(Dir { host, guest: path.to_owned(), write, within });
+        match dirs.iter_mut().find(|dir| dir.guest == path) {
+            // The line that a refused write logs names a folder that the policy has.
+            Some(same) if same.host == host => {
+                same.write |= write;
+                same.within = same.within.take().or(within);
+            }
+            Some(_) => {
+                let twice = Mistake::new(format!("two folders are at `{path}`"));
+                return Err(guest.locate(twice.help("give each its own `guest` path")));
+            }
+            None => dirs.push(Dir { host, guest: path.to_owned(), write, within }),
+        }
     }
     Ok(dirs)
 }

@@ -86,8 +86,8 @@ pub(super) fn limits(limits: &Limits) -> Vec<Limit> {
     ]
 }
 
-/// The lines that would allow what was refused, each with its table in front:
-/// `[allow] http = ["https://api.example.com"]`. `None` means that no rule could allow it.
+/// The lines that would allow what was refused, each a dotted key that can be [pasted](super::pasted):
+/// `allow.http = ["https://api.example.com"]`. `None` means that no rule could allow it.
 pub(crate) mod line {
     use std::{fmt::Display, net::IpAddr};
 
@@ -102,18 +102,18 @@ pub(crate) mod line {
     }
 
     pub(crate) fn dir(dir: &Dir) -> String {
-        format!("[allow] dirs = [{}]", super::dir(dir))
+        format!("allow.dirs = [{}]", super::dir(dir))
     }
 
     pub(crate) fn http(request: &Location) -> String {
         list("http", request.origin())
     }
 
-    /// A port that is not known yet is left for the reader to fill in.
+    /// A lookup has no port yet, so its line allows them all.
     pub(crate) fn tcp(host: &Host, port: Option<u16>) -> String {
         match port {
             Some(port) => list("tcp", format!("{host}:{port}")),
-            None => list("tcp", format!("{host}:PORT")),
+            None => list("tcp", format!("{host}:*")),
         }
     }
 
@@ -122,12 +122,15 @@ pub(crate) mod line {
     pub(crate) fn reaching(exact: String, host: &Host, address: IpAddr) -> String {
         match is_named_by(host, address) {
             true => exact,
-            false => format!("{exact} and networks = [\"ADDRESS\"]"),
+            false => format!(
+                "allow = {{ {}, networks = [\"ADDRESS\"] }}  # with its address for ADDRESS",
+                exact.trim_start_matches("allow.")
+            ),
         }
     }
 
     pub(crate) fn state() -> String {
-        "[allow] state = true".to_owned()
+        "allow.state = true".to_owned()
     }
 
     pub(crate) fn code_url(url: &str) -> Option<String> {
@@ -142,8 +145,13 @@ pub(crate) mod line {
         Some(list("peers", PeerRule::exactly(address)?))
     }
 
+    /// A Java client listens on a port of its own choosing.
+    pub(crate) fn java_peer(host: &Host) -> String {
+        list("peers", format!("rmi://{host}:*"))
+    }
+
     pub(crate) fn service(interface: &str) -> String {
-        format!("[allow.services] {}", service_entry(interface))
+        format!("allow.services.{}", service_entry(interface))
     }
 
     /// As [`service`], without the table.
@@ -152,7 +160,7 @@ pub(crate) mod line {
     }
 
     pub(in crate::policy) fn list(key: &str, rule: impl Display) -> String {
-        format!("[allow] {key} = [{}]", quote(&rule.to_string()))
+        format!("allow.{key} = [{}]", quote(&rule.to_string()))
     }
 }
 

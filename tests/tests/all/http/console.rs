@@ -125,7 +125,7 @@ async fn what_a_guest_says_stays_text() {
     for place in ["#services", "#name", "#log", "#outcome"] {
         browser.until_shown(place, MARKUP).await;
     }
-    browser.until_shown("#refusals", "[allow] http = ").await;
+    browser.until_shown("#refusals", "allow.http = ").await;
     browser.until_shown("#facts", "trap").await;
     browser.screenshot("markup").await;
     assert_eq!(browser.run("return document.images.length", json!([])).await, 0);

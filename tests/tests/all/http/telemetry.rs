@@ -131,5 +131,5 @@ async fn with_json_each_entry_of_the_log_is_one_object() {
     assert_eq!(seen, json!(["ERROR", "probe", r#"probe: "}, {"level": 1"#]));
     assert!(entries.iter().all(|entry| entry["time"].as_str().unwrap().ends_with('Z')));
     let refusal = entries.iter().find(|entry| entry["level"] == "WARN").expect(&log);
-    assert!(refusal["help"].as_str().unwrap().contains("[allow]"), "{refusal}");
+    assert!(refusal["help"].as_str().unwrap().contains("allow.http = "), "{refusal}");
 }

@@ -22,7 +22,7 @@ async fn an_import_is_linked_to_a_service_of_a_host_with_no_socket() -> Result<(
 async fn an_import_that_nothing_provides_is_refused_with_the_line_that_links_it() {
     let host = TestHost::start().await;
     let bound = host.run(&["bind", "a", &guests::path("hopper")]).await;
-    bound.fails("codebase").says("[allow.services]").says(HOPS);
+    bound.fails("codebase").says("allow.services.").says(HOPS);
 }
 
 #[tokio::test]

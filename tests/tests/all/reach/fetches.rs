@@ -41,7 +41,7 @@ async fn a_rule_in_the_ceiling_opens_its_own_urls_and_none_that_they_redirect_to
     for url in moved.iter().chain(&climbs) {
         bind_for_acme(&host, url, "").await.fails("denied").says("no rule names");
     }
-    bind_for_acme(&host, &beside, "").await.says(&format!("[allow] code = [{beside:?}]"));
+    bind_for_acme(&host, &beside, "").await.says(&format!("allow.code = [{beside:?}]"));
     assert_eq!(web.targets(), ["/acme/a", "/acme/b"]);
     assert!(inner.requests().is_empty());
 

@@ -58,7 +58,7 @@ async fn cursors_reach_every_key_even_as_the_keys_are_removed() {
 async fn without_the_rule_a_guest_is_denied_and_the_log_gives_the_rule() {
     let host = TestHost::start().bind("keyvalue").await;
     run(&host, "keyvalue", "keys").await.succeeds().shows("AccessDenied");
-    host.until_logged("[allow] state = true").await;
+    host.until_logged("allow.state = true").await;
     Shell::new().run(&["inspect", &guests::path("keyvalue")]).await.shows("# state = true");
 }
 

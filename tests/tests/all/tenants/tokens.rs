@@ -66,7 +66,7 @@ async fn a_tenant_s_ceiling_starts_empty_and_its_secrets_are_its_own() {
         bind_with(&acme, "acme/probe", "probe", policy, &[])
             .await
             .fails("denied")
-            .says("[group.acme.");
+            .says("group.acme.");
     }
     let mut set = acme.spawn(&["secret", "set", "key"]);
     set.tell("swordfish").await;

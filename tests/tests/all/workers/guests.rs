@@ -47,7 +47,7 @@ async fn http_and_tcp_reach_what_the_policy_names() {
     for call in [&get, &connect.replace("localhost", "127.0.0.1")] {
         host.call("probe", &[call]).await.succeeds().shows("denied");
     }
-    host.until_logged(&format!("[allow] tcp = [\"127.0.0.1:{port}\"]")).await;
+    host.until_logged(&format!("allow.tcp = [\"127.0.0.1:{port}\"]")).await;
     assert!(web.requests().is_empty());
 
     let policy = format!("allow.http = {:?}\nallow.tcp = 'localhost:{port}'", web.url(""));

@@ -69,7 +69,7 @@ impl Peers {
         };
         let host = policy::parse_host(host).ok_or_else(denied)?;
         let reach = self.policy.peer_reach(&host, port).ok_or_else(|| {
-            let help = line::help(&format!("[allow] peers = [\"rmi://{host}:*\"]"));
+            let help = line::help(&line::java_peer(&host));
             self.logged(denied().with_help(help))
         })?;
         let key = self.key.clone();

@@ -22,14 +22,14 @@ fn check(key: &str, ceiling: &str, within: &[&str], beyond: &[&str]) {
     for asked in beyond {
         let excesses = under(&text(ceiling), &text(asked)).expect_err(asked);
         let [Excess { line, .. }] = excesses.as_slice() else { panic!("{excesses:?}") };
-        assert!(under(&line.replacen("] ", "]\n", 1), &text(asked)).is_ok(), "{line}");
+        assert!(under(line, &text(asked)).is_ok(), "{line}");
     }
 }
 
 #[test]
 fn state_needs_state_in_the_ceiling() {
     let excesses = under("", "allow.state = true").unwrap_err();
-    assert_eq!(excesses[0].line, "[allow] state = true");
+    assert_eq!(excesses[0].line, "allow.state = true");
     let policy = under("allow.state = true\nlimits.state = 512", "allow.state = true").unwrap();
     assert_eq!((policy.allows_state(), policy.limits().state), (true, 512));
 }
@@ -154,7 +154,7 @@ fn a_stated_limit_is_refused_even_if_it_is_the_default() {
     let sent = Policy::parse("limits = { memory = '256MiB', message = '65MiB' }").unwrap();
     let excesses = under("limits.memory = '1MiB'", &sent.to_toml()).unwrap_err();
     let lines: Vec<_> = excesses.iter().map(|excess| excess.line.as_str()).collect();
-    assert_eq!(lines, [r#"[limits] memory = "256MiB""#, r#"[limits] message = "65MiB""#]);
+    assert_eq!(lines, [r#"limits.memory = "256MiB""#, r#"limits.message = "65MiB""#]);
 }
 
 proptest! {

@@ -21,7 +21,7 @@ fn check_peer(rule: &str, address: &str, expected: bool) {
 }
 
 fn policy_with(line: &str) -> Policy {
-    Policy::parse(&line.replacen("] ", "]\n", 1)).unwrap()
+    Policy::parse(line).unwrap()
 }
 
 #[test]
@@ -146,8 +146,7 @@ fn peer_rules_match_hosts_ports_and_sockets() {
 
 #[test]
 fn tcp_rules_match_names_and_addresses() {
-    let policy =
-        policy_with(r#"[allow] tcp = ["DB.internal:5432", "tcp://[::1]:*", "10.0.0.1:1"]"#);
+    let policy = policy_with(r#"allow.tcp = ["DB.internal:5432", "tcp://[::1]:*", "10.0.0.1:1"]"#);
     let allows = |host, port| policy.allows_tcp(&parse_host(host).unwrap(), port);
     assert!(allows("db.internal", 5432) && allows("::1", 9) && allows("::ffff:10.0.0.1", 1));
     assert!(!allows("db.internal", 5433) && !allows("x.db.internal", 5432));
@@ -158,7 +157,7 @@ fn tcp_rules_match_names_and_addresses() {
 #[test]
 fn no_rule_allows_a_local_file() {
     for url in ["/srv/a.wasm", "file:///srv/a.wasm", "caller"] {
-        assert!(!policy_with(r#"[allow] code = ["https://*:*", "caller"]"#).allows_code_url(url));
+        assert!(!policy_with(r#"allow.code = ["https://*:*", "caller"]"#).allows_code_url(url));
         assert_eq!(line::code_url(url), None);
     }
     assert!(policy_with(&line::code_from_caller()).allows_code_from_caller());

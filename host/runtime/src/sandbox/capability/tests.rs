@@ -132,7 +132,7 @@ async fn the_shadows_are_what_a_guest_of_any_patch_version_calls() {
         let guest = linker.instantiate_async(&mut store, &guest).await.unwrap();
         let run = guest.get_typed_func::<(), ()>(&mut store, "run").unwrap();
         run.call_async(&mut store, ()).await.unwrap();
-        check_refusal(&store.data().0, "[allow] dirs = [");
+        check_refusal(&store.data().0, "allow.dirs = [");
     }
 }
 
@@ -231,7 +231,7 @@ async fn a_request_goes_only_where_its_url_is_allowed() {
     let refused = get(&mut guest, format!("http://{address}/v1/../admin?key=k"), options).await;
     assert!(matches!(refused, Err(HttpError::HttpRequestDenied)));
     check_refusal(&guest, &format!("GET http://{address}/v1/../admin\n"));
-    check_refusal(&guest, &format!("[allow] http = [\"http://{address}\"]"));
+    check_refusal(&guest, &format!("allow.http = [\"http://{address}\"]"));
 
     assert_eq!(get(&mut guest, format!("http://{address}/v1/a?b"), options).await.unwrap(), "hi");
     assert_eq!(seen.await.unwrap(), format!("GET /v1/a?b HTTP/1.1\r\nhost: {address}\r\n\r\n"));

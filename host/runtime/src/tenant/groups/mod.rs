@@ -86,7 +86,7 @@ impl Groups {
 
 fn refusal(group: &GroupName, excesses: &[Excess]) -> Error {
     let note = |Excess { line, why }: &Excess| {
-        let line = format!("[group.{}.{}", group.toml_key(), line.trim_start_matches('['));
+        let line = format!("group.{}.{line}", group.toml_key());
         why.as_ref().map_or_else(|| line.clone(), |why| format!("{line}  # {why}"))
     };
     let more = excesses.len().saturating_sub(MAX_EXCESSES_SHOWN);
@@ -120,8 +120,8 @@ mod tests {
         let error = groups().admit(&acme(), Some(&asked)).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Denied);
         let expected = [
-            r#"[group.acme.allow] http = ["https://b.test"]"#,
-            r#"[group.acme.limits] memory = "2MiB"  # the ceiling has memory = "1MiB""#,
+            r#"group.acme.allow.http = ["https://b.test"]"#,
+            r#"group.acme.limits.memory = "2MiB"  # the ceiling has memory = "1MiB""#,
         ];
         assert_eq!(error.notes(), expected);
         assert_eq!(groups().admit(&GroupName::default(), Some(&asked)).unwrap(), asked);
