@@ -24,7 +24,7 @@ impl Backoff {
 
     /// Counts a failure, and returns between half and all of its delay, so that the clients of a
     /// restarted host do not all come back at once.
-    pub(crate) fn next_delay(&mut self) -> Duration {
+    pub fn next_delay(&mut self) -> Duration {
         self.failures = self.failures.saturating_add(1);
         let delay = self.delay_after(self.failures);
         delay / 2 + delay * u32::from(random_id().as_bytes()[0]) / 512

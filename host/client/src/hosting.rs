@@ -63,4 +63,5 @@ pub use crate::{
     task::{InLine, detached, joined, poll_now, start},
     tls::{fingerprint, provider, read_certificates, read_key},
     token::{TOKEN_FILE, UNKNOWN_TOKEN, proof},
+    trust::Trust,
 };

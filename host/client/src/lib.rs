@@ -47,6 +47,7 @@ mod registry;
 mod task;
 mod tls;
 mod token;
+mod trust;
 mod typed;
 
 pub use access::{GrantOptions, TokenOptions};

@@ -8,7 +8,7 @@ use std::{
 
 use farcall_wire::{Address, Digest, Error, ErrorKind, Result};
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     crypto::{self, CryptoProvider},
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject as _},
@@ -17,7 +17,7 @@ use rustls::{
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use crate::Client;
+use crate::{Client, trust::Trust};
 
 /// The cryptography that both ends use.
 pub fn provider() -> Arc<CryptoProvider> {
@@ -120,7 +120,7 @@ impl Files {
             Some(pin) => builder
                 .dangerous()
                 .with_custom_certificate_verifier(Arc::new(Pinned(pin, provider()))),
-            None => builder.with_root_certificates(self.roots()?),
+            None => self.trust()?.apply(builder),
         };
         let Some(certificate) = &self.certificate else { return Ok(builder.with_no_client_auth()) };
         let key = read_key(self.private_key.as_ref().unwrap_or(certificate))?;
@@ -128,9 +128,9 @@ impl Files {
         config.map_err(|why| unusable(certificate, why))
     }
 
-    fn roots(&self) -> Result<RootCertStore> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    fn trust(&self) -> Result<Trust> {
+        let mut roots = Trust::default();
+        roots.add_readable(rustls_native_certs::load_native_certs().certs);
         for path in &self.authorities {
             for certificate in read_certificates(path)? {
                 roots.add(certificate).map_err(|why| unusable(path, why))?;

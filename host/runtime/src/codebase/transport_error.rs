@@ -9,8 +9,9 @@ use farcall_wire::{
 use rustls::CertificateError as Certificate;
 use url::Url;
 
-const TRUST: &str = "to trust a private CA, give its PEM file to whoever fetches: with --tls-ca, \
-                     in SSL_CERT_FILE, or as `ca-files` under [host] in the config";
+const TRUST: &str = "to trust a private CA or a self-signed certificate, give its PEM file to \
+                     whoever fetches: with --tls-ca, in SSL_CERT_FILE, or as `ca-files` \
+                     under [host] in the config";
 
 pub(super) fn failed(action: &str, why: impl Display) -> Error {
     ErrorKind::Codebase.error(format!("could not {action}: {why}"))
@@ -71,10 +72,11 @@ fn explain_tls(action: &str, host: &str, error: &rustls::Error) -> Error {
         Certificate::NotValidYet | Certificate::NotValidYetContext { .. } => {
             ("is not valid yet", "check this machine's clock")
         }
-        _ if flaw.to_string().contains("CaUsedAsEndEntity") => (
-            "is a CA's own, not one that a CA has signed for a server",
-            "make one with CA:FALSE, and trust it with SSL_CERT_FILE or `ca-files` under [host]",
-        ),
+        Certificate::Other(other)
+            if matches!(other.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity)) =>
+        {
+            ("is self-signed or a CA's own, and is not trusted", TRUST)
+        }
         _ => ("is not valid", TRUST),
     };
     failed(action, format!("the TLS certificate of {host} {what}"))

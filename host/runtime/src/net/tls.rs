@@ -5,39 +5,37 @@ use std::{
     sync::Arc,
 };
 
+use farcall_client::hosting::{Trust, provider};
 use farcall_wire::{
     Error, ErrorKind, Result,
     text::{Detect, decode},
 };
 use rustls::{
-    ClientConfig, RootCertStore,
+    ClientConfig,
     pki_types::{CertificateDer, pem::PemObject as _},
 };
 
 /// Client settings for HTTP/1.1 that trust the system's roots (or those that `SSL_CERT_FILE` and
 /// `SSL_CERT_DIR` name) and every certificate in `extra_ca_files`. It reads files, so it blocks.
 pub(crate) fn client_config(extra_ca_files: &[PathBuf]) -> Result<Arc<ClientConfig>> {
-    let mut roots = RootCertStore::empty();
+    let mut roots = Trust::default();
     let system = rustls_native_certs::load_native_certs();
     for error in &system.errors {
         tracing::warn!("could not read some of the system's root certificates: {error}");
     }
-    roots.add_parsable_certificates(system.certs);
+    roots.add_readable(system.certs);
     for path in extra_ca_files {
         add_ca_file(&mut roots, path)?;
     }
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let mut config = ClientConfig::builder_with_provider(provider)
+    let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .map_err(|error| ErrorKind::Unreachable.error(format!("could not set up TLS: {error}")))?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+        .map_err(|error| ErrorKind::Unreachable.error(format!("could not set up TLS: {error}")))?;
+    let mut config = roots.apply(builder).with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config))
 }
 
-fn add_ca_file(roots: &mut RootCertStore, path: &Path) -> Result<()> {
+fn add_ca_file(roots: &mut Trust, path: &Path) -> Result<()> {
     let bytes = std::fs::read(path).map_err(|error| unusable(path, error))?;
     let (Ok(pem) | Err(pem)) = decode(&bytes, Detect::ByMark);
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes())

@@ -208,7 +208,7 @@ async fn a_name_opens_only_its_own_addresses_at_its_own_port() {
     };
     assert!(!may(&guest, "127.0.0.1:5432", SocketAddrUse::TcpConnect));
     assert_eq!(guest.look_up("db.localhost").unwrap().err(), Some(SocketError::AccessDenied));
-    check_refusal(&guest, "tcp = [\"db.localhost:PORT\"]");
+    check_refusal(&guest, "tcp = [\"db.localhost:*\"]");
 
     let lookup = guest.look_up("LocalHost").unwrap().unwrap();
     let lookup = guest.table.get_mut(&lookup).unwrap();
