@@ -50,7 +50,7 @@ pub(super) struct Sources {
     pub store: Arc<CodeStore>,
     pub http: Http,
     pub validators: Validators,
-    pub docker_config: Option<PathBuf>,
+    pub auth_files: Vec<PathBuf>,
     from_host: HostFetch,
 }
 
@@ -91,7 +91,7 @@ pub(super) struct Settings {
     pub limits: Limits,
     pub ca_files: Vec<PathBuf>,
     pub proxies: Proxies,
-    pub docker_config: Option<PathBuf>,
+    pub auth_files: Vec<PathBuf>,
 }
 
 impl Fetcher {
@@ -101,7 +101,7 @@ impl Fetcher {
             limits: Limits::default(),
             ca_files,
             proxies: Proxies::from_variables(|name| std::env::var(name).ok()),
-            docker_config: oci::docker_config(),
+            auth_files: oci::auth_files(),
         };
         Self::with_settings(store, settings, from_host)
     }
@@ -111,9 +111,9 @@ impl Fetcher {
         settings: Settings,
         from_host: HostFetch,
     ) -> Self {
-        let Settings { limits, ca_files, proxies, docker_config } = settings;
+        let Settings { limits, ca_files, proxies, auth_files } = settings;
         let (http, validators) = (Http::new(limits, ca_files, proxies), Validators::default());
-        let sources = Arc::new(Sources { store, http, validators, docker_config, from_host });
+        let sources = Arc::new(Sources { store, http, validators, auth_files, from_host });
         Self { sources, downloads: Downloads::new(limits) }
     }
 

@@ -1,4 +1,4 @@
-//! HTTP with a bound on everything: silence, slowness, size and redirects.
+//! HTTP with a bound on everything: silence, slowness, size, retries and redirects.
 
 use std::{
     convert::Infallible,
@@ -18,16 +18,21 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use http_body_util::StreamBody;
 use hyper::body::Frame;
 use reqwest::{Body, Client, ClientBuilder, Response};
-use tokio::{sync::OnceCell, time::timeout};
+use tokio::{
+    sync::OnceCell,
+    time::{sleep, timeout},
+};
 use url::Url;
 
 use super::{
+    encoding::{self, Encoding},
     fence::AddressFilter,
     location::without_user,
     proxies::Proxies,
+    retry::Retries,
     transport_error::{explain, failed, shown, too_large},
 };
-use crate::net::Network;
+use crate::{base::files::blocking, net::Network};
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -80,6 +85,8 @@ pub(super) struct Request {
     /// Sent to the origin of `url`, and to no other.
     pub authorization: Option<HeaderValue>,
     pub body: Bytes,
+    /// Whether the body may follow a redirect to another origin. One that holds a secret may not.
+    pub is_upload: bool,
 }
 
 /// Sees each URL before it is requested. It may refuse, or add headers or a fence for that URL alone.
@@ -91,30 +98,23 @@ impl Http {
         Self { limits, network: Arc::new(Network::new(ca_files)), proxies, client: OnceCell::new() }
     }
 
-    /// Sends `request`, and follows redirects. `action` is what follows "could not" in an error.
+    /// Sends `request`, retries it and follows redirects. `action` is what follows "could not" in an error.
     pub async fn send(
         &self,
         action: &str,
         request: &Request,
         guard: Guard<'_>,
     ) -> Result<Response> {
-        let mut url = request.url.clone();
+        let (mut url, mut retries) = (request.url.clone(), Retries::new());
         for redirects in 0..=MAX_REDIRECTS {
-            let mut headers = request.headers.clone();
-            let is_same_origin = url.origin() == request.url.origin();
-            if let Some(authorization) = request.authorization.clone().filter(|_| is_same_origin) {
-                headers.insert(header::AUTHORIZATION, authorization);
-            }
-            let sent = match guard(&url, &mut headers) {
-                Ok(fence) => self.send_once(action, request, &url, headers, fence).await,
-                Err(refusal) => Err(refusal),
-            };
+            let sent = self.send_to(action, request, &url, guard, &mut retries).await;
             let response = sent.map_err(|error| match redirects {
                 0 => error,
                 _ => error.with_note(format!("after a redirect to {}", shown(&url))),
             })?;
-            // A body may hold a secret, so it goes to no other origin either.
-            let follows = |next: &Url| request.body.is_empty() || next.origin() == url.origin();
+            let follows = |next: &Url| {
+                request.body.is_empty() || request.is_upload || next.origin() == url.origin()
+            };
             match redirect(action, &url, &response)?.filter(follows) {
                 Some(next) => url = next,
                 None => return Ok(response),
@@ -123,14 +123,31 @@ impl Http {
         Err(failed(action, format!("it redirects more than {MAX_REDIRECTS} times")))
     }
 
-    /// Reads a body of at most `limit` bytes, and tells `report` how many have come, of how many.
+    /// Reads a body of at most `limit` bytes, both as it is sent and once it is decompressed. It tells
+    /// `report` how many have come, of how many.
     pub async fn read(
+        &self,
+        action: &str,
+        response: Response,
+        limit: u64,
+        report: impl Fn(u64, Option<u64>),
+    ) -> Result<Bytes> {
+        let encodings = Encoding::all_of(response.headers());
+        let mut body = self.receive(action, response, limit, report).await?;
+        if !encodings.is_empty() {
+            let action = action.to_owned();
+            body = blocking(move || encoding::undo(&action, &encodings, body, limit)).await?;
+        }
+        Ok(body.into_boxed_slice().into())
+    }
+
+    async fn receive(
         &self,
         action: &str,
         mut response: Response,
         limit: u64,
         report: impl Fn(u64, Option<u64>),
-    ) -> Result<Bytes> {
+    ) -> Result<Vec<u8>> {
         let Limits { stall, window, min_in_window, .. } = self.limits;
         let total = response.content_length();
         if let Some(total) = total.filter(|total| *total > limit) {
@@ -158,10 +175,33 @@ impl Http {
                     return Err(too_large(action, limit));
                 }
                 Ok(Ok(Some(chunk))) => body.extend_from_slice(&chunk),
-                Ok(Ok(None)) => return Ok(body.into_boxed_slice().into()),
+                Ok(Ok(None)) => return Ok(body),
                 Ok(Err(_)) => return Err(stopped("was cut off".into())),
                 Err(_) => return Err(stopped(format!("stalled for {stall:?}"))),
             }
+        }
+    }
+
+    /// Sends `request` to `url` until the answer is final.
+    async fn send_to(
+        &self,
+        action: &str,
+        request: &Request,
+        url: &Url,
+        guard: Guard<'_>,
+        retries: &mut Retries,
+    ) -> Result<Response> {
+        loop {
+            let mut headers = request.headers.clone();
+            let is_same_origin = url.origin() == request.url.origin();
+            if let Some(authorization) = request.authorization.clone().filter(|_| is_same_origin) {
+                headers.insert(header::AUTHORIZATION, authorization);
+            }
+            let fence = guard(url, &mut headers)?;
+            let response = self.send_once(action, request, url, headers, fence).await?;
+            let Some(delay) = retries.delay_after(&response) else { return Ok(response) };
+            drop(response);
+            sleep(delay).await;
         }
     }
 
@@ -239,7 +279,14 @@ impl Http {
 
 impl Request {
     pub fn new(method: Method, url: Url) -> Self {
-        Self { method, url, headers: HeaderMap::new(), authorization: None, body: Bytes::new() }
+        Self {
+            method,
+            url,
+            headers: HeaderMap::new(),
+            authorization: None,
+            body: Bytes::new(),
+            is_upload: false,
+        }
     }
 
     pub fn header(mut self, name: header::HeaderName, value: &'static str) -> Self {
@@ -249,6 +296,10 @@ impl Request {
 
     pub fn body(self, content_type: &'static str, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self.header(header::CONTENT_TYPE, content_type) }
+    }
+
+    pub fn upload(url: Url, content_type: &'static str, body: Bytes) -> Self {
+        Self { is_upload: true, ..Self::new(Method::PUT, url).body(content_type, body) }
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod code_store;
 mod downloads;
+mod encoding;
 mod fence;
 mod fetcher;
 mod from_host;
@@ -16,6 +17,7 @@ mod proxies;
 mod pruning;
 mod publish;
 mod resolver;
+mod retry;
 mod signature;
 mod sniff;
 #[cfg(test)]

@@ -16,6 +16,7 @@ use super::{
     fetcher::Sources,
     http::{Request, basic_auth},
     location::{is_loopback, without_user},
+    retry::with_wait,
     transport_error::{excerpt, failed, shown},
 };
 
@@ -135,7 +136,7 @@ fn refused(action: &str, asked: &Url, response: &Response) -> Error {
     if response.url() != asked {
         error = error.with_note(format!("after a redirect to {}", shown(response.url())));
     }
-    error.with_help(match response.status().as_u16() {
+    with_wait(error, response).with_help(match response.status().as_u16() {
         401 | 403 => "if it takes a password, write https://USER:PASSWORD@host/path",
         429 | 500.. => "try again later, or give a mirror",
         _ => "check the URL",

@@ -31,7 +31,8 @@ const TITLE: &str = "org.opencontainers.image.title";
 pub(super) enum Content {
     /// The component's digest and size.
     Layer(Digest, u64),
-    Manifest(Digest),
+    /// The manifests that may hold a component, the likeliest first.
+    Manifests(Vec<Digest>),
 }
 
 #[derive(Deserialize)]
@@ -66,7 +67,7 @@ struct Annotations {
 }
 
 impl Content {
-    pub fn of(bytes: &[u8], source: &str) -> Result<Self> {
+    pub fn of(bytes: &[u8], source: &str, pin: Option<Digest>) -> Result<Self> {
         let document: Document = serde_json::from_slice(bytes).map_err(|why| {
             ErrorKind::Codebase
                 .error(format!("the manifest of {source} is not an OCI manifest"))
@@ -75,7 +76,7 @@ impl Content {
         })?;
         match &document.manifests {
             Some(manifests) => Self::of_index(manifests, source),
-            None => Self::of_manifest(&document, source),
+            None => Self::of_manifest(&document, source, pin),
         }
     }
 
@@ -85,9 +86,14 @@ impl Content {
             it.platform.as_ref().is_some_and(|platform| platform.architecture.starts_with("wasm"))
                 || it.artifact_type.as_ref().is_some_and(|kind| kind.contains("wasm"))
         };
-        let chosen = manifests.iter().find(is_preview2).or_else(|| manifests.iter().find(is_wasm));
-        match (chosen, manifests) {
-            (Some(one), _) | (None, [one]) => Ok(Self::Manifest(one.digest(source)?)),
+        let others = manifests.iter().filter(|it| !is_preview2(it) && is_wasm(it));
+        let chosen: Vec<_> = manifests.iter().filter(is_preview2).chain(others).collect();
+        match (&chosen[..], manifests) {
+            ([], [one]) => Ok(Self::Manifests(vec![one.digest(source)?])),
+            ([first, rest @ ..], _) => {
+                let rest = rest.iter().filter_map(|it| it.digest.parse().ok());
+                Ok(Self::Manifests([first.digest(source)?].into_iter().chain(rest).collect()))
+            }
             _ if manifests.iter().any(|it| it.platform.is_some()) => {
                 Err(no_component(source, "is a container image"))
             }
@@ -95,8 +101,12 @@ impl Content {
         }
     }
 
-    fn of_manifest(document: &Document, source: &str) -> Result<Self> {
+    fn of_manifest(document: &Document, source: &str, pin: Option<Digest>) -> Result<Self> {
         let layers = document.layers.as_deref().unwrap_or_default();
+        let is_pinned = |layer: &&Descriptor| pin.is_some() && layer.digest.parse().ok() == pin;
+        if let Some(layer) = layers.iter().find(is_pinned) {
+            return Ok(Self::Layer(layer.digest(source)?, layer.size));
+        }
         let is_image = |config: &Descriptor| IMAGE_CONFIGS.contains(&&*config.media_type);
         match layers.iter().filter(|layer| layer.is_wasm()).collect::<Vec<_>>()[..] {
             [layer] => Ok(Self::Layer(layer.digest(source)?, layer.size)),
@@ -109,7 +119,7 @@ impl Content {
                     error.with_note(format!("it has a layer of {}", excerpt(&it.media_type)))
                 },
             )),
-            _ => Err(no_component(source, "is a bundle of several WebAssembly layers")),
+            ref several => Err(ambiguous(source, several, pin)),
         }
     }
 }
@@ -117,10 +127,13 @@ impl Content {
 impl Descriptor {
     /// `oras push` gives a file no type of its own unless told to, but does record its name.
     fn is_wasm(&self) -> bool {
-        let title = self.annotations.as_ref().and_then(|it| it.title.as_ref());
         self.media_type == LAYER
             || OLDER_LAYERS.contains(&&*self.media_type)
-            || title.is_some_and(|title| title.ends_with(".wasm"))
+            || self.title().ends_with(".wasm")
+    }
+
+    fn title(&self) -> &str {
+        self.annotations.as_ref().and_then(|it| it.title.as_deref()).unwrap_or_default()
     }
 
     fn digest(&self, source: &str) -> Result<Digest> {
@@ -190,6 +203,16 @@ fn imports_and_exports(component: &[u8]) -> wasmparser::Result<(Vec<&str>, Vec<&
         }
     }
     Ok((imports, exports))
+}
+
+fn ambiguous(source: &str, layers: &[&Descriptor], pin: Option<Digest>) -> Error {
+    let unpinned = if pin.is_some() { ", and none matches the pin" } else { "" };
+    let error = ErrorKind::Codebase
+        .error(format!("{source} is a bundle of several WebAssembly layers{unpinned}"));
+    let pins = layers.iter().take(16).map(|layer| {
+        excerpt(format!("#{}  {}", layer.digest.replacen(':', "=", 1), layer.title()).trim_end())
+    });
+    pins.fold(error, Error::with_note).with_help("end the URL with the pin of one of them")
 }
 
 fn no_component(source: &str, what: &str) -> Error {

@@ -3,6 +3,7 @@
 //! Whatever is asked for by digest is checked against that digest. The protocol is spoken directly
 //! over reqwest, because `oci-client` reads without bounds and has no hook on what it dials.
 
+mod challenge;
 mod credentials;
 mod manifest;
 mod reference;
@@ -12,7 +13,7 @@ use bytes::Bytes;
 use farcall_wire::{Digest, Result};
 use http::{Method, header};
 
-pub(super) use self::{credentials::docker_config, reference::Reference};
+pub(super) use self::{credentials::auth_files, reference::Reference};
 use self::{
     manifest::{Artifact, Content},
     session::{Access, Session},
@@ -29,13 +30,15 @@ use crate::base::files::blocking;
 
 const MAX_MANIFEST_SIZE: u64 = 4 << 20;
 const MAX_INDEX_DEPTH: usize = 2;
+/// How many manifests are read in search of a pinned layer.
+const MAX_MANIFESTS: usize = 16;
 
 pub(super) async fn pull(sources: &Sources, job: &Job, reference: &Reference) -> Result<Verified> {
     let (action, limit) = (job.action(), sources.http.limits.size);
     let access = if job.allow.is_some() { Access::RestrictedPull(job) } else { Access::Pull };
     job.report(0, None);
     let mut session = Session::open(sources, reference, access, &action).await?;
-    let (layer, size) = find_layer(&mut session, reference, &action).await?;
+    let (layer, size) = find_layer(&mut session, reference, job.pin, &action).await?;
     if let Some(code) = sources.store.get(&job.group, layer).await? {
         return code.matching(&job.source, job.pin);
     }
@@ -58,34 +61,61 @@ pub(super) async fn push(sources: &Sources, reference: &Reference, code: &Verifi
     let mut session = Session::open(sources, reference, Access::Push, &action).await?;
     push_blob(&mut session, &action, code.digest(), code.bytes().clone()).await?;
     push_blob(&mut session, &action, Digest::of(&artifact.config), artifact.config).await?;
-    let request = Request::new(Method::PUT, session.url(&format!("manifests/{}", reference.tag())));
-    session.expect_success(request.body(manifest::MANIFEST, artifact.manifest)).await.map(drop)
+    let url = session.url(&format!("manifests/{}", reference.tag()));
+    let request = Request::upload(url, manifest::MANIFEST, artifact.manifest);
+    session.expect_success(request).await.map(drop)
 }
 
-/// The digest and size of the component that `reference` stands for.
+/// The digest and size of the component that `reference` stands for. Among several, `pin` picks.
 async fn find_layer(
     session: &mut Session<'_>,
     reference: &Reference,
+    pin: Option<Digest>,
     action: &str,
 ) -> Result<(Digest, u64)> {
-    let mut wanted = reference.manifest;
-    for _ in 0..=MAX_INDEX_DEPTH {
-        let name = wanted.map_or_else(|| reference.tag().to_owned(), |digest| digest.to_string());
-        let request = Request::new(Method::GET, session.url(&format!("manifests/{name}")));
-        let request = request.header(header::ACCEPT, manifest::ACCEPTED);
-        let response = session.expect_success(request).await?;
-        let reading = format!("read the manifest of {reference}");
-        let bytes = session.http().read(&reading, response, MAX_MANIFEST_SIZE, |_, _| {}).await?;
-        let content = Content::of(&bytes, &reference.to_string())?;
-        if let Some(wanted) = wanted {
-            check_digest(action, "manifest", wanted, Digest::of(&bytes))?;
-        }
-        match content {
-            Content::Layer(digest, size) => return Ok((digest, size)),
-            Content::Manifest(digest) => wanted = Some(digest),
-        }
+    let (mut unread, mut first) = (vec![(reference.manifest, 0)], None);
+    for _ in 0..MAX_MANIFESTS {
+        let Some((wanted, depth)) = unread.pop() else { break };
+        let found = match read_manifest(session, reference, wanted, pin, action).await {
+            Ok(Content::Layer(digest, size)) if pin.is_none_or(|pin| pin == digest) => {
+                return Ok((digest, size));
+            }
+            Ok(Content::Layer(digest, size)) => Ok((digest, size)),
+            Ok(Content::Manifests(all)) if depth < MAX_INDEX_DEPTH => {
+                let all = all.into_iter().take(if pin.is_some() { MAX_MANIFESTS } else { 1 });
+                unread.extend(all.rev().map(|digest| (Some(digest), depth + 1)));
+                continue;
+            }
+            Ok(Content::Manifests(_)) => Err(failed(
+                action,
+                format!("its indexes are nested more than {MAX_INDEX_DEPTH} deep"),
+            )),
+            Err(error) => Err(error),
+        };
+        first.get_or_insert(found);
     }
-    Err(failed(action, format!("its indexes are nested more than {MAX_INDEX_DEPTH} deep")))
+    first.unwrap_or_else(|| Err(failed(action, "its indexes lead to no manifest")))
+}
+
+/// Reads the manifest with the digest `wanted`, or else the one of the reference's tag.
+async fn read_manifest(
+    session: &mut Session<'_>,
+    reference: &Reference,
+    wanted: Option<Digest>,
+    pin: Option<Digest>,
+    action: &str,
+) -> Result<Content> {
+    let name = wanted.map_or_else(|| reference.tag().to_owned(), |digest| digest.to_string());
+    let request = Request::new(Method::GET, session.url(&format!("manifests/{name}")));
+    let response =
+        session.expect_success(request.header(header::ACCEPT, manifest::ACCEPTED)).await?;
+    let reading = format!("read the manifest of {reference}");
+    let bytes = session.http().read(&reading, response, MAX_MANIFEST_SIZE, |_, _| {}).await?;
+    let content = Content::of(&bytes, &reference.to_string(), pin)?;
+    if let Some(wanted) = wanted {
+        check_digest(action, "manifest", wanted, Digest::of(&bytes))?;
+    }
+    Ok(content)
 }
 
 async fn push_blob(
@@ -103,7 +133,7 @@ async fn push_blob(
     let mut url = location(started.url(), &started)
         .ok_or_else(|| failed(action, "the registry did not say where to upload"))?;
     url.query_pairs_mut().append_pair("digest", &digest.to_string());
-    let upload = Request::new(Method::PUT, url).body("application/octet-stream", blob);
+    let upload = Request::upload(url, "application/octet-stream", blob);
     session.expect_success(upload).await.map(drop)
 }
 

@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use farcall_wire::Digest;
 use url::Url;
 
-const DOCKER_HUB: &str = "docker.io";
+pub(super) const DOCKER_HUB: &str = "docker.io";
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(in crate::codebase) struct Reference {
@@ -22,12 +22,6 @@ pub(in crate::codebase) struct Reference {
 impl Reference {
     pub fn tag(&self) -> &str {
         self.tag.as_deref().unwrap_or("latest")
-    }
-
-    /// The names under which docker may keep this registry's credentials.
-    pub fn credential_keys(&self) -> Vec<String> {
-        let legacy = (self.registry == DOCKER_HUB).then(|| "https://index.docker.io/v1/".into());
-        legacy.into_iter().chain([self.registry.clone()]).collect()
     }
 }
 
@@ -73,16 +67,22 @@ impl fmt::Display for Reference {
     }
 }
 
+/// One spelling for all the names of a registry.
+pub(super) fn canonical_registry(name: &str) -> String {
+    match name.to_ascii_lowercase().trim_end_matches(":443") {
+        "index.docker.io" | "registry-1.docker.io" => DOCKER_HUB.to_owned(),
+        other => other.to_owned(),
+    }
+}
+
 fn parse_registry(text: &str) -> Result<(String, Url), &'static str> {
     if text.contains('@') {
         return Err("a registry's password is not part of its URL; use `docker login`");
     }
     let registry = text.to_ascii_lowercase();
-    let (registry, server) = match registry.as_str() {
-        DOCKER_HUB | "index.docker.io" | "registry-1.docker.io" => {
-            (DOCKER_HUB, "registry-1.docker.io")
-        }
-        other => (other, other),
+    let (registry, server) = match canonical_registry(text) == DOCKER_HUB {
+        true => (DOCKER_HUB, "registry-1.docker.io"),
+        false => (registry.as_str(), registry.as_str()),
     };
     let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"._-:[]".contains(&b);
     match Url::parse(&format!("https://{server}/v2/")) {

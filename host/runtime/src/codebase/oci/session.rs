@@ -1,26 +1,31 @@
-//! A conversation with one registry. Credentials go to it, and to the token server that it names,
-//! only once it asks, and never in the clear beyond loopback.
+//! A conversation with one registry. A login goes to the server that it was stored for, and to the
+//! token server that it names, only once it asks, and never in the clear beyond loopback.
 
 use std::time::Instant;
 
-use docker_credential::DockerCredential;
 use farcall_wire::{Error, Result};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
-use http_auth::ChallengeRef;
 use reqwest::Response;
 use serde_json::Value;
-use url::{Url, form_urlencoded};
+use url::{Origin, Position, Url};
 
-use super::{Reference, credentials};
+use super::{
+    Reference,
+    challenge::{Bearer, Challenge, basic},
+    credentials::{Login, Logins},
+};
 use crate::codebase::{
     downloads::Job,
     fence::AddressFilter,
     fetcher::Sources,
-    http::{Http, Request, basic_auth, secret_header},
+    http::{Http, Request, secret_header},
     location::is_loopback,
+    retry::with_wait,
     transport_error::{excerpt, failed, shown},
 };
 
+/// How many servers may ask who is calling: the registry, and those that it redirects to.
+const MAX_SERVERS: usize = 4;
 const MAX_RESPONSE_SIZE: u64 = 256 << 10;
 
 #[derive(Clone, Copy)]
@@ -37,14 +42,29 @@ pub(super) struct Session<'a> {
     access: Access<'a>,
     action: &'a str,
     api: Url,
-    authorization: Option<HeaderValue>,
-    /// The credentials, looked up when the registry first asks. The error says why there are none.
-    credentials: Option<Result<DockerCredential, String>>,
+    servers: Vec<Server>,
 }
 
-enum Challenge {
-    Basic,
-    Bearer { realm: String, service: Option<String> },
+/// A server that has asked who is calling.
+struct Server {
+    origin: Origin,
+    /// Its host and port, as `docker login` takes them.
+    name: String,
+    scope: String,
+    challenge: Challenge,
+    logins: Logins,
+    /// The index of the login in use. Just past the last, the session is anonymous.
+    current: usize,
+    authorization: Option<HeaderValue>,
+}
+
+/// What came of offering a login.
+enum Answer {
+    Authorization(HeaderValue),
+    /// The login is of no use for this challenge.
+    Nothing,
+    /// The token server refused it.
+    Refused(Response),
 }
 
 impl<'a> Session<'a> {
@@ -55,15 +75,7 @@ impl<'a> Session<'a> {
         action: &'a str,
     ) -> Result<Self> {
         let api = reference.api.clone();
-        let mut session = Self {
-            sources,
-            reference,
-            access,
-            action,
-            api,
-            authorization: None,
-            credentials: None,
-        };
+        let mut session = Self { sources, reference, access, action, api, servers: Vec::new() };
         if is_loopback(&session.api) {
             session.api = session.find_loopback_api().await?;
         }
@@ -85,28 +97,95 @@ impl<'a> Session<'a> {
         let response = self.send(request).await?;
         match response.status().is_success() {
             true => Ok(response),
-            false => Err(self.refused("registry", response).await),
+            false => {
+                let server = self.server_at(response.url());
+                Err(self.refused("registry", server, response).await)
+            }
         }
     }
 
-    /// Sends `request`, and once more if the registry asks who is calling.
-    pub async fn send(&mut self, mut request: Request) -> Result<Response> {
-        let is_registry = request.url.origin() == self.api.origin();
-        request.authorization = self.authorization.clone().filter(|_| is_registry);
-        let response = self.send_guarded(&request).await?;
-        // A server that the registry redirected to has no claim on the registry's credentials.
-        let asks = response.status() == StatusCode::UNAUTHORIZED
-            && is_registry
-            && response.url().origin() == self.api.origin();
-        let Some(challenge) = Challenge::of(response.headers()).filter(|_| asks) else {
-            return Ok(response);
-        };
-        self.authorization = self.answer(challenge).await?;
-        if self.authorization.is_none() {
-            return Ok(response);
+    /// Sends `request`. While a server refuses it, each of its logins is tried, and then none, so
+    /// that one that has expired does not keep what is public from being pulled.
+    pub async fn send(&mut self, request: Request) -> Result<Response> {
+        // The servers that this request has been answered for. A token from before it may only
+        // have expired, so the first refusal is no reason to change the login.
+        let mut answered = Vec::new();
+        loop {
+            let response = self.send_guarded(&request, true).await?;
+            let Some(at) = self.challenger(&request, &response) else { return Ok(response) };
+            let mut is_refused = answered.contains(&at);
+            answered.push(at);
+            let mut refusal = None;
+            loop {
+                let server = &mut self.servers[at];
+                if is_refused && server.logins.get(server.current).await.is_none() {
+                    // A later request may need other rights, so it starts from the first login.
+                    (server.current, server.authorization) = (0, None);
+                    let Some(refusal) = refusal else { return Ok(response) };
+                    return Err(self.refused("registry's token server", Some(at), refusal).await);
+                }
+                server.current += usize::from(is_refused);
+                match self.answer(at).await? {
+                    Answer::Authorization(new) => {
+                        self.servers[at].authorization = Some(new);
+                        break;
+                    }
+                    Answer::Nothing => {}
+                    Answer::Refused(response) => refusal = Some(response),
+                }
+                is_refused = true;
+            }
         }
-        request.authorization = self.authorization.clone();
-        self.send_guarded(&request).await
+    }
+
+    /// The index of the server that refused `request`, if a login could change its mind.
+    fn challenger(&mut self, request: &Request, response: &Response) -> Option<usize> {
+        let url = response.url();
+        if !matches!(response.status().as_u16(), 401 | 403) || !self.is_confidential(url) {
+            return None;
+        }
+        // A registry must not turn a write into another one, made with a third server's login.
+        let is_same_write =
+            url.path() == request.url.path() && url.path().starts_with(self.url("").path());
+        let is_registry = url.origin() == self.api.origin();
+        if !(is_registry || request.method.is_safe() || is_same_write) {
+            return None;
+        }
+        let challenge = Challenge::of(response.headers());
+        if let Some(at) = self.server_at(url) {
+            challenge.into_iter().for_each(|new| self.servers[at].challenge = new);
+            return Some(at);
+        }
+        let challenge = challenge.filter(|_| self.servers.len() < MAX_SERVERS)?;
+        let (name, repository) = match is_registry {
+            true => (self.reference.registry.as_str(), None),
+            false => (&url[Position::BeforeHost..Position::AfterPort], repository_in(url)),
+        };
+        let repository = repository.unwrap_or(&self.reference.repository);
+        let (files, rights) = match self.access {
+            Access::RestrictedPull(_) => (&[][..], "pull"),
+            Access::Pull => (&self.sources.auth_files[..], "pull"),
+            Access::Push => (&self.sources.auth_files[..], "pull,push"),
+        };
+        self.servers.push(Server {
+            origin: url.origin(),
+            name: name.to_owned(),
+            scope: format!("repository:{repository}:{rights}"),
+            challenge,
+            logins: Logins::new(files, name, repository),
+            current: 0,
+            authorization: None,
+        });
+        Some(self.servers.len() - 1)
+    }
+
+    fn server_at(&self, url: &Url) -> Option<usize> {
+        self.servers.iter().position(|server| server.origin == url.origin())
+    }
+
+    /// Whether no one on the way to `url` can read or change a request.
+    fn is_confidential(&self, url: &Url) -> bool {
+        url.scheme() == "https" || (is_loopback(url) && is_loopback(&self.api))
     }
 
     /// A registry on loopback may speak HTTP or HTTPS. HTTP is tried first: a TLS server hangs up
@@ -115,20 +194,23 @@ impl<'a> Session<'a> {
         let mut plain = self.api.clone();
         let _ = plain.set_scheme("http");
         let start = Instant::now();
-        match self.send_guarded(&Request::new(Method::GET, plain.clone())).await {
+        match self.send_guarded(&Request::new(Method::GET, plain.clone()), false).await {
             Ok(response) if response.status() != StatusCode::BAD_REQUEST => Ok(plain),
             Err(stalled) if start.elapsed() >= self.http().limits.stall => Err(stalled),
             _ => Ok(self.api.clone()),
         }
     }
 
-    async fn send_guarded(&self, request: &Request) -> Result<Response> {
+    /// If `authorize` is set, each server on the way gets its own authorization.
+    async fn send_guarded(&self, request: &Request, authorize: bool) -> Result<Response> {
         // A blob is checked against its digest, so a redirect may take it over any route.
         let is_checked = matches!(self.access, Access::Pull)
             && request.url.as_str().starts_with(self.url("blobs/").as_str());
-        let guard = |url: &Url, _: &mut HeaderMap| {
-            let stays_here = is_loopback(url) && is_loopback(&self.api);
-            if url.scheme() == "https" || stays_here || is_checked {
+        let guard = |url: &Url, headers: &mut HeaderMap| {
+            let server = self.server_at(url).filter(|_| authorize);
+            let own = server.and_then(|at| self.servers[at].authorization.clone());
+            headers.extend(own.map(|own| (header::AUTHORIZATION, own)));
+            if self.is_confidential(url) || is_checked {
                 return self.fence(url);
             }
             let why = format!("the registry points to {}, which is plain http", shown(url));
@@ -150,59 +232,50 @@ impl<'a> Session<'a> {
         Ok(job.fence(url.as_str()).unwrap_or_else(public))
     }
 
-    async fn answer(&mut self, challenge: Challenge) -> Result<Option<HeaderValue>> {
-        if self.credentials.is_none() {
-            self.credentials = Some(match (&self.sources.docker_config, self.access) {
-                (_, Access::RestrictedPull(_)) => {
-                    Err("docker's credentials are not used for code that others name".into())
-                }
-                (None, _) => Err("there is no home folder, and DOCKER_CONFIG is not set".into()),
-                (Some(config), _) => {
-                    credentials::find(config.clone(), self.reference.credential_keys()).await
-                }
-            });
-        }
-        match challenge {
-            Challenge::Basic => Ok(self.password()),
-            Challenge::Bearer { realm, service } => self.token(&realm, service).await.map(Some),
-        }
-    }
-
-    fn password(&self) -> Option<HeaderValue> {
-        match &self.credentials {
-            Some(Ok(DockerCredential::UsernamePassword(user, password))) => {
-                basic_auth(user.as_bytes(), password.as_bytes())
+    /// Answers a server's challenge with its current login.
+    async fn answer(&mut self, at: usize) -> Result<Answer> {
+        let server = &mut self.servers[at];
+        let login = server.logins.get(server.current).await;
+        let server = &self.servers[at];
+        let authorization = match (&server.challenge, &login) {
+            (_, Some(Login::RegistryToken(token))) => secret_header(&format!("Bearer {token}")),
+            (Challenge::Basic, login) => login.as_ref().and_then(basic),
+            (Challenge::Bearer(bearer), login) => {
+                return self.token(at, bearer, login.as_ref()).await;
             }
-            _ => None,
-        }
+        };
+        let is_new = |new: &HeaderValue| server.authorization.as_ref() != Some(new);
+        Ok(authorization.filter(is_new).map_or(Answer::Nothing, Answer::Authorization))
     }
 
-    async fn token(&self, realm: &str, service: Option<String>) -> Result<HeaderValue> {
-        let mut url = Url::parse(realm).map_err(|_| {
+    async fn token(&self, at: usize, bearer: &Bearer, login: Option<&Login>) -> Result<Answer> {
+        let (Server { origin, scope, .. }, realm) = (&self.servers[at], &bearer.realm);
+        let base =
+            if realm.starts_with('/') { origin.ascii_serialization() } else { String::new() };
+        let url = Url::parse(&format!("{base}{realm}")).map_err(|_| {
             failed(self.action, format!("its token server `{}` is no URL", excerpt(realm)))
         })?;
-        let rights = if matches!(self.access, Access::Push) { "pull,push" } else { "pull" };
-        let scope = format!("repository:{}:{rights}", self.reference.repository);
-        let mut fields = vec![("scope", scope.as_str())];
-        fields.extend(service.as_deref().map(|service| ("service", service)));
-        let request = if let Some(Ok(DockerCredential::IdentityToken(token))) = &self.credentials {
-            fields.extend([("grant_type", "refresh_token"), ("client_id", "farcall")]);
-            fields.push(("refresh_token", token));
-            let form =
-                form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
-            Request::new(Method::POST, url).body("application/x-www-form-urlencoded", form)
-        } else {
-            url.query_pairs_mut().extend_pairs(fields);
-            Request { authorization: self.password(), ..Request::new(Method::GET, url) }
+        let exchanged = match login {
+            Some(Login::IdentityToken { token, .. }) => {
+                Some(self.send_guarded(&bearer.post(url.clone(), scope, token), false).await?)
+            }
+            _ => None,
         };
-        let response = self.send_guarded(&request).await?;
-        if !response.status().is_success() {
-            return Err(self.refused("registry's token server", response).await);
+        // These statuses come from a token server that has no OAuth 2.
+        let response = match exchanged.filter(|it| !matches!(it.status().as_u16(), 404 | 405)) {
+            Some(response) => response,
+            None => self.send_guarded(&bearer.get(url, scope, login), false).await?,
+        };
+        match response.status().as_u16() {
+            200..300 => {}
+            400..=404 => return Ok(Answer::Refused(response)),
+            _ => return Err(self.refused("registry's token server", Some(at), response).await),
         }
         let answer = self.json(response).await?;
         let token = |field: &str| answer[field].as_str().filter(|token| !token.is_empty());
         (token("token").or_else(|| token("access_token")))
             .and_then(|token| secret_header(&format!("Bearer {token}")))
+            .map(Answer::Authorization)
             .ok_or_else(|| failed(self.action, "the registry's token server gave no token"))
     }
 
@@ -211,24 +284,35 @@ impl<'a> Session<'a> {
         Ok(serde_json::from_slice(&bytes).unwrap_or_default())
     }
 
-    async fn refused(&self, who: &str, response: Response) -> Error {
-        let status = response.status();
-        let mut error = failed(self.action, format!("the {who} answered {status}"));
+    /// The error for `response`. `server` is the one whose logins were tried.
+    async fn refused(&self, who: &str, server: Option<usize>, response: Response) -> Error {
+        let (status, server) = (response.status(), server.map(|at| &self.servers[at]));
+        let error = failed(self.action, format!("the {who} answered {status}"));
+        let mut error = with_wait(error, &response);
+        let reason = match Challenge::of(response.headers()) {
+            Some(Challenge::Bearer(bearer)) => bearer.error,
+            _ => None,
+        };
         let answer = self.json(response).await.unwrap_or_default();
-        if let Some(message) = answer["errors"][0]["message"].as_str() {
-            error = error.with_note(format!("it says: {}", excerpt(message)));
+        for said in answer["errors"][0]["message"].as_str().into_iter().chain(reason.as_deref()) {
+            error = error.with_note(format!("it says: {}", excerpt(said)));
         }
         match status.as_u16() {
-            401 | 403 => error
-                .with_note(match &self.credentials {
-                    Some(Ok(_)) => "docker's credentials for it were not enough",
-                    Some(Err(why)) => why,
-                    None => "no credentials were sent",
-                })
-                .with_help(format!(
-                    "check the repository's name, and log in with `docker login {}`",
-                    self.reference.registry
-                )),
+            401 | 403 => {
+                let notes = server.map_or(&[][..], |server| &server.logins.notes);
+                let none = notes.is_empty().then_some(match self.access {
+                    Access::RestrictedPull(_) => {
+                        "docker's credentials are not used for code that others name"
+                    }
+                    _ => "no credentials were sent",
+                });
+                let name = excerpt(server.map_or(&self.reference.registry, |server| &server.name));
+                (notes.iter().map(String::as_str).chain(none))
+                    .fold(error, Error::with_note)
+                    .with_help(format!(
+                        "check the repository's name, and log in with `docker login {name}`"
+                    ))
+            }
             404 => error.with_help("check the repository's name, and the tag or digest"),
             429 | 500.. => error.with_help("try again later"),
             _ => error,
@@ -236,24 +320,8 @@ impl<'a> Session<'a> {
     }
 }
 
-impl Challenge {
-    fn of(headers: &HeaderMap) -> Option<Self> {
-        let values = headers.get_all(header::WWW_AUTHENTICATE).into_iter();
-        let offered: Vec<_> = values
-            .filter_map(|value| http_auth::parse_challenges(value.to_str().ok()?).ok())
-            .flatten()
-            .collect();
-        let find = |scheme| offered.iter().find(|it| it.scheme.eq_ignore_ascii_case(scheme));
-        let parameter = |challenge: &ChallengeRef<'_>, name| {
-            let found = challenge.params.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
-            found.map(|(_, value)| value.to_unescaped())
-        };
-        match find("bearer") {
-            Some(it) => Some(Self::Bearer {
-                realm: parameter(it, "realm")?,
-                service: parameter(it, "service"),
-            }),
-            None => find("basic").map(|_| Self::Basic),
-        }
-    }
+/// The repository in the URL of a manifest or a blob.
+fn repository_in(url: &Url) -> Option<&str> {
+    let path = url.path().strip_prefix("/v2/")?;
+    Some(path.rsplit_once("/manifests/").or_else(|| path.rsplit_once("/blobs/"))?.0)
 }

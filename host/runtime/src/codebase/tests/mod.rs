@@ -24,7 +24,7 @@ fn component(name: &str) -> Verified {
 
 fn fetcher(adjust: impl FnOnce(&mut Settings)) -> Fetcher {
     let (limits, proxies) = (Limits::default(), Proxies::default());
-    let mut settings = Settings { limits, ca_files: vec![], proxies, docker_config: None };
+    let mut settings = Settings { limits, ca_files: vec![], proxies, auth_files: vec![] };
     adjust(&mut settings);
     let no_host: HostFetch = Arc::new(|_, _, _| panic!("no host should be asked"));
     Fetcher::with_settings(Arc::new(CodeStore::in_memory()), settings, no_host)

@@ -35,7 +35,7 @@ fn with_docker_config(registry: &Server, entry: Value) -> (Fetcher, tempfile::Na
     let file = tempfile::NamedTempFile::new().unwrap();
     let config = json!({ "auths": { format!("127.0.0.1:{}", registry.port): entry } });
     std::fs::write(&file, format!("\u{feff}{config}")).unwrap();
-    (fetcher(|it| it.docker_config = Some(file.path().into())), file)
+    (fetcher(|it| it.auth_files = vec![file.path().into()]), file)
 }
 
 #[tokio::test]

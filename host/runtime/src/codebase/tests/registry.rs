@@ -128,7 +128,7 @@ async fn a_private_registry_takes_dockers_password_over_tls_or_not() {
         let with = |config: Value| {
             fetcher(|it| {
                 it.ca_files = vec![authority.file()];
-                it.docker_config = Some(file("config.json", &config.to_string()));
+                it.auth_files = vec![file("config.json", &config.to_string())];
             })
         };
         let login = |auth| with(json!({ "auths": { &registry.address: { "auth": auth } } }));
@@ -175,7 +175,7 @@ async fn the_environment_names_the_credential_helper_and_the_ca() {
     let output = Command::new(std::env::current_exe().unwrap())
         .arg("the_environment_names_the_credential_helper_and_the_ca")
         .env_clear()
-        .envs([("PATH", folder.path()), ("DOCKER_CONFIG", folder.path())])
+        .envs([("PATH", folder.path()), ("DOCKER_CONFIG", folder.path()), ("HOME", folder.path())])
         .env("SSL_CERT_FILE", authority.file())
         .env("FARCALL_TEST_REGISTRY", registry.url(":1"))
         .output();
