@@ -12,6 +12,7 @@
 //! # Ok::<(), farcall_client::Error>(())
 //! ```
 
+mod response;
 mod sender;
 mod spans;
 
@@ -41,9 +42,10 @@ impl Traces {
         if !is_asked_for()? {
             return Ok(None);
         }
-        let timeout = exporter_setting("TIMEOUT").and_then(|it| it.parse().ok());
-        let sender = Sender::new(timeout.map_or(DEFAULT_TIMEOUT, Duration::from_millis));
+        let timeout = timeout();
+        let sender = Sender::new(timeout);
         let exporter = SpanExporter::builder().with_http().with_protocol(protocol()?);
+        let exporter = exporter.with_timeout(timeout.unwrap_or(Duration::MAX));
         let exporter = exporter.with_http_client(sender).build().map_err(|why| {
             ErrorKind::Unreachable
                 .error(format!("traces cannot be exported: {why}"))
@@ -85,6 +87,21 @@ fn is_asked_for() -> Result<bool> {
         Some(other) => Err(ErrorKind::Unreachable
             .error(format!("traces cannot be exported to `{other}`"))
             .with_help("set OTEL_TRACES_EXPORTER to otlp or none")),
+    }
+}
+
+/// How long one batch may take, or `None` for as long as it needs.
+fn timeout() -> Option<Duration> {
+    match exporter_setting("TIMEOUT").map(|it| it.parse()) {
+        Some(Ok(0)) => None,
+        Some(Ok(millis)) => Some(Duration::from_millis(millis)),
+        Some(Err(_)) => {
+            tracing::warn!(
+                "OTEL_EXPORTER_OTLP_TIMEOUT is ignored\n  help: give it in milliseconds, or 0 for none"
+            );
+            Some(DEFAULT_TIMEOUT)
+        }
+        None => Some(DEFAULT_TIMEOUT),
     }
 }
 

@@ -1,37 +1,53 @@
 //! The exporter's HTTP client. It runs on the exporter's thread, which has no tokio runtime.
 
 use std::{
+    net::IpAddr,
+    path::PathBuf,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
 use bytes::Bytes;
-use farcall_client::BoxFuture;
-use http::{Request, Response};
-use opentelemetry_http::{HttpClient, HttpError};
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, pem::PemObject as _},
+use farcall_client::{
+    BoxFuture,
+    hosting::{Trust, provider, read_certificates, read_key},
 };
+use http::{Request, Response, Uri};
+use opentelemetry_http::{HttpClient, HttpError};
+use rustls::ClientConfig;
+
+use crate::response::partial_success;
+
+/// How much of a collector's answer is read.
+const MAX_RESPONSE_SIZE: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(crate) struct Sender {
-    timeout: Duration,
+    timeout: Option<Duration>,
     is_failing: AtomicBool,
+    is_partial: AtomicBool,
 }
 
 impl Sender {
-    pub(crate) fn new(timeout: Duration) -> Self {
-        Self { timeout, is_failing: AtomicBool::new(false) }
+    pub(crate) fn new(timeout: Option<Duration>) -> Self {
+        Self { timeout, is_failing: AtomicBool::new(false), is_partial: AtomicBool::new(false) }
     }
 
     /// Batches are seconds apart, so no connection is kept from one to the next.
     fn send(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
         let tls = tls_settings(request.uri().scheme_str() == Some("https"))?;
+        let client = reqwest::Client::builder().tls_backend_preconfigured(tls);
+        let client = self.timeout.into_iter().fold(client, reqwest::ClientBuilder::timeout);
+        let client = if is_loopback(request.uri()) { client.no_proxy() } else { client };
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let client = reqwest::Client::builder().tls_backend_preconfigured(tls);
-            let answer = client.timeout(self.timeout).build()?.execute(request.try_into()?).await?;
-            let mut response = Response::new(Bytes::new());
+            let mut answer = client.build()?.execute(request.try_into()?).await?;
+            let mut body = Vec::new();
+            while body.len() < MAX_RESPONSE_SIZE
+                && let Ok(Some(chunk)) = answer.chunk().await
+            {
+                body.extend_from_slice(&chunk);
+            }
+            let mut response = Response::new(body.into());
             (*response.status_mut(), *response.headers_mut()) =
                 (answer.status(), answer.headers().clone());
             Ok(response)
@@ -41,7 +57,12 @@ impl Sender {
     /// Logs the start of an outage, and not each batch that it costs.
     fn report(&self, outcome: &Result<Response<Bytes>, HttpError>) {
         let trouble = match outcome {
-            Ok(response) if response.status().is_success() => None,
+            Ok(response) if response.status().is_success() => {
+                let warning = partial_success(response.body());
+                let was_partial = self.is_partial.swap(warning.is_some(), Relaxed);
+                warning.filter(|_| !was_partial).inspect(|warning| tracing::warn!("{warning}"));
+                None
+            }
             Ok(response) => Some(format!("the collector answered {}", response.status())),
             Err(error) => {
                 std::iter::successors(Some(&**error as &dyn std::error::Error), |it| it.source())
@@ -52,7 +73,7 @@ impl Sender {
         let was_failing = self.is_failing.swap(trouble.is_some(), Relaxed);
         if let Some(trouble) = trouble.filter(|_| !was_failing) {
             tracing::warn!(
-                "traces are being lost: {trouble}\n  help: check OTEL_EXPORTER_OTLP_ENDPOINT"
+                "traces are being lost: {trouble}\n  help: check the OTEL_EXPORTER_OTLP_* variables"
             );
         }
     }
@@ -69,17 +90,31 @@ impl HttpClient for Sender {
     }
 }
 
-fn tls_settings(is_used: bool) -> Result<ClientConfig, HttpError> {
-    let mut roots = RootCertStore::empty();
-    if let Some(file) = crate::exporter_setting("CERTIFICATE") {
-        CertificateDer::pem_file_iter(file)?
-            .try_for_each(|it| Ok::<_, HttpError>(roots.add(it?)?))?;
-    } else if is_used {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+fn is_loopback(url: &Uri) -> bool {
+    let host = url.host().unwrap_or_default().trim_matches(['[', ']']).to_ascii_lowercase();
+    match host.parse::<IpAddr>() {
+        Ok(address) => address.to_canonical().is_loopback() || address.is_unspecified(),
+        Err(_) => host.trim_end_matches('.').rsplit('.').next() == Some("localhost"),
     }
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-    let provider = rustls::crypto::ring::default_provider().into();
-    let versions =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    Ok(versions.with_root_certificates(roots).with_no_client_auth())
+}
+
+/// The files are read for each batch, so that a renewed certificate needs no restart.
+fn tls_settings(is_used: bool) -> Result<ClientConfig, HttpError> {
+    let file = |name| crate::exporter_setting(name).map(PathBuf::from);
+    let mut trust = Trust::default();
+    if let Some(file) = file("CERTIFICATE") {
+        read_certificates(&file)?.into_iter().try_for_each(|it| trust.add(it))?;
+    } else if is_used {
+        trust.add_readable(rustls_native_certs::load_native_certs().certs);
+    }
+    let builder = ClientConfig::builder_with_provider(provider());
+    let builder = trust.apply(builder.with_safe_default_protocol_versions()?);
+    match [file("CLIENT_CERTIFICATE"), file("CLIENT_KEY")].map(|it| it.filter(|_| is_used)) {
+        [Some(certificate), key] => {
+            let key = read_key(key.as_ref().unwrap_or(&certificate))?;
+            Ok(builder.with_client_auth_cert(read_certificates(&certificate)?, key)?)
+        }
+        [None, Some(_)] => Err("OTEL_EXPORTER_OTLP_CLIENT_KEY has no _CLIENT_CERTIFICATE".into()),
+        [None, None] => Ok(builder.with_no_client_auth()),
+    }
 }
