@@ -16,30 +16,76 @@ pub(crate) struct Source {
     pub(crate) files: Vec<PathBuf>,
 }
 
-impl Source {
-    /// Reads `paths`, then `text`. Each may use those before it, and the last holds the world.
-    pub(crate) fn parse(paths: &[&Path], text: Option<&str>, world: Option<&str>) -> Result<Self> {
+/// Which `@unstable` items are read.
+#[derive(Clone, Copy)]
+pub(crate) enum Features<'a> {
+    All,
+    Only(&'a [&'a str]),
+}
+
+impl Features<'_> {
+    pub(crate) const NONE: Self = Self::Only(&[]);
+}
+
+/// Parsed WIT, whose world is yet to be chosen.
+pub(crate) struct Packages {
+    resolve: Resolve,
+    /// The packages that were named, without their dependencies. The last holds the world.
+    named: Vec<PackageId>,
+    files: Vec<PathBuf>,
+}
+
+impl Packages {
+    /// Reads `paths`, then `text`. Each may use those before it.
+    pub(crate) fn parse(
+        paths: &[&Path],
+        text: Option<&str>,
+        features: Features<'_>,
+    ) -> Result<Self> {
         without_panics("the WIT cannot be read", || {
             let mut resolve = Resolve::new();
-            let (mut packages, mut files) = (Vec::new(), Vec::new());
+            match features {
+                Features::All => resolve.all_features = true,
+                Features::Only(names) => {
+                    resolve.features.extend(names.iter().map(|it| it.to_string()))
+                }
+            }
+            let (mut named, mut files) = (Vec::new(), Vec::new());
             for path in paths {
                 if !path.exists() {
                     return Err(ErrorKind::Codebase
                         .error(format!("there is no WIT at {}", path.display()))
-                        .with_help("give a .wit file, or a folder of them"));
+                        .with_help("give a .wit file, a folder of them, or a binary WIT package"));
                 }
                 let pushed = resolve.push_path(path);
                 let (package, read) = pushed.map_err(|e| invalid(&resolve.render_error(&e)))?;
-                packages.push(package);
+                named.push(package);
                 files.extend(read.paths().map(Path::to_owned));
             }
             if let Some(text) = text {
                 let pushed = resolve.push_str("inline.wit", text);
-                packages.push(pushed.map_err(|e| invalid(&resolve.render_error(&e)))?);
+                named.push(pushed.map_err(|e| invalid(&resolve.render_error(&e)))?);
             }
-            let world = choose_world(&mut resolve, &packages, world)?;
-            Ok(Self { resolve, world, files })
+            Ok(Self { resolve, named, files })
         })
+    }
+
+    /// Chooses the world of this name, or else the only one.
+    pub(crate) fn choose(&self, world: Option<&str>) -> Result<Source> {
+        without_panics("the WIT cannot be read", || {
+            let mut resolve = self.resolve.clone();
+            let world = choose_world(&mut resolve, &self.named, world)?;
+            Ok(Source { resolve, world, files: self.files.clone() })
+        })
+    }
+
+    /// The names of the worlds that a service could implement: those that export something.
+    pub(crate) fn exporting_worlds(&self) -> Vec<String> {
+        let worlds =
+            self.named.last().into_iter().flat_map(|id| &self.resolve.packages[*id].worlds);
+        let exporting = worlds.filter(|(_, id)| !self.resolve.worlds[**id].exports.is_empty());
+        // The `%` lets a name be one of WIT's keywords.
+        exporting.map(|(name, _)| format!("%{name}")).collect()
     }
 }
 

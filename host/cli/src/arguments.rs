@@ -150,9 +150,12 @@ pub(crate) struct BindOptions {
     /// The group that the service belongs to [default: default]
     #[arg(long, value_name = "NAME")]
     pub group: Option<String>,
-    /// A WIT file or folder, whose doc comments `describe` will show
+    /// A WIT file, folder or binary package, whose doc comments `describe` will show
     #[arg(long, value_name = "PATH")]
     pub wit: Option<PathBuf>,
+    /// Which world of that WIT [default: the one that fits the component]
+    #[arg(long, value_name = "NAME", requires = "wit")]
+    pub world: Option<String>,
     /// How calls share instances [default: single]
     #[arg(long)]
     pub mode: Option<Mode>,

@@ -2,6 +2,7 @@
 
 use std::{env, path::PathBuf};
 
+use farcall_bindgen::rust::generate_with_features;
 use proc_macro2::{Span, TokenStream};
 use syn::{
     Ident, LitStr, Token, braced, bracketed,
@@ -14,9 +15,10 @@ use syn::{
 ///
 /// | form | reads |
 /// |---|---|
-/// | `bindgen!("wit/bank.wit")` | a file, or a folder with its `deps`, relative to `Cargo.toml` |
+/// | `bindgen!("wit/bank.wit")` | a file, a folder with its `deps`, or a binary package, relative to `Cargo.toml` |
 /// | `bindgen!({ path: ["deps.wit", "wit"], world: "bank" })` | each in turn; the last holds the world |
 /// | `bindgen!({ inline: "package a:b; …" })` | the text, after any `path` |
+/// | `bindgen!({ path: "wit", features: ["forecasts"] })` | also the `@unstable` items of those features |
 ///
 /// `world` may be left out if there is only one. If there is none, every interface is an export.
 ///
@@ -47,6 +49,7 @@ struct Options {
     paths: Option<Vec<LitStr>>,
     inline: Option<LitStr>,
     world: Option<LitStr>,
+    features: Option<Vec<LitStr>>,
 }
 
 impl Options {
@@ -60,7 +63,9 @@ impl Options {
         let paths: Vec<_> = paths.iter().map(PathBuf::as_path).collect();
         let [inline, world] =
             [&self.inline, &self.world].map(|text| text.as_ref().map(LitStr::value));
-        farcall_bindgen::rust::generate(&paths, inline.as_deref(), world.as_deref()).map_err(
+        let features: Vec<_> = self.features.iter().flatten().map(LitStr::value).collect();
+        let features: Vec<_> = features.iter().map(String::as_str).collect();
+        generate_with_features(&paths, inline.as_deref(), world.as_deref(), &features).map_err(
             |error| {
                 let mut lines = vec![error.message().to_owned()];
                 lines.extend_from_slice(error.notes());
@@ -85,13 +90,14 @@ impl Parse for Options {
             let key: Ident = fields.parse()?;
             fields.parse::<Token![:]>()?;
             let repeated = match key.to_string().as_str() {
-                "path" => options.paths.replace(parse_paths(&fields)?).is_some(),
+                "path" => options.paths.replace(parse_list(&fields)?).is_some(),
                 "inline" => options.inline.replace(fields.parse()?).is_some(),
                 "world" => options.world.replace(fields.parse()?).is_some(),
+                "features" => options.features.replace(parse_list(&fields)?).is_some(),
                 _ => {
                     return Err(syn::Error::new(
                         key.span(),
-                        "expected `path`, `inline` or `world`",
+                        "expected `path`, `inline`, `world` or `features`",
                     ));
                 }
             };
@@ -106,7 +112,7 @@ impl Parse for Options {
     }
 }
 
-fn parse_paths(input: ParseStream<'_>) -> syn::Result<Vec<LitStr>> {
+fn parse_list(input: ParseStream<'_>) -> syn::Result<Vec<LitStr>> {
     if !input.peek(token::Bracket) {
         return Ok(vec![input.parse()?]);
     }

@@ -18,7 +18,10 @@ use proc_macro2::TokenStream;
 use quote::{format_ident, quote};
 
 use self::plan::{Module, Plan};
-use crate::{World, source::Source};
+use crate::{
+    World,
+    source::{Features, Packages},
+};
 
 /// Names that would hide the standard prelude's at the macro's call site.
 const PRELUDE: &str = "AsMut AsRef AsyncFn Box Clone Copy Default DoubleEndedIterator Drop Eq \
@@ -29,7 +32,17 @@ const PRELUDE: &str = "AsMut AsRef AsyncFn Box Clone Copy Default DoubleEndedIte
 /// The code for one world. `paths` are read in order and then `inline`; each may use those before
 /// it, and the last holds the world. See [`World::from_path`] for `world`.
 pub fn generate(paths: &[&Path], inline: Option<&str>, world: Option<&str>) -> Result<TokenStream> {
-    let mut source = Source::parse(paths, inline, world)?;
+    generate_with_features(paths, inline, world, &[])
+}
+
+/// As [`generate`], with the `@unstable` items of `features`.
+pub fn generate_with_features(
+    paths: &[&Path],
+    inline: Option<&str>,
+    world: Option<&str>,
+    features: &[&str],
+) -> Result<TokenStream> {
+    let mut source = Packages::parse(paths, inline, Features::Only(features))?.choose(world)?;
     let world = World::from_source(&source)?;
     source.resolve.generate_nominal_type_ids(source.world);
     let plan = Plan::new(&source.resolve, source.world, &world)?;

@@ -11,8 +11,12 @@ mod wit;
 use std::{path::Path, sync::Arc};
 
 use farcall_wire::{Function, Malformed, Reader, Resource, Result, Writer};
+use wit_parser::decoding::{self, DecodedWasm};
 
-use crate::source::{Source, without_panics};
+use crate::source::{Features, Packages, Source, without_panics};
+
+/// How many worlds are compared with a component.
+const MAX_WORLDS: usize = 32;
 
 /// What a component exports and imports.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -50,15 +54,60 @@ impl World {
         without_panics("the component's types cannot be read", || component::read(bytes))
     }
 
-    /// Reads a `.wit` file, or a folder of them with its `deps`. `world` may be left out if there is
-    /// only one. If there is none, every interface counts as an export.
+    /// Reads a `.wit` file, a folder of them with its `deps`, or a binary WIT package, without
+    /// `@unstable` items. `world` may be left out if there is only one. If there is none, every
+    /// interface counts as an export.
     pub fn from_path(path: impl AsRef<Path>, world: Option<&str>) -> Result<Self> {
-        Self::from_source(&Source::parse(&[path.as_ref()], None, world)?)
+        Self::from_source(&Packages::parse(&[path.as_ref()], None, Features::NONE)?.choose(world)?)
     }
 
     /// As [`World::from_path`], for the text of one file.
     pub fn from_text(text: &str, world: Option<&str>) -> Result<Self> {
-        Self::from_source(&Source::parse(&[], Some(text), world)?)
+        Self::from_source(&Packages::parse(&[], Some(text), Features::NONE)?.choose(world)?)
+    }
+
+    /// The world of a service: as [`World::from_path`], but with `@unstable` items, and `world` may
+    /// be left out if only one exports anything.
+    pub fn of_service(path: impl AsRef<Path>, world: Option<&str>) -> Result<Self> {
+        let read = |features| {
+            let packages = Packages::parse(&[path.as_ref()], None, features)?;
+            let exporting = packages.exporting_worlds();
+            let only = exporting.first().filter(|_| exporting.len() == 1).map(String::as_str);
+            Self::from_source(&packages.choose(world.or(only))?)
+        };
+        // An unstable item may need a package that is not there.
+        read(Features::All).or_else(|error| read(Features::NONE).map_err(|_| error))
+    }
+
+    /// Every world at `path` that a component may have been built from: `world`, or else each that
+    /// exports something. Those with `@unstable` items come first, and then again without them.
+    pub fn candidates(path: impl AsRef<Path>, world: Option<&str>) -> Result<Vec<Self>> {
+        let (mut found, mut failure) = (Vec::new(), None);
+        for features in [Features::All, Features::NONE] {
+            let worlds = Packages::parse(&[path.as_ref()], None, features).map(|packages| {
+                let read = |name: Option<&str>| Self::from_source(&packages.choose(name)?);
+                match packages.exporting_worlds() {
+                    names if world.is_none() && (1..=MAX_WORLDS).contains(&names.len()) => {
+                        names.iter().map(|name| read(Some(name))).collect()
+                    }
+                    _ => vec![read(world)],
+                }
+            });
+            for world in worlds.unwrap_or_else(|error| vec![Err(error)]) {
+                match world {
+                    Ok(world) if found.contains(&world) => {}
+                    Ok(world) => found.push(world),
+                    Err(error) => _ = failure.get_or_insert(error),
+                }
+            }
+        }
+        failure.filter(|_| found.is_empty()).map_or(Ok(found), Err)
+    }
+
+    /// Whether `bytes` are a binary WIT package, which is a component that holds only types.
+    pub fn is_package(bytes: &[u8]) -> bool {
+        let decode = || Ok(matches!(decoding::decode(bytes), Ok(DecodedWasm::WitPackage(..))));
+        without_panics("the package cannot be read", decode).unwrap_or(false)
     }
 
     pub(crate) fn from_source(source: &Source) -> Result<Self> {

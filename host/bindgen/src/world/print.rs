@@ -13,6 +13,7 @@ const MAX_TEXT: usize = 4 << 20;
 pub(super) fn print(mut resolve: Resolve, world: WorldId) -> Result<String> {
     let failure = |reason: String| ErrorKind::Codebase.error(reason);
     let interfaces = prune_world(&mut resolve, world);
+    remove_gates(&mut resolve);
     let main = resolve.worlds[world].package.ok_or_else(|| failure("it has no package".into()))?;
     let mut nested = Vec::new();
     for (id, package) in resolve.packages.iter_mut() {
@@ -72,6 +73,21 @@ fn prune_world(resolve: &mut Resolve, id: WorldId) -> HashSet<InterfaceId> {
     }
     resolve.worlds[id] = world;
     kept
+}
+
+/// An `@unstable` item that was read is there for good: a reader of the text needs no feature.
+fn remove_gates(resolve: &mut Resolve) {
+    let open = |stability: &mut Stability| {
+        if matches!(stability, Stability::Unstable { .. }) {
+            *stability = Stability::Unknown;
+        }
+    };
+    resolve.types.iter_mut().for_each(|(_, ty)| open(&mut ty.stability));
+    resolve.worlds.iter_mut().for_each(|(_, world)| open(&mut world.stability));
+    for (_, interface) in resolve.interfaces.iter_mut() {
+        open(&mut interface.stability);
+        interface.functions.values_mut().for_each(|function| open(&mut function.stability));
+    }
 }
 
 fn interface_of(item: &WorldItem) -> Option<InterfaceId> {

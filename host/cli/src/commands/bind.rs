@@ -104,7 +104,7 @@ pub(super) fn descriptor(codebase: &[String], bind: &BindOptions) -> Outcome<Des
         descriptor = descriptor.group(group);
     }
     if let Some(path) = &bind.wit {
-        descriptor = descriptor.wit(read_wit(path)?);
+        descriptor = descriptor.wit_among(read_wit(path, bind.world.as_deref())?);
     }
     if let Some(mode) = bind.mode {
         descriptor = descriptor.mode(match mode {
@@ -134,9 +134,10 @@ pub(super) fn sandboxed(
     Ok((sandbox.set.iter().fold(descriptor, |it, (key, value)| it.set(key, value)), policy))
 }
 
-/// The WIT at `path`, as one text that needs no other file.
-fn read_wit(path: &Path) -> Outcome<String> {
-    World::from_path(path, None).map(|world| world.wit).map_err(|error| {
+/// Each world at `path` that may be the component's, as a text that needs no other file.
+fn read_wit(path: &Path, world: Option<&str>) -> Outcome<Vec<String>> {
+    let worlds = World::candidates(path, world);
+    worlds.map(|worlds| worlds.into_iter().map(|world| world.wit).collect()).map_err(|error| {
         let notes = error.notes().iter().flat_map(|note| note.lines()).map(str::to_owned);
         let details = notes.chain(error.help().map(|help| format!("help: {help}")));
         let details: String = details.map(|line| format!("\n  {line}")).collect();

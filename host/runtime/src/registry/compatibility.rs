@@ -55,6 +55,21 @@ pub(super) fn check_documented(world: &World, contract: &Contract) -> Result<()>
         .map_err(|error| error.with_help("give the WIT that the component was built from, or none"))
 }
 
+/// How far `described` is from the component, to compare worlds by: the component's functions that
+/// it lacks, those that it has besides, and the imports that only one of them has.
+pub(super) fn distance(described: &World, component: &World, contract: &Contract) -> [usize; 3] {
+    let exports = contract_of(described, None);
+    let [ours, theirs] = [component, described].map(|world| {
+        let linked = world.imports.iter().filter(|interface| !provides(&interface.name));
+        linked.flat_map(|interface| &interface.functions).map(key).collect::<HashSet<_>>()
+    });
+    [
+        mismatches(contract.functions(), exports.functions(), ("", "")).len(),
+        mismatches(exports.functions(), contract.functions(), ("", "")).len(),
+        ours.symmetric_difference(&theirs).count(),
+    ]
+}
+
 pub(super) fn check_required(
     required: &World,
     component: &World,

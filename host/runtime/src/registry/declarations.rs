@@ -15,7 +15,7 @@ use crate::{
     tenant::{access::Callers, groups::Group},
 };
 
-pub(crate) const KEYS: [&str; 15] = [
+pub(crate) const KEYS: [&str; 16] = [
     "codebase",
     "group",
     "mode",
@@ -24,6 +24,7 @@ pub(crate) const KEYS: [&str; 15] = [
     "restart",
     "set",
     "wit",
+    "world",
     "callers",
     "udp",
     "java-map",
@@ -105,6 +106,7 @@ impl Draft {
             restart,
             set,
             wit,
+            world,
             callers,
             udp,
             java_map,
@@ -136,7 +138,7 @@ impl Draft {
             instances: instances.as_ref().map(|node| node.count(1..=MAX_INSTANCES)).transpose()?,
             idle: idle.map(|node| node.duration().map(Some)).transpose()?,
             restart: restart.as_ref().map(Node::boolean).transpose()?,
-            wit: wit.as_ref().map(self::wit).transpose()?,
+            wit: self::wit(wit, world)?,
             callers: callers.as_ref().map(self::callers).transpose()?.map(Some),
             ..codebase.clone().into()
         };
@@ -220,8 +222,15 @@ fn is_never(node: &Node<'_>) -> bool {
     node.string("").is_ok_and(|text| text.trim().eq_ignore_ascii_case("never"))
 }
 
-fn wit(node: &Node<'_>) -> Result<String, Mistake> {
-    at_node(node, World::from_path(&node.path()?, None)).map(|world| world.wit)
+fn wit(path: Option<Node<'_>>, world: Option<Node<'_>>) -> Result<Vec<String>, Mistake> {
+    let name = world.as_ref().map(|world| world.string("world = \"service\"")).transpose()?;
+    let Some(path) = path else {
+        let alone = Mistake::new("`world` names a world of `wit`, which is not given");
+        let alone = alone.help("add a line such as: wit = \"./wit\"");
+        return world.map_or(Ok(Vec::new()), |world| Err(world.locate_key(alone)));
+    };
+    let worlds = at_node(&path, World::candidates(path.path()?, name))?;
+    Ok(worlds.into_iter().map(|world| world.wit).collect())
 }
 
 fn callers(node: &Node<'_>) -> Result<Vec<String>, Mistake> {

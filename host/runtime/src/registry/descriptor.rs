@@ -30,7 +30,8 @@ pub struct Descriptor {
     pub(crate) instances: Option<usize>,
     pub(crate) idle: Option<Option<Duration>>,
     pub(crate) restart: Option<bool>,
-    pub(crate) wit: Option<String>,
+    /// Texts of one world each. The one that fits the component best describes it.
+    pub(crate) wit: Vec<String>,
     pub(crate) required: Option<String>,
     pub(crate) supplied: BTreeMap<String, Reference>,
     /// The callers that are allowed. `Some(None)` makes the service public.
@@ -76,7 +77,7 @@ impl Descriptor {
             instances: None,
             idle: None,
             restart: None,
-            wit: None,
+            wit: Vec::new(),
             required: None,
             supplied: BTreeMap::new(),
             callers: None,
@@ -127,7 +128,12 @@ impl Descriptor {
 
     /// The WIT that describes it, with doc comments. It must agree with the component.
     pub fn wit(self, wit: impl Into<String>) -> Self {
-        Self { wit: Some(wit.into()), ..self }
+        self.wit_among([wit])
+    }
+
+    /// As [`wit`](Self::wit), with the one of `worlds` that fits the component best.
+    pub fn wit_among(self, worlds: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { wit: worlds.into_iter().map(Into::into).collect(), ..self }
     }
 
     /// Refuses a component that does not export all that the world in `wit` does, or that imports
@@ -208,13 +214,17 @@ impl Descriptor {
             ("instances", self.instances.map(|count| count.to_string())),
             ("idle", self.idle.map(|idle| idle.map_or("never".to_owned(), millis))),
             ("restart", self.restart.map(|restart| restart.to_string())),
-            ("wit", self.wit.clone()),
+        ];
+        // A host that takes only one keeps the last.
+        let wit = self.wit.iter().map(|text| ("wit", Some(text.clone())));
+        let rest = [
             ("require", self.required.clone()),
             ("callers", self.callers.clone().flatten().map(|callers| callers.join("\n"))),
             ("public", (self.callers == Some(None)).then(|| "true".to_owned())),
             ("force", self.force.then(|| "true".to_owned())),
         ];
-        let given = given.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?)));
+        let given = given.into_iter().chain(wit).chain(rest);
+        let given = given.filter_map(|(key, value)| Some((key.to_owned(), value?)));
         let settings = prefixed("set", &self.settings);
         given
             .chain(settings)
@@ -247,7 +257,7 @@ impl Descriptor {
                     descriptor.idle = Some(Some(Duration::from_millis(millis)))
                 }
                 ("restart", "") => descriptor.restart = Some(value == "true"),
-                ("wit", "") => descriptor.wit = Some(value),
+                ("wit", "") => descriptor.wit.push(value),
                 ("require", "") => descriptor.required = Some(value),
                 ("force", "") => descriptor.force = value == "true",
                 ("callers", "") => descriptor = descriptor.callers(value.lines()),

@@ -21,6 +21,7 @@ use crate::{
     },
 };
 
+const MAX_WORLDS: usize = 64;
 const MAX_SETTINGS_BYTES: usize = 1 << 20;
 
 /// Who asks for a bind, which decides whether the host's own files may be named.
@@ -84,7 +85,7 @@ impl Preparer {
         if !bound.contains(&compiled.digest) {
             check_world_size(&compiled.world)?;
         }
-        let wit = descriptor.wit.clone().or_else(|| old?.wit.clone());
+        let wit = old.and_then(|old| old.wit.as_ref());
         let (contract, wit) = self.check_contract(group, descriptor, &compiled.world, wit).await?;
         let linked = self.fetch_links(group, &policy, descriptor, old, requester).await?;
         // These are held until they are linked, so that none is compiled twice.
@@ -173,25 +174,38 @@ impl Preparer {
     }
 
     /// Builds the contract, and checks it against the world that is required and the WIT that describes it.
-    /// Returns that WIT too, unless it is the old version's and no longer true.
+    /// Returns that WIT too: the descriptor's that fits best, or else `old_wit` if it is still true.
     async fn check_contract(
         &self,
         group: &GroupName,
         descriptor: &Descriptor,
         world: &World,
-        wit: Option<String>,
+        old_wit: Option<&String>,
     ) -> Result<(Arc<Contract>, Option<String>)> {
-        let (contract, compiler) = (contract_of(world, wit.as_deref()), &self.loader.compiler);
+        let (contract, compiler) = (contract_of(world, None), &self.loader.compiler);
         if let Some(required) = &descriptor.required {
             let required = compiler.read_wit(group, required).await?;
             compatibility::check_required(&required, world, &contract)?;
         }
-        let Some(text) = &wit else { return Ok((Arc::new(contract), None)) };
-        let described = compiler.read_wit(group, text).await;
-        match described.and_then(|described| compatibility::check_documented(&described, &contract))
-        {
-            Err(_) if descriptor.wit.is_none() => Ok((Arc::new(contract_of(world, None)), None)),
-            checked => checked.map(|()| (Arc::new(contract), wit)),
+        if descriptor.wit.len() > MAX_WORLDS {
+            return Err(ErrorKind::Limit
+                .error(format!("the WIT has more than {MAX_WORLDS} worlds to choose from"))
+                .with_help("give only the component's"));
+        }
+        let mut fits = Vec::new();
+        for text in descriptor.wit.iter().chain(old_wit.filter(|_| descriptor.wit.is_empty())) {
+            fits.push(match compiler.read_wit(group, text).await {
+                Ok(described) => (
+                    compatibility::distance(&described, world, &contract),
+                    compatibility::check_documented(&described, &contract).map(|()| text),
+                ),
+                Err(error) => ([usize::MAX; 3], Err(error)),
+            });
+        }
+        match fits.into_iter().min_by_key(|(distance, _)| *distance).map(|(_, fit)| fit) {
+            Some(Ok(text)) => Ok((Arc::new(contract_of(world, Some(text))), Some(text.clone()))),
+            Some(Err(error)) if !descriptor.wit.is_empty() => Err(error),
+            _ => Ok((Arc::new(contract), None)),
         }
     }
 

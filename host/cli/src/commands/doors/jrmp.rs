@@ -114,12 +114,12 @@ pub(crate) enum Language {
 
 #[derive(Args)]
 pub(crate) struct Java {
-    /// A .wit file, a folder of them, a component, or the TARGET of a running service
+    /// A .wit file, a folder of them, a binary WIT package, a component, or the TARGET of a running service
     source: String,
     /// The source folder to write in
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// Which world of the WIT, if it has several
+    /// Which world of the WIT, if several export something
     #[arg(long, value_name = "NAME")]
     world: Option<String>,
     /// The map that the service is bound with. The classes that it names are not written
@@ -151,13 +151,15 @@ impl Java {
         let map = self.java_map.as_deref().map(read_map).transpose()?.unwrap_or_default().1;
         let path = Path::new(&self.source);
         let extension = path.extension().unwrap_or_default();
-        Ok(if extension == "wasm" || extension == "wat" {
+        let is_package = path.is_file() && fs::read(path).is_ok_and(|it| World::is_package(&it));
+        Ok(if !is_package && (extension == "wasm" || extension == "wat") {
             Model::of_contract(
                 &crate::code::inspect(&self.source, &client.options().ca_files).await?.contract,
                 &map,
             )?
-        } else if extension == "wit" || has_wit(path) || self.source.starts_with('.') {
-            Model::of_world(&World::from_path(path, self.world.as_deref())?, &map)?
+        } else if is_package || extension == "wit" || has_wit(path) || self.source.starts_with('.')
+        {
+            Model::of_world(&World::of_service(path, self.world.as_deref())?, &map)?
         } else {
             let object: Reference = client.lookup(&self.source).await?;
             Model::of_contract(&*object.contract().await?, &map)?
