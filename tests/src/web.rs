@@ -26,9 +26,12 @@ pub struct WebServer {
     accepting: JoinHandle<()>,
 }
 
+type Handler = Box<dyn FnMut(&Request) -> Response + Send>;
+
 #[derive(Default)]
 struct Site {
     pages: Mutex<HashMap<String, Response>>,
+    fallback: Mutex<Option<Handler>>,
     requests: Mutex<Vec<Request>>,
     holding: watch::Sender<bool>,
 }
@@ -66,6 +69,11 @@ impl WebServer {
         Self::listen(Some(authority.acceptor())).await
     }
 
+    /// Starts a server for `https:`, with TLS settings of the test's own.
+    pub async fn start_with(tls: rustls::ServerConfig) -> Self {
+        Self::listen(Some(Arc::new(tls).into())).await
+    }
+
     async fn listen(tls: Option<TlsAcceptor>) -> Self {
         let (port, site) = (Port::reserve(), Arc::new(Site::default()));
         let listener = TcpListener::bind(port.address()).await.unwrap();
@@ -83,6 +91,11 @@ impl WebServer {
     pub fn answer(&self, path: &str, response: Response) -> String {
         self.site.pages.lock().unwrap().insert(path.to_owned(), response);
         self.url(path)
+    }
+
+    /// Has `handler` answer the paths that the server was not told of.
+    pub fn otherwise(&self, handler: impl FnMut(&Request) -> Response + Send + 'static) {
+        *self.site.fallback.lock().unwrap() = Some(Box::new(handler));
     }
 
     /// The URL of `path`. An empty path gives the origin.
@@ -177,10 +190,13 @@ impl Site {
         let target = head.split(' ').nth(1).ok_or(io::ErrorKind::InvalidData)?.to_owned();
         let mut request = Request { target, head, body: String::new() };
         let length = request.header("content-length").and_then(|length| length.parse().ok());
-        (&mut stream).take(length.unwrap_or(0)).read_to_string(&mut request.body).await?;
+        let mut body = Vec::new();
+        (&mut stream).take(length.unwrap_or(0)).read_to_end(&mut body).await?;
+        request.body = String::from_utf8_lossy(&body).into_owned();
 
         let path = request.target.split('?').next().unwrap_or_default();
         let page = self.pages.lock().unwrap().get(path).cloned();
+        let page = page.or_else(|| Some(self.fallback.lock().unwrap().as_mut()?(&request)));
         self.requests.lock().unwrap().push(request);
         let _ = self.holding.subscribe().wait_for(|holding| !holding).await;
 

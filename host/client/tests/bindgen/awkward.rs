@@ -133,3 +133,29 @@ impl CounterServer for Odd {
         Ok(5)
     }
 }
+
+mod gated {
+    farcall_client::bindgen!({
+        features: ["forecasts"],
+        inline: "
+            package shop:stock@1.0.0;
+            interface shelves {
+                @unstable(feature = forecasts) predict: func() -> u32;
+                @unstable(feature = other) guess: func() -> u32;
+            }
+        ",
+    });
+
+    struct Fixed;
+
+    impl ShelvesServer for Fixed {
+        async fn predict(&self) -> farcall_client::Result<u32> {
+            Ok(7)
+        }
+    }
+
+    #[tokio::test]
+    async fn a_feature_brings_its_own_unstable_items() {
+        assert_eq!(Shelves::export(Fixed).predict().await.unwrap(), 7);
+    }
+}

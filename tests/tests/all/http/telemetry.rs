@@ -133,3 +133,67 @@ async fn with_json_each_entry_of_the_log_is_one_object() {
     let refusal = entries.iter().find(|entry| entry["level"] == "WARN").expect(&log);
     assert!(refusal["help"].as_str().unwrap().contains("allow.http = "), "{refusal}");
 }
+
+/// A host with a service, and a user of it who exports to `url`.
+async fn exporting_user(url: &str) -> (TestHost, Shell) {
+    let host = TestHost::start().bind("keeper").await;
+    let user = host.with("OTEL_EXPORTER_OTLP_ENDPOINT", url);
+    (host, user)
+}
+
+#[tokio::test]
+async fn a_timeout_of_zero_is_none_gzip_works_and_loopback_needs_no_proxy() {
+    let ((collector, url), proxy) = (collector().await, WebServer::start().await);
+    let (_host, user) = exporting_user(&url).await;
+    let user = user.with("OTEL_EXPORTER_OTLP_TIMEOUT", "0").with("HTTP_PROXY", proxy.url(""));
+    let user = user.with("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip");
+    user.call("keeper", &["kept()"]).await.succeeds().omits("lost").omits("collector");
+    assert_eq!(collector.requests()[0].header("content-encoding"), Some("gzip"));
+    assert!(proxy.requests().is_empty());
+}
+
+#[tokio::test]
+async fn a_partial_success_is_warned_of() {
+    let (collector, url) = collector().await;
+    let (_host, user) = exporting_user(&url).await;
+    for (body, warning) in [
+        (&b"\x0a\x07\x08\x02\x12\x03old"[..], r#"rejected 2 of the spans: "old""#),
+        (br#"{"partialSuccess": {"rejectedSpans": "1"}}"#, "rejected 1 of the spans"),
+        (br#"{"partialSuccess": {"errorMessage": "soon"}}"#, r#"warns: "soon""#),
+    ] {
+        collector.put("/v1/traces", body);
+        user.call("keeper", &["kept()"]).await.succeeds().says(warning);
+    }
+    collector.put("/v1/traces", b"\x0a\x00");
+    user.call("keeper", &["kept()"]).await.succeeds().omits("collector");
+}
+
+#[tokio::test]
+async fn a_collector_gets_the_client_certificate() {
+    use farcall_client::hosting::{provider, read_certificates, read_key};
+    let (authority, files) = (farcall_tests::Authority::generate(), Shell::new());
+    let issue = |name| files.write(name, authority.issue(name));
+    let (server, client) = (issue("127.0.0.1"), issue("user"));
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add_parsable_certificates(read_certificates(authority.file().as_ref()).unwrap());
+    let clients =
+        rustls::server::WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
+    let tls = rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_client_cert_verifier(clients.build().unwrap())
+        .with_single_cert(
+            read_certificates(server.as_ref()).unwrap(),
+            read_key(server.as_ref()).unwrap(),
+        );
+    let collector = WebServer::start_with(tls.unwrap()).await;
+    collector.put("/v1/traces", "");
+
+    let (_host, user) = exporting_user(&collector.url("")).await;
+    let user = user.with("OTEL_EXPORTER_OTLP_CERTIFICATE", authority.file());
+    user.call("keeper", &["kept()"]).await.succeeds().says("traces are being lost");
+    let user = user.with("OTEL_EXPORTER_OTLP_TRACES_CLIENT_CERTIFICATE", &client);
+    let user = user.with("OTEL_EXPORTER_OTLP_CLIENT_KEY", &client);
+    user.call("keeper", &["kept()"]).await.succeeds().omits("lost");
+    assert_eq!(collector.targets(), ["/v1/traces"]);
+}
