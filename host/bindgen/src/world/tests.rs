@@ -185,7 +185,7 @@ fn types_that_are_too_deep_or_too_large_are_refused() {
 
 #[test]
 fn what_is_no_component_is_refused_as_what_it_is() {
-    let source = Source::parse(&[], Some(BANK), None).unwrap();
+    let source = source_of(BANK);
     let package = source.resolve.worlds[source.world].package.unwrap();
     let whole = component(BANK);
     for (bytes, expected) in [
@@ -253,7 +253,7 @@ fn handles(interface: &Interface) -> Vec<(&str, bool)> {
 
 /// A component of the world in `wit`, whose every function traps.
 fn component(wit: &str) -> Vec<u8> {
-    let Source { resolve, world, .. } = Source::parse(&[], Some(wit), None).unwrap();
+    let Source { resolve, world, .. } = source_of(wit);
     let mut module = r#"(module (memory (export "cm32p2_memory") 1)
         (func (export "cm32p2_realloc") (param i32 i32 i32 i32) (result i32) unreachable)"#
         .to_owned();
@@ -282,4 +282,8 @@ fn component(wit: &str) -> Vec<u8> {
     wit_component::embed_component_metadata(&mut module, &resolve, world, StringEncoding::UTF8)
         .unwrap();
     ComponentEncoder::default().module(&module).unwrap().validate(true).encode().unwrap()
+}
+
+fn source_of(wit: &str) -> Source {
+    Packages::parse(&[], Some(wit), Features::NONE).unwrap().choose(None).unwrap()
 }
