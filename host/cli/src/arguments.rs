@@ -57,6 +57,9 @@ pub(crate) enum Command {
     State(crate::commands::state::Command),
     #[command(flatten)]
     Operate(crate::commands::operate::Command),
+    /// Run a WASI program in a sandbox of this process
+    #[command(after_help = help::EXEC)]
+    Exec(crate::commands::exec::Exec),
     /// Call a component in a sandbox of this process, with no host to start
     #[command(after_help = help::RUN)]
     Run(Run),

@@ -2,6 +2,7 @@
 
 pub(crate) const FARCALL: &str = "\
 Examples:
+  farcall exec app.wasm -- --help        run a program in the sandbox
   farcall run calc.wasm 'add(1, 2)'      try a component, with no host
   farcall serve                          start a host; then, in another terminal:
   farcall bind calc calc.wasm
@@ -11,7 +12,7 @@ Environment:
   FARCALL_HOST    the host of a bare NAME [default: 127.0.0.1:7099]
   FARCALL_TOKEN   a tenant's or a caller's token [default: admin.token in the data folder]
   FARCALL_DATA    the data folder
-  FARCALL_CACHE   where `run` keeps compiled code
+  FARCALL_CACHE   where `run` and `exec` keep compiled code
   FARCALL_LOG     off, error, warn, info, debug or trace [default: info]
 
 Exit codes: 0 done (a WIT `err` is a result), 1 failed, 2 wrong command line";
@@ -103,6 +104,16 @@ pub(crate) const RUN: &str = r#"EXPR is as for `farcall call`. Compiled code is 
 Examples:
   farcall run calc.wasm 'add(1, 2)' 'add(3, 4)'
   farcall run https://example.com/report.wasm 'make("May")' --policy policy.toml --set region=eu"#;
+
+pub(crate) const EXEC: &str = "\
+The program is a component that exports wasi:cli/run, or a WASI preview 1 module. Its arguments,
+stdin, stdout, stderr and exit code are its own. It reaches only what its policy allows, and has no
+time limit unless that sets `call-time`. FARCALL_LOG=warn shows what it is refused.
+
+Examples:
+  farcall exec https://example.com/app.wasm
+  farcall exec wc.wasm -- -l < notes.txt
+  farcall exec convert.wasm --policy policy.toml -- /data/in.svg /data/out.png";
 
 pub(crate) const INSPECT: &str = "\
 The component is neither compiled nor run.

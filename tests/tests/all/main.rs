@@ -22,6 +22,7 @@ mod modes;
 mod new_project;
 mod objects;
 mod operations;
+mod programs;
 mod protocol;
 mod reach;
 mod resources;

@@ -6,6 +6,7 @@ mod call;
 pub(crate) mod cluster;
 mod describe;
 pub(crate) mod doors;
+pub(crate) mod exec;
 pub(crate) mod keygen;
 mod lines;
 mod list;
@@ -31,6 +32,10 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
         Command::Serve(serve) => {
             let _backlog = log::start_in_background()?;
             block_on(Builder::new_multi_thread(), serve::serve(*serve, network, output))
+        }
+        Command::Exec(exec) => {
+            log::start_quietly()?;
+            block_on(Builder::new_multi_thread(), exec::exec(&exec, network.client_options()))
         }
         Command::Run(run) => {
             log::start()?;

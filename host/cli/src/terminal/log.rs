@@ -38,6 +38,11 @@ pub(crate) fn start() -> Outcome {
     install(LevelFilter::WARN, |entry| write(&entry))
 }
 
+/// As [`start`], but the embedded host logs nothing unless `FARCALL_LOG` asks it to.
+pub(crate) fn start_quietly() -> Outcome {
+    install(LevelFilter::OFF, |entry| write(&entry))
+}
+
 /// Logs from a thread, so that a stalled stderr loses entries and does not stop a host.
 pub(crate) fn start_in_background() -> Outcome<Backlog> {
     static LOST: AtomicUsize = AtomicUsize::new(0);

@@ -1,6 +1,6 @@
-//! Local files, which may also be text or core modules. Nothing from the network comes here.
+//! Local files, and making a component of text or of a core module.
 
-use std::{fmt::Display, fs::File, io, io::Read as _, panic, path::Path};
+use std::{fmt::Display, fs::File, io, io::Read as _, path::Path, thread};
 
 use bytes::Bytes;
 use farcall_wire::{
@@ -8,14 +8,20 @@ use farcall_wire::{
     text::{Detect, Escaped, Size, decode},
 };
 use wasi_preview1_component_adapter_provider::{
-    WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME as PREVIEW1,
     WASI_SNAPSHOT_PREVIEW1_COMMAND_ADAPTER as COMMAND_ADAPTER,
     WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER as REACTOR_ADAPTER,
 };
 use wasmparser::{Parser, Payload};
 use wit_component::ComponentEncoder;
 
-use super::sniff;
+use super::{preview1, preview1::PREVIEW1, sniff};
+
+/// A module may come from a stranger, and its WIT is read in this process. These bound that work.
+const MAX_WIT_SIZE: usize = 4 << 20;
+const MAX_WIT_SECTIONS: usize = 256;
+/// The parser recurses into each nested type, so the stack has room for this many.
+const MAX_WIT_INTERFACES: usize = 2048;
+const STACK_SIZE: usize = 64 << 20;
 
 /// Reads a file or a pipe of at most `limit` bytes.
 pub(super) fn read(path: &Path, source: &str, limit: u64) -> Result<Bytes> {
@@ -40,7 +46,7 @@ pub(super) fn read(path: &Path, source: &str, limit: u64) -> Result<Bytes> {
     }
 }
 
-/// Makes a component of `.wat` text, or of a core module that carries its WIT.
+/// Makes a component of `.wat` text, a preview 1 command, or a core module that carries its WIT.
 pub(super) fn make_component(file: &[u8], source: &str) -> Result<Vec<u8>> {
     let convert = || {
         if Parser::is_core_wasm(file) {
@@ -50,8 +56,13 @@ pub(super) fn make_component(file: &[u8], source: &str) -> Result<Vec<u8>> {
         if Parser::is_component(&binary) { Ok(binary) } else { wrap_module(&binary, source) }
     };
     // The tools assert things that a hand-made module need not honour.
-    panic::catch_unwind(convert)
-        .unwrap_or_else(|_| Err(unconvertible(source, &"the encoder cannot handle this module")))
+    thread::scope(|scope| {
+        let converter = thread::Builder::new().stack_size(STACK_SIZE).spawn_scoped(scope, convert);
+        let converted = converter.map_err(|error| unconvertible(source, &error))?.join();
+        converted.unwrap_or_else(|_| {
+            Err(unconvertible(source, &"the encoder cannot handle this module"))
+        })
+    })
 }
 
 fn assemble(file: &[u8], source: &str) -> Result<Vec<u8>> {
@@ -69,17 +80,35 @@ fn assemble(file: &[u8], source: &str) -> Result<Vec<u8>> {
 
 fn wrap_module(module: &[u8], source: &str) -> Result<Vec<u8>> {
     let info = ModuleInfo::of(module).map_err(|error| unconvertible(source, &error))?;
-    if !info.has_wit {
+    let has_wit = info.wit_sections > 0;
+    if !has_wit && !info.is_command {
         return Err(ErrorKind::Codebase
-            .error(format!("{source} is a core module with no WIT, not a component"))
-            .with_note("nothing in it says what its functions take and return")
+            .error(format!("{source} is a core WebAssembly module, not a component"))
+            .with_note(
+                "a core module with no WIT runs only as a WASI program, and it has no `_start`",
+            )
             .with_help(
                 "build it with wit-bindgen (`farcall new` starts such a project), or add its \
                  WIT with `wasm-tools component embed`",
             ));
     }
-    let encoder = ComponentEncoder::default().validate(true).module(module);
-    let encoder = encoder.and_then(|encoder| match (info.uses_preview1, info.is_command) {
+    if info.wit_size > MAX_WIT_SIZE
+        || info.wit_sections > MAX_WIT_SECTIONS
+        || info.wit_interfaces > MAX_WIT_INTERFACES
+    {
+        return Err(unconvertible(source, &"its WIT is too large")
+            .with_help("make the component with `wasm-tools component new`"));
+    }
+    let module = match (has_wit, info.is_command) {
+        (false, _) => preview1::with_shim(module),
+        (true, true) => preview1::with_exit_code(module),
+        (true, false) => Ok(module.to_owned()),
+    };
+    let module = module.map_err(|error| unconvertible(source, &error))?;
+    // The compiler validates every component, under bounds that this process does not have.
+    let encoder = ComponentEncoder::default().validate(false).module(&module);
+    let needs_adapter = info.uses_preview1 || !has_wit;
+    let encoder = encoder.and_then(|encoder| match (needs_adapter, info.is_command) {
         (false, _) => Ok(encoder),
         (true, true) => encoder.adapter(PREVIEW1, COMMAND_ADAPTER),
         (true, false) => encoder.adapter(PREVIEW1, REACTOR_ADAPTER),
@@ -89,7 +118,10 @@ fn wrap_module(module: &[u8], source: &str) -> Result<Vec<u8>> {
 
 #[derive(Default)]
 struct ModuleInfo {
-    has_wit: bool,
+    wit_sections: usize,
+    wit_size: usize,
+    /// No fewer than the interfaces and worlds in its WIT, and so no less than their nesting.
+    wit_interfaces: usize,
     uses_preview1: bool,
     is_command: bool,
 }
@@ -99,8 +131,11 @@ impl ModuleInfo {
         let mut info = Self::default();
         for payload in Parser::new(0).parse_all(module) {
             match payload? {
-                Payload::CustomSection(section) => {
-                    info.has_wit |= section.name().starts_with("component-type");
+                Payload::CustomSection(section) if section.name().starts_with("component-type") => {
+                    let declares_one = |pair: &&[u8]| matches!(pair, [0x01, 0x41 | 0x42]);
+                    info.wit_sections += 1;
+                    info.wit_size += section.data().len();
+                    info.wit_interfaces += section.data().windows(2).filter(declares_one).count();
                 }
                 Payload::ImportSection(imports) => {
                     for import in imports.into_imports() {

@@ -13,6 +13,7 @@ mod local;
 mod location;
 mod mirrors;
 mod oci;
+mod preview1;
 mod proxies;
 mod pruning;
 mod publish;

@@ -21,15 +21,15 @@ pub struct Verified {
 }
 
 impl Verified {
-    /// Takes the content of a local file: a component, `.wat` text, or a core module with
-    /// wit-bindgen's metadata. The last two are made components. This blocks while it works.
+    /// Takes the content of a local file: a component, `.wat` text, a WASI preview 1 command, or a
+    /// core module with wit-bindgen's metadata. Each is made a component. This blocks while it works.
     pub fn from_local(bytes: impl Into<Bytes>) -> Result<Self> {
         Self::check_local(bytes.into(), "the file", None)
     }
 
     /// Takes a component, and nothing else. This blocks while it hashes.
     pub fn from_component(bytes: impl Into<Bytes>) -> Result<Self> {
-        Self::check(bytes.into(), "the upload", None)
+        Self::check_component(bytes.into(), "the upload", None)
     }
 
     /// The SHA-256 of the bytes.
@@ -42,8 +42,16 @@ impl Verified {
         &self.bytes
     }
 
-    /// Checks the format before the pin, since "a web page" says more than "another digest".
+    /// Takes a download: a component, or a core module that can be made one.
     pub(super) fn check(bytes: Bytes, source: &str, pin: Option<Digest>) -> Result<Self> {
+        match Parser::is_core_wasm(&bytes) {
+            true => Self::check_local(bytes, source, pin),
+            false => Self::check_component(bytes, source, pin),
+        }
+    }
+
+    /// Checks the format before the pin, since "a web page" says more than "another digest".
+    fn check_component(bytes: Bytes, source: &str, pin: Option<Digest>) -> Result<Self> {
         if !Parser::is_component(&bytes) {
             return Err(sniff::not_a_component(&bytes, source));
         }
@@ -61,12 +69,13 @@ impl Verified {
         Self { digest, bytes }.matching(source, pin)
     }
 
-    /// The pin of a local file may be that of the file, or of the component made of it.
+    /// The pin may be that of the file, or of the component made of it.
     pub(super) fn check_local(file: Bytes, source: &str, pin: Option<Digest>) -> Result<Self> {
         if Parser::is_component(&file) {
-            return Self::check(file, source, pin);
+            return Self::check_component(file, source, pin);
         }
-        let code = Self::check(local::make_component(&file, source)?.into(), source, None)?;
+        let code =
+            Self::check_component(local::make_component(&file, source)?.into(), source, None)?;
         let of_file = Digest::of(&file);
         code.matching(source, pin.filter(|pin| *pin != of_file)).map_err(|error| {
             error.with_note(format!("before it is made a component, the file is {of_file}"))

@@ -2,6 +2,7 @@
 
 mod config;
 pub mod doors;
+mod exec;
 mod operator;
 mod options;
 mod reload;
@@ -237,12 +238,16 @@ impl Drop for Running {
 
 /// What a plugin is called in the log: its file's name.
 fn label(descriptor: &Descriptor) -> Result<Name> {
-    let file = match &descriptor.code {
+    let stem =
+        file_name(descriptor).map(|file| file.trim_end_matches(".wasm").trim_end_matches(".wat"));
+    stem.unwrap_or_default().parse().or_else(|_| "plugin".parse())
+}
+
+fn file_name(descriptor: &Descriptor) -> Option<&str> {
+    match &descriptor.code {
         Code::Mirrors(mirrors) => {
             mirrors.first().and_then(|url| url.split(['#', '?']).next()?.rsplit(['/', '\\']).next())
         }
         Code::Bytes(_) => None,
-    };
-    let stem = file.map(|file| file.trim_end_matches(".wasm").trim_end_matches(".wat"));
-    stem.unwrap_or_default().parse().or_else(|_| "plugin".parse())
+    }
 }

@@ -64,6 +64,7 @@ pub struct Policy {
     tcp: Vec<Endpoint>,
     env: BTreeMap<String, String>,
     state: bool,
+    missing_imports: bool,
     code: Vec<UrlRule>,
     code_from_caller: bool,
     peers: Vec<PeerRule>,
@@ -95,9 +96,23 @@ impl Policy {
         &self.limits
     }
 
-    /// The same limits, and nothing allowed.
+    /// The same limits, and no capability. `missing-imports` is none, so it stays.
     pub(crate) fn limits_alone(&self) -> Self {
-        Self { limits: self.limits, explicit: self.explicit.clone(), ..Self::default() }
+        let Self { limits, missing_imports, .. } = *self;
+        Self { limits, missing_imports, explicit: self.explicit.clone(), ..Self::default() }
+    }
+
+    /// The same policy, with ten years of `call-time` unless it gives its own.
+    pub(crate) fn untimed_by_default(mut self) -> Self {
+        if !self.explicit.contains("call-time") {
+            self.limits.call_time = Duration::from_secs(3650 * 24 * 3600);
+        }
+        self
+    }
+
+    /// Whether an import that nothing provides links, and traps when it is called.
+    pub(crate) fn allows_missing_imports(&self) -> bool {
+        self.missing_imports
     }
 
     pub(crate) fn dirs(&self) -> &[Dir] {

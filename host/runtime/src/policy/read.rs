@@ -15,8 +15,19 @@ use super::{
 };
 use crate::base::names::check_secret_name;
 
-pub(crate) const ALLOW: [&str; 10] =
-    ["dirs", "http", "tcp", "env", "state", "code", "peers", "networks", "secrets", "services"];
+pub(crate) const ALLOW: [&str; 11] = [
+    "dirs",
+    "http",
+    "tcp",
+    "env",
+    "state",
+    "code",
+    "peers",
+    "networks",
+    "secrets",
+    "services",
+    "missing-imports",
+];
 pub(crate) const LIMITS: [&str; 6] = ["memory", "call-time", "message", "queue", "state", "disk"];
 
 pub(super) const LAYOUT: Layout =
@@ -39,7 +50,7 @@ pub(crate) fn tables(allow: Option<Node<'_>>, limits: Option<Node<'_>>) -> Resul
 }
 
 fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
-    let [dirs, http, tcp, env, state, code, peers, networks, secrets, services] =
+    let [dirs, http, tcp, env, state, code, peers, networks, secrets, services, missing] =
         table.fields(ALLOW, "[allow]")?;
     let is_caller = |node: &Node<'_>| {
         node.value().as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case("caller"))
@@ -51,6 +62,7 @@ fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
         tcp: rules(items(tcp), "db.internal:5432", Endpoint::for_tcp)?,
         env: named(env, "env = { MODE = \"live\" }", variable)?,
         state: state.map_or(Ok(false), |state| state.boolean())?,
+        missing_imports: missing.map_or(Ok(false), |missing| missing.boolean())?,
         code: rules(code, "https://plugins.example.com/", UrlRule::for_code)?,
         code_from_caller: !callers.is_empty(),
         peers: items(peers).iter().map(peer).collect::<Result<_, _>>()?,

@@ -37,7 +37,9 @@ fn allow(policy: &Policy) -> Vec<String> {
     ];
     let lists = lists.iter().filter(|(_, items)| !items.is_empty());
     let lists = lists.map(|(key, items)| format!("{key} = [{}]", items.join(", ")));
-    lists.chain(policy.state.then(|| "state = true".to_owned())).collect()
+    let flags = [("state", policy.state), ("missing-imports", policy.missing_imports)];
+    let flags = flags.iter().filter(|(_, is_set)| *is_set);
+    lists.chain(flags.map(|(key, _)| format!("{key} = true"))).collect()
 }
 
 pub(super) fn secret((name, source): (&String, &SecretSource)) -> String {
@@ -135,6 +137,10 @@ pub(crate) mod line {
 
     pub(crate) fn code_url(url: &str) -> Option<String> {
         Some(list("code", Location::parse(url)?.narrowest_rule()))
+    }
+
+    pub(crate) fn missing_imports() -> String {
+        "[allow] missing-imports = true".to_owned()
     }
 
     pub(crate) fn code_from_caller() -> String {

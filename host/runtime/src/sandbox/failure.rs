@@ -9,6 +9,7 @@ use super::{
     capability::{StateFailure, limit_error},
     guest::Guest,
     marshal::TooLarge,
+    missing::MissingImport,
 };
 use crate::policy::Limits;
 
@@ -35,6 +36,7 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
             format!("made a message larger than its limit of {}", Size(limits.message as u64)),
             "message",
         ),
+        _ if let Some(missing) = trap.downcast_ref::<MissingImport>() => missing.explain(),
         _ if let Some(limit) = limit_error(trap) => limit,
         _ if guest.call.ran_out => {
             over_limit(format!("ran out of its {} of memory", Size(limits.memory)), "memory")

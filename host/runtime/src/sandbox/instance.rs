@@ -108,7 +108,7 @@ impl Placement {
             }
             None => {
                 let purpose = Purpose {
-                    limits: policy.limits(),
+                    policy,
                     account: &permissions.account,
                     for_one_call,
                     is_relayed: false,

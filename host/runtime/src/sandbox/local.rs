@@ -12,6 +12,7 @@ use bytes::Bytes;
 use farcall_wire::{Result, protocol::Budget};
 use tokio::{task::coop::unconstrained, time::sleep_until};
 use wasmtime::{Store, Trap, UpdateDeadline, component};
+use wasmtime_wasi::I32Exit;
 
 use super::{
     CallHost, Handle, Invocation, OwnResource, Permissions, Returned,
@@ -89,7 +90,17 @@ impl LocalInstance {
         let ticking = enter(&mut self.store, host);
         let outcome =
             within(deadline, pin!(self.call_export(function, this, bytes, handles))).await;
+        let outcome = outcome.or_else(|trap| self.result_of_exit(function, &trap).ok_or(trap));
         leave(&mut self.store, ticking, &self.limits, outcome)
+    }
+
+    /// What a command's `run` returns by calling `exit`. A code other than 0 is a failure, unless
+    /// the program is in the foreground.
+    fn result_of_exit(&self, function: usize, trap: &wasmtime::Error) -> Option<Returned> {
+        let exit = trap.downcast_ref::<I32Exit>();
+        let code = exit.filter(|_| self.linked.exports[function].is_command)?.0 as u8;
+        let is_result = self.store.data().capabilities.keep_exit_code(code) || code == 0;
+        is_result.then(|| Returned { bytes: vec![(code != 0).into()], handles: Vec::new() })
     }
 
     /// Runs a resource's destructor.

@@ -14,6 +14,7 @@ mod instance;
 mod local;
 mod machine_code;
 mod marshal;
+mod missing;
 mod program;
 mod slots;
 mod translation;
@@ -26,5 +27,7 @@ pub(crate) use self::{
     failure::out_of_time,
     guest::{CallHost, HANDLE_COST},
     instance::{Handle, Instance, Invocation, OwnResource, Placement, Program, Returned},
+    missing::missing_imports_help,
+    program::is_command,
     translation::{MAX_WORLD, Source, Translation, translate},
 };

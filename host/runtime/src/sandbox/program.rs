@@ -7,7 +7,7 @@ use std::{
 
 use farcall_bindgen::Interface;
 use farcall_client::Payload;
-use farcall_wire::{ErrorKind, Function, Result, Role};
+use farcall_wire::{ErrorKind, Function, Result, Role, Type, track};
 use wasmtime::{
     Engine, StoreContextMut,
     component::{Component, ComponentExportIndex, InstancePre, Linker},
@@ -20,9 +20,9 @@ use super::{
     guest::Guest,
     marshal,
     marshal::{Lifted, Lowered, Slot},
-    slots,
+    missing, slots,
 };
-use crate::{policy::Limits, tenant::groups::Account};
+use crate::{policy::Policy, tenant::groups::Account};
 
 static WASI: LazyLock<Linker<Guest>> = LazyLock::new(|| wasi(&ENGINE));
 static WASI_FOR_SLOTS: LazyLock<Option<Linker<Guest>>> =
@@ -39,7 +39,7 @@ pub(crate) struct LocalProgram {
 /// How a program will be used.
 #[derive(Clone, Copy)]
 pub(crate) struct Purpose<'a> {
-    pub(crate) limits: &'a Limits,
+    pub(crate) policy: &'a Policy,
     pub(crate) account: &'a Account,
     /// Each instance serves one call, so it must start quickly.
     pub(crate) for_one_call: bool,
@@ -58,6 +58,7 @@ pub(super) struct Export {
     pub(super) index: ComponentExportIndex,
     pub(super) result_width: usize,
     pub(super) serves_web: bool,
+    pub(super) is_command: bool,
 }
 
 impl LocalProgram {
@@ -68,13 +69,20 @@ impl LocalProgram {
         compiled: &Arc<Compiled>,
         exports: &[&Function],
         imports: &[&Interface],
-        Purpose { limits, account, for_one_call, is_relayed }: Purpose<'_>,
+        Purpose { policy, account, for_one_call, is_relayed }: Purpose<'_>,
     ) -> Result<Self> {
         let link = |wasi: &Linker<Guest>, component: &Component| -> Result<_> {
-            let pre = instantiate_pre(wasi, component, imports).map_err(|cause| {
-                ErrorKind::Codebase
+            let with_traps = || instantiate_pre(&missing::linker(component)?, component, imports);
+            let pre = match policy.allows_missing_imports() {
+                true => with_traps(),
+                false => instantiate_pre(wasi, component, imports),
+            };
+            let pre = pre.map_err(|cause| {
+                let error = ErrorKind::Codebase
                     .error("the component could not be linked")
-                    .with_note(format!("{cause:#}"))
+                    .with_note(format!("{cause:#}"));
+                let help = with_traps().ok().map(|_| missing::missing_imports_help());
+                help.into_iter().fold(error, |error, help| error.with_help(help))
             })?;
             let exports = exports.iter().map(|function| Export::find(component, function));
             let exports = exports.collect::<Result<_>>()?;
@@ -86,7 +94,7 @@ impl LocalProgram {
         };
         Ok(Self {
             linked: link(&WASI, &compiled.code.mapped().map_err(unloadable)?)?,
-            in_slot: (for_one_call && slots::holds(limits)).then(in_slot).flatten(),
+            in_slot: (for_one_call && slots::holds(policy.limits())).then(in_slot).flatten(),
             is_relayed,
         })
     }
@@ -109,8 +117,18 @@ impl Export {
             index: index.ok_or_else(missing)?,
             result_width: marshal::width(function.result()),
             serves_web: function.signature() == crate::sandbox::web::handle(),
+            is_command: is_command(function),
         })
     }
+}
+
+/// Whether `function` is the `run` of `wasi:cli/run`. A program runs once, so its instance ends with
+/// that call.
+pub(crate) fn is_command(function: &Function) -> bool {
+    function.name() == "run"
+        && track(function.interface()) == "wasi:cli/run@0.2"
+        && function.params().is_empty()
+        && matches!(function.result(), Some(Type::Result(cases)) if cases.iter().all(Option::is_none))
 }
 
 fn wasi(engine: &Engine) -> Linker<Guest> {

@@ -24,7 +24,10 @@ use super::{
     pool::{Ticket, Turn},
     replay,
 };
-use crate::{sandbox::Handle, tenant::access::CallTarget};
+use crate::{
+    sandbox::{Handle, is_command},
+    tenant::access::CallTarget,
+};
 
 /// Arguments past this size take a connection's thread too long to check and copy.
 const LARGE_ARGUMENTS: usize = 2 << 20;
@@ -196,7 +199,7 @@ impl Service {
             }
         }
         let durable = step.finish();
-        turn.instance = Some(instance);
+        turn.instance = (!is_command(function)).then_some(instance);
         drop(turn);
         if let Some(durable) = durable {
             durable.await.map_err(failed)?;

@@ -1,6 +1,7 @@
 //! Decides, at bind, what serves each import that is not WASI.
 
 use std::{
+    borrow::Cow,
     collections::{BTreeMap, HashSet},
     sync::Arc,
 };
@@ -10,7 +11,10 @@ use farcall_client::Reference;
 use farcall_wire::{Error, ErrorKind, Function, Resource, Result, Role, Type, track};
 
 use super::{guest_context, guest_context::ContextFunction, parcels::LinkedCode};
-use crate::{policy::line, sandbox::provides};
+use crate::{
+    policy::line,
+    sandbox::{missing_imports_help, provides},
+};
 
 /// What an import's functions are called on. A method's go to its handle in any case.
 #[derive(Clone)]
@@ -52,15 +56,17 @@ pub(super) struct Imports {
 
 impl Imports {
     /// `links` are by the name that the policy or the embedder gave. Also returns the interfaces to stub.
+    /// With `allows_missing`, those lack the functions that nothing provides, which the sandbox makes trap.
     pub(super) fn resolve<'w>(
         world: &'w World,
         links: &BTreeMap<String, Route>,
-    ) -> Result<(Self, Vec<&'w Interface>)> {
-        let stubbed: Vec<_> =
-            world.imports.iter().filter(|interface| !provides(&interface.name)).collect();
+        allows_missing: bool,
+    ) -> Result<(Self, Vec<Cow<'w, Interface>>)> {
+        let mut stubbed = Vec::new();
         let (wasi, mut functions) = (wasi_interfaces(world), Vec::new());
         let mut missing: Vec<&str> = Vec::new();
-        for interface in &stubbed {
+        for interface in world.imports.iter().filter(|interface| !provides(&interface.name)) {
+            let first = functions.len();
             let fallible: HashSet<_> = interface.fallible.iter().map(String::as_str).collect();
             let is_callback = !needs_link(interface);
             for function in &interface.functions {
@@ -75,12 +81,25 @@ impl Imports {
                     missing.extend((missing.last() != Some(&name)).then_some(name));
                     continue;
                 };
-                check_carried(function, &wasi)?;
+                if matches!(route, Route::Unlinked) && uses_wasi_resource(function, &wasi) {
+                    if allows_missing {
+                        continue;
+                    }
+                    return Err(not_carried(function).with_help(missing_imports_help()));
+                }
+                if uses_wasi_resource(function, &wasi) {
+                    return Err(not_carried(function));
+                }
                 let fallible = fallible.contains(function.name());
                 functions.push(Import { function: function.clone(), route, fallible });
             }
+            let (served, mut stubs) = (&functions[first..], Cow::Borrowed(interface));
+            if served.len() < interface.functions.len() {
+                stubs.to_mut().functions = served.iter().map(|it| it.function.clone()).collect();
+            }
+            stubbed.push(stubs);
         }
-        if !missing.is_empty() {
+        if !missing.is_empty() && !allows_missing {
             return Err(unprovided(&missing));
         }
         let trapping = functions.iter().filter(|import| import.can_trap());
@@ -142,14 +161,11 @@ pub(super) fn any_resource<'a>(
     found
 }
 
-fn check_carried(function: &Function, wasi: &HashSet<&str>) -> Result<()> {
-    if !uses_wasi_resource(function, wasi) {
-        return Ok(());
-    }
+fn not_carried(function: &Function) -> Error {
     let (name, interface) = (function.signature(), function.interface());
-    Err(ErrorKind::Codebase.error(format!(
+    ErrorKind::Codebase.error(format!(
         "the import `{name}` of {interface} passes a WASI resource, which cannot leave its instance"
-    )))
+    ))
 }
 
 fn unprovided(missing: &[&str]) -> Error {
@@ -158,6 +174,7 @@ fn unprovided(missing: &[&str]) -> Error {
         .error(format!("the component could not be linked: nothing provides its import {first}"));
     let others = missing[1..].iter().take(16);
     let error = others.fold(error, |error, name| error.with_note(format!("nor {name}")));
+    let error = error.with_note(missing_imports_help());
     if track(first) == guest_context::INTERFACE {
         return error.with_help("build it against this version's wit/host.wit");
     }

@@ -10,7 +10,7 @@ use farcall_client::{Reference, hosting::Identity};
 use farcall_wire::{Contract, ErrorKind, Function, Kind, Result, Signature, Type, track};
 
 use super::{
-    FetchedCode, Spec,
+    FetchedCode, Service, Spec,
     imports::{Imports, Route, any_resource, names, uses_wasi_resource, wasi_interfaces},
     parcels::ParcelCode,
 };
@@ -64,7 +64,9 @@ impl Loaded {
         let world = &compiled.world;
         let contract =
             contract.unwrap_or_else(|| Arc::new(contract_of(world, spec.wit.as_deref())));
-        let (imports, stubbed) = Imports::resolve(world, links)?;
+        let (imports, stubbed) =
+            Imports::resolve(world, links, spec.policy.allows_missing_imports())?;
+        let stubbed = Vec::from_iter(stubbed.iter().map(|interface| &**interface));
         check_linked_code(&imports)?;
         let lifecycle = lifecycle_of(world)?;
         let exports = Vec::from_iter(contract.functions().iter().chain(lifecycle.iter().copied()));
@@ -124,6 +126,13 @@ impl Loaded {
         let routed = imports
             .filter(move |import| matches!(&import.route, Route::Object(it) if it == object));
         routed.map(|import| &import.function).filter(|function| function.receiver().is_none())
+    }
+}
+
+impl Service {
+    /// Its current version, which this loads if need be.
+    pub(crate) async fn loaded(&self) -> Result<Arc<Loaded>> {
+        self.version().load(&self.executor.loader).await.cloned()
     }
 }
 

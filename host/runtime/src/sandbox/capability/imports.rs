@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use farcall_wire::text::Escaped;
 
-use super::{output, secrets, state};
+use super::{WASI_VERSION, output, secrets, state};
 use crate::policy::line;
 
 const WASI: [(&str, &[&str]); 7] = [
@@ -23,7 +23,7 @@ const WASI: [(&str, &[&str]); 7] = [
             "terminal-stdout",
         ],
     ),
-    ("clocks", &["monotonic-clock", "wall-clock"]),
+    ("clocks", &["monotonic-clock", "timezone", "wall-clock"]),
     ("filesystem", &["preopens", "types"]),
     ("http", &["outgoing-handler", "types"]),
     ("io", &["error", "poll", "streams"]),
@@ -54,16 +54,26 @@ const RULES: [(&str, &str, &str); 6] = [
 
 /// Whether [`link`](super::link) satisfies the import of this name.
 pub(crate) fn provides(import_name: &str) -> bool {
-    let is_wasi = || {
-        let (name, patch) = import_name.strip_prefix("wasi:")?.split_once("@0.2.")?;
-        let (package, interface) = name.split_once('/')?;
-        let (_, interfaces) = WASI.iter().find(|(known, _)| *known == package)?;
-        Some(interfaces.contains(&interface) && patch.parse::<u64>().is_ok())
-    };
     secrets::INTERFACES.contains(&import_name)
         || output::INTERFACES.contains(&import_name)
         || state::provides(import_name)
-        || is_wasi() == Some(true)
+        || wasi_interface(import_name).is_some()
+}
+
+/// The name under which a linker keeps the interface that is imported by this name.
+pub(crate) fn linked_name(import_name: &str) -> String {
+    match wasi_interface(import_name) {
+        Some(name) => format!("wasi:{name}@{WASI_VERSION}"),
+        None => import_name.to_owned(),
+    }
+}
+
+/// The package and interface, such as `io/poll`, if the import is one of WASI 0.2.
+fn wasi_interface(import_name: &str) -> Option<&str> {
+    let (name, patch) = import_name.strip_prefix("wasi:")?.split_once("@0.2.")?;
+    let (package, interface) = name.split_once('/')?;
+    let (_, interfaces) = WASI.iter().find(|(known, _)| *known == package)?;
+    (interfaces.contains(&interface) && patch.parse::<u64>().is_ok()).then_some(name)
 }
 
 /// A policy for a component with these imports. Its rules are comments, for a person to fill in:
@@ -78,6 +88,9 @@ pub(crate) fn suggest_policy(imports: &[&str]) -> String {
     let others =
         imports.iter().filter(|name| !provides(name) && !name.starts_with("farcall:host/"));
     let others: BTreeSet<_> = others.filter_map(|name| name.split('@').next()).collect();
+    if !others.is_empty() {
+        lines.insert(0, ("allow", "missing-imports = true".to_owned()));
+    }
     lines.extend(others.into_iter().map(|name| ("allow.services", line::service_entry(name))));
     if lines.is_empty() {
         return "# It needs no policy.\n".to_owned();

@@ -17,6 +17,7 @@ use tracing::Level;
 
 use super::{
     LogSink, Permissions,
+    foreground::Foreground,
     redact::{MAX_LINE, Redactor},
 };
 use crate::{
@@ -31,6 +32,10 @@ use crate::{
 
 /// Enough for a panic's message, or the end of a traceback.
 const KEPT_LINES: usize = 8;
+
+/// What the libraries of C, Python and Rust print of a file that is in no granted folder. They find
+/// that out by themselves, so their words are the only sign of it that reaches the host.
+const NO_SUCH_FILE: [&[u8]; 2] = [b"No such file or directory", b"pre-opened file descriptor"];
 
 /// How long a warning is not repeated for, and how many are kept in mind.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
@@ -50,6 +55,23 @@ struct State {
     unfinished: [Vec<u8>; 2],
     stderr: VecDeque<Vec<u8>>,
     refusal: Option<Error>,
+    hint: Option<Error>,
+    has_printed: bool,
+    has_missed_file: bool,
+}
+
+impl State {
+    /// A language's runtime asks for its folders as soon as it prints, such as a traceback. So a
+    /// guest that has printed gets the hint only if it spoke of a missing file.
+    fn likely_hint(&self) -> Option<&Error> {
+        let has_missed_file =
+            || self.has_missed_file || self.unfinished.iter().any(|line| misses_file(line));
+        self.hint.as_ref().filter(|_| !self.has_printed || has_missed_file())
+    }
+}
+
+fn misses_file(line: &[u8]) -> bool {
+    NO_SUCH_FILE.iter().any(|words| line.windows(words.len()).any(|part| part == *words))
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -85,6 +107,10 @@ impl InstanceLog {
         &self.permissions.dialer
     }
 
+    pub(super) fn foreground(&self) -> Option<&Foreground> {
+        self.permissions.foreground.get()
+    }
+
     pub(super) async fn stored_secret(&self, name: String) -> Result<String, Error> {
         let no_store = || ErrorKind::Storage.error("this process has no stored secrets");
         self.permissions.stored_secrets.as_ref().ok_or_else(no_store)?(name).await
@@ -92,6 +118,7 @@ impl InstanceLog {
 
     pub(super) fn write(&self, stream: Stream, bytes: &[u8]) {
         let mut state = self.state.lock();
+        state.has_printed = true;
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             let text = piece.strip_suffix(b"\n");
             append(&mut state.unfinished[stream as usize], text.unwrap_or(piece));
@@ -115,15 +142,21 @@ impl InstanceLog {
         state.refusal = Some(ErrorKind::Denied.error(what).with_help(help));
     }
 
+    /// Logs a refusal that no policy would lift, and that a guest meets in its ordinary work. So it
+    /// is not given as the cause of a later trap.
+    pub(super) fn log_refusal(&self, what: &str, help: &str) {
+        let what = self.state.lock().redactor.line(what.as_bytes());
+        self.permissions.log.warn(Source::Refusal, &format!("denied: {what}"), Some(help));
+    }
+
     /// Notes what may be a refusal, or only a language's runtime looking around. It is logged once
-    /// for the service, and gives way to a real refusal.
+    /// for the service, when the call ends, and gives way to a real refusal.
     pub(super) fn hint(&self, what: &str, line: &str) {
         let help = format!("if it needs one, add to the policy:  {line}");
-        if !self.permissions.log.has_hinted.swap(true, Ordering::Relaxed) {
-            self.permissions.log.warn(Source::Refusal, what, Some(&help));
+        // What a program prints in the foreground does not pass here.
+        if self.foreground().is_none() {
+            self.state.lock().hint = Some(ErrorKind::Denied.error(what).with_help(help));
         }
-        let refusal = || ErrorKind::Denied.error(what).with_help(help);
-        self.state.lock().refusal.get_or_insert_with(refusal);
     }
 
     pub(super) fn too_many(&self, max: usize, things: &str) {
@@ -166,15 +199,22 @@ impl InstanceLog {
     }
 
     pub(super) fn last_refusal(&self) -> Option<Error> {
-        self.state.lock().refusal.clone()
+        let state = self.state.lock();
+        state.refusal.as_ref().or(state.likely_hint()).cloned()
     }
 
     pub(super) fn end_call(&self) {
         let mut state = self.state.lock();
         self.finish_line(&mut state, Stream::Stdout);
         self.finish_line(&mut state, Stream::Stderr);
+        if let Some(hint) = state.likely_hint()
+            && !self.permissions.log.has_hinted.swap(true, Ordering::Relaxed)
+        {
+            self.permissions.log.warn(Source::Refusal, hint.message(), hint.help());
+        }
         state.stderr = VecDeque::new();
-        state.refusal = None;
+        (state.refusal, state.hint) = (None, None);
+        (state.has_printed, state.has_missed_file) = (false, false);
     }
 
     fn finish_line(&self, state: &mut State, stream: Stream) {
@@ -189,6 +229,7 @@ impl InstanceLog {
 
     fn record(&self, state: &mut State, level: Level, line: Vec<u8>, keep: bool) {
         self.permissions.log.output(level, || state.redactor.line(&line));
+        state.has_missed_file |= state.hint.is_some() && misses_file(&line);
         if keep {
             if state.stderr.len() == KEPT_LINES {
                 state.stderr.pop_front();

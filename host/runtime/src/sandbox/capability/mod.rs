@@ -7,6 +7,7 @@
 
 mod dirs;
 mod env;
+mod foreground;
 mod handles;
 mod http;
 mod imports;
@@ -17,11 +18,15 @@ mod relay;
 mod secrets;
 mod state;
 mod tcp;
+mod timezone;
 
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+};
 
 use farcall_wire::{
     Error, Result,
@@ -34,7 +39,7 @@ use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 use self::log::{InstanceLog, ServiceLog};
 pub(crate) use self::{
     handles::limit_error,
-    imports::{provides, suggest_policy},
+    imports::{linked_name, provides, suggest_policy},
     relay::{LogSink, Relay, RelayServer},
     state::{StateFailure, link_paired_get_many, wants_paired_get_many},
 };
@@ -58,6 +63,7 @@ pub(crate) struct Permissions {
     /// Reads stored secrets. It is `None` in a process that has no store.
     stored_secrets: Option<ReadSecret>,
     log: ServiceLog,
+    foreground: OnceLock<foreground::Foreground>,
 }
 
 impl Permissions {
@@ -78,6 +84,7 @@ impl Permissions {
             account,
             stored_secrets,
             log: ServiceLog::new(log.into()),
+            foreground: OnceLock::new(),
         }))
     }
 
@@ -111,6 +118,7 @@ impl Capabilities {
         let mut wasi = WasiCtx::builder();
         env::grant(&mut wasi, &permissions.policy);
         output::grant(&mut wasi, &log);
+        foreground::grant(&mut wasi, permissions);
         let resolved = tcp::grant(&mut wasi, &log);
         let mut http = WasiHttpCtx::new();
         handles::bound(&mut wasi, &mut http);
@@ -204,6 +212,7 @@ where
     dirs::link(linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
     tcp::link(linker)?;
+    timezone::link(linker)?;
     secrets::link(linker)?;
     state::link(linker)?;
     output::link(linker)?;

@@ -82,26 +82,34 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     types.func_wrap_async("[method]descriptor.read-directory", |mut store, (dir,)| {
         Box::new(async move { Ok((store.data_mut().capabilities().read_directory(dir).await?,)) })
     })?;
-    link_removals(&mut types)?;
+    link_explained(&mut types)?;
     quota::link(&mut types)
 }
 
-/// Shadows the functions that remove files, only so that a refusal can be explained.
-fn link_removals<T: HasCapabilities>(types: &mut LinkerInstance<'_, T>) -> wasmtime::Result<()> {
+/// Shadows the functions that need no check, only so that a refusal can be explained.
+fn link_explained<T: HasCapabilities>(types: &mut LinkerInstance<'_, T>) -> wasmtime::Result<()> {
     macro_rules! explained {
-        ($name:literal, $method:ident) => {
-            types.func_wrap_async($name, |mut store, (dir, path)| {
-                Box::new(async move {
-                    let this = store.data_mut().capabilities();
-                    let write = this.refused_write(&dir, String::as_str(&path));
-                    let result = this.filesystem().$method(dir, path).await;
-                    Ok((this.explain(result, write)?,))
-                })
-            })
+        ($name:literal, $access:ident $path:expr, $method:ident($fd:ident $(, $argument:ident)*)) => {
+            types.func_wrap_async(
+                concat!("[method]descriptor.", $name),
+                |mut store, ($fd, $($argument),*)| {
+                    Box::new(async move {
+                        let this = store.data_mut().capabilities();
+                        let attempt = this.attempt(&$fd, $path, Access::$access);
+                        let result = this.filesystem().$method($fd, $($argument),*).await;
+                        Ok((this.explain(result, attempt)?,))
+                    })
+                },
+            )
         };
     }
-    explained!("[method]descriptor.remove-directory-at", remove_directory_at)?;
-    explained!("[method]descriptor.unlink-file-at", unlink_file_at)
+    explained!("stat-at", Read String::as_str(&path), stat_at(dir, how, path))?;
+    explained!("metadata-hash-at", Read String::as_str(&path), metadata_hash_at(dir, how, path))?;
+    explained!("readlink-at", Read String::as_str(&path), readlink_at(dir, path))?;
+    explained!("set-times", Write "a file's times", set_times(fd, accessed, modified))?;
+    explained!("set-times-at", Write String::as_str(&path), set_times_at(dir, how, path, accessed, modified))?;
+    explained!("remove-directory-at", Write String::as_str(&path), remove_directory_at(dir, path))?;
+    explained!("unlink-file-at", Write String::as_str(&path), unlink_file_at(dir, path))
 }
 
 pub(super) fn check(policy: &Policy) -> Result<()> {
@@ -198,7 +206,7 @@ impl Capabilities {
         let Ok(descriptor) = self.log.take_descriptors(1) else { return Ok(Err(ErrorCode::Quota)) };
         let writes = open.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE)
             || flags.contains(DescriptorFlags::WRITE);
-        let write = self.refused_write(&dir, &path).filter(|_| writes);
+        let attempt = self.attempt(&dir, &path, if writes { Access::Write } else { Access::Read });
         let origin = self.folders.origins.get(&dir.rep()).copied();
         let quota = self.quota(&dir).filter(|_| writes);
         // In a full folder, a file can still be opened to be made shorter.
@@ -220,7 +228,7 @@ impl Capabilities {
             self.folders.files.push((file, descriptor));
             self.folders.origins.extend(origin.map(|origin| (fd.rep(), origin)));
         }
-        self.explain(opened, write)
+        self.explain(opened, attempt)
     }
 
     async fn read_directory(&mut self, dir: Fd) -> Outcome<Resource<ReaddirIterator>> {
@@ -232,23 +240,49 @@ impl Capabilities {
         self.explain(listing, None)
     }
 
-    /// What a write to `path` would be refused as, if `dir` is in a read-only folder.
-    fn refused_write(&self, dir: &Fd, path: &str) -> Option<RefusedWrite> {
+    /// What a refusal of this `access` to `path` would be about.
+    fn attempt(&self, dir: &Fd, path: &str, access: Access) -> Option<Attempt> {
         let origin = *self.folders.origins.get(&dir.rep())?;
-        let is_read_only = !self.log.policy().dirs().get(origin)?.write;
-        is_read_only.then(|| RefusedWrite { origin, path: path.to_owned() })
+        let needs_write = access == Access::Write && !self.log.policy().dirs().get(origin)?.write;
+        Some(Attempt { origin, path: path.to_owned(), needs_write })
     }
 
-    fn explain<T>(&self, result: FsResult<T>, write: Option<RefusedWrite>) -> Outcome<T> {
+    /// As [`Self::attempt`], for a move or a link, which either of its two ends can refuse.
+    fn attempt_between(&self, from: (&Fd, &str), to: (&Fd, &str)) -> Option<Attempt> {
+        let ends = [to, from].map(|(dir, path)| self.attempt(dir, path, Access::Write));
+        match ends {
+            [Some(to), _] if to.needs_write => Some(to),
+            [_, Some(from)] if from.needs_write => Some(from),
+            [to, from] => {
+                let (to, from) = to.zip(from)?;
+                Some(Attempt { path: format!("{} or {}", from.path, to.path), ..to })
+            }
+        }
+    }
+
+    fn explain<T>(&self, result: FsResult<T>, attempt: Option<Attempt>) -> Outcome<T> {
         let code = match result {
             Ok(value) => return Ok(Ok(value)),
             Err(error) => error.downcast()?,
         };
-        if let (ErrorCode::NotPermitted, Some(RefusedWrite { origin, path })) = (code, write) {
-            let dir = Dir { write: true, ..self.log.policy().dirs()[origin].clone() };
-            let what = format!("the folder {} is read-only: cannot change {path}", dir.guest);
-            let help = format!("to allow it, put in the policy:  {}", line::dir(&dir));
-            self.log.refuse(&what, &help);
+        let Some(Attempt { origin, path, needs_write }) = attempt else { return Ok(Err(code)) };
+        let dir = &self.log.policy().dirs()[origin];
+        match code {
+            ErrorCode::NotPermitted if needs_write => {
+                let dir = Dir { write: true, ..dir.clone() };
+                let what = format!("the folder {} is read-only: cannot change {path}", dir.guest);
+                let help = format!("to allow it, put in the policy:  {}", line::dir(&dir));
+                self.log.refuse(&what, &help);
+            }
+            ErrorCode::NotPermitted => self.log.log_refusal(
+                &format!("in the folder {}, {path} is not permitted", dir.guest),
+                "neither `..` nor a link may lead out of a folder; grant the other under `dirs`",
+            ),
+            ErrorCode::Access | ErrorCode::ReadOnly => self.log.log_refusal(
+                &format!("in the folder {}, the system refuses access to {path}", dir.guest),
+                "let the user that runs farcall use that file",
+            ),
+            _ => {}
         }
         Ok(Err(code))
     }
@@ -258,7 +292,16 @@ impl Capabilities {
     }
 }
 
-struct RefusedWrite {
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Write,
+}
+
+/// One use of a path, kept in case it is refused.
+struct Attempt {
     origin: usize,
     path: String,
+    /// Whether it would change a folder that the policy has read-only.
+    needs_write: bool,
 }

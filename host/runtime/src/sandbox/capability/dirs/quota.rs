@@ -14,7 +14,7 @@ use wasmtime_wasi::{
 };
 
 use super::{
-    Fd, Outcome,
+    Access, Fd, Outcome,
     usage::{ENTRY, Usage},
 };
 use crate::sandbox::capability::{Capabilities, HasCapabilities, InstanceLog};
@@ -103,18 +103,19 @@ impl Capabilities {
         if !charge(self.quota(&dir), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
-        let write = self.refused_write(&dir, &path);
+        let attempt = self.attempt(&dir, &path, Access::Write);
         let created = self.filesystem().create_directory_at(dir, path).await;
-        self.explain(created, write)
+        self.explain(created, attempt)
     }
 
     async fn symlink_at(&mut self, dir: Fd, target: String, path: String) -> Outcome<()> {
         if !charge(self.quota(&dir), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
-        let (write, _no_scan) = (self.refused_write(&dir, &path), hold(self.quota(&dir)).await);
+        let attempt = self.attempt(&dir, &path, Access::Write);
+        let _no_scan = hold(self.quota(&dir)).await;
         let linked = self.filesystem().symlink_at(dir, target, path).await;
-        self.explain(linked, write)
+        self.explain(linked, attempt)
     }
 
     async fn link_at(
@@ -131,10 +132,10 @@ impl Capabilities {
         if !charge(self.quota(&new_dir), ENTRY).await {
             return Ok(Err(ErrorCode::InsufficientSpace));
         }
-        let write = self.refused_write(&new_dir, &new_path);
+        let attempt = self.attempt_between((&dir, &path), (&new_dir, &new_path));
         let _no_scan = hold(self.quota(&new_dir)).await;
         let linked = self.filesystem().link_at(dir, how, path, new_dir, new_path).await;
-        self.explain(linked, write)
+        self.explain(linked, attempt)
     }
 
     async fn rename_at(
@@ -147,9 +148,10 @@ impl Capabilities {
         if self.are_counted_apart(&dir, &new_dir) {
             return Ok(Err(ErrorCode::CrossDevice));
         }
-        let (write, _no_scan) = (self.refused_write(&dir, &path), hold(self.quota(&dir)).await);
+        let attempt = self.attempt_between((&dir, &path), (&new_dir, &new_path));
+        let _no_scan = hold(self.quota(&dir)).await;
         let renamed = self.filesystem().rename_at(dir, path, new_dir, new_path).await;
-        self.explain(renamed, write)
+        self.explain(renamed, attempt)
     }
 
     /// Opens a stream that writes at `offset`, or appends if there is none.
@@ -170,10 +172,17 @@ impl Capabilities {
     }
 
     /// Whether two folders have separate quotas, so that a file moved between them would go
-    /// uncounted.
+    /// uncounted. If they have, the refusal is logged.
     fn are_counted_apart(&self, one: &Fd, other: &Fd) -> bool {
         let both = self.quota(one).zip(self.quota(other));
-        both.is_some_and(|(one, other)| !Arc::ptr_eq(&one.usage, &other.usage))
+        let Some((one, other)) = both.filter(|(one, other)| !Arc::ptr_eq(&one.usage, &other.usage))
+        else {
+            return false;
+        };
+        let [one, other] = [one, other].map(|it| &self.log.policy().dirs()[it.origin].guest);
+        let what = format!("a file cannot be moved or linked from {one} to {other}");
+        self.log.log_refusal(&what, "copy it: each folder has its own `disk` limit");
+        true
     }
 
     pub(super) fn file(&self, fd: &Fd) -> wasmtime::Result<Option<Arc<File>>> {

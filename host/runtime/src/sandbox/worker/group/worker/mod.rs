@@ -125,8 +125,7 @@ fn link(
         Compiled::received(Translation { world, code: code.into() }, Digest::from_bytes(digest))?;
     let exports = Vec::from_iter(compiled.world.exports.iter().flat_map(|it| &it.functions));
     let imports = Vec::from_iter(&compiled.world.imports);
-    let purpose =
-        Purpose { limits: policy.limits(), account: &account, for_one_call, is_relayed: true };
+    let purpose = Purpose { policy: &policy, account: &account, for_one_call, is_relayed: true };
     Ok(Linked {
         program: LocalProgram::link(&compiled, &exports, &imports, purpose)?,
         exports: exports.into_iter().cloned().collect(),
