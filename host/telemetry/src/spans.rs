@@ -10,8 +10,8 @@ use opentelemetry::{
 };
 use opentelemetry_sdk::{propagation::TraceContextPropagator, trace::SdkTracer};
 
-/// Lookups, leases and the console's polling would bury the calls that matter.
-const HOUSEKEEPING: [&str; 2] = ["farcall:registry/", "farcall:admin/"];
+/// Lookups, leases, the console's polling and the parts of a body would bury the calls that matter.
+const HOUSEKEEPING: [&str; 3] = ["farcall:registry/", "farcall:admin/", "farcall:web/"];
 
 pub(crate) struct Spans {
     tracer: SdkTracer,

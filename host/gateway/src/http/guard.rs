@@ -27,15 +27,20 @@ impl Guard {
         Ok(Self { hosts: Some(hosts).filter(|_| !is_tls), origins })
     }
 
-    pub(super) fn check(&self, request: &Parts) -> Result<Cors> {
+    /// `is_at_domain` says that the request's host is the domain of an app.
+    pub(super) fn check(&self, request: &Parts, is_at_domain: bool) -> Result<Cors> {
         let headers = &request.headers;
         let host = headers.get(header::HOST).map(HeaderValue::as_bytes);
-        if let Some(host) = host.filter(|host| !self.allows_host(host)) {
+        if let Some(host) = host.filter(|host| !is_at_domain && !self.allows_host(host)) {
             let host = String::from_utf8_lossy(host);
             let name = host.split(':').next().unwrap_or_default();
             return Err(ErrorKind::Denied
                 .error(format!("this host is not known as `{host:.260}`"))
                 .with_help(format!("to allow it, serve with --http-host {name:.260}")));
+        }
+        // No page can set this header. A page's own form may send `Origin: null`.
+        if headers.get("sec-fetch-site").is_some_and(|site| site == "same-origin") {
+            return Ok(Cors(None));
         }
         let Some(origin) = headers.get(header::ORIGIN) else {
             return match is_embedded_elsewhere(headers) {
@@ -95,9 +100,8 @@ impl Cors {
         Some(response)
     }
 
-    pub(super) fn mark(self, response: &mut Response) {
+    pub(super) fn mark(self, headers: &mut HeaderMap) {
         let Some(origin) = self.0 else { return };
-        let headers = response.headers_mut();
         headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*"));
         headers.append(header::VARY, HeaderValue::from_static("origin"));
@@ -142,7 +146,7 @@ mod tests {
         let (hosts, origins) = ("API.example.com:443", "HTTPS://App.example.com:443/page");
         let guard = Guard::new(false, &[hosts.into()], &[origins.into()]).unwrap();
         let request = headers.iter().fold(http::Request::builder(), |it, (k, v)| it.header(*k, *v));
-        guard.check(&request.body(()).unwrap().into_parts().0).is_ok()
+        guard.check(&request.body(()).unwrap().into_parts().0, false).is_ok()
     }
 
     #[test]

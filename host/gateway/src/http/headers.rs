@@ -3,7 +3,7 @@
 use farcall_client::{Call, Metadata};
 use farcall_runtime::parse_duration;
 use farcall_wire::{ErrorKind, Result};
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header, uri::Authority};
 
 use crate::path::{decode, encode};
 
@@ -14,6 +14,11 @@ const MAX_ENTRIES: usize = 128;
 pub(super) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token)
+}
+
+/// The host and port that the request is addressed to.
+pub(super) fn authority(headers: &HeaderMap) -> Option<Authority> {
+    Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok()
 }
 
 /// Sets the deadline and the metadata.

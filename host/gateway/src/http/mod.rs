@@ -19,8 +19,11 @@ mod body;
 mod call;
 mod connection;
 mod console;
+mod content;
+mod exchange;
 mod guard;
 mod headers;
+mod http2;
 mod leases;
 mod metrics;
 mod openapi;
@@ -28,6 +31,7 @@ mod problem;
 mod routes;
 
 use std::{
+    net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -36,7 +40,7 @@ use bytes::Bytes;
 use farcall_client::{Client, hosting::prelude::*};
 use farcall_runtime::{
     Host,
-    doors::{DoorHost as _, Port},
+    doors::{Domains, DoorHost as _, Port},
 };
 use farcall_wire::{Result, protocol::Budget};
 use http::{HeaderValue, StatusCode, header};
@@ -64,8 +68,11 @@ pub struct HttpOptions {
     pub hosts: Vec<String>,
     /// The origins whose pages may call, or `*`.
     pub origins: Vec<String>,
-    /// Serve `/app/NAME/`, the pages of components that export `wasi:http/incoming-handler`, and nothing else.
+    /// Serve the pages of components that export `wasi:http/incoming-handler`, at their domains and under
+    /// `/app/NAME/`, and nothing else.
     pub apps: bool,
+    /// The addresses of the proxies whose `Forwarded` and `X-Forwarded-*` headers reach apps.
+    pub proxies: Vec<IpAddr>,
 }
 
 /// A port that is listening for HTTP.
@@ -79,6 +86,8 @@ pub struct HttpDoor {
 struct HttpContext {
     client: Client,
     is_for_apps: bool,
+    domains: Domains,
+    proxies: Vec<IpAddr>,
     guard: Guard,
     budget: Budget,
     leases: Mutex<LeaseTable>,
@@ -102,6 +111,8 @@ impl HttpDoor {
             door: Arc::new(HttpContext {
                 client,
                 is_for_apps: options.apps,
+                domains: host.domains(),
+                proxies: options.proxies.iter().map(IpAddr::to_canonical).collect(),
                 guard,
                 budget,
                 leases,

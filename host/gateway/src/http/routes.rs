@@ -2,14 +2,16 @@
 
 use farcall_client::{Caller, hosting::prelude::*};
 use farcall_wire::{ErrorKind, Name};
-use http::{HeaderValue, Method, Request, header, request::Parts};
+use http::{HeaderValue, Method, Request, Version, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
 
 use super::{
     HttpContext, JSON, Response,
     body::{Buffer, discard},
     call::{convert, parse_object},
-    console, headers, metrics, openapi,
+    console,
+    content::Content,
+    headers, metrics, openapi,
     problem::Problem,
     respond,
 };
@@ -28,51 +30,70 @@ pub(super) async fn answer(
     door: &HttpContext,
     caller: &Caller,
     request: Request<Incoming>,
-) -> Response {
-    let (request, mut body) = request.into_parts();
-    let mut response = admit(door, caller, &request, &mut body).await;
+) -> http::Response<Content> {
+    let (mut request, body) = request.into_parts();
+    // HTTP/2 names its host in the target, which takes the place of any `Host` (RFC 9113, section 8.3.1).
+    let target = request.uri.authority().map(|host| HeaderValue::try_from(host.as_str()));
+    if let Some(Ok(host)) = target {
+        request.headers.insert(header::HOST, host);
+    }
+    let mut body = Some(body);
+    let admitted = admit(door, caller, &request, &mut body).await;
+    let mut response =
+        admitted.unwrap_or_else(|problem| problem.into_response().map(Content::Whole));
     // A connection with a refused request still coming in cannot take another, and its client must know.
-    if !body.is_end_stream() && !Box::pin(discard(&mut body)).await {
+    if let Some(body) = body.as_mut().filter(|body| !body.is_end_stream())
+        && !Box::pin(discard(body)).await
+        && request.version != Version::HTTP_2
+    {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    // hyper leaves out the body of a response to HEAD only in HTTP/1.
+    if request.method == Method::HEAD {
+        let length = std::mem::take(response.body_mut()).size_hint().exact().filter(|it| *it > 0);
+        response
+            .headers_mut()
+            .extend(length.map(|it| (header::CONTENT_LENGTH, HeaderValue::from(it))));
     }
     response
 }
 
+/// An app takes `body` for as long as it may read it.
 async fn admit(
     door: &HttpContext,
     caller: &Caller,
     request: &Parts,
-    body: &mut Incoming,
-) -> Response {
-    let cors = match door.guard.check(request) {
-        Ok(cors) => cors,
-        Err(refusal) => return Problem::from(refusal).into_response(),
+    body: &mut Option<Incoming>,
+) -> Result<http::Response<Content>, Problem> {
+    let at_domain = match door.is_for_apps.then(|| headers::authority(&request.headers)).flatten() {
+        Some(authority) => Box::pin(door.domains.find(authority.host())).await?,
+        None => None,
     };
-    let mut response = match cors.preflight(request) {
-        Some(preflight) => preflight,
-        None => {
-            // On the apps port, `Authorization` belongs to the app.
-            let token = match door.is_for_apps {
-                true => request.headers.get("farcall-token").and_then(|it| it.to_str().ok()),
-                false => headers::bearer_token(&request.headers),
-            };
-            let caller = token.map_or_else(|| caller.clone(), |token| caller.with_token(token));
-            let context =
-                RequestContext { door, requester: Requester { client: &door.client, caller } };
-            context.route(request, body).await.unwrap_or_else(|problem| {
-                if token.is_some() { problem } else { problem.without_token() }.into_response()
-            })
+    let cors = door.guard.check(request, at_domain.is_some())?;
+    // On the apps port, `Authorization` belongs to the app.
+    let token = match door.is_for_apps {
+        true => request.headers.get("farcall-token").and_then(|it| it.to_str().ok()),
+        false => headers::bearer_token(&request.headers),
+    };
+    let caller = token.map_or_else(|| caller.clone(), |token| caller.with_token(token));
+    let context = RequestContext { door, requester: Requester { client: &door.client, caller } };
+    let outcome = match (cors.preflight(request), body) {
+        (Some(preflight), _) => Ok(preflight.map(Content::Whole)),
+        (None, Some(body)) if !door.is_for_apps => {
+            context.route(request, body).await.map(|response| response.map(Content::Whole))
         }
+        (None, body) => Box::pin(context.app(request, at_domain.as_ref(), body)).await,
     };
-    cors.mark(&mut response);
-    response
+    let mut response = outcome.unwrap_or_else(|problem| {
+        let problem = if token.is_some() { problem } else { problem.without_token() };
+        problem.into_response().map(Content::Whole)
+    });
+    cors.mark(response.headers_mut());
+    Ok(response)
 }
 
 impl RequestContext<'_> {
     async fn route(&self, request: &Parts, body: &mut Incoming) -> Result<Response, Problem> {
-        if self.door.is_for_apps {
-            return Box::pin(self.app(request, body)).await;
-        }
         let path = request.uri.path().trim_start_matches('/');
         let (first, rest) = path.split_once('/').unwrap_or((path, ""));
         let is_release = first == "object" && !rest.trim_end_matches('/').contains('/');

@@ -71,6 +71,8 @@ pub(crate) struct HostKey {
 #[derive(Clone)]
 pub(crate) struct Loaded {
     pub(crate) acceptor: TlsAcceptor,
+    /// The same, and it offers HTTP/2 through ALPN.
+    pub(crate) http_acceptor: TlsAcceptor,
     pub(crate) certified: Arc<SingleCertAndKey>,
     /// The fingerprint of a key that the host made itself, which no authority vouches for.
     pub(crate) fingerprint: Option<Digest>,
@@ -169,8 +171,13 @@ fn load(options: &TlsOptions, data: Option<&Path>) -> Result<Loaded> {
         unusable(why).with_help("check that the key is the one for the file's first certificate")
     })?;
     let certified = Arc::new(SingleCertAndKey::from(certified));
+    let config = builder.with_cert_resolver(certified.clone());
+    let mut for_http = config.clone();
+    for_http.alpn_protocols =
+        ["h2", "http/1.1", "http/1.0"].map(|it| it.as_bytes().to_vec()).to_vec();
     Ok(Loaded {
-        acceptor: Arc::new(builder.with_cert_resolver(certified.clone())).into(),
+        acceptor: Arc::new(config).into(),
+        http_acceptor: Arc::new(for_http).into(),
         certified,
         fingerprint: own.transpose().map_err(unusable)?,
     })

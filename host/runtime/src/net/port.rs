@@ -82,7 +82,13 @@ impl Port {
                 Ok((stream, peer)) => {
                     _ = stream.set_nodelay(true);
                     let permit = self.permits.clone().try_acquire_owned().ok();
-                    return Incoming { stream, peer, key: self.key.clone(), permit };
+                    return Incoming {
+                        stream,
+                        peer,
+                        key: self.key.clone(),
+                        permit,
+                        is_http: false,
+                    };
                 }
                 Err(why) => listen::pause(&why).await,
             }
@@ -102,6 +108,7 @@ pub struct Incoming {
     peer: SocketAddr,
     key: Option<Arc<HostKey>>,
     permit: Option<OwnedSemaphorePermit>,
+    is_http: bool,
 }
 
 /// The result of an [`Incoming`] connection's handshake.
@@ -115,6 +122,11 @@ impl Incoming {
     /// Whether the door has its `max-connections` already. Then [`handshake`](Self::handshake) fails.
     pub fn is_one_too_many(&self) -> bool {
         self.permit.is_none()
+    }
+
+    /// Has the TLS handshake offer HTTP/2 and HTTP/1.
+    pub fn for_http(self) -> Self {
+        Self { is_http: true, ..self }
     }
 
     pub(super) fn anonymous(&self) -> Caller {
@@ -142,7 +154,8 @@ impl Incoming {
             if self.stream.peek(&mut first).await? == 1 && first != [TLS_HANDSHAKE_BYTE] {
                 return Ok(Opened::Plain(self.stream));
             }
-            let acceptor = key.get().await.map_err(io::Error::other)?.acceptor;
+            let key = key.get().await.map_err(io::Error::other)?;
+            let acceptor = if self.is_http { key.http_acceptor } else { key.acceptor };
             let stream = match Box::pin(acceptor.accept(self.stream).into_fallible()).await {
                 Ok(stream) => stream,
                 Err((why, stream)) => {

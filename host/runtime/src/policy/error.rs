@@ -44,6 +44,11 @@ impl Mistake {
         Self { help: Some(help.into()), ..self }
     }
 
+    /// The mistake as the failure of a call, where there is no file to point into.
+    pub(crate) fn into_error(self, kind: farcall_wire::ErrorKind) -> farcall_wire::Error {
+        self.help.into_iter().fold(kind.error(self.message), farcall_wire::Error::with_help)
+    }
+
     pub(super) fn at(self, span: Range<usize>) -> Self {
         Self { span: Some(span), ..self }
     }

@@ -3,6 +3,7 @@
 
 mod ceiling;
 pub(crate) mod document;
+mod domain;
 mod error;
 mod fences;
 pub(crate) mod node;
@@ -28,6 +29,7 @@ use ipnet::IpNet;
 
 pub(crate) use self::{
     ceiling::Excess,
+    domain::{domain_line, parse_domain},
     error::Mistake,
     read::{ALLOW, LIMITS, tables as read},
     rule::{Host, Location, Reach, Scope, parse_host},
@@ -69,6 +71,8 @@ pub struct Policy {
     code_from_caller: bool,
     peers: Vec<PeerRule>,
     networks: Vec<IpNet>,
+    /// In a ceiling, the DNS names that the group's apps may be served at.
+    domains: Vec<String>,
     secrets: BTreeMap<String, SecretSource>,
     services: BTreeMap<String, ServiceLink>,
     limits: Limits,

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::base::names::check_secret_name;
 
-pub(crate) const ALLOW: [&str; 11] = [
+pub(crate) const ALLOW: [&str; 12] = [
     "dirs",
     "http",
     "tcp",
@@ -24,6 +24,7 @@ pub(crate) const ALLOW: [&str; 11] = [
     "code",
     "peers",
     "networks",
+    "domains",
     "secrets",
     "services",
     "missing-imports",
@@ -50,7 +51,7 @@ pub(crate) fn tables(allow: Option<Node<'_>>, limits: Option<Node<'_>>) -> Resul
 }
 
 fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
-    let [dirs, http, tcp, env, state, code, peers, networks, secrets, services, missing] =
+    let [dirs, http, tcp, env, state, code, peers, networks, domains, secrets, services, missing] =
         table.fields(ALLOW, "[allow]")?;
     let is_caller = |node: &Node<'_>| {
         node.value().as_str().is_some_and(|text| text.trim().eq_ignore_ascii_case("caller"))
@@ -67,6 +68,7 @@ fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
         code_from_caller: !callers.is_empty(),
         peers: items(peers).iter().map(peer).collect::<Result<_, _>>()?,
         networks: rules(items(networks), "10.1.0.0/16", parse_network)?,
+        domains: rules(items(domains), "shop.example.com", super::domain::parse_rule)?,
         secrets: named(secrets, "[allow.secrets]", secret)?,
         services: named(services, "[allow.services]", service)?,
         limits: Limits::default(),

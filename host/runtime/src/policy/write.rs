@@ -34,6 +34,7 @@ fn allow(policy: &Policy) -> Vec<String> {
         ("code", code),
         ("peers", quote_all(&policy.peers)),
         ("networks", quote_all(&policy.networks)),
+        ("domains", quote_all(&policy.domains)),
     ];
     let lists = lists.iter().filter(|(_, items)| !items.is_empty());
     let lists = lists.map(|(key, items)| format!("{key} = [{}]", items.join(", ")));

@@ -10,12 +10,13 @@ use farcall_wire::{ErrorKind, Name, ObjectId, Place, Result, Target};
 use tokio::sync::OwnedMutexGuard;
 
 use super::{
-    Bindings, Bound, Descriptor, Entry, Requester, compatibility,
+    Bindings, Bound, Descriptor, Entry, Requester, compatibility, domains,
     prepare::{Preparer, too_many},
     record,
 };
 use crate::{
     base::GroupName,
+    sandbox::web,
     service::{Facet, Loader, Service, Spec, Version},
     state::States,
     store::Write,
@@ -64,7 +65,7 @@ impl Binder {
             let is_bounded = is_new && self.tenants.groups.budgets(group).services.is_some();
             let _guard = if is_bounded { Some(account.bind_lock.lock().await) } else { None };
             self.preparer.check_room(group, &name).await?;
-            self.bindings.commit(staged.writes()).await?;
+            self.commit(&[&staged], &[], Vec::new()).await?;
             Ok(self.install(staged, &caller))
         }))
         .await
@@ -91,7 +92,7 @@ impl Binder {
                 ..previous
             });
             let staged = self.check_replacement(lock, Some(service), version, true).await?;
-            self.bindings.commit(staged.writes()).await?;
+            self.commit(&[&staged], &[], Vec::new()).await?;
             Ok(self.install(staged, &caller))
         }))
         .await
@@ -123,7 +124,31 @@ impl Binder {
         let existing = self.check_free(name, replace).await?;
         let old = existing.as_ref().map(|service| service.version());
         let version = self.preparer.prepare(name, descriptor, old.as_deref(), requester).await?;
-        self.check_replacement(lock, existing, version, descriptor.force).await
+        let has_default_mode = descriptor.mode.is_none() && (old.is_none() || descriptor.is_whole);
+        let mut staged = self.check_replacement(lock, existing, version, descriptor.force).await?;
+        if has_default_mode && web::is_exported_by(&staged.version.spec.interfaces) {
+            let advice = match descriptor.is_whole {
+                true => "add `mode = \"per-call\"` to its table",
+                false => "bind it with --mode per-call",
+            };
+            staged.warnings.push(format!(
+                "this app serves one request at a time; to serve many at once, {advice}"
+            ));
+        }
+        Ok(staged)
+    }
+
+    /// Records the `staged` binds and `writes` in one commit. The services that are `leaving` are about
+    /// to be unbound.
+    pub(super) async fn commit(
+        &self,
+        staged: &[&Staged],
+        leaving: &[&Name],
+        mut writes: Vec<Write>,
+    ) -> Result<()> {
+        let (checks, claims) = domains::claim(&*self.bindings.store, staged, leaving).await?;
+        writes.extend(staged.iter().flat_map(|staged| staged.writes()).chain(claims));
+        self.bindings.commit_if(checks, writes).await
     }
 
     /// Publishes a committed bind to the in-memory table.
@@ -148,6 +173,10 @@ impl Binder {
             .or_else(|| table.by_id(id))
             .unwrap_or_else(|| self.bindings.new_service(id, version.clone()));
         let displaced = table.insert(name, Entry::Service(service.clone()));
+        if domains::of(&version.spec).next().is_some() {
+            // The doors read the rows of domains again.
+            table.invalidate(name);
+        }
         drop(table);
         drop(displaced);
         self.tenants.logbook.of(name).info(&format!("bound to {digest}"));
@@ -211,6 +240,7 @@ impl Binder {
         version: Arc<Version>,
         force: bool,
     ) -> Result<Staged> {
+        domains::check(&self.tenants.groups, &version.spec)?;
         let loaded = version.load(&self.loader).await?;
         let (mut warnings, mut changes) = (loaded.warnings.clone(), Vec::new());
         let unknown = self.tenants.access.unknown_tokens(version.spec.access_list()).into_iter();
@@ -268,8 +298,13 @@ impl Binder {
 }
 
 impl Staged {
-    /// The writes that record this bind.
-    pub(crate) fn writes(&self) -> Vec<Write> {
+    /// The version that this bind replaces.
+    pub(super) fn replaced(&self) -> Option<Arc<Version>> {
+        self.existing.as_ref().map(|service| service.version())
+    }
+
+    /// The writes that record this bind, apart from its domains.
+    fn writes(&self) -> Vec<Write> {
         let spec = &self.version.spec;
         let mut writes = record::of_service(self.id, spec);
         writes.push(match &self.existing {

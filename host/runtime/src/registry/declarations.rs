@@ -11,7 +11,7 @@ use crate::{
     base::{GroupName, mode::MAX_INSTANCES},
     codebase::Codebase,
     policy,
-    policy::{ALLOW, LIMITS, Mistake, Policy, PolicyError, node::Node},
+    policy::{ALLOW, LIMITS, Mistake, Policy, PolicyError, node::Node, parse_domain},
     tenant::{access::Callers, groups::Group},
 };
 
@@ -26,6 +26,7 @@ pub(crate) const KEYS: [&str; 16] = [
     "wit",
     "world",
     "callers",
+    "domain",
     "udp",
     "java-map",
     "force",
@@ -58,10 +59,10 @@ pub(crate) struct Draft {
 
 impl Declarations {
     pub(crate) fn read(all: Node<'_>, groups: &[(String, Group)]) -> Result<Vec<Draft>, Mistake> {
-        let mut names = HashSet::new();
+        let (mut names, mut domains) = (HashSet::new(), HashSet::new());
         let tables = all.entries("[service.NAME]")?;
         let drafts = tables.iter().map(|table| {
-            let draft = Draft::read(table, groups)?;
+            let draft = Draft::read(table, groups, &mut domains)?;
             if names.insert(draft.declared.name.clone()) {
                 return Ok(draft);
             }
@@ -94,7 +95,12 @@ impl Declared {
 }
 
 impl Draft {
-    fn read(table: &Node<'_>, groups: &[(String, Group)]) -> Result<Self, Mistake> {
+    /// `domains` has those of the tables before this one.
+    fn read(
+        table: &Node<'_>,
+        groups: &[(String, Group)],
+        domains: &mut HashSet<String>,
+    ) -> Result<Self, Mistake> {
         check_misplaced_keys(table)?;
         let name = table.key().parse().map_err(|error| table.locate_key(Mistake::from(&error)))?;
         let [
@@ -108,6 +114,7 @@ impl Draft {
             wit,
             world,
             callers,
+            domain,
             udp,
             java_map,
             force,
@@ -149,6 +156,10 @@ impl Draft {
         if let (Some(node), Some(true)) = (&restart, descriptor.restart) {
             at_node(node, mode.check_restart().map_err(in_table_terms))?;
         }
+        let descriptor = match domain {
+            Some(listed) => descriptor.domains(self::domains(&listed, domains)?),
+            None => descriptor,
+        };
         let udp = udp.map_or(Ok(false), |flag| flag.boolean())?;
         let descriptor = if udp { descriptor.door_option("udp", "true") } else { descriptor };
         let force = force.map_or(Ok(false), |flag| flag.boolean())?;
@@ -181,6 +192,10 @@ fn check_misplaced_keys(table: &Node<'_>) -> Result<(), Mistake> {
         table.entries("[service.NAME] on one line, and codebase = \"./calc.wasm\" on the next")?
     {
         let key = entry.key().replace('_', "-");
+        if key == "domains" {
+            let plural = Mistake::new("a service's key is `domain`, which may be a list");
+            return Err(entry.locate_key(plural.help("write domain = [\"shop.example.com\"]")));
+        }
         let tables = [("allow", &ALLOW[..]), ("limits", &LIMITS[..])];
         if let Some((owner, _)) = tables.iter().find(|(_, keys)| keys.contains(&&*key)) {
             let misplaced = Mistake::new(format!("`{key}` belongs under [service.NAME.{owner}]"));
@@ -236,6 +251,19 @@ fn wit(path: Option<Node<'_>>, world: Option<Node<'_>>) -> Result<Vec<String>, M
 fn callers(node: &Node<'_>) -> Result<Vec<String>, Mistake> {
     let rules = node.list().into_iter().map(|rule| rule.text("callers = [\"billing\"]"));
     at_node(node, Callers::parse(&rules.collect::<Result<Vec<_>, _>>()?)).map(|it| it.to_strings())
+}
+
+fn domains(listed: &Node<'_>, taken: &mut HashSet<String>) -> Result<Vec<String>, Mistake> {
+    let read = |node: &Node<'_>| {
+        let domain = parse_domain(node.string("domain = \"shop.example.com\"")?);
+        let domain = domain.map_err(|mistake| node.locate(mistake))?;
+        if taken.insert(domain.clone()) {
+            return Ok(domain);
+        }
+        let twice = Mistake::new(format!("the domain {domain} is listed twice"));
+        Err(node.locate(twice.help("give it to one service")))
+    };
+    listed.list().iter().map(read).collect()
 }
 
 fn at_node<T>(node: &Node<'_>, outcome: Result<T>) -> Result<T, Mistake> {

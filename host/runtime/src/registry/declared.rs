@@ -59,13 +59,13 @@ impl Reconciler {
             if let Some((staged, applied)) =
                 staging.await.map_err(|error| service_error(declared, error))?
             {
-                writes.extend(staged.writes());
                 writes.push(record::put(format!("{DECLARED}{}", declared.name), &applied));
                 changes.push((self.tenants.logbook.of(&declared.name), staged));
             }
         }
         if !writes.is_empty() {
-            self.bindings.commit(writes).await?;
+            let staged = Vec::from_iter(changes.iter().map(|(_, staged)| staged));
+            self.binder.commit(&staged, &Vec::from_iter(all_applied.keys()), writes).await?;
         }
         for (log, staged) in changes {
             let bound = self.binder.install(staged, &Caller::default());

@@ -37,6 +37,8 @@ pub struct Descriptor {
     /// The callers that are allowed. `Some(None)` makes the service public.
     pub(crate) callers: Option<Option<Vec<String>>>,
     pub(crate) doors: BTreeMap<String, Arc<str>>,
+    /// The DNS names that it is served at, one on each line.
+    pub(crate) domains: Option<String>,
     pub(crate) force: bool,
     /// In a rebind, what is not set has its default, and not its old value.
     pub(crate) is_whole: bool,
@@ -82,6 +84,7 @@ impl Descriptor {
             supplied: BTreeMap::new(),
             callers: None,
             doors: BTreeMap::new(),
+            domains: None,
             force: false,
             is_whole: false,
             progress: None,
@@ -159,6 +162,13 @@ impl Descriptor {
         Self { callers: Some(None), ..self }
     }
 
+    /// Serves an app at the root of each of these DNS names, in place of any that it had. No two services
+    /// share a name, and a tenant has only those that its ceiling lists.
+    pub fn domains(self, domains: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let lines = domains.into_iter().map(|domain| domain.into() + "\n");
+        Self { domains: Some(lines.collect()), ..self }
+    }
+
     /// Something that a front door needs to know of it. An empty value removes the key.
     #[doc(hidden)]
     pub fn door_option(mut self, key: &str, value: &str) -> Self {
@@ -221,6 +231,7 @@ impl Descriptor {
             ("require", self.required.clone()),
             ("callers", self.callers.clone().flatten().map(|callers| callers.join("\n"))),
             ("public", (self.callers == Some(None)).then(|| "true".to_owned())),
+            ("domains", self.domains.clone()),
             ("force", self.force.then(|| "true".to_owned())),
         ];
         let given = given.into_iter().chain(wit).chain(rest);
@@ -259,6 +270,7 @@ impl Descriptor {
                 ("restart", "") => descriptor.restart = Some(value == "true"),
                 ("wit", "") => descriptor.wit.push(value),
                 ("require", "") => descriptor.required = Some(value),
+                ("domains", "") => descriptor.domains = Some(value),
                 ("force", "") => descriptor.force = value == "true",
                 ("callers", "") => descriptor = descriptor.callers(value.lines()),
                 ("public", "") if value == "true" => descriptor = descriptor.public(),

@@ -9,6 +9,7 @@ mod compatibility;
 pub(crate) mod declarations;
 mod declared;
 mod descriptor;
+mod domains;
 pub(crate) mod grants;
 mod inspection;
 mod java_map;
@@ -35,6 +36,7 @@ pub(crate) use self::{
 pub use self::{
     declarations::Declarations,
     descriptor::{Bound, Descriptor},
+    domains::Domains,
     inspection::Inspection,
     java_map::read_java_map,
 };

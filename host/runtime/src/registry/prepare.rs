@@ -6,7 +6,9 @@ use farcall_bindgen::World;
 use farcall_client::hosting::random_id;
 use farcall_wire::{Contract, Error, ErrorKind, Name, ObjectId, Result};
 
-use super::{Descriptor, compatibility, descriptor::Code, java_map::check_java_map, record};
+use super::{
+    Descriptor, compatibility, descriptor::Code, domains, java_map::check_java_map, record,
+};
 use crate::{
     base::{GroupName, Mode, files::blocking},
     codebase::{Codebase, Progress, Trusted},
@@ -68,6 +70,11 @@ impl Preparer {
         let restart = restarts(descriptor, old, mode)?;
         let settings = merged(old.map(|old| &old.settings), &descriptor.settings);
         let mut doors = merged(old.map(|old| &old.doors), &descriptor.doors);
+        if let Some(listed) =
+            descriptor.domains.as_deref().or(doors.get(domains::OPTION).map(|it| &**it))
+        {
+            doors.insert(domains::OPTION.to_owned(), domains::normalize(listed)?.into());
+        }
         doors.retain(|_, value| !value.is_empty());
         let callers = match &descriptor.callers {
             Some(given) => given.as_deref().map(Callers::parse_new).transpose()?,

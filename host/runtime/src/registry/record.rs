@@ -7,6 +7,7 @@
 //! | `previous/ID` | the one before its last rebind |
 //! | `restart/NAME` | nothing; the service starts with the host |
 //! | `kept/NAME\0GROUP` | the id of the state that an unbound service left |
+//! | `domain/DOMAIN` | the name of the app that is served there; see `domains.rs` |
 //! | `declared/NAME` | what the config file last said of the service; see `declared.rs` |
 
 use std::{collections::BTreeMap, fmt::Display, time::Duration};

@@ -7,7 +7,7 @@ use farcall_client::{Caller, hosting::random_id};
 use farcall_wire::{Name, ObjectId, Result};
 
 use super::{
-    Bindings, Entry,
+    Bindings, Entry, domains,
     grants::{Grants, Record},
     record,
     record::Kept,
@@ -121,6 +121,7 @@ impl Unbinder {
         let mut writes = vec![record::free(&old.name), members::leave(&old.group, &old.name)];
         writes.extend(record::forget(service.id, &old.name));
         writes.extend(record::of_service(service.id, &spec));
+        writes.extend(domains::release(&*self.bindings.store, old).await?);
         // The lock makes a grant that is activated meanwhile wait, or it could find the service under
         // neither name.
         let _changing = self.grants.lock(service.id).await;
@@ -141,6 +142,7 @@ impl Unbinder {
         let Spec { name, group, state, policy, .. } = &service.version().spec;
         let mut writes = vec![record::free(name), members::leave(group, name)];
         writes.extend(record::forget(service.id, name));
+        writes.extend(domains::release(&*self.bindings.store, &service.version().spec).await?);
         // The state is recorded even for a purge, so that a purge that is cut short can be repeated.
         if policy.allows_state() || !self.states.is_empty(*state).await? {
             writes.push(record::keep(kept_as, &Kept { group: group.clone(), state: *state }));

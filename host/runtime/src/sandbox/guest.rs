@@ -36,6 +36,16 @@ pub(crate) trait CallHost: Send + Sync {
         None
     }
 
+    /// The other end of the web request that the call is, if it is one.
+    fn exchange(&self) -> Option<Arc<dyn super::web::Exchange>> {
+        None
+    }
+
+    /// The headers that make the guest's HTTP requests join the call's trace.
+    fn trace(&self) -> Vec<(String, String)> {
+        Vec::new()
+    }
+
     /// In a worker, the way to what only the host has. It serves for the instance's whole life.
     fn relay(self: Arc<Self>) -> Option<Arc<dyn Relay>> {
         None

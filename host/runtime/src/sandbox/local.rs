@@ -184,6 +184,7 @@ pub(crate) fn allowance(limits: &Limits) -> usize {
 
 fn enter(store: &mut Store<Guest>, host: Option<Arc<dyn CallHost>>) -> Ticking {
     store.set_epoch_deadline(FIRST_TICKS);
+    store.data_mut().capabilities.set_trace(host.as_ref().map(|it| it.trace()).unwrap_or_default());
     store.data_mut().call = CallState { host, ran_out: false };
     Ticking::start()
 }

@@ -16,6 +16,7 @@ use futures_util::future::BoxFuture;
 use super::{
     ResourceObject, Service, activity,
     call_context::CallContext,
+    exchange::{ServiceExchange, Streams},
     gone,
     handle::InstanceHandle,
     instance::PooledInstance,
@@ -25,7 +26,7 @@ use super::{
     replay,
 };
 use crate::{
-    sandbox::{Handle, is_command},
+    sandbox::{Handle, is_command, web},
     tenant::access::CallTarget,
 };
 
@@ -142,6 +143,7 @@ impl Service {
             turn.instance = Box::pin(instance.deliver(events, &context)).await;
         }
 
+        let streams = Streams::take(&mut call)?;
         let loaded = context.version.load(&self.executor.loader).await?;
         let export = match this {
             Some(this) => loaded.resources[this.kind].find(&call.signature)?,
@@ -187,7 +189,10 @@ impl Service {
         }
         let handles = checked.commit();
         let unclaimed = Reference::unclaimed(handles.iter().filter_map(Handle::owned_stub));
-        let step = context.step(&instance.scope, Some(&call), transaction);
+        let exchange = (call.signature == *web::handle()).then(|| {
+            ServiceExchange::open(&context, &instance.scope, streams, transaction.is_some())
+        });
+        let step = context.call_step(&instance.scope, Some(&call), transaction, exchange.clone());
         let this = this.map(|this| this.resource);
         let result = instance.call(&self, export, this, (arguments.bytes, handles), &step).await;
 

@@ -14,6 +14,7 @@ use futures_util::future::BoxFuture;
 use super::{
     Service, Version,
     effects::{CallEffects, InstanceScope},
+    exchange::ServiceExchange,
     pool::{Pool, Turn},
 };
 use crate::{
@@ -74,9 +75,23 @@ impl<'a> CallContext<'a> {
         call: Option<&Call>,
         transaction: Option<Arc<Transaction>>,
     ) -> Step {
+        self.call_step(scope, call, transaction, None)
+    }
+
+    /// As [`step`](Self::step), for a call that has an `exchange` if it is a web request.
+    pub(super) fn call_step(
+        &self,
+        scope: &Arc<InstanceScope>,
+        call: Option<&Call>,
+        transaction: Option<Arc<Transaction>>,
+        exchange: Option<Arc<ServiceExchange>>,
+    ) -> Step {
         let own = Instant::now() + self.version.limits().call_time.min(MAX_DURATION);
         let deadline = self.deadline.map_or(own, |callers| callers.min(own));
-        Step { effects: CallEffects::new(scope, self, deadline, call, transaction), deadline }
+        Step {
+            effects: CallEffects::new(scope, self, deadline, call, transaction, exchange),
+            deadline,
+        }
     }
 
     /// The durable state of this service and key.

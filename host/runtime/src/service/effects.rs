@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::{
     call_context::CallContext,
+    exchange::ServiceExchange,
     guest_context::GuestContext,
     handle::InstanceHandle,
     imports::{Import, Route},
@@ -22,7 +23,7 @@ use super::{
 };
 use crate::{
     policy::line,
-    sandbox::{CallHost, HANDLE_COST},
+    sandbox::{CallHost, HANDLE_COST, web::Exchange},
     state::Transaction,
 };
 
@@ -40,6 +41,7 @@ pub(super) struct InstanceScope {
 pub(super) struct CallEffects {
     scope: Arc<InstanceScope>,
     transaction: Option<Arc<Transaction>>,
+    exchange: Option<Arc<ServiceExchange>>,
     is_dry_run: bool,
     chain: Vec<u64>,
     /// The deadline of the guest's calls. It is before the guest's own, so that the guest can
@@ -64,14 +66,18 @@ impl CallEffects {
         deadline: Instant,
         serving: Option<&Call>,
         transaction: Option<Arc<Transaction>>,
+        exchange: Option<Arc<ServiceExchange>>,
     ) -> Option<Arc<Self>> {
-        if scope.loaded.imports.functions.is_empty() && transaction.is_none() {
+        let has_trace = serving.is_some_and(|call| call.metadata.get("traceparent").is_some());
+        let is_needed = transaction.is_some() || exchange.is_some() || has_trace;
+        if scope.loaded.imports.functions.is_empty() && !is_needed {
             return None;
         }
         let margin: Duration = deadline.saturating_duration_since(Instant::now()) / 10;
         Some(Arc::new(Self {
             scope: scope.clone(),
             transaction,
+            exchange,
             is_dry_run: context.is_dry_run,
             chain: context.chain.clone(),
             deadline: deadline - margin,
@@ -211,6 +217,14 @@ impl CallEffects {
 impl CallHost for CallEffects {
     fn transaction(&self) -> Option<&Arc<Transaction>> {
         self.transaction.as_ref()
+    }
+
+    fn exchange(&self) -> Option<Arc<dyn Exchange>> {
+        Some(self.exchange.clone()?)
+    }
+
+    fn trace(&self) -> Vec<(String, String)> {
+        self.context.trace().iter().map(|(key, value)| (key.into(), value.into())).collect()
     }
 
     fn call(

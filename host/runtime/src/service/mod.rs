@@ -9,6 +9,7 @@ mod call;
 mod call_context;
 mod deadlock;
 mod effects;
+mod exchange;
 mod executor;
 mod facet;
 mod guest_context;

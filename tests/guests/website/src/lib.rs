@@ -9,6 +9,7 @@ use wasip2::exports::http::incoming_handler::Guest;
 use wasip2::http::types::{
     Fields, IncomingRequest, OutgoingBody, OutgoingResponse, ResponseOutparam,
 };
+use wasip2::io::streams::OutputStream;
 
 wasip2::http::proxy::export!(Website);
 
@@ -23,6 +24,9 @@ impl Guest for Website {
         if path == "/silent" {
             return;
         }
+        if path == "/not-modified" {
+            return not_modified(answer);
+        }
         let headers = [
             ("hits", hits.to_string()),
             ("set-cookie", "a=1".to_owned()),
@@ -33,10 +37,37 @@ impl Guest for Website {
         let response = OutgoingResponse::new(Fields::from_list(&headers).unwrap());
         response.set_status_code(201).unwrap();
         let body = response.body().unwrap();
+        let mut out = body.write().unwrap();
+        let (route, number) = path.split_once('?').unwrap_or((&path, ""));
+        let size = number.parse().unwrap_or(0);
+        if route == "/early" {
+            out.write_all(&vec![b'e'; size]).unwrap();
+        }
         ResponseOutparam::set(answer, Ok(response));
 
-        let mut out = body.write().unwrap();
-        match path.as_str() {
+        match route {
+            "/early" | "/then-wait" | "/then-crash" => {}
+            "/pipe" => {
+                let incoming = request.consume().unwrap();
+                let input = incoming.stream().unwrap();
+                while let Ok(bytes) = input.blocking_read(1 << 16)
+                    && out.write_all(&bytes).is_ok()
+                {}
+            }
+            "/count" => {
+                let incoming = request.consume().unwrap();
+                let count = std::io::copy(&mut incoming.stream().unwrap(), &mut std::io::sink());
+                write!(out, "{:?}", count.ok()).unwrap();
+            }
+            "/one-write" => {
+                out.check_write().unwrap();
+                OutputStream::write(&out, &vec![b'w'; size]).unwrap();
+            }
+            "/break-off" => {
+                out.write_all(&vec![b'b'; size]).unwrap();
+                drop(out);
+                return drop(body);
+            }
             "/echo" => {
                 let (incoming, mut bytes) = (request.consume().unwrap(), Vec::new());
                 incoming.stream().unwrap().read_to_end(&mut bytes).unwrap();
@@ -55,5 +86,20 @@ impl Guest for Website {
         }
         drop(out);
         OutgoingBody::finish(body, None).unwrap();
+        match route {
+            "/then-wait" => std::thread::sleep(std::time::Duration::from_secs(3600)),
+            "/then-crash" => panic!("asked to crash"),
+            _ => {}
+        }
     }
+}
+
+/// States a length and finishes an empty body, all before the response is handed over.
+fn not_modified(answer: ResponseOutparam) {
+    let headers = [("content-length".to_owned(), b"1234".to_vec())];
+    let response = OutgoingResponse::new(Fields::from_list(&headers).unwrap());
+    let body = response.body().unwrap();
+    response.set_status_code(304).unwrap();
+    OutgoingBody::finish(body, None).unwrap();
+    ResponseOutparam::set(answer, Ok(response));
 }

@@ -1,5 +1,6 @@
 //! Several hosts on one real etcd.
 
+mod apps;
 mod calls;
 mod etcd;
 mod failover;

@@ -3,7 +3,7 @@
 use super::*;
 
 /// A host whose `url` is that of its apps, and the URL of its other port.
-async fn apps(setup: HostSetup) -> (Site, String) {
+pub(super) async fn apps(setup: HostSetup) -> (Site, String) {
     let mut site = Site::start(setup.args(&["--http-apps", "127.0.0.1:0"])).await;
     let apps = next_url(&mut site).await;
     let calls = std::mem::replace(&mut site.url, apps);
@@ -58,13 +58,66 @@ async fn modes_and_limits_hold_as_for_any_function() {
         assert_eq!(hits(get("keyed").header("farcall-key", key)).await, count);
     }
 
-    site.post("/app/one/echo", "x".repeat(101 << 10)).answer().await.fails(413, "limit");
     site.get("/app/one/silent").await.is(500).says("it gave no response");
-    site.get("/app/one/unfinished").await.is(500).says("before it had finished");
+    site.get("/app/one/break-off").await.is(500).says("it gave up its response's body");
     site.call("one", &[r#"handle("G T", "nowhere", [], [])"#]).await.shows("status: 400");
     assert_eq!(hits(get("one")).await, 5);
 
-    site.get("/app/one/endless").await.fails(422, "limit").says("100 KiB");
+    site.call("one", &[r#"handle("GET", "http://a/endless", [], [])"#]).await.fails("limit");
     site.get("/app/one/crash").await.fails(500, "trap");
     assert_eq!(hits(get("one")).await, 1);
+}
+
+#[tokio::test]
+async fn responses_that_wasi_and_http_allow_are_served() {
+    let (site, _) = apps(TestHost::start().bind("website")).await;
+    for guest in ["body-before-head", "never-finished", "head-with-length"] {
+        site.bind(guest, guest, &[]).await;
+    }
+    assert_eq!(site.get("/app/body-before-head/").await.is(200).text.len(), 8000);
+    assert_eq!(site.get("/app/never-finished/").await.is(200).text, "hello");
+    let head = site.request(Method::HEAD, "/app/head-with-length/").answer().await;
+    assert_eq!(head.is(200).header("content-length"), Some("1234"));
+    assert_ne!(site.get("/app/head-with-length/").await.status, 200);
+
+    site.get("/app/website/not-modified").await.is(304);
+    for route in ["early", "one-write"] {
+        let page = site.get(&format!("/app/website/{route}?3000000")).await;
+        assert_eq!(page.is(201).text.len(), 3_000_000);
+    }
+    site.request(Method::HEAD, "/app/website/early?300000").answer().await.is(201);
+    assert_eq!(site.get("/app/website/").await.header("hits"), Some("5"));
+}
+
+#[tokio::test]
+async fn an_app_learns_where_a_request_came_from_and_only_a_listed_proxy_is_believed() {
+    let listed = TestHost::start().args(&["--http-proxy", "127.0.0.1"]);
+    for (setup, expected) in
+        [(TestHost::start(), ["127.0.0.1", "http"]), (listed, ["192.0.2.1, 127.0.0.1", "https"])]
+    {
+        let (site, _) = apps(setup.bind("tell-header")).await;
+        for (name, expected) in ["x-forwarded-for", "x-forwarded-proto"].into_iter().zip(expected) {
+            let request = site.request(Method::GET, "/app/tell-header/").header("ask", name);
+            let request = request.header("x-forwarded-for", "192.0.2.1");
+            assert_eq!(request.header("x-forwarded-proto", "https").answer().await.text, expected);
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_apps_own_form_passes_whatever_its_origin() {
+    let (site, _) = apps(TestHost::start().bind("website")).await;
+    let form = |from| {
+        site.post("/app/website/", "").header("origin", "null").header("sec-fetch-site", from)
+    };
+    form("same-origin").answer().await.is(201);
+    form("same-site").answer().await.fails(403, "denied");
+}
+
+#[tokio::test]
+async fn bind_says_that_an_app_with_no_mode_serves_one_request_at_a_time() {
+    let (host, code) = (TestHost::start().await, farcall_tests::guests::path("never-finished"));
+    host.run(&["bind", "a", &code]).await.says("one request at a time").says("--mode per-call");
+    host.run(&["bind", "b", &code, "--mode", "single"]).await.succeeds().omits("at a time");
+    host.run(&["rebind", "b", &code]).await.succeeds().omits("at a time");
 }

@@ -5,10 +5,14 @@ pub(crate) mod browser;
 mod calls;
 mod console;
 mod datagrams;
+mod domains;
+mod http2;
 mod metrics;
 mod objects;
 mod openapi;
 mod origins;
+mod outgoing;
+pub(crate) mod streams;
 mod telemetry;
 mod tenants;
 
@@ -119,7 +123,7 @@ impl Answer {
 }
 
 /// Where the host's next listener is.
-async fn next_url(host: &mut TestHost) -> String {
+pub(crate) async fn next_url(host: &mut TestHost) -> String {
     host.process().hear().await.strip_prefix("listening on ").unwrap().to_owned()
 }
 

@@ -1,7 +1,7 @@
 //! HTTP, the console and datagrams, on the command line.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr, ToSocketAddrs as _},
+    net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs as _},
     sync::Mutex,
     time::Duration,
 };
@@ -26,7 +26,7 @@ pub(crate) struct Serve {
     /// Serve calls as JSON, the console and metrics, such as at 127.0.0.1:8080
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     http: Option<String>,
-    /// Serve components that export wasi:http/incoming-handler, under /app/NAME/
+    /// Serve components that export wasi:http/incoming-handler, under /app/NAME/ and at their domains
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     http_apps: Option<String>,
     /// A DNS name that HTTP requests may be addressed to; may be repeated
@@ -35,6 +35,9 @@ pub(crate) struct Serve {
     /// Let the web pages of an origin call, such as https://app.example.com; may be repeated
     #[arg(long, value_name = "ORIGIN")]
     http_origin: Vec<String>,
+    /// Pass the X-Forwarded-* headers of the proxy at this address on to apps; may be repeated
+    #[arg(long, value_name = "IP", requires = "http_apps")]
+    http_proxy: Vec<IpAddr>,
     /// Take one-way calls by UDP, at an address or in a multicast group; may be repeated
     #[arg(long, value_name = "ADDR", value_parser = socket_address)]
     udp: Vec<SocketAddr>,
@@ -49,7 +52,7 @@ impl Serve {
     pub(crate) async fn open(&self, host: &Host, tls: bool) -> Outcome<Vec<Listening>> {
         let mut options = HttpOptions::default();
         (options.hosts, options.origins) = (self.http_host.clone(), self.http_origin.clone());
-        options.tls = tls;
+        (options.tls, options.proxies) = (tls, self.http_proxy.clone());
         let mut doors = Vec::new();
         for (address, apps) in [(&self.http, false), (&self.http_apps, true)] {
             let Some(address) = address else { continue };
@@ -85,10 +88,20 @@ pub(crate) struct Bind {
     /// Let anyone call it by datagram, on a host that has --udp; --udp=false stops that
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     udp: Option<bool>,
+    /// Serve an app at the root of this DNS name, on a host that has --http-apps; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    domain: Vec<String>,
+    /// Drop the domains that it has
+    #[arg(long, conflicts_with = "domain")]
+    no_domain: bool,
 }
 
 impl Bind {
     pub(crate) fn apply(&self, descriptor: Descriptor) -> Outcome<Descriptor> {
+        let descriptor = match self.no_domain || !self.domain.is_empty() {
+            true => descriptor.domains(&self.domain),
+            false => descriptor,
+        };
         Ok(self.udp.into_iter().fold(descriptor, accept_datagrams))
     }
 }

@@ -14,7 +14,7 @@ use super::Host;
 use crate::service::{Facet, Service, Version};
 pub use crate::{
     net::port::{Incoming, Port},
-    registry::read_java_map,
+    registry::{Domains, read_java_map},
 };
 
 /// Says whether a host can serve all that it has.
@@ -27,6 +27,9 @@ pub trait DoorHost {
 
     /// A check that fails while this host is out of touch with its cluster, or has lost its database.
     fn readiness(&self) -> Readiness;
+
+    /// A way to find the app that is served at a DNS name.
+    fn domains(&self) -> Domains;
 
     /// Fails if this host may not listen on `ip` without TLS.
     fn check_plain_door(&self, ip: IpAddr) -> Result<()>;
@@ -51,6 +54,10 @@ impl DoorHost for Host {
             store.upgrade().iter().try_for_each(|store| store.check_files())?;
             cluster.iter().try_for_each(|cluster| cluster.check_in_touch())
         })
+    }
+
+    fn domains(&self) -> Domains {
+        Domains::new(self.registry())
     }
 
     fn check_plain_door(&self, ip: IpAddr) -> Result<()> {

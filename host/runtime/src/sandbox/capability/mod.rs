@@ -39,6 +39,7 @@ use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 use self::log::{InstanceLog, ServiceLog};
 pub(crate) use self::{
     handles::limit_error,
+    http::OpenResponse,
     imports::{linked_name, provides, suggest_policy},
     relay::{LogSink, Relay, RelayServer},
     state::{StateFailure, link_paired_get_many, wants_paired_get_many},
@@ -64,6 +65,7 @@ pub(crate) struct Permissions {
     stored_secrets: Option<ReadSecret>,
     log: ServiceLog,
     foreground: OnceLock<foreground::Foreground>,
+    connections: Arc<http::Pool>,
 }
 
 impl Permissions {
@@ -85,6 +87,7 @@ impl Permissions {
             stored_secrets,
             log: ServiceLog::new(log.into()),
             foreground: OnceLock::new(),
+            connections: Arc::default(),
         }))
     }
 
@@ -126,7 +129,7 @@ impl Capabilities {
             table: ResourceTable::new(),
             wasi: wasi.build(),
             http,
-            requests: http::Requests::new(log.clone()),
+            requests: http::Requests::new(log.clone(), permissions.connections.clone()),
             folders: dirs::Folders::default(),
             resolved,
             sockets: Vec::new(),
@@ -211,6 +214,7 @@ where
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
     dirs::link(linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
+    http::link(linker)?;
     tcp::link(linker)?;
     timezone::link(linker)?;
     secrets::link(linker)?;

@@ -27,7 +27,7 @@ pub(crate) use self::{
 pub use self::{budgets::Budgets, settings::Group};
 use crate::{
     base::GroupName,
-    policy::{Excess, Policy},
+    policy::{Excess, Policy, domain_line},
 };
 
 const MAX_EXCESSES_SHOWN: usize = 12;
@@ -74,6 +74,15 @@ impl Groups {
     /// The ceiling of `group`. Only the operator's own can have none.
     pub(crate) fn ceiling(&self, group: &GroupName) -> Option<Policy> {
         self.settings(group).ceiling.clone().or((!group.is_default()).then(Policy::default))
+    }
+
+    /// Fails unless an app of `group` may be served at `domain`.
+    pub(crate) fn check_domain(&self, group: &GroupName, domain: &str) -> Result<()> {
+        let ceiling = &self.settings(group).ceiling;
+        match ceiling.as_ref().map_or(group.is_default(), |it| it.allows_domain(domain)) {
+            true => Ok(()),
+            false => Err(refusal(group, &[Excess { line: domain_line(domain), why: None }])),
+        }
     }
 
     /// The policy that a service of `group` gets if it asks for `asked`.

@@ -11,13 +11,14 @@ use farcall_wire::{Error, ErrorKind, Result, protocol::Budget, validate};
 
 use super::{
     Program,
+    exchange::ExchangeServer,
     message::{Command, HandleId, Message, Report},
     process::ExitCallback,
     program::Installed,
     requests::{HostState, Violation},
 };
 use crate::sandbox::{
-    HANDLE_COST, Handle, Invocation, OwnResource, Returned,
+    CallHost, HANDLE_COST, Handle, Invocation, OwnResource, Returned,
     local::allowance,
     out_of_time,
     worker::frame::{Bounds, Frame},
@@ -64,8 +65,22 @@ impl Instance {
             }
         });
         let (handles, this) = (handles.collect::<Result<_>>()?, this.map(number_of).transpose()?);
-        let command = Command::Call { function, this, handles, time: until(invocation.deadline) };
-        let returned = self.execute(command, bytes, invocation).await?;
+        let (host, deadline) = (invocation.host.as_deref(), invocation.deadline);
+        let (installed, trace) = (self.installed.clone(), host.map(CallHost::trace));
+        let server = host.and_then(CallHost::exchange);
+        let server = server.map(|exchange| ExchangeServer::open(&installed.process, exchange));
+        let (trace, exchange) = (trace.unwrap_or_default(), server.as_ref().map(|it| it.channels));
+        let time = until(deadline);
+        let command = Command::Call { function, this, handles, time, trace, exchange };
+        let executing = self.execute(command, bytes, invocation);
+        let returned = match server {
+            Some(server) => tokio::select! {
+                returned = executing => Ok(returned),
+                violation = server.serve(deadline + 2 * GRACE) => Err(violation),
+            },
+            None => Ok(executing.await),
+        };
+        let returned = returned.map_err(|violation| self.kill(violation))??;
         self.check(function, &returned).map_err(|violation| self.kill(violation))?;
         Ok(returned)
     }

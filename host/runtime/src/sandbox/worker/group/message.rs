@@ -7,7 +7,10 @@ use tracing::Level;
 
 use crate::{
     base::GroupName,
-    sandbox::worker::{confine::Privileges, frame::Failure},
+    sandbox::{
+        web::{Operation, Terms},
+        worker::{confine::Privileges, frame::Failure},
+    },
     tenant::logbook::{LogRecord, Source},
 };
 
@@ -49,6 +52,8 @@ pub(super) enum Command {
         this: Option<u64>,
         handles: Vec<HandleId>,
         time: Duration,
+        trace: Vec<(String, String)>,
+        exchange: Option<ExchangeChannels>,
     },
     Destroy {
         resource: u64,
@@ -67,6 +72,14 @@ pub(super) struct Linking {
     pub(super) world: Vec<u8>,
     pub(super) policy: String,
     pub(super) for_one_call: bool,
+}
+
+/// The terms of a web request, and the numbers of the channels for its [`Request::Exchange`]s.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct ExchangeChannels {
+    pub(super) terms: Terms,
+    pub(super) reading: u64,
+    pub(super) writing: u64,
 }
 
 /// A handle, by its number. The worker numbers resources, and the host numbers stubs.
@@ -100,6 +113,8 @@ pub(super) enum Request {
         stubs: Vec<u64>,
     },
     Memory(usize),
+    /// The body is what the operation takes.
+    Exchange(Operation),
     /// The body is the key.
     Setting,
     Settings,

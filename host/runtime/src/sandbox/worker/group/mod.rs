@@ -2,10 +2,11 @@
 //! state, secrets, references and budgets stay in the host, which the worker must ask for each.
 //!
 //! An instance and its host take turns: a command is followed by requests, one at a time, and then
-//! by its outcome. So the host keeps at most one frame for each running call, even from a
-//! compromised process. That, and needing no leases or reconnects, is why this is not an ordinary
+//! by its outcome. So the host keeps at most one frame for each running call, and two more for a web
+//! request, even from a compromised process. That, and needing no leases or reconnects, is why this is not an ordinary
 //! connection.
 
+mod exchange;
 mod instance;
 mod message;
 mod process;

@@ -159,6 +159,11 @@ impl Process {
 }
 
 impl Channel<'_> {
+    /// Waits for a report that follows no command, or `None` if the process has ended.
+    pub(super) async fn receive(&mut self) -> Option<Frame<Report>> {
+        self.reports.recv().await
+    }
+
     /// Sends `command` and returns the next report, or `None` if the process has ended. A process
     /// that is silent until `deadline` is killed.
     pub(super) async fn send(

@@ -105,6 +105,7 @@ impl HostState {
                     self.state(host, &bucket)?.names(&bucket, after.as_deref(), limit.min(PAGE));
                 names.await.map(|names| plain(Answer::Names(names)))
             }
+            Request::Exchange(_) => return Err(Violation("it spoke out of turn")),
             Request::Import { .. } => unreachable!("it was answered above"),
         })
     }

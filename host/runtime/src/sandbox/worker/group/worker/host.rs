@@ -11,11 +11,13 @@ use farcall_wire::{Contract, Error, ErrorKind, Kind, Result};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::exchange::RemoteExchange;
 use crate::sandbox::{
     CallHost, Relay,
+    web::Exchange,
     worker::{
         frame::{Failure, Frame},
-        group::message::{Answer, Command, Message, Report, Request},
+        group::message::{Answer, Command, ExchangeChannels, Message, Report, Request},
     },
 };
 
@@ -26,6 +28,14 @@ pub(super) struct Host {
     number: u64,
     inbox: tokio::sync::Mutex<mpsc::UnboundedReceiver<Frame<Command>>>,
     released: Arc<Mutex<Vec<u64>>>,
+    call: Mutex<CallDetails>,
+}
+
+/// What the host has said of the call that is running.
+#[derive(Default)]
+pub(super) struct CallDetails {
+    pub(super) trace: Vec<(String, String)>,
+    pub(super) exchange: Option<ExchangeChannels>,
 }
 
 /// What the sandbox holds in place of a reference, which stays in the host.
@@ -36,7 +46,12 @@ struct RemoteStub {
 
 impl Host {
     pub(super) fn new(number: u64, inbox: mpsc::UnboundedReceiver<Frame<Command>>) -> Arc<Self> {
-        Arc::new(Self { number, inbox: inbox.into(), released: Arc::default() })
+        let (released, call) = Default::default();
+        Arc::new(Self { number, inbox: inbox.into(), released, call })
+    }
+
+    pub(super) fn set_call(&self, call: CallDetails) {
+        *self.call.lock() = call;
     }
 
     pub(super) async fn next_command(&self) -> Option<Frame<Command>> {
@@ -87,6 +102,14 @@ impl CallHost for Host {
                 _ => Err(protocol_error()),
             }
         })
+    }
+
+    fn exchange(&self) -> Option<Arc<dyn Exchange>> {
+        Some(Arc::new(RemoteExchange(self.call.lock().exchange.take()?)))
+    }
+
+    fn trace(&self) -> Vec<(String, String)> {
+        std::mem::take(&mut self.call.lock().trace)
     }
 
     fn relay(self: Arc<Self>) -> Option<Arc<dyn Relay>> {
@@ -165,6 +188,6 @@ fn cut(name: &str) -> String {
     name[..name.floor_char_boundary(MAX_NAME)].to_owned()
 }
 
-fn protocol_error() -> Error {
+pub(super) fn protocol_error() -> Error {
     ErrorKind::Trap.error("the worker and its host do not agree")
 }

@@ -11,7 +11,10 @@ use bytes::Bytes;
 use farcall_wire::{ErrorKind, Result, protocol::Budget, validate};
 use futures_util::FutureExt as _;
 
-use super::{Linked, host::Host};
+use super::{
+    Linked,
+    host::{CallDetails, Host},
+};
 use crate::sandbox::{
     Handle, Invocation, OwnResource, Returned,
     local::LocalInstance,
@@ -53,7 +56,8 @@ async fn serve(linked: Arc<Linked>, host: Arc<Host>, time: Duration) -> Result<(
 impl WorkerInstance {
     async fn execute(&mut self, command: Command, body: Bytes) -> Result<(Vec<HandleId>, Bytes)> {
         match command {
-            Command::Call { function, this, handles, time } => {
+            Command::Call { function, this, handles, time, trace, exchange } => {
+                self.host.set_call(CallDetails { trace, exchange });
                 let invocation = invocation(&self.host, time);
                 let this = this.map(|this| self.resource(this, false)).transpose()?;
                 let handles = self.import_handles(function, &body, handles)?;

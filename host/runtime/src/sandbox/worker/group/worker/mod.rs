@@ -1,5 +1,6 @@
 //! The inside of a group's process. Its first thread reads commands, and each instance has a task.
 
+mod exchange;
 mod host;
 mod instance;
 
@@ -106,7 +107,10 @@ impl Worker {
                 self.programs.remove(&number);
                 self.instances.remove(&number).inspect(|(_, task)| task.abort());
             }
-            _ => _ = self.instances.get(&number).map(|(commands, _)| commands.send(frame)),
+            _ => match self.instances.get(&number) {
+                Some((commands, _)) => _ = commands.send(frame),
+                None => exchange::deliver(frame),
+            },
         }
     }
 }
