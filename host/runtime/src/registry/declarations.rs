@@ -15,7 +15,7 @@ use crate::{
     tenant::{access::Callers, groups::Group},
 };
 
-pub(crate) const KEYS: [&str; 16] = [
+pub(crate) const KEYS: [&str; 17] = [
     "codebase",
     "group",
     "mode",

@@ -27,6 +27,8 @@ pub(super) fn config() -> Config {
     let mut config = Config::new();
     config
         .epoch_interruption(true)
+        // It makes every call dearer, and plain functions do not need it.
+        .concurrency_support(false)
         .wasm_backtrace_details(WasmBacktraceDetails::Disable)
         // Both serve only debuggers, and make large code slower to load. Windows needs the second.
         .generate_address_map(false)
