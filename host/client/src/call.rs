@@ -65,7 +65,7 @@ impl Call {
     /// }
     /// ```
     ///
-    /// It cannot change it:
+    /// The documented API has no way to change it:
     ///
     /// ```compile_fail,E0616
     /// fn forge(call: &mut farcall_client::Call, other: farcall_client::Caller) {

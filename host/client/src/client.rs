@@ -162,8 +162,13 @@ impl Client {
     }
 
     pub(crate) fn is_insecure(&self) -> bool {
-        let is_on = |value: String| !matches!(&*value.to_lowercase(), "0" | "false" | "no" | "off");
-        self.options().insecure || environment("FARCALL_INSECURE").is_some_and(is_on)
+        self.options().insecure || switch("FARCALL_INSECURE") == Some(true)
+    }
+
+    pub(crate) fn polls(&self) -> bool {
+        static ALLOWED: LazyLock<bool> =
+            LazyLock::new(|| switch("FARCALL_BUSY_POLL") != Some(false));
+        self.options().busy_poll && *ALLOWED
     }
 
     pub(crate) fn accepted(&self) -> &Mutex<HashMap<[u8; 16], Weak<Link>>> {
@@ -294,4 +299,9 @@ impl Default for Client {
 /// Reads an environment variable. An empty one counts as unset.
 pub(crate) fn environment(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+/// Reads an environment variable that turns something on or off.
+fn switch(name: &str) -> Option<bool> {
+    environment(name).map(|value| !matches!(&*value.to_lowercase(), "0" | "false" | "no" | "off"))
 }

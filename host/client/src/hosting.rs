@@ -53,6 +53,7 @@ pub use crate::{
     access::wit as access,
     backoff::Backoff,
     builtin::BARRIER,
+    busy_poll::{BusyPoll, watch as watch_socket},
     call::Routing,
     caller::{Connection, Identity, Secured},
     client::Directory,

@@ -29,6 +29,7 @@ mod access;
 mod backoff;
 pub mod blocking;
 mod builtin;
+mod busy_poll;
 mod call;
 mod caller;
 mod client;

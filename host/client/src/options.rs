@@ -43,6 +43,9 @@ pub struct ClientOptions {
     /// Whether to dial the host of a reference that a third party handed over. If not, calls to it
     /// go through the third party. On by default.
     pub dial_third_parties: bool,
+    /// Whether to poll a busy connection for up to 200 µs before sleeping, which makes calls in quick
+    /// succession several times faster. On by default, unless `FARCALL_BUSY_POLL=off`.
+    pub busy_poll: bool,
     pub(crate) hosting: HostSettings,
     pub(crate) outgoing: Arc<[Interceptor]>,
     pub(crate) incoming: Arc<[Interceptor]>,
@@ -64,6 +67,7 @@ impl Default for ClientOptions {
             lease: Duration::from_secs(30),
             max_references: 250_000,
             dial_third_parties: true,
+            busy_poll: true,
             hosting: HostSettings { max_connections: 10_000, opener: None, on_refusal: None },
             outgoing: Arc::new([]),
             incoming: Arc::new([]),

@@ -7,7 +7,7 @@ use tokio::net::TcpStream;
 
 use super::{Link, Stream, session::NewConnection};
 use crate::{
-    Client,
+    Client, busy_poll,
     caller::{Connection, Secured},
     fence, tls,
 };
@@ -68,6 +68,7 @@ async fn connect(client: &Client, address: &Address) -> Result<NewConnection> {
     let open = fence::resolve(client.fence(), address, place).await.map_err(failed)??;
     let stream = TcpStream::connect(open.as_slice()).await.map_err(failed)?;
     stream.set_nodelay(true).map_err(failed)?;
+    busy_poll::watch(&stream);
     let (peer, local) = (stream.peer_addr().map_err(failed)?, stream.local_addr().map_err(failed)?);
     let (stream, tls): (Pin<Box<dyn Stream>>, _) = match address {
         Address::Tls { .. } => {
@@ -84,6 +85,7 @@ async fn connect_unix(address: &Address) -> io::Result<NewConnection> {
         #[cfg(unix)]
         Address::Unix(path) => {
             let stream = tokio::net::UnixStream::connect(path).await?;
+            busy_poll::watch(&stream);
             let connection = Connection::new(Some(Address::Unix(path.canonicalize()?)), None, None);
             Ok(NewConnection { stream: Box::pin(stream), connection, hello: None })
         }

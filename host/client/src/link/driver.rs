@@ -23,7 +23,7 @@ use tokio::{
 };
 
 use super::{KeepAlive, Link, admission, incoming::Incoming, outgoing::Arriving, pace::Pace};
-use crate::{Reply, caller::Connection, tls};
+use crate::{Reply, busy_poll::BusyPoll, caller::Connection, tls};
 
 /// How long a peer may take to greet.
 pub(super) const GREETING_TIME: Duration = Duration::from_secs(10);
@@ -82,6 +82,11 @@ pub(super) struct Driver {
     stall: Duration,
     idle_ticks: u32,
     wrote: bool,
+    busy_poll: BusyPoll,
+    /// Whether this end has written since it last read, so that the peer is likely to answer.
+    expects_bytes: bool,
+    /// Whether this turn has woken a caller, which may be waiting for this very thread.
+    woke_caller: bool,
 }
 
 impl Driver {
@@ -98,6 +103,9 @@ impl Driver {
         Self {
             ticks: ticks(&link, hello),
             incoming: Incoming::new(link.clone(), connection),
+            busy_poll: BusyPoll::new(&link.client),
+            expects_bytes: false,
+            woke_caller: false,
             link,
             stream,
             hello,
@@ -133,6 +141,7 @@ impl Driver {
     }
 
     fn turn(&mut self, cx: &mut Context<'_>) -> Result<(), Ending> {
+        self.woke_caller = false;
         for _ in 0..ROUNDS {
             let read = self.read(cx)?;
             let answered = self.incoming.poll(cx);
@@ -145,6 +154,13 @@ impl Driver {
                 break;
             }
             if !(read || answered || self.tick(cx)?) {
+                if self.expects_bytes
+                    && self.flushed
+                    && !self.woke_caller
+                    && self.incoming.is_idle()
+                {
+                    self.busy_poll.wait(cx, || !self.link.lock().outbox.is_empty());
+                }
                 return Ok(());
             }
         }
@@ -193,7 +209,8 @@ impl Driver {
             Poll::Pending => Ok(0),
             Poll::Ready(Ok(())) if !room.filled().is_empty() => {
                 self.unused.end += room.filled().len();
-                self.silence = Duration::ZERO;
+                (self.silence, self.expects_bytes) = (Duration::ZERO, false);
+                self.busy_poll.arrived();
                 Ok(room.filled().len())
             }
             // In TLS 1.3 a host refuses a client's certificate after the client's handshake is done.
@@ -284,6 +301,7 @@ impl Driver {
         self.idle_ticks = 0;
         arriving.body.append(bytes)?;
         if arriving.body.is_complete() {
+            self.woke_caller = true;
             return self.link.finish_reply(id, arriving);
         }
         self.replies.insert(id, arriving);
@@ -309,7 +327,7 @@ impl Driver {
                 Poll::Ready(Ok(count @ 1..)) => self.written += count,
                 Poll::Ready(_) => return Err(Ending::Broke(None)),
             }
-            (self.wrote, self.stall) = (true, Duration::ZERO);
+            (self.wrote, self.expects_bytes, self.stall) = (true, true, Duration::ZERO);
         }
         match self.stream.as_mut().poll_flush(cx) {
             Poll::Pending => return Ok(false),
@@ -318,10 +336,10 @@ impl Driver {
         self.output.clear();
         self.bulk = Bytes::new();
         (self.written, self.flushed) = (0, true);
-        self.keep_alives
-            .drain(..)
-            .filter_map(|keep_alive| keep_alive.written)
-            .for_each(|caller| _ = caller.send(Ok(Reply::default())));
+        for caller in self.keep_alives.drain(..).filter_map(|keep_alive| keep_alive.written) {
+            self.woke_caller = true;
+            _ = caller.send(Ok(Reply::default()));
+        }
         Ok(more)
     }
 

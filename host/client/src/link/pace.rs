@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use farcall_wire::{ErrorKind, Result};
 
-const PATIENCE: Duration = Duration::from_secs(4);
+const MIN_OBSERVED: Duration = Duration::from_secs(4);
 const LEAST_EACH_SECOND: usize = 1024;
 /// One or two small reads may be the ends of a pause, which is for the lease time to judge.
 const LEAST_READS: u32 = 4;
@@ -32,7 +32,7 @@ impl Pace {
         let taken = now - behind.since;
         if behind.bytes >= ENOUGH {
             self.0 = None;
-        } else if taken >= PATIENCE
+        } else if taken >= MIN_OBSERVED
             && behind.reads >= LEAST_READS
             && behind.bytes < LEAST_EACH_SECOND * taken.as_secs() as usize
         {

@@ -18,7 +18,7 @@ use crate::{
     tenant::{groups, groups::Group},
 };
 
-const HOST: [&str; 13] = [
+const HOST: [&str; 14] = [
     "listen",
     "advertise",
     "data",
@@ -31,6 +31,7 @@ const HOST: [&str; 13] = [
     "memory",
     "keep-replies",
     "log-calls",
+    "busy-poll",
     "insecure",
 ];
 
@@ -75,6 +76,8 @@ pub struct Config {
     pub keep_replies: Option<Duration>,
     /// Whether to log a line for each call.
     pub log_calls: bool,
+    /// Whether to poll busy connections briefly before sleeping.
+    pub busy_poll: bool,
     /// Whether it may listen beyond loopback without TLS.
     pub insecure: bool,
     /// The `[tls]` table.
@@ -120,6 +123,7 @@ impl Default for Config {
             memory: None,
             keep_replies: None,
             log_calls: false,
+            busy_poll: true,
             insecure: false,
             tls: TlsOptions::default(),
             groups: Vec::new(),
@@ -142,6 +146,7 @@ fn host(table: Node<'_>) -> Result<Config, Mistake> {
         memory,
         keep_replies,
         log_calls,
+        busy_poll,
         insecure,
     ] = table.fields(HOST, "[host]")?;
     let default = Config::default();
@@ -160,6 +165,7 @@ fn host(table: Node<'_>) -> Result<Config, Mistake> {
         memory: memory.map(|size| size.size(1 << 20..=1 << 50)).transpose()?,
         keep_replies: keep_replies.map(|time| time.duration()).transpose()?,
         log_calls: log_calls.map_or(Ok(false), |flag| flag.boolean())?,
+        busy_poll: busy_poll.map_or(Ok(true), |flag| flag.boolean())?,
         insecure: insecure.map_or(Ok(false), |flag| flag.boolean())?,
         ..default
     })
@@ -207,6 +213,7 @@ mod tests {
             memory = '1GiB'\r
             keep-replies = '2s'\r
             log-calls = true\r
+            busy-poll = false\r
             insecure = true\r
             [tls]\r
             cert = 'host.pem'\r
@@ -232,6 +239,7 @@ mod tests {
             memory: Some(1 << 30),
             keep_replies: Some(Duration::from_secs(2)),
             log_calls: true,
+            busy_poll: false,
             insecure: true,
             tls: TlsOptions {
                 certificate: Some(folder.join("host.pem")),

@@ -67,6 +67,7 @@ impl From<Config> for HostOptions {
     fn from(config: Config) -> Self {
         let mut connections = ClientOptions::default();
         (connections.lease, connections.max_references) = (config.lease, config.max_references);
+        connections.busy_poll = config.busy_poll;
         Self {
             data: config.data,
             secrets_key_file: config.secrets_key_file,

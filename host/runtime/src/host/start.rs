@@ -251,6 +251,7 @@ fn member_options(host: &HostOptions) -> ClientOptions {
     let mut options = ClientOptions::default();
     (options.lease, options.max_references) =
         (host.connections.lease, host.connections.max_references);
+    options.busy_poll = host.connections.busy_poll;
     (options.dial_third_parties, options.ca_files) = (false, host.ca_files.clone());
     // For members that ask every client for a certificate.
     options.certificate =

@@ -194,11 +194,11 @@ pub(crate) mod unix {
             let _file = file;
             loop {
                 match listener.accept().await {
-                    Ok((stream, _)) => drop(tokio::spawn(client.clone().serve(
-                        stream,
-                        Some(local.clone()),
-                        Some(local.clone()),
-                    ))),
+                    Ok((stream, _)) => {
+                        farcall_client::hosting::watch_socket(&stream);
+                        let (peer, local) = (Some(local.clone()), Some(local.clone()));
+                        tokio::spawn(client.clone().serve(stream, peer, local));
+                    }
                     Err(why) => pause(&why).await,
                 }
             }

@@ -10,8 +10,8 @@ use std::{
 };
 
 use farcall_client::{
-    Caller,
-    hosting::{Connection, Secured, Stream, prelude::*},
+    Caller, Client,
+    hosting::{BusyPoll, Connection, Secured, Stream, prelude::*, watch_socket},
 };
 use farcall_wire::{Address, Digest, ErrorKind, Result};
 use tokio::{
@@ -40,6 +40,7 @@ pub struct Port {
     key: Option<Arc<HostKey>>,
     fingerprint: Option<Digest>,
     permits: Arc<Semaphore>,
+    client: Client,
 }
 
 impl Port {
@@ -62,6 +63,7 @@ impl Port {
             key: tls.then(|| listeners.host_key.clone()),
             fingerprint,
             permits,
+            client: listeners.client.clone(),
         })
     }
 
@@ -81,6 +83,7 @@ impl Port {
             match self.listener.accept().await {
                 Ok((stream, peer)) => {
                     _ = stream.set_nodelay(true);
+                    watch_socket(&stream);
                     let permit = self.permits.clone().try_acquire_owned().ok();
                     return Incoming {
                         stream,
@@ -88,6 +91,7 @@ impl Port {
                         key: self.key.clone(),
                         permit,
                         is_http: false,
+                        client: self.client.clone(),
                     };
                 }
                 Err(why) => listen::pause(&why).await,
@@ -109,6 +113,7 @@ pub struct Incoming {
     key: Option<Arc<HostKey>>,
     permit: Option<OwnedSemaphorePermit>,
     is_http: bool,
+    client: Client,
 }
 
 /// The result of an [`Incoming`] connection's handshake.
@@ -136,11 +141,19 @@ impl Incoming {
     /// Makes the TLS handshake, if there is one. The stream counts against `max-connections`.
     pub async fn handshake(mut self) -> io::Result<(Pin<Box<dyn Stream>>, Caller)> {
         let permit = self.permit.take().ok_or(io::ErrorKind::QuotaExceeded)?;
+        let busy_poll = BusyPoll::new(&self.client);
         let Opened::Stream(stream, connection) = self.open().await? else {
-            return Err(io::Error::other("the visitor does not speak TLS"));
+            return Err(io::Error::other("the client does not speak TLS"));
         };
         let caller = Caller::remote(connection.clone());
-        Ok((Box::pin(Admitted { stream, connection, _permit: permit }), caller))
+        let admitted = Admitted {
+            stream,
+            connection,
+            busy_poll,
+            progress: Progress::Reading,
+            _permit: permit,
+        };
+        Ok((Box::pin(admitted), caller))
     }
 
     /// As [`handshake`](Self::handshake), for the native door, whose sessions are bounded elsewhere.
@@ -181,7 +194,17 @@ async fn linger_and_close(mut stream: TcpStream) {
 struct Admitted {
     stream: Pin<Box<dyn Stream>>,
     connection: Arc<Connection>,
+    busy_poll: BusyPoll,
+    progress: Progress,
     _permit: OwnedSemaphorePermit,
+}
+
+/// How far a request and its answer have got. Only after an answer is the client the next to act.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Reading,
+    Answering,
+    Answered,
 }
 
 impl Drop for Admitted {
@@ -196,7 +219,14 @@ impl AsyncRead for Admitted {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_read(cx, buffer)
+        let read = self.stream.as_mut().poll_read(cx, buffer);
+        if read.is_ready() {
+            self.progress = Progress::Reading;
+            self.busy_poll.arrived();
+        } else if self.progress == Progress::Answered {
+            self.busy_poll.wait(cx, || false);
+        }
+        read
     }
 }
 
@@ -206,11 +236,16 @@ impl AsyncWrite for Admitted {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.progress = Progress::Answering;
         self.stream.as_mut().poll_write(cx, bytes)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream.as_mut().poll_flush(cx)
+        let flushed = self.stream.as_mut().poll_flush(cx);
+        if flushed.is_ready() && self.progress == Progress::Answering {
+            self.progress = Progress::Answered;
+        }
+        flushed
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
