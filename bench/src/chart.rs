@@ -1,14 +1,14 @@
 //! The comparison as an SVG: a panel for each case, and in it a bar for each system.
 
 use crate::{
-    comparison::{Case, Comparison},
+    comparison::{Case, Comparison, FARCALL},
     report::figure,
 };
 
-const PANEL_WIDTH: usize = 420;
+const PANEL_WIDTH: usize = 470;
 const ROW_HEIGHT: usize = 24;
 /// Within a panel: where bars start, and how far the greatest round reaches from there.
-const BARS_FROM: f64 = 76.0;
+const BARS_FROM: f64 = 126.0;
 const BARS_WIDTH: f64 = 270.0;
 
 pub fn svg(comparison: &Comparison) -> String {
@@ -37,7 +37,7 @@ fn panel(comparison: &Comparison, case: Case) -> String {
     let greatest = bars.iter().map(|(_, spread)| spread.range().1).fold(0.0, f64::max);
     let length = |value: f64| value / greatest * BARS_WIDTH;
 
-    let title = case.title.replace('`', "");
+    let title = case.title().replace('`', "");
     let better = if case.more_is_better() { "more" } else { "less" };
     let mut text = format!(
         r##"<text x="16" y="26"><tspan font-weight="bold">{title}</tspan><tspan dx="8" fill="#666">{better} is better</tspan></text>
@@ -49,7 +49,11 @@ fn panel(comparison: &Comparison, case: Case) -> String {
         let (least, most) = spread.range();
         let (from, to) = (BARS_FROM + length(least), BARS_FROM + length(most));
         let (width, value) = (length(spread.median()), figure(spread.median()));
-        let colour = if system == "farcall" { "#e8710a" } else { "#aab4be" };
+        let colour = match system {
+            FARCALL => "#e8710a",
+            _ if system.starts_with(FARCALL) => "#f3b884",
+            _ => "#aab4be",
+        };
         text += &format!(
             r##"<text x="{BARS_FROM}" dx="-8" y="{baseline}" text-anchor="end">{system}</text>
 <rect x="{BARS_FROM}" y="{top}" width="{width:.1}" height="16" fill="{colour}"/>

@@ -1,6 +1,6 @@
 //! The guests that are measured, and their stubs.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use farcall_runtime::Descriptor;
 
@@ -21,9 +21,13 @@ farcall_client::bindgen!({
 
 /// Loads a guest that `cargo xtask guests` has built.
 pub fn guest(name: &str) -> Result<Descriptor> {
-    let file = env_path("FARCALL_GUESTS")?.join(name).with_extension("wasm");
+    let file = guest_file(name)?;
     let code = std::fs::read(&file).map_err(|why| format!("cannot read {}: {why}", file.display()));
     Ok(Descriptor::from_bytes(code?))
+}
+
+pub fn guest_file(name: &str) -> Result<PathBuf> {
+    Ok(env_path("FARCALL_GUESTS")?.join(name).with_extension("wasm"))
 }
 
 /// Computes for as many steps as it is told.

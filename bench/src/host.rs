@@ -1,6 +1,6 @@
 //! `farcall serve` in a process of its own, and a client of it.
 
-use std::process::Command;
+use std::{path::PathBuf, process::Command};
 
 use farcall_client::{Client, ClientOptions, Stub};
 use farcall_runtime::{Descriptor, Operator};
@@ -19,8 +19,14 @@ pub struct Host {
     pub process: Process,
     pub client: Client,
     address: String,
+    launch: Launch,
+}
+
+/// All that it takes to start a host, or to start it again.
+struct Launch {
     flags: Vec<String>,
     max_files: Option<u32>,
+    polls: bool,
     /// Its working folder, with its config file and its data.
     folder: TempDir,
 }
@@ -38,17 +44,23 @@ impl Host {
 
     /// As [`with`](Self::with), under a hard limit on its open files.
     pub fn limited(flags: &[&str], config: &str, max_files: Option<u32>) -> Result<Self> {
-        let folder = tempfile::tempdir()?;
-        std::fs::write(folder.path().join("host.toml"), config)?;
-        let flags = Vec::from_iter(flags.iter().map(|&flag| flag.to_owned()));
-        let (process, address, client) = serve(&folder, &flags, max_files)?;
-        Ok(Self { process, client, address, flags, max_files, folder })
+        Self::launch(Launch { max_files, ..Launch::new(flags, config)? })
+    }
+
+    /// Two hosts, of which the second has polling turned off.
+    pub fn with_and_without_polling(flags: &[&str]) -> Result<[Self; 2]> {
+        let sleeping = Launch { polls: false, ..Launch::new(flags, "")? };
+        Ok([Self::with(flags, "")?, Self::launch(sleeping)?])
+    }
+
+    fn launch(launch: Launch) -> Result<Self> {
+        let (process, address, client) = launch.serve()?;
+        Ok(Self { process, client, address, launch })
     }
 
     /// Starts it again on its data folder, after a [`Process::kill`].
     pub fn restart(&mut self) -> Result {
-        (self.process, self.address, self.client) =
-            serve(&self.folder, &self.flags, self.max_files)?;
+        (self.process, self.address, self.client) = self.launch.serve()?;
         Ok(())
     }
 
@@ -85,37 +97,47 @@ impl Host {
 
     /// The `farcall` command, for which a bare name is at this host.
     pub fn command(&self) -> Result<Command> {
-        let mut command = farcall(&self.folder)?;
-        command.env("FARCALL_HOST", &self.address);
+        let mut command = Command::new(farcall()?);
+        self.prepare_client(&mut command);
         Ok(command)
     }
-}
 
-fn serve(
-    folder: &TempDir,
-    flags: &[String],
-    max_files: Option<u32>,
-) -> Result<(Process, String, Client)> {
-    let mut command = farcall(folder)?;
-    if let Some(most) = max_files {
-        let program = command.get_program().to_owned();
-        command = in_folder(Command::new("sh"), folder);
-        command.args(["-c", &format!(r#"ulimit -n {most} && exec "$0" "$@""#)]).arg(program);
+    /// Makes this host the program's default one. The program polls if the host does.
+    pub fn prepare_client(&self, command: &mut Command) {
+        self.launch.prepare(command).env("FARCALL_HOST", &self.address);
     }
-    let process = Process::start(command.args(["serve", "--config=host.toml"]).args(flags))?;
-    let address = process.address()?;
-    let mut options = ClientOptions::default();
-    options.host = Some(address.parse()?);
-    options.data = Some(folder.path().join("data"));
-    Ok((process, address, Client::new(options)))
 }
 
-fn farcall(folder: &TempDir) -> Result<Command> {
-    Ok(in_folder(Command::new(std::path::absolute(env_path("FARCALL_BIN")?)?), folder))
+impl Launch {
+    fn new(flags: &[&str], config: &str) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        std::fs::write(folder.path().join("host.toml"), config)?;
+        let flags = Vec::from_iter(flags.iter().map(|&flag| flag.to_owned()));
+        Ok(Self { flags, max_files: None, polls: true, folder })
+    }
+
+    fn serve(&self) -> Result<(Process, String, Client)> {
+        let mut command = Command::new(farcall()?);
+        if let Some(most) = self.max_files {
+            command = Command::new("sh");
+            command.args(["-c", &format!(r#"ulimit -n {most} && exec "$0" "$@""#)]).arg(farcall()?);
+        }
+        self.prepare(&mut command).args(["serve", "--config=host.toml"]).args(&self.flags);
+        let process = Process::start(&mut command)?;
+        let address = process.address()?;
+        let mut options = ClientOptions::default();
+        options.host = Some(address.parse()?);
+        options.data = Some(self.folder.path().join("data"));
+        Ok((process, address, Client::new(options)))
+    }
+
+    fn prepare<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.current_dir(&self.folder).env("FARCALL_DATA", self.folder.path().join("data"));
+        command.envs((!self.polls).then_some(("FARCALL_BUSY_POLL", "off")));
+        command.env("FARCALL_LOG", "error").env_remove("FARCALL_TOKEN")
+    }
 }
 
-fn in_folder(mut command: Command, folder: &TempDir) -> Command {
-    command.current_dir(folder).env("FARCALL_DATA", folder.path().join("data"));
-    command.env("FARCALL_LOG", "error").env_remove("FARCALL_TOKEN");
-    command
+fn farcall() -> Result<PathBuf> {
+    Ok(std::path::absolute(env_path("FARCALL_BIN")?)?)
 }

@@ -4,13 +4,21 @@
 
 use std::{
     fmt,
+    num::NonZero,
     str::FromStr,
     sync::atomic::{AtomicU32, Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
-pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+use tokio::{
+    runtime::{Builder, Runtime},
+    time::MissedTickBehavior,
+};
 
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
+pub type Result<T = ()> = std::result::Result<T, Error>;
+
+pub const PACE: Duration = Duration::from_millis(1);
 /// A caller makes at least this many timed calls, however short the round is.
 const MIN_CALLS: usize = 3;
 
@@ -47,23 +55,79 @@ pub trait Caller: Clone + Send + 'static {
     fn call(&mut self, work: Work) -> impl Future<Output = Result<Duration>> + Send;
 }
 
-/// One round of `callers` tasks, each with a clone of `caller`.
-pub async fn tasks(
-    caller: &impl Caller,
-    work: Work,
-    callers: usize,
-    time: Duration,
-) -> Result<Sample> {
-    let log = Log::new(time);
+/// What a client is asked to do. As text it is `WORK CALLERS SECONDS`, and then `paced` if it is.
+#[derive(Clone, Copy)]
+pub struct Round {
+    pub work: Work,
+    pub callers: usize,
+    pub time: Duration,
+    /// Whether a caller makes one call in each [`PACE`], and not one after another.
+    pub paced: bool,
+}
+
+impl fmt::Display for Round {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let paced = if self.paced { " paced" } else { "" };
+        write!(f, "{} {} {}{paced}", self.work.name(), self.callers, self.time.as_secs_f64())
+    }
+}
+
+impl FromStr for Round {
+    type Err = Error;
+
+    fn from_str(line: &str) -> Result<Self> {
+        let (work, callers, seconds, paced) = match Vec::from_iter(line.split_whitespace())[..] {
+            [work, callers, seconds] => (work, callers, seconds, false),
+            [work, callers, seconds, "paced"] => (work, callers, seconds, true),
+            _ => return Err(format!("expected WORK CALLERS SECONDS, not {line:?}").into()),
+        };
+        let time = Duration::try_from_secs_f64(seconds.parse()?)?;
+        Ok(Self { work: work.parse()?, callers: callers.parse::<NonZero<_>>()?.get(), time, paced })
+    }
+}
+
+/// Answers each [`Round`] on standard input with its [`Sample`].
+pub fn answer_rounds(mut run: impl FnMut(Round) -> Result<Sample>) -> Result {
+    for line in std::io::stdin().lines() {
+        println!("{}", run(line?.parse()?)?);
+    }
+    Ok(())
+}
+
+/// As [`answer_rounds`], for an async client on the [`runtime`] with this name.
+pub fn call_rounds(name: &str, connect: impl Future<Output = Result<impl Caller>>) -> Result {
+    let runtime = runtime(name)?;
+    let caller = runtime.block_on(connect)?;
+    answer_rounds(|round| runtime.block_on(tasks(&caller, round)))
+}
+
+pub fn runtime(name: &str) -> Result<Runtime> {
+    let mut builder = match name {
+        "current-thread" => Builder::new_current_thread(),
+        "multi-thread" => Builder::new_multi_thread(),
+        _ => return Err(format!("expected current-thread or multi-thread, not `{name}`").into()),
+    };
+    Ok(builder.enable_all().build()?)
+}
+
+/// One round, with a task for each caller.
+async fn tasks(caller: &impl Caller, round: Round) -> Result<Sample> {
+    let log = Log::new(round.time);
     let spawn = |_| {
         let (mut caller, mut log) = (caller.clone(), log.clone());
         tokio::spawn(async move {
-            while log.record(caller.call(work).await?) {}
+            let mut ticks = tokio::time::interval(PACE);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+            while log.record(caller.call(round.work).await?) {
+                if round.paced {
+                    ticks.tick().await;
+                }
+            }
             Result::Ok(log)
         })
     };
     let mut logs = Vec::new();
-    for task in Vec::from_iter((0..callers).map(spawn)) {
+    for task in Vec::from_iter((0..round.callers).map(spawn)) {
         logs.push(task.await??);
     }
     Ok(Sample::of(&logs))
@@ -76,17 +140,19 @@ pub struct Log {
     until: Instant,
     last: Instant,
     micros: Vec<f64>,
+    calls: u32,
 }
 
 impl Log {
     pub fn new(time: Duration) -> Self {
         let from = Instant::now() + time / 5;
-        Self { from, until: from + time, last: from, micros: Vec::new() }
+        Self { from, until: from + time, last: from, micros: Vec::new(), calls: 0 }
     }
 
     /// Notes a call, and says whether to make another.
     pub fn record(&mut self, took: Duration) -> bool {
         self.last = Instant::now();
+        self.calls += 1;
         self.micros.extend((self.last > self.from).then_some(took.as_secs_f64() * 1e6));
         self.last < self.until || self.micros.len() < MIN_CALLS
     }
@@ -98,6 +164,8 @@ pub struct Sample {
     pub p50_us: f64,
     pub p99_us: f64,
     pub calls_per_s: f64,
+    /// All the calls that were made, those of the warm-up too.
+    pub calls: f64,
 }
 
 impl Sample {
@@ -112,13 +180,27 @@ impl Sample {
             p50_us: percentile(&micros, 0.5),
             p99_us: percentile(&micros, 0.99),
             calls_per_s: micros.len() as f64 / seconds,
+            calls: logs.iter().map(|log| f64::from(log.calls)).sum(),
         }
     }
 }
 
 impl fmt::Display for Sample {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} {}", self.p50_us, self.p99_us, self.calls_per_s)
+        write!(f, "{} {} {} {}", self.p50_us, self.p99_us, self.calls_per_s, self.calls)
+    }
+}
+
+impl FromStr for Sample {
+    type Err = Error;
+
+    fn from_str(line: &str) -> Result<Self> {
+        match Vec::from_iter(line.split(' ').map(str::parse))[..] {
+            [Ok(p50_us), Ok(p99_us), Ok(calls_per_s), Ok(calls)] => {
+                Ok(Self { p50_us, p99_us, calls_per_s, calls })
+            }
+            _ => Err(format!("expected four figures, not {line:?}").into()),
+        }
     }
 }
 

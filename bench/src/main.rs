@@ -1,5 +1,7 @@
 //! The benchmark behind `cargo xtask bench`. `docs/performance.md` gives its method.
 
+mod affinity;
+mod candidates;
 mod chart;
 mod comparison;
 mod etcd;
@@ -10,8 +12,10 @@ mod load;
 mod page;
 mod peer;
 mod process;
+mod programs;
 mod report;
 mod sections;
+mod selection;
 mod timing;
 
 use std::{
@@ -27,6 +31,7 @@ use self::{
     load::Result,
     report::Report,
     sections::{SECTIONS, Section},
+    selection::Selection,
     timing::Scale,
 };
 
@@ -51,12 +56,15 @@ struct Arguments {
     /// Replace the figures and the chart in the docs with this run's.
     #[arg(long, conflicts_with_all = ["quick", "sections"])]
     docs: bool,
+    #[command(flatten)]
+    selection: Selection,
 }
 
 fn main() -> ExitCode {
-    let outcome = match std::env::args().nth(1).as_deref() {
-        Some(floor::SERVE) => floor::serve(),
-        _ => run(&Arguments::parse()),
+    let words = Vec::from_iter(std::env::args().skip(1));
+    let outcome = match &Vec::from_iter(words.iter().map(String::as_str))[..] {
+        [programs::ARGUMENT, arguments @ ..] => programs::run(arguments),
+        _ => run(Box::leak(Box::new(Arguments::parse()))),
     };
     outcome.map_or_else(
         |error| {
@@ -67,10 +75,10 @@ fn main() -> ExitCode {
     )
 }
 
-fn run(arguments: &Arguments) -> Result {
+fn run(arguments: &'static Arguments) -> Result {
     // The servers inherit this limit.
     rlimit::increase_nofile_limit(1 << 16)?;
-    let scale = if arguments.quick { Scale::QUICK } else { Scale::FULL };
+    let scale = if arguments.quick { Scale::quick } else { Scale::full }(&arguments.selection);
     let wanted = &arguments.sections;
     if let Some(file) = &arguments.json {
         if !wanted.is_empty() && !wanted.iter().any(|it| it == "calls") {

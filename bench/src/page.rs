@@ -21,6 +21,8 @@ pub fn rewrite(report: &Report) -> Result {
         write(&root.join("docs/performance.svg"), &chart::svg(comparison))?;
         figures += "![The next table as bars](performance.svg)\n\n";
         figures += &(comparison.summary(Spread::to_string) + "\n");
+        figures += "The processor time of each call, at both ends together:\n\n";
+        figures += &(comparison.cpu_summary() + "\n");
 
         // The README repeats the headline, if it has the marks.
         let (readme, headline) =

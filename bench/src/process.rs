@@ -1,6 +1,7 @@
 //! The other processes of a run, and what Linux tells of them.
 
 use std::{
+    collections::HashMap,
     fs,
     io::{BufRead, BufReader, Write},
     path::PathBuf,
@@ -54,6 +55,10 @@ impl Process {
         Ok(line.map_err(|_| format!("{} ended or hung, and did not answer", self.name))?)
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn kill(&mut self) {
         _ = self.child.kill();
         _ = self.child.wait();
@@ -101,6 +106,39 @@ impl Drop for Process {
     }
 }
 
+/// Measures a process's processor time to the nanosecond, where [`Process::busy_time`] has only ticks.
+/// It misses the threads that end meanwhile.
+pub struct CpuClock {
+    process: u32,
+    started: HashMap<PathBuf, u64>,
+}
+
+impl CpuClock {
+    pub fn start(process: u32) -> Result<Self> {
+        Ok(Self { process, started: nanos_by_thread(process)? })
+    }
+
+    pub fn elapsed(&self) -> Result<Duration> {
+        let threads = nanos_by_thread(self.process)?.into_iter();
+        let used = threads
+            .map(|(thread, now)| now.saturating_sub(*self.started.get(&thread).unwrap_or(&0)));
+        Ok(Duration::from_nanos(used.sum()))
+    }
+}
+
+fn nanos_by_thread(process: u32) -> Result<HashMap<PathBuf, u64>> {
+    let read = |thread: PathBuf| {
+        let text = fs::read_to_string(thread.join("schedstat")).ok()?;
+        Some((thread, text.split(' ').next()?.parse().ok()?))
+    };
+    let threads = fs::read_dir(format!("/proc/{process}/task"))?.flatten();
+    let times = HashMap::from_iter(threads.filter_map(|thread| read(thread.path())));
+    if times.is_empty() {
+        return Err(format!("this takes Linux's /proc/{process}/task/*/schedstat").into());
+    }
+    Ok(times)
+}
+
 /// The value on the line `name: value` of a file in `/proc`.
 pub fn field(file: &str, name: &str) -> Result<String> {
     let text =
@@ -119,4 +157,22 @@ pub fn size_field(file: &str, name: &str) -> Result<f64> {
 pub fn env_path(variable: &str) -> Result<PathBuf> {
     let unset = || format!("{variable} is not set; run this with `cargo xtask bench`");
     Ok(std::env::var_os(variable).ok_or_else(unset)?.into())
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cpu_clock_counts_the_work_since_its_start() {
+        let script = "i=0; while read n; do while [ $i -lt $n ]; do i=$((i+1)); done; echo; done";
+        let mut shell = Process::start(Command::new("sh").args(["-c", script])).unwrap();
+        let mut cost_of = |steps: &str| {
+            let clock = CpuClock::start(shell.id()).unwrap();
+            shell.ask(steps).unwrap();
+            clock.elapsed().unwrap()
+        };
+        let (busy, idle) = (cost_of("200000"), cost_of("0"));
+        assert!(busy > idle * 2, "{busy:?} for work, and {idle:?} for none");
+    }
 }

@@ -6,8 +6,9 @@ use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 
 use crate::{
     Result,
-    load::{Log, Sample, check, percentile, timed},
+    load::{Log, PACE, Sample, check, percentile, timed},
     report::figure,
+    selection::Selection,
 };
 
 /// Calls in flight while many things are set up.
@@ -20,11 +21,17 @@ pub struct Scale {
     /// The length of a round.
     pub time: Duration,
     divisor: u32,
+    pub selection: &'static Selection,
 }
 
 impl Scale {
-    pub const FULL: Self = Self { rounds: 7, time: Duration::from_millis(200), divisor: 1 };
-    pub const QUICK: Self = Self { rounds: 3, time: Duration::from_millis(50), divisor: 100 };
+    pub fn full(selection: &'static Selection) -> Self {
+        Self { rounds: 7, time: Duration::from_millis(200), divisor: 1, selection }
+    }
+
+    pub fn quick(selection: &'static Selection) -> Self {
+        Self { rounds: 3, time: Duration::from_millis(50), divisor: 100, selection }
+    }
 
     /// What is compared takes turns, once in each round, so that a noisy moment hits all alike.
     pub fn rounds(self) -> Range<usize> {
@@ -60,7 +67,7 @@ impl Scale {
     /// thousands of quick ones, and no percentile would show it.
     pub async fn paced(self, work: impl AsyncFn() -> Result<Duration>) -> Result<Sample> {
         self.alone(async || {
-            tokio::time::sleep(Duration::from_millis(1)).await;
+            tokio::time::sleep(PACE).await;
             work().await
         })
         .await

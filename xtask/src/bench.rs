@@ -7,7 +7,7 @@ use crate::project::{Profile, Project};
 use crate::shell::{self, Run};
 use crate::{Result, guests, java};
 
-const GUESTS: [&str; 5] = ["carts", "counters", "echo", "forecast", "kinds"];
+const GUESTS: [&str; 6] = ["carts", "counters", "echo", "forecast", "kinds", "plain-echo"];
 const MANIFEST: &str = "--manifest-path=bench/peers/Cargo.toml";
 
 pub(crate) fn run(project: &Project, args: &[String]) -> Result {

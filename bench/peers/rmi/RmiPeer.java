@@ -16,7 +16,9 @@ import java.util.ArrayList;
 import java.util.Arrays;
 import java.util.List;
 import java.util.concurrent.CountDownLatch;
-import java.util.concurrent.FutureTask;
+import java.util.concurrent.ExecutorService;
+import java.util.concurrent.Executors;
+import java.util.concurrent.Future;
 
 /**
  * The work of {@code bench/wit/echo.wit} on the JDK's RMI.
@@ -26,6 +28,13 @@ import java.util.concurrent.FutureTask;
  * does.
  */
 public final class RmiPeer {
+  /** Threads outlive their round, since Linux lists the processor time of live threads only. */
+  private static final ExecutorService CALLERS = Executors.newCachedThreadPool(task -> {
+    var thread = new Thread(task);
+    thread.setDaemon(true);
+    return thread;
+  });
+
   private RmiPeer() {}
 
   public static void main(String[] args) throws Exception {
@@ -146,16 +155,14 @@ public final class RmiPeer {
     }
   }
 
-  /** One caller's timed calls, and when the last one ended. */
-  private record Log(long[] nanos, long last) {}
+  /** One caller's timed calls, when the last one ended, and the number of all its calls. */
+  private record Log(long[] nanos, long last, long calls) {}
 
   private static String round(Call call, int callers, long time) throws Exception {
     long from = System.nanoTime() + time / 5;
-    var running = new ArrayList<FutureTask<Log>>();
+    var running = new ArrayList<Future<Log>>();
     while (running.size() < callers) {
-      var caller = new FutureTask<>(() -> repeat(call, from, from + time));
-      running.add(caller);
-      new Thread(caller).start();
+      running.add(CALLERS.submit(() -> repeat(call, from, from + time)));
     }
     var logs = new ArrayList<Log>();
     for (var caller : running) {
@@ -164,16 +171,19 @@ public final class RmiPeer {
     long[] all = logs.stream().flatMapToLong(log -> Arrays.stream(log.nanos())).sorted().toArray();
     long span = callers == 1 ? Arrays.stream(all).sum()
                              : logs.stream().mapToLong(Log::last).max().orElseThrow() - from;
-    return micros(all, 0.5) + " " + micros(all, 0.99) + " " + all.length * 1e9 / span;
+    long calls = logs.stream().mapToLong(Log::calls).sum();
+    return micros(all, 0.5) + " " + micros(all, 0.99) + " " + all.length * 1e9 / span + " " + calls;
   }
 
   private static Log repeat(Call call, long from, long until) throws RemoteException {
     var nanos = new long[1024];
     int count = 0;
+    long calls = 0;
     long now;
     do {
       long took = call.make();
       now = System.nanoTime();
+      calls++;
       if (now > from) {
         if (count == nanos.length) {
           nanos = Arrays.copyOf(nanos, count * 2);
@@ -181,7 +191,7 @@ public final class RmiPeer {
         nanos[count++] = took;
       }
     } while (now < until || count < 3);
-    return new Log(Arrays.copyOf(nanos, count), now);
+    return new Log(Arrays.copyOf(nanos, count), now, calls);
   }
 
   private static double micros(long[] sorted, double share) {

@@ -13,14 +13,9 @@ mod load;
 mod on_tarpc;
 mod on_tonic;
 
-use std::time::Duration;
-
-use load::{Caller, Result, Work};
+use load::{Result, Work, call_rounds, runtime};
 use serde::{Deserialize, Serialize};
-use tokio::{
-    net::TcpListener,
-    runtime::{Builder, Runtime},
-};
+use tokio::net::TcpListener;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize, prost::Message)]
 struct Order {
@@ -45,17 +40,15 @@ struct Inputs {
 fn main() -> Result {
     let args: Vec<String> = std::env::args().skip(1).collect();
     let args: Vec<&str> = args.iter().map(String::as_str).collect();
-    let mut builder = match args.get(1) {
-        Some(&"current-thread") => Builder::new_current_thread(),
-        Some(&"multi-thread") => Builder::new_multi_thread(),
-        _ => return Err(USAGE.into()),
-    };
-    let runtime = builder.enable_all().build()?;
     match args[..] {
-        ["tonic", _, "serve"] => runtime.block_on(async { on_tonic::serve(listen().await?).await }),
-        ["tarpc", _, "serve"] => runtime.block_on(async { on_tarpc::serve(listen().await?).await }),
-        ["tonic", _, "call", at] => rounds(&runtime, on_tonic::connect(at, inputs())),
-        ["tarpc", _, "call", at] => rounds(&runtime, on_tarpc::connect(at, inputs())),
+        ["tonic", name, "serve"] => {
+            runtime(name)?.block_on(async { on_tonic::serve(listen().await?).await })
+        }
+        ["tarpc", name, "serve"] => {
+            runtime(name)?.block_on(async { on_tarpc::serve(listen().await?).await })
+        }
+        ["tonic", name, "call", at] => call_rounds(name, on_tonic::connect(at, inputs())),
+        ["tarpc", name, "call", at] => call_rounds(name, on_tarpc::connect(at, inputs())),
         _ => Err(USAGE.into()),
     }
 }
@@ -66,20 +59,6 @@ async fn listen() -> Result<TcpListener> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     println!("listening on {}", listener.local_addr()?);
     Ok(listener)
-}
-
-fn rounds<C: Caller>(runtime: &Runtime, connect: impl Future<Output = Result<C>>) -> Result {
-    let caller = runtime.block_on(connect)?;
-    for line in std::io::stdin().lines() {
-        let line = line?;
-        let [work, callers, seconds] = line.split(' ').collect::<Vec<_>>()[..] else {
-            return Err(format!("expected WORK CALLERS SECONDS, not {line:?}").into());
-        };
-        let time = Duration::try_from_secs_f64(seconds.parse()?)?;
-        let round = load::tasks(&caller, work.parse()?, callers.parse()?, time);
-        println!("{}", runtime.block_on(round)?);
-    }
-    Ok(())
 }
 
 fn inputs() -> &'static Inputs {

@@ -1,176 +1,134 @@
 //! The work of `wit/echo.wit` on farcall, on other systems, and on a bare TCP echo.
 
-use std::{
-    sync::LazyLock,
-    time::{Duration, Instant},
-};
-
-use farcall_client::generated::encode;
-
 use crate::{
     Result,
-    comparison::{Candidate, Case},
-    floor::{self, Floor},
-    guests::{Echo, EchoBlocking, Order, add, orders},
-    host::Host,
-    load::{self, Caller, Log, Sample, Work, check, pattern},
+    affinity::OneCore,
+    candidates::{Candidates, RUNTIMES},
+    comparison::{Candidate, Case, Comparison, FARCALL, NO_POLLING},
+    guests::{Echo, guest},
+    host::{Host, PLAIN},
     peer::Peer,
     report::Report,
-    timing::{Scale, Spread, time_checked},
+    timing::Scale,
 };
 
-static ORDERS: LazyLock<Vec<Order>> = LazyLock::new(|| orders(Work::ORDERS));
-static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| pattern(Work::BYTES));
-
-enum Driver {
-    Async(Echo),
-    Blocking(EchoBlocking),
-    Peer(Peer),
-    Floor(Floor),
-}
+/// farcall, serving a guest that has nothing of its SDK.
+const PLAIN_GUEST: &str = "farcall-plain";
+const BLOCKING: &str = "blocking";
+const ONE_CALLER: [Case; 3] = [Case::ADD, Case::ORDERS, Case::BYTES];
 
 pub async fn run(scale: Scale, report: &mut Report) -> Result {
-    let host = Host::start()?;
-    let mut candidates = Vec::new();
-    for (system, settings, driver) in drivers(&host).await {
-        let warm = async {
-            // The JVM compiles as it runs.
-            let time = if system == "rmi" { scale.time * 10 } else { scale.time / 4 };
-            let mut driver = driver?;
-            for case in Case::ALL {
-                driver.round(case, time).await?;
-            }
-            Result::Ok(driver)
-        };
-        match warm.await {
-            Ok(driver) => candidates.push((Candidate { system, settings }, driver)),
-            Err(error) => report.fail(format!("{system} {settings}").trim(), &error.to_string()),
-        }
+    let figures = compare(scale, report, &["tarpc", "tonic"]).await?;
+    let speed = |system, peer, case| figures.speed(system, &[peer], case);
+
+    let add = figures.speed(FARCALL, &["rmi", "tarpc"], Case::ADD);
+    report.at_least("`add`: speed against the faster of RMI and tarpc", add, 2.5, "×");
+    let concurrent = speed(FARCALL, "tarpc", Case::CONCURRENT);
+    report.at_least("`add`, 64 callers: calls a second against tarpc", concurrent, 2.5, "×");
+
+    for (what, system, peer, bound) in [
+        ("100 `orders`, with the SDK: speed against tarpc", FARCALL, "tarpc", 2.0),
+        ("100 `orders`, with plain wit-bindgen: speed against tarpc", PLAIN_GUEST, "tarpc", 1.5),
+        ("100 `orders`, with the SDK: speed against RMI", FARCALL, "rmi", 3.5),
+    ] {
+        report.at_least(what, speed(system, peer, Case::ORDERS), bound, "×");
     }
-    for _ in scale.rounds() {
-        for case in Case::ALL {
-            for (candidate, driver) in &mut candidates {
-                if let Some(sample) = driver.round(case, scale.time).await? {
-                    report.comparison.add(*candidate, case, sample);
-                }
-            }
-        }
+
+    let bytes = 1.0 / speed(FARCALL, "tcp", Case::BYTES);
+    report.under("1 MiB `bytes`: time against the TCP floor", bytes, 1.15, "×");
+    for runtime in RUNTIMES {
+        let stub = figures.median_of(&Candidate::new(PLAIN_GUEST, runtime), Case::BYTES);
+        let what = format!(
+            "1 MiB `bytes`, from the async stub ({runtime}) to a plain guest: time against the TCP floor"
+        );
+        report.under(&what, stub / figures.median("tcp", Case::BYTES), 1.15, "×");
     }
-    report.say(report.comparison.full_table());
-    check_targets(report);
+    report.comparison = figures;
     Ok(())
 }
 
-async fn drivers(host: &Host) -> Vec<(&'static str, &'static str, Result<Driver>)> {
-    let echo = host.echo().await;
-    let client = host.another_client();
-    let blocking = on_thread(move || Ok(farcall_client::blocking::wait(client.lookup("echo"))?));
-    let mut drivers = vec![
-        ("farcall", "async stub", echo.map(Driver::Async)),
-        ("farcall", "blocking stub", blocking.await.map(Driver::Blocking)),
-        ("rmi", "", Peer::rmi().map(Driver::Peer)),
-    ];
-    for system in ["tarpc", "tonic"] {
-        for runtime in ["current-thread", "multi-thread"] {
-            drivers.push((system, runtime, Peer::rust(system, runtime).map(Driver::Peer)));
+pub async fn one_core(scale: Scale, report: &mut Report) -> Result {
+    let _pinned = OneCore::pin()?;
+    let figures = compare(scale, report, &["tarpc"]).await?;
+
+    let add = figures.speed(FARCALL, &["rmi", "tarpc"], Case::ADD);
+    report.at_least("on one core, `add`: speed against the faster of RMI and tarpc", add, 1.0, "×");
+    let concurrent = figures.speed(FARCALL, &["tarpc"], Case::CONCURRENT);
+    let what = "on one core, `add`, 64 callers: calls a second against tarpc";
+    report.at_least(what, concurrent, 1.2, "×");
+    let bytes = 1.0 / figures.speed(FARCALL, &["tcp"], Case::BYTES);
+    report.under("on one core, 1 MiB `bytes`: time against the TCP floor", bytes, 1.3, "×");
+    Ok(())
+}
+
+/// Polling cannot pay for a caller this slow, so it must not cost.
+pub async fn paced(scale: Scale, report: &mut Report) -> Result {
+    let [polling, sleeping] = hosts().await?;
+    let mut candidates = Candidates::new(scale.longer(2), report);
+    let stubs = [RUNTIMES[0], BLOCKING];
+    for settings in stubs {
+        candidates.add(FARCALL, settings, &[Case::PACED], || stub(&polling, settings, "echo"));
+        candidates.add(NO_POLLING, settings, &[Case::PACED], || stub(&sleeping, settings, "echo"));
+    }
+    candidates.add("tarpc", RUNTIMES[0], &[Case::PACED], || Peer::rust("tarpc", RUNTIMES[0]));
+    let figures = candidates.compare()?;
+
+    for (name, settings) in ["async", BLOCKING].into_iter().zip(stubs) {
+        let [with, without] = [FARCALL, NO_POLLING]
+            .map(|system| figures.cpu_of(&Candidate::new(system, settings), Case::PACED));
+        let what = format!(
+            "a call each millisecond, {name} stub: processor time of both ends, against no polling"
+        );
+        report.under(&what, with / without, 1.1, "×");
+    }
+    Ok(())
+}
+
+async fn compare(
+    scale: Scale,
+    report: &mut Report,
+    rust_peers: &[&'static str],
+) -> Result<Comparison> {
+    let [polling, sleeping] = hosts().await?;
+    polling.bind::<Echo>("plain", guest("plain-echo")?).await?;
+
+    let mut candidates = Candidates::new(scale, report);
+    for (system, host, name, cases) in [
+        (FARCALL, &polling, "echo", &Case::ALL[..]),
+        (PLAIN_GUEST, &polling, "plain", &[Case::ORDERS, Case::BYTES]),
+        (NO_POLLING, &sleeping, "echo", &Case::ALL),
+    ] {
+        for runtime in RUNTIMES {
+            candidates.add(system, runtime, cases, || stub(host, runtime, name));
+        }
+        let alone = Vec::from_iter(cases.iter().copied().filter(|case| case.callers == 1));
+        candidates.add(system, BLOCKING, &alone, || stub(host, BLOCKING, name));
+    }
+    candidates.add("rmi", "", &Case::ALL, Peer::rmi);
+    for &system in rust_peers {
+        for runtime in RUNTIMES {
+            candidates.add(system, runtime, &Case::ALL, || Peer::rust(system, runtime));
         }
     }
-    drivers.push(("tcp", "", Floor::start().map(Driver::Floor)));
-    drivers
+    candidates.add("tcp", "", &Case::ALL, || Peer::tcp("sleeping"));
+    // With a thread for each caller, 64 that poll would only take the cores from each other.
+    candidates.add("tcp-poll", "", &ONE_CALLER, || Peer::tcp("polling"));
+    candidates.compare()
 }
 
-fn check_targets(report: &mut Report) {
-    let systems = ["farcall", "rmi", "tarpc", "tcp"];
-    let [add, concurrent, orders, bytes] = Case::ALL.map(|case| {
-        systems.map(|system| report.comparison.score(system, case).map_or(f64::NAN, Spread::median))
-    });
-
-    let [farcall, rmi, tarpc, tcp] = add;
-    let slower = if rmi < tcp { tcp } else { rmi };
-    report.under("`add`: time against the TCP floor", farcall / tcp, 2.0, "×");
-    report.under(
-        "`add`: time against the slower of RMI and the floor",
-        farcall / slower,
-        1.15,
-        "×",
-    );
-    report.at_least("`add`: speed against tarpc", tarpc / farcall, 1.5, "×");
-
-    let [farcall, _, tarpc, _] = concurrent;
-    report.at_least("`add`, 64 callers: calls a second against tarpc", farcall / tarpc, 3.0, "×");
-
-    let [farcall, rmi, tarpc, _] = orders;
-    report.at_least("100 `orders`: speed against tarpc", tarpc / farcall, 1.0, "×");
-    report.at_least("100 `orders`: speed against RMI", rmi / farcall, 3.5, "×");
-
-    let [farcall, _, _, tcp] = bytes;
-    report.under("1 MiB `bytes`: time against the TCP floor", farcall / tcp, 1.5, "×");
-}
-
-impl Driver {
-    /// Runs one round, or returns `None` if the driver skips this case.
-    async fn round(&mut self, case: Case, time: Duration) -> Result<Option<Sample>> {
-        let Case { work, callers, .. } = case;
-        let sample = match self {
-            Self::Async(echo) => load::tasks(echo, work, callers, time).await,
-            Self::Blocking(_) if callers > 1 => return Ok(None),
-            Self::Blocking(echo) => {
-                let echo = echo.clone();
-                on_thread(move || blocking_round(&echo, work, time)).await
-            }
-            Self::Peer(peer) => peer.round(case, time),
-            Self::Floor(floor) => floor.round(size_of_arguments(work), callers, time),
-        };
-        sample.map(Some)
+/// A host that polls and one that does not, each with the service `echo`.
+async fn hosts() -> Result<[Host; 2]> {
+    let hosts = Host::with_and_without_polling(&["--listen", PLAIN])?;
+    for host in &hosts {
+        host.echo().await?;
     }
+    Ok(hosts)
 }
 
-impl Caller for Echo {
-    async fn call(&mut self, work: Work) -> Result<Duration> {
-        let echo = &*self;
-        match work {
-            Work::Add => add(echo).await,
-            Work::Orders => time_checked(|| echo.orders(&ORDERS), &*ORDERS).await,
-            Work::Bytes => time_checked(|| echo.bytes(&BYTES), &*BYTES).await,
-        }
-    }
-}
-
-fn blocking_round(echo: &EchoBlocking, work: Work, time: Duration) -> Result<Sample> {
-    fn time_checked<T: PartialEq>(
-        call: impl FnOnce() -> farcall_client::Result<T>,
-        expected: &T,
-    ) -> Result<Duration> {
-        let started = Instant::now();
-        let (answer, took) = (call()?, started.elapsed());
-        check(answer == *expected).map(|()| took)
-    }
-    let call = || match work {
-        Work::Add => {
-            let (a, b, sum) = load::terms();
-            time_checked(|| echo.add(a, b), &sum)
-        }
-        Work::Orders => time_checked(|| echo.orders(&ORDERS), &*ORDERS),
-        Work::Bytes => time_checked(|| echo.bytes(&BYTES), &*BYTES),
-    };
-    let mut log = Log::new(time);
-    while log.record(call()?) {}
-    Ok(Sample::of(&[log]))
-}
-
-/// Runs `work` on a plain thread, as in a program that has no runtime.
-async fn on_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let (sender, outcome) = tokio::sync::oneshot::channel();
-    std::thread::spawn(|| _ = sender.send(work()));
-    outcome.await?
-}
-
-fn size_of_arguments(work: Work) -> usize {
-    match work {
-        Work::Add => floor::SMALL,
-        Work::Orders => encode(&*ORDERS).bytes.len(),
-        Work::Bytes => Work::BYTES,
+/// `settings` is [`BLOCKING`], or the runtime of the async stub.
+fn stub(host: &Host, settings: &str, name: &str) -> Result<Peer> {
+    match settings {
+        BLOCKING => Peer::farcall(host, &["blocking", name]),
+        runtime => Peer::farcall(host, &["async", runtime, name]),
     }
 }

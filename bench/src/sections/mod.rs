@@ -31,6 +31,8 @@ macro_rules! sections {
 
 pub const SECTIONS: &[(&str, Section)] = sections! {
     "calls" => calls::run,
+    "one-core" => calls::one_core,
+    "paced" => calls::paced,
     "local" => local::run,
     "per-call" => modes::per_call,
     "pool" => modes::pool,
