@@ -30,7 +30,7 @@ use clap::{Parser, builder::PossibleValuesParser};
 use self::{
     load::Result,
     report::Report,
-    sections::{SECTIONS, Section},
+    sections::{ON_REQUEST, SECTIONS, Section},
     selection::Selection,
     timing::Scale,
 };
@@ -44,9 +44,12 @@ const SECTION_TIME: Duration = Duration::from_secs(600);
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
 struct Arguments {
-    /// The sections to run. With none, all run.
+    /// The sections to run. With none, all run but wasm-peers.
     #[arg(value_parser = PossibleValuesParser::new(SECTIONS.iter().map(|(name, _)| name)))]
     sections: Vec<String>,
+    /// Run wasm-peers too. The first time, its peers take many minutes to build.
+    #[arg(long, conflicts_with = "sections")]
+    all: bool,
     /// Use small sizes and short rounds. This shows that it works, and its figures mean little.
     #[arg(long)]
     quick: bool,
@@ -89,7 +92,8 @@ fn run(arguments: &'static Arguments) -> Result {
     }
     let mut report = Report::default();
     for &(name, section) in SECTIONS {
-        if wanted.is_empty() || wanted.iter().any(|it| it == name) {
+        let by_default = wanted.is_empty() && name != ON_REQUEST;
+        if arguments.all || by_default || wanted.iter().any(|it| it == name) {
             let started = Instant::now();
             report.begin(name);
             if let Err(error) = run_section(section, scale, &mut report) {

@@ -1,11 +1,12 @@
 //! A system under test: a server, and a client program that answers [rounds](Round).
 
-use std::{process::Command, time::Duration};
+use std::{path::Path, process::Command, time::Duration};
 
 use crate::{
     Result,
+    candidates::RUNTIMES,
     comparison::{Case, Figures},
-    host::Host,
+    host::{Host, PLAIN},
     load::{Round, Sample},
     process::{CpuClock, Process, env_path},
     programs,
@@ -27,6 +28,8 @@ enum Server {
     Own(Process),
     /// A host, which several peers share.
     Shared(u32),
+    /// The guest runs in the client.
+    None,
 }
 
 impl Peer {
@@ -61,6 +64,40 @@ impl Peer {
         Ok(Self::new(client, Server::Shared(host.process.id())))
     }
 
+    /// A host that is embedded in its client.
+    pub fn embedded() -> Result<Self> {
+        Ok(Self::new(programs::command(&["embedded"])?, Server::None))
+    }
+
+    pub fn extism() -> Result<Self> {
+        let mut client = wasm_peers()?;
+        client.arg("extism");
+        Ok(Self::new(client, Server::None))
+    }
+
+    pub fn wrpc(component: &Path, runtime: &str) -> Result<Self> {
+        Self::start(|| {
+            let mut command = wasm_peers()?;
+            command.args(["wrpc", runtime]).arg(component);
+            Ok(command)
+        })
+    }
+
+    /// `wasmtime serve` with these flags, and the client that farcall's web apps have.
+    pub fn wasmtime_serve(component: &Path, flags: &[&str], threads: usize) -> Result<Self> {
+        let mut command = Command::new("sh");
+        // It says where it listens on standard error.
+        command.args(["-c", r#"exec "$0" "$@" 2>&1"#]).arg(wasm_peers()?.get_program());
+        command.args(["wasmtime", "serve", "-Scli", "--addr", PLAIN]).args(flags).arg(component);
+        command.envs(KEEP_LARGE_BLOCKS).env("TOKIO_WORKER_THREADS", threads.to_string());
+        let server = Process::start(&mut command)?;
+        let line = server.line()?;
+        let url =
+            line.strip_prefix("Serving HTTP on ").ok_or_else(|| format!("it said {line:?}"))?;
+        let client = programs::command(&["web", RUNTIMES[0], url, "/echo"])?;
+        Ok(Self::new(client, Server::Own(server)))
+    }
+
     fn start(program: impl Fn() -> Result<Command>) -> Result<Self> {
         let (server, mut client) = (Process::start(program()?.arg("serve"))?, program()?);
         client.arg("call").arg(server.address()?);
@@ -78,17 +115,20 @@ impl Peer {
 
     pub fn round(&mut self, case: Case, time: Duration) -> Result<Figures> {
         let server = match &self.server {
-            Server::Own(process) => process.id(),
-            Server::Shared(id) => *id,
+            Server::Own(process) => Some(process.id()),
+            Server::Shared(id) => Some(*id),
+            Server::None => None,
         };
         let client = self.client(case)?;
         let round = Round { work: case.work, callers: case.callers, time, paced: case.paced };
-        let clocks = [CpuClock::start(client.id())?, CpuClock::start(server)?];
+        let client_clock = CpuClock::start(client.id())?;
+        let server_clock = server.map(CpuClock::start).transpose()?;
         let sample: Sample = client.ask(&round.to_string())?.parse()?;
-        let [client, server] = clocks.map(|clock| -> Result<f64> {
+        let per_call = |clock: CpuClock| -> Result<f64> {
             Ok(clock.elapsed()?.as_secs_f64() * 1e6 / sample.calls)
-        });
-        Ok(Figures { sample, client_cpu_us: client?, server_cpu_us: server? })
+        };
+        let server_cpu_us = server_clock.map_or(Ok(0.0), per_call)?;
+        Ok(Figures { sample, client_cpu_us: per_call(client_clock)?, server_cpu_us })
     }
 
     fn client(&mut self, case: Case) -> Result<&mut Process> {
@@ -99,6 +139,12 @@ impl Peer {
         }
         Ok(&mut self.clients[at].1)
     }
+}
+
+fn wasm_peers() -> Result<Command> {
+    let mut command = Command::new(env_path("FARCALL_WASM_PEERS")?);
+    command.envs(KEEP_LARGE_BLOCKS);
+    Ok(command)
 }
 
 fn java() -> Result<Command> {

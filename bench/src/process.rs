@@ -50,7 +50,8 @@ impl Process {
         self.line()
     }
 
-    fn line(&self) -> Result<String> {
+    /// The next line that it prints.
+    pub fn line(&self) -> Result<String> {
         let line = self.lines.recv_timeout(TIMEOUT);
         Ok(line.map_err(|_| format!("{} ended or hung, and did not answer", self.name))?)
     }

@@ -39,6 +39,23 @@ impl Caller for Json {
     }
 }
 
+/// Posts a few bytes to a web app that sends them back.
+pub fn web(address: &str, path: &str) -> impl Caller + use<> {
+    Web(Pool::new(address), path.into())
+}
+
+#[derive(Clone)]
+struct Web(Pool, Arc<str>);
+
+impl Caller for Web {
+    async fn call(&mut self, _: Work) -> Result<Duration> {
+        let (Self(pool, path), body) = (&*self, terms().0.to_le_bytes());
+        let request = || Request::post(&**path).header("host", &*pool.address);
+        let (took, answer) = timed(|| pool.send(request(), body.to_vec())).await;
+        check(*answer? == body).map(|()| took)
+    }
+}
+
 #[derive(Clone)]
 struct Pool {
     address: Arc<str>,
@@ -47,7 +64,8 @@ struct Pool {
 
 impl Pool {
     fn new(address: &str) -> Self {
-        Self { address: address.trim_start_matches("http://").into(), idle: Arc::default() }
+        let address = address.trim_start_matches("http://").split('/').next().unwrap_or_default();
+        Self { address: address.into(), idle: Arc::default() }
     }
 
     /// Returns the body of the response.

@@ -5,9 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use farcall_runtime::{Host, HostOptions};
+
 use crate::{
     Result,
-    guests::{Echo, EchoBlocking, Order, add, orders},
+    guests::{Echo, EchoBlocking, Order, add, guest, orders},
     load::{self, Caller, Log, PACE, Round, Sample, Work, answer_rounds, check, pattern},
     timing::time_checked,
 };
@@ -17,6 +19,13 @@ static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| pattern(Work::BYTES));
 
 pub async fn lookup(name: &str) -> Result<Echo> {
     Ok(farcall_client::lookup(name).await?)
+}
+
+pub async fn embed() -> Result<Echo> {
+    // The host serves until the process ends.
+    let host = Box::leak(Box::new(Host::start(HostOptions::default()).await?));
+    host.bind("echo", guest("echo")?).await?;
+    Ok(host.lookup("echo").await?)
 }
 
 impl Caller for Echo {

@@ -16,6 +16,7 @@ mod memory;
 mod modes;
 mod neighbours;
 mod startup;
+mod wasm_peers;
 
 use futures_util::future::LocalBoxFuture;
 
@@ -56,7 +57,11 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "export" => export::run,
     "cluster" => cluster::run,
     "growth" => growth::run,
+    "wasm-peers" => wasm_peers::run,
 };
+
+/// The section that a plain run leaves out, since its peers take long to build.
+pub const ON_REQUEST: &str = "wasm-peers";
 
 #[cfg(test)]
 mod tests {
