@@ -24,6 +24,25 @@ pub fn take(size: usize) -> Option<Vec<u8>> {
     Some(spare.remove(at))
 }
 
+/// Makes room for `more` bytes, in a spare buffer if one fits.
+pub fn reserve(bytes: &mut Vec<u8>, more: usize) {
+    if more <= bytes.capacity() - bytes.len() {
+        return;
+    }
+    // A little extra keeps the fields after a huge list from moving it again.
+    let more = more + more.min(256);
+    if let Some(mut spare) = take(bytes.len() + more) {
+        spare.extend_from_slice(bytes);
+        *bytes = spare;
+    }
+    bytes.reserve(more);
+}
+
+/// Makes `bytes` a spare buffer, if it is large.
+pub fn recycle(bytes: Vec<u8>) {
+    drop(Lent { bytes, _charge: None });
+}
+
 /// Shares `bytes`. When their last slice is dropped, the buffer becomes spare and `charge` is released.
 pub fn share(bytes: Vec<u8>, charge: Option<Charge>) -> Bytes {
     match charge {

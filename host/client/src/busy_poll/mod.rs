@@ -120,3 +120,60 @@ fn has_idle_worker(runtime: &RuntimeMetrics) -> bool {
 fn nanoseconds(at: Instant) -> u64 {
     at.saturating_duration_since(*START).as_nanos() as u64
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        future::poll_fn,
+        sync::{Arc, atomic::AtomicUsize},
+        task::Poll,
+    };
+
+    use super::*;
+    use crate::ClientOptions;
+
+    /// A connection in the middle of a wait that it may poll for `window`.
+    fn polling(client: &Client, window: Duration) -> BusyPoll {
+        let mut connection = BusyPoll::new(client);
+        connection.history.begin_wait(Instant::now());
+        connection.until = Some(Instant::now() + window);
+        connection
+    }
+
+    #[tokio::test]
+    async fn other_tasks_run_between_polls_and_polling_ends_by_itself() {
+        let (mut connection, turns) =
+            (polling(&Client::default(), WINDOW), Arc::<AtomicUsize>::default());
+        let counter = turns.clone();
+        tokio::spawn(async move {
+            loop {
+                counter.fetch_add(1, Relaxed);
+                tokio::task::yield_now().await;
+            }
+        });
+        let mut polls = 0;
+        // Nothing but polling wakes this future.
+        poll_fn(|cx| {
+            connection.wait(cx, || false);
+            polls += 1;
+            if connection.until.is_some() { Poll::Pending } else { Poll::Ready(()) }
+        })
+        .await;
+        assert!(turns.load(Relaxed) + 1 >= polls, "{turns:?} turns beside {polls} polls");
+    }
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+    async fn a_worker_stops_polling_when_its_task_has_work() {
+        let mut connection = polling(&Client::default(), Duration::from_secs(3600));
+        poll_fn(|cx| Poll::Ready(connection.wait(cx, || true))).await;
+        assert_eq!(connection.until, None);
+    }
+
+    #[test]
+    fn the_option_turns_polling_off() {
+        let options = ClientOptions { busy_poll: false, ..ClientOptions::default() };
+        let mut connection = BusyPoll::new(&Client::new(options));
+        connection.wait(&mut Context::from_waker(std::task::Waker::noop()), || false);
+        assert!(!connection.history.is_waiting());
+    }
+}

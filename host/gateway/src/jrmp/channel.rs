@@ -2,10 +2,10 @@
 
 use std::{io, pin::Pin, time::Duration};
 
-use bytes::{Buf as _, BytesMut};
+use bytes::{Buf as _, Bytes, BytesMut};
 use farcall_runtime::doors::{Stream, is_tls_alert};
 use farcall_wire::{
-    Error, ErrorKind, Result,
+    Error, ErrorKind, Result, buffers,
     protocol::{Budget, Charge, ResultCharge},
 };
 use tokio::{
@@ -33,12 +33,22 @@ pub(super) struct Channel {
     group_charge: Option<Charge>,
     /// Whether the connection broke because the peer sent a fatal TLS alert.
     pub(super) got_tls_alert: bool,
+    /// Whether a message has been large enough to leave a spare buffer behind.
+    pub(super) had_large_message: bool,
 }
 
 impl Channel {
     pub(super) fn new(stream: Pin<Box<dyn Stream>>, budget: &Budget) -> Self {
         let (inbox, parser, group_charge) = Default::default();
-        Self { stream, inbox, parser, charge: budget.open(), group_charge, got_tls_alert: false }
+        Self {
+            stream,
+            inbox,
+            parser,
+            charge: budget.open(),
+            group_charge,
+            got_tls_alert: false,
+            had_large_message: false,
+        }
     }
 
     /// The next `N` bytes. The caller bounds the wait.
@@ -84,8 +94,21 @@ impl Channel {
             if is_whole {
                 return Ok(());
             }
+            self.reuse_a_buffer();
             let deadline = *started.get_or_insert_with(Instant::now) + time_for(self.inbox.len());
             timeout_at(deadline, self.fill()).await.map_err(|_| too_slow())??;
+        }
+    }
+
+    /// Moves a large stream into a spare buffer. All of that is in memory already, so all is charged.
+    fn reuse_a_buffer(&mut self) {
+        let length = self.parser.least_length();
+        if length > self.inbox.capacity()
+            && let Some(mut spare) = buffers::take(length)
+            && self.charge(spare.capacity()).is_ok()
+        {
+            spare.extend_from_slice(&self.inbox);
+            self.inbox = Bytes::from(spare).into();
         }
     }
 
@@ -98,7 +121,9 @@ impl Channel {
         let length = self.parser.reset();
         self.inbox.advance(length);
         if length > UNCHARGED {
-            self.inbox = BytesMut::from(&self.inbox[..]);
+            self.had_large_message = true;
+            let rest = BytesMut::from(&self.inbox[..]);
+            buffers::recycle(std::mem::replace(&mut self.inbox, rest).into());
         }
     }
 
@@ -125,6 +150,7 @@ impl Channel {
         if bytes <= UNCHARGED {
             return Ok(None);
         }
+        self.had_large_message = true;
         let group = self.group_charge.as_ref().map(Charge::budget);
         let mut charge = ResultCharge::open(self.charge.budget(), group);
         self.release_charges();

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use farcall_bindgen::java::Method;
 use farcall_client::{Call, Caller, Payload, Reference, hosting::prelude::*};
 use farcall_runtime::doors::{DoorHost as _, Incoming};
-use farcall_wire::{Address, Error, Reader, Result};
+use farcall_wire::{Address, Error, Reader, Result, buffers};
 use tokio::{sync::watch, time::timeout};
 
 use super::{
@@ -53,7 +53,11 @@ pub(super) async fn serve(
     let (channel, route) = (Channel::new(stream, &door.budget), Arc::new(route(&door, &caller)));
     let mut connection =
         Connection { door, channel, caller, route, uid: random(), has_unread: false };
-    if let Err(error) = connection.serve_messages(&mut closing).await {
+    let served = connection.serve_messages(&mut closing).await;
+    if connection.channel.had_large_message {
+        buffers::release();
+    }
+    if let Err(error) = served {
         tracing::debug!(
             peer = connection.route.client,
             "a Java connection ended: {}",
@@ -136,7 +140,7 @@ impl Connection {
         if let Err(no_room) = &charge {
             reply = self.failure(no_room, false);
         }
-        self.channel.send(&reply.bytes).await
+        self.channel.send(&reply.bytes).await.map(|()| buffers::recycle(reply.bytes))
     }
 
     async fn header(&mut self) -> Result<Header> {

@@ -10,7 +10,7 @@ use std::{
 use farcall_bindgen::java::Shape;
 use farcall_client::{Payload, Reference, hosting::prelude::*};
 use farcall_runtime::doors::Peers;
-use farcall_wire::{ErrorKind, Reader, Resource, Result};
+use farcall_wire::{ErrorKind, Reader, Resource, Result, buffers};
 
 use super::{
     JrmpContext,
@@ -94,7 +94,7 @@ impl Marshaller<'_> {
         (bytes, stubs): Decoded,
         peers: impl FnOnce() -> Option<Arc<Peers>>,
     ) -> Result<Payload> {
-        let mut payload = Payload { bytes: bytes.into(), references: Vec::new() };
+        let mut payload = Payload { bytes: buffers::share(bytes, None), references: Vec::new() };
         if stubs.is_empty() {
             return Ok(payload);
         }

@@ -4,7 +4,9 @@
 use std::sync::Arc;
 
 use farcall_bindgen::java::{Constants, Layout, Mapped, Primitive, Shape};
-use farcall_wire::{Error, ErrorKind, Path, Resource, Result, Type, Writer as _, text::Size};
+use farcall_wire::{
+    Error, ErrorKind, Path, Resource, Result, Type, Writer as _, buffers, text::Size,
+};
 
 use super::{
     Stub, collections,
@@ -36,7 +38,8 @@ impl<'a> Decoder<'a> {
     pub(crate) fn new(mut graph: Graph<'a>, header: usize, limit: usize) -> Self {
         graph.data = graph.data.get(header..).unwrap_or_default();
         let work_left = graph.bytes.len().saturating_mul(WORK_PER_BYTE).saturating_add(FREE_WORK);
-        let bytes = Vec::with_capacity(graph.bytes.len().min(limit).min(1 << 20));
+        let room = graph.bytes.len().min(limit);
+        let bytes = buffers::take(room).unwrap_or_else(|| Vec::with_capacity(room.min(1 << 20)));
         Self { graph, work_left, limit, bytes, stubs: Vec::new() }
     }
 
@@ -213,6 +216,7 @@ impl<'a> Decoder<'a> {
     fn numbers(&mut self, ty: &Type, java: Primitive, bytes: &[u8], path: &Path<'_>) -> Result<()> {
         self.spend(bytes.len())?;
         if java == Primitive::Byte && matches!(ty, Type::U8 | Type::S8) {
+            buffers::reserve(&mut self.bytes, bytes.len());
             self.bytes.put_counted(bytes);
             return Ok(());
         }

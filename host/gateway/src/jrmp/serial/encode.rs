@@ -1,7 +1,7 @@
 //! Wire values to Java objects. The bytes may come from another host, unchecked.
 
 use farcall_bindgen::java::{Collection, Dictionary, Layout, Member, Primitive, Shape};
-use farcall_wire::{ErrorKind, Reader, Resource, Result, Type, text::Size};
+use farcall_wire::{ErrorKind, Reader, Resource, Result, Type, buffers, text::Size};
 
 use super::{
     Writer, jdk,
@@ -110,7 +110,9 @@ impl Encoder<'_> {
         let count = self.reader.count()?;
         self.writer.array(class, count);
         if let Shape::Primitive(Type::U8 | Type::S8, Primitive::Byte) = element {
-            self.writer.bytes.extend_from_slice(self.reader.take(count)?);
+            let bytes = self.reader.take(count)?;
+            buffers::reserve(&mut self.writer.bytes, count);
+            self.writer.bytes.extend_from_slice(bytes);
             return Ok(());
         }
         (0..count).try_for_each(|_| self.value(element))

@@ -6,7 +6,8 @@ use super::super::{graph::Span, malformed, tag};
 
 /// Why a step was not taken.
 pub(super) enum Stop {
-    More,
+    /// The stream has at least this many bytes, and they have not all come.
+    More(usize),
     Refused(Error),
 }
 
@@ -44,7 +45,7 @@ impl<'a> Input<'a> {
             return Err(self.too_large());
         }
         if end > self.bytes.len() {
-            return Err(Stop::More);
+            return Err(Stop::More(end));
         }
         Ok(Span::new(std::mem::replace(&mut self.at, end)..end))
     }
@@ -56,7 +57,7 @@ impl<'a> Input<'a> {
 
     #[inline]
     pub(super) fn array<const N: usize>(&mut self) -> Result<[u8; N], Stop> {
-        self.take(N)?.try_into().map_err(|_| Stop::More)
+        self.take(N)?.try_into().map_err(|_| Stop::More(self.at))
     }
 
     #[inline]
@@ -65,7 +66,7 @@ impl<'a> Input<'a> {
     }
 
     pub(super) fn peek(&self) -> Result<u8, Stop> {
-        self.bytes.get(self.at).copied().ok_or(Stop::More)
+        self.bytes.get(self.at).copied().ok_or(Stop::More(self.at + 1))
     }
 
     /// A count of things that each take a byte or more.

@@ -37,6 +37,7 @@ pub(crate) struct Extent {
 #[derive(Default)]
 pub(crate) struct Parser {
     at: usize,
+    least_length: usize,
     tables: Tables,
     open: Vec<Frame>,
     pending: Vec<PendingClass>,
@@ -86,7 +87,10 @@ impl Parser {
             let mut input = Input::new(bytes, self.at, limit);
             match self.step(&mut input) {
                 Ok(()) => self.at = input.at(),
-                Err(Stop::More) => return Ok(false),
+                Err(Stop::More(length)) => {
+                    self.least_length = length;
+                    return Ok(false);
+                }
                 Err(Stop::Refused(error)) => return Err(error),
             }
             if self.open.len() > MAX_DEPTH {
@@ -98,6 +102,11 @@ impl Parser {
             }
         }
         Ok(true)
+    }
+
+    /// How long an unfinished stream claims to be, at least.
+    pub(crate) fn least_length(&self) -> usize {
+        self.least_length
     }
 
     /// What [`advance`](Self::advance) has read of `bytes`.
