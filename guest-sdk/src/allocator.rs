@@ -3,12 +3,18 @@
 //! Each string and list that enters a guest is one allocation, and the next call mostly wants the
 //! same sizes again. Every block is the system allocator's own, whole: on `wasm32-wasip2`, the C
 //! library and Rust may free each other's.
+//!
+//! A host takes blocks from the lists by itself, while the guest is not running. So the sizes and
+//! the layout of the lists are a contract, which `exports.rs` offers.
 
 #![expect(unsafe_code, reason = "an allocator hands out raw memory")]
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ptr::null_mut;
+
+#[cfg(target_family = "wasm")]
+mod exports;
 
 /// Sizes are rounded up to this, so that a free block can hold the address of the next.
 const STEP: usize = size_of::<*mut u8>();
@@ -35,6 +41,7 @@ struct CachingAllocator<A> {
 }
 
 /// Free blocks of one size. Each starts with the address of the next.
+#[repr(C)]
 struct FreeList {
     first: Cell<*mut u8>,
     length: Cell<usize>,
@@ -47,10 +54,45 @@ impl<A: GlobalAlloc> CachingAllocator<A> {
     }
 
     /// The list for a small layout, and the layout of its blocks.
+    #[inline]
     fn class(&self, layout: Layout) -> Option<(&FreeList, Layout)> {
         let index = layout.size().wrapping_sub(1) / STEP;
         let list = self.lists.get(index).filter(|_| layout.align() <= ALIGN)?;
         Some((list, block_layout(index)))
+    }
+
+    /// Puts `count` blocks on the list for `size` if it is empty, or as many as there is memory for.
+    fn refill(&self, size: usize, count: usize) {
+        let class = Layout::array::<u8>(size).ok().and_then(|layout| self.class(layout));
+        let Some((list, layout)) = class.filter(|(list, _)| list.length.get() == 0) else { return };
+        for _ in 0..count.min(MAX_KEPT) {
+            // SAFETY: no block's size is zero, and a new one has this list's layout.
+            unsafe {
+                match self.system.alloc(layout) {
+                    block if block.is_null() => return,
+                    block => list.push(block),
+                }
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`GlobalAlloc::alloc`]. This and the next are apart, so that their callers are short.
+    #[inline(never)]
+    unsafe fn alloc_from_system(&self, layout: Layout) -> *mut u8 {
+        self.release_for(layout.size());
+        // SAFETY: the caller's promises are those that the system needs.
+        unsafe { self.system.alloc(self.class(layout).map_or(layout, |(_, it)| it)) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`GlobalAlloc::dealloc`].
+    #[inline(never)]
+    unsafe fn dealloc_to_system(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller gives the block up, and the system gave it with the layout used here.
+        unsafe { self.system.dealloc(block, self.class(layout).map_or(layout, |(_, it)| it)) }
     }
 
     fn release_for(&self, size: usize) {
@@ -71,23 +113,18 @@ impl<A: GlobalAlloc> CachingAllocator<A> {
 unsafe impl<A: GlobalAlloc> GlobalAlloc for CachingAllocator<A> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let Some((list, block_layout)) = self.class(layout) else {
-            self.release_for(layout.size());
-            // SAFETY: the caller's promises are those that the system needs.
-            return unsafe { self.system.alloc(layout) };
-        };
-        // SAFETY: no block's size is zero.
-        list.pop().unwrap_or_else(|| unsafe { self.system.alloc(block_layout) })
+        let kept = self.class(layout).and_then(|(list, _)| list.pop());
+        // SAFETY: the caller's promises are passed on.
+        kept.unwrap_or_else(|| unsafe { self.alloc_from_system(layout) })
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller gives the block up, and the system gave it with the layout used here.
+        // SAFETY: the caller gives the block up, and it has the layout of its list.
         unsafe {
             match self.class(layout) {
                 Some((list, _)) if list.length.get() < MAX_KEPT => list.push(block),
-                Some((_, block_layout)) => self.system.dealloc(block, block_layout),
-                None => self.system.dealloc(block, layout),
+                _ => self.dealloc_to_system(block, layout),
             }
         }
     }
@@ -121,12 +158,14 @@ impl FreeList {
     /// # Safety
     ///
     /// `block` has this list's layout, and nothing else holds it.
+    #[inline]
     unsafe fn push(&self, block: *mut u8) {
         // SAFETY: every block has the room and the alignment for an address.
         unsafe { block.cast::<*mut u8>().write(self.first.replace(block)) };
         self.length.set(self.length.get() + 1);
     }
 
+    #[inline]
     fn pop(&self) -> Option<*mut u8> {
         self.length.set(self.length.get().checked_sub(1)?);
         let block = self.first.get();
@@ -136,6 +175,7 @@ impl FreeList {
     }
 }
 
+#[inline]
 fn block_layout(index: usize) -> Layout {
     Layout::from_size_align((index + 1) * STEP, ALIGN).expect("the size is small")
 }

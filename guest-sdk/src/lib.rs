@@ -25,6 +25,7 @@ pub const SOURCES: &[(&str, &str)] = {
         "Cargo.toml",
         "README.md",
         "src/allocator.rs",
+        "src/allocator/exports.rs",
         "src/allocator/tests.rs",
         "src/lib.rs",
         "src/service/context.rs",

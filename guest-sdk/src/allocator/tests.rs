@@ -54,6 +54,22 @@ fn freed_blocks_are_used_again_and_few_are_kept() {
 }
 
 #[test]
+fn only_an_empty_list_is_refilled_and_its_blocks_are_ordinary() {
+    let heap = CachingAllocator::new(TrackingAllocator::default());
+    for no_list in [0, SMALL + 1, usize::MAX] {
+        heap.refill(no_list, 5);
+    }
+    heap.refill(11, 5);
+    heap.refill(12, 50);
+    heap.churn(11, 5);
+    assert_eq!(heap.blocks_out(), 5);
+    heap.refill(SMALL, usize::MAX);
+    assert_eq!(heap.blocks_out(), 5 + MAX_KEPT);
+    heap.churn(LARGE, 1);
+    assert_eq!(heap.blocks_out(), 0);
+}
+
+#[test]
 fn blocks_keep_their_bytes_through_any_mix_of_calls() {
     let heap = CachingAllocator::new(TrackingAllocator::default());
     let mut seed = 1_u64;

@@ -24,18 +24,30 @@ pub fn take(size: usize) -> Option<Vec<u8>> {
     Some(spare.remove(at))
 }
 
+/// Appends `bytes` to `out`, which first moves to a spare buffer if they are many and do not fit.
+#[inline]
+pub fn append(out: &mut Vec<u8>, bytes: &[u8]) {
+    if out.capacity() - out.len() < bytes.len() {
+        reserve(out, bytes.len());
+    }
+    out.extend_from_slice(bytes);
+}
+
 /// Makes room for `more` bytes, in a spare buffer if one fits.
-pub fn reserve(bytes: &mut Vec<u8>, more: usize) {
-    if more <= bytes.capacity() - bytes.len() {
+pub fn reserve(out: &mut Vec<u8>, more: usize) {
+    if more <= out.capacity() - out.len() {
         return;
     }
-    // A little extra keeps the fields after a huge list from moving it again.
-    let more = more + more.min(256);
-    if let Some(mut spare) = take(bytes.len() + more) {
-        spare.extend_from_slice(bytes);
-        *bytes = spare;
+    // With room to spare, the fields after a huge list do not move it again.
+    let room = more + more.min(256);
+    // A buffer that is large already doubles, or many appends would each copy all of it.
+    match (out.len() < room).then(|| take(out.len() + room)).flatten() {
+        Some(mut spare) => {
+            spare.extend_from_slice(out);
+            *out = spare;
+        }
+        None => out.reserve(room),
     }
-    bytes.reserve(more);
 }
 
 /// Makes `bytes` a spare buffer, if it is large.

@@ -4,7 +4,7 @@
 
 use std::fmt;
 
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, text::starts_with_ascii};
 
 /// Bytes that do not follow the encoding, and how.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,6 +80,18 @@ impl<'a> Reader<'a> {
     /// An unsigned LEB128 number that fits `T`.
     #[inline]
     pub fn unsigned<T: TryFrom<u64>>(&mut self) -> Result<T, Malformed> {
+        let value = match *self.0 {
+            [byte @ ..0x80, ref rest @ ..] => {
+                self.0 = rest;
+                byte.into()
+            }
+            _ => self.long_unsigned()?,
+        };
+        T::try_from(value).map_err(|_| OUT_OF_RANGE)
+    }
+
+    /// Apart, so that the case of one byte is small enough to be inlined everywhere.
+    fn long_unsigned(&mut self) -> Result<u64, Malformed> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.byte()?;
@@ -88,7 +100,7 @@ impl<'a> Reader<'a> {
             }
             value |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return T::try_from(value).map_err(|_| OUT_OF_RANGE);
+                return Ok(value);
             }
         }
         Err(OUT_OF_RANGE)
@@ -155,6 +167,18 @@ impl<'a> Reader<'a> {
     #[inline]
     pub fn str(&mut self) -> Result<&'a str, Malformed> {
         str::from_utf8(self.bytes()?).map_err(|_| Malformed("a string is not UTF-8"))
+    }
+
+    /// Checks what [`str`](Self::str) would read, and returns only its length.
+    #[inline]
+    pub(crate) fn skip_str(&mut self) -> Result<usize, Malformed> {
+        if let Some((&length, rest)) = self.0.split_first()
+            && rest.first_chunk().is_some_and(|block| starts_with_ascii(block, length.into()))
+        {
+            self.0 = &rest[length.into()..];
+            return Ok(length.into());
+        }
+        self.str().map(str::len)
     }
 
     /// A counted list of at most `most` items.

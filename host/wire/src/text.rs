@@ -127,6 +127,14 @@ pub fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -
         .map(|(_, candidate)| candidate)
 }
 
+/// Whether `block` starts with `length` bytes of ASCII. For a short string, one test of a fixed size
+/// is several times as quick as checking UTF-8.
+#[inline]
+pub fn starts_with_ascii(block: &[u8; 16], length: usize) -> bool {
+    let high_bits = u128::from_le_bytes(*block) & u128::from_le_bytes([0x80; 16]);
+    length <= high_bits.trailing_zeros() as usize / 8
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

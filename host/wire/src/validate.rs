@@ -9,6 +9,8 @@ use crate::{Error, ErrorKind, Malformed, Reader, Resource, Type};
 
 /// What an allocator is assumed to add to each string and list.
 const ALLOCATION_OVERHEAD: u64 = 8;
+/// The size and alignment of an address with a length.
+const SEQUENCE: (u64, u64) = (8, 4);
 
 /// A handle that a message holds.
 #[derive(Clone, Copy, Debug)]
@@ -60,26 +62,54 @@ struct Walk<'r, F> {
 }
 
 impl<'a, F: FnMut(Handle<'a>) -> Result<(), Error>> Walk<'_, F> {
+    /// The commonest types are checked in the loop of the record or list that holds them.
+    #[inline(always)]
     fn value(&mut self, ty: &'a Type) -> Result<(), Fault> {
         let reader = &mut self.reader;
         match ty {
             Type::Bool => _ = reader.bool()?,
+            Type::U32 => _ = reader.unsigned::<u32>()?,
+            Type::U64 => _ = reader.unsigned::<u64>()?,
+            Type::S32 => _ = reader.signed::<i32>()?,
+            Type::S64 => _ = reader.signed::<i64>()?,
+            Type::F64 => _ = reader.take(8)?,
+            Type::String => {
+                self.footprint += reader.skip_str()? as u64 * self.text_scale + ALLOCATION_OVERHEAD
+            }
+            Type::List(element) => self.list(element)?,
+            Type::Record(record) => self.record(&record.items)?,
+            _ => self.other(ty)?,
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, fields: &'a [(String, Type)]) -> Result<(), Fault> {
+        for (name, ty) in fields {
+            self.value(ty).map_err(|fault| fault.under(name).under("."))?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn other(&mut self, ty: &'a Type) -> Result<(), Fault> {
+        let reader = &mut self.reader;
+        match ty {
+            Type::Bool
+            | Type::U32
+            | Type::U64
+            | Type::S32
+            | Type::S64
+            | Type::F64
+            | Type::String
+            | Type::List(_)
+            | Type::Record(_) => self.value(ty)?,
             Type::S8 | Type::U8 => _ = reader.byte()?,
             Type::S16 => _ = reader.signed::<i16>()?,
             Type::U16 => _ = reader.unsigned::<u16>()?,
-            Type::S32 => _ = reader.signed::<i32>()?,
-            Type::U32 => _ = reader.unsigned::<u32>()?,
-            Type::S64 => _ = reader.signed::<i64>()?,
-            Type::U64 => _ = reader.unsigned::<u64>()?,
             Type::F32 => _ = reader.take(4)?,
-            Type::F64 => _ = reader.take(8)?,
             Type::Char => _ = reader.char()?,
-            Type::String => {
-                self.footprint += reader.str()?.len() as u64 * self.text_scale + ALLOCATION_OVERHEAD
-            }
             Type::Enum(cases) => _ = reader.case(cases.items.len())?,
             Type::Flags(flags) => _ = reader.flags(flags.items.len())?,
-            Type::List(element) => self.list(element)?,
             Type::Option(inner) => {
                 if reader.bool()? {
                     self.value(inner)?;
@@ -97,9 +127,6 @@ impl<'a, F: FnMut(Handle<'a>) -> Result<(), Error>> Walk<'_, F> {
                 for (at, ty) in types.iter().enumerate() {
                     self.value(ty).map_err(|fault| fault.under(&format!(".{at}")))?;
                 }
-            }
-            Type::Record(record) => {
-                record.items.iter().try_for_each(|(name, ty)| self.member(name, Some(ty)))?;
             }
             Type::Own(resource) | Type::Borrow(resource) => {
                 let handle = Handle {
@@ -124,7 +151,8 @@ impl<'a, F: FnMut(Handle<'a>) -> Result<(), Error>> Walk<'_, F> {
             return Ok(());
         }
         let size = match element {
-            Type::U8 | Type::String => layout(element).0,
+            Type::U8 => 1,
+            Type::String => SEQUENCE.0,
             _ => *self
                 .strides
                 .entry(std::ptr::from_ref(element).addr())
@@ -135,8 +163,10 @@ impl<'a, F: FnMut(Handle<'a>) -> Result<(), Error>> Walk<'_, F> {
             self.reader.take(count.saturating_mul(size as usize))?;
             return Ok(());
         }
-        (0..count)
-            .try_for_each(|at| self.value(element).map_err(|fault| fault.under(&format!("[{at}]"))))
+        for at in 0..count {
+            self.value(element).map_err(|fault| fault.at_index(at))?;
+        }
+        Ok(())
     }
 }
 
@@ -174,7 +204,7 @@ fn layout(ty: &Type) -> (u64, u64) {
             scalar(4)
         }
         Type::S64 | Type::U64 | Type::F64 => scalar(8),
-        Type::String | Type::List(_) => (8, 4),
+        Type::String | Type::List(_) => SEQUENCE,
         Type::Enum(cases) => scalar(tag(cases.items.len())),
         Type::Flags(flags) => scalar(flags.items.len().div_ceil(8).next_power_of_two() as u64),
         Type::Tuple(types) => record(&mut types.iter()),
@@ -199,6 +229,11 @@ impl Fault {
     fn under(mut self, step: &str) -> Self {
         self.0.0.insert_str(0, step);
         self
+    }
+
+    #[cold]
+    fn at_index(self, index: usize) -> Self {
+        self.under(&format!("[{index}]"))
     }
 
     fn into_error(self) -> Error {

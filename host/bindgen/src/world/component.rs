@@ -29,6 +29,8 @@ use super::{
 };
 use crate::source::without_panics;
 
+const FREE_LISTS_MARK: &str = "farcall-free-lists-1";
+
 pub(super) fn read(bytes: &[u8]) -> Result<World> {
     if !Parser::is_component(bytes) {
         return Err(ErrorKind::Codebase.error("this is not a WebAssembly component"));
@@ -59,7 +61,13 @@ pub(super) fn read(bytes: &[u8]) -> Result<World> {
         Ok(interfaces)
     };
     let (imports, exports) = (convert(&imports)?, convert(&exports)?);
-    Ok(World { imports, exports, wit: as_wit(bytes), wide_strings: has_wide_strings(bytes) })
+    Ok(World {
+        imports,
+        exports,
+        wit: as_wit(bytes),
+        wide_strings: has_wide_strings(bytes),
+        has_free_lists: has_free_lists(bytes),
+    })
 }
 
 fn has_wide_strings(bytes: &[u8]) -> bool {
@@ -73,6 +81,26 @@ fn has_wide_strings(bytes: &[u8]) -> bool {
     sections.flatten().any(|function| {
         matches!(function, Ok(CanonicalFunction::Lift { options, .. }) if options.iter().any(is_wide))
     })
+}
+
+/// A module opts in by the name of an export. Every module that defines a memory must, since a
+/// composed component's functions may each have another allocator.
+fn has_free_lists(bytes: &[u8]) -> bool {
+    let (mut has_memory, mut is_marked, mut opts_in) = (false, false, false);
+    for payload in Parser::new(0).parse_all(bytes).flatten() {
+        match payload {
+            Payload::MemorySection(memories) => has_memory = memories.count() > 0,
+            Payload::ExportSection(exports) => {
+                is_marked = exports.into_iter().flatten().any(|it| it.name == FREE_LISTS_MARK);
+            }
+            Payload::End(_) if has_memory && !is_marked => return false,
+            Payload::End(_) => {
+                (opts_in, has_memory, is_marked) = (opts_in || has_memory, false, false)
+            }
+            _ => {}
+        }
+    }
+    opts_in
 }
 
 /// The types, and the names of the imports and the exports. Function bodies are left to the compiler.

@@ -30,6 +30,8 @@ pub struct World {
     pub wit: String,
     /// Whether it is a component that takes strings as UTF-16, anywhere inside it.
     pub wide_strings: bool,
+    /// Whether it is a component whose allocators all let a host take blocks from their free lists.
+    pub has_free_lists: bool,
 }
 
 /// One import or export of a [`World`].
@@ -120,6 +122,7 @@ impl World {
         out.put_list(&self.imports, |out, interface| interface.write(out));
         out.put_str(&self.wit);
         out.push(self.wide_strings.into());
+        out.push(self.has_free_lists.into());
     }
 
     /// Reads what [`World::write`] wrote.
@@ -129,6 +132,7 @@ impl World {
             imports: reader.list(usize::MAX, Interface::read)?,
             wit: reader.str()?.to_owned(),
             wide_strings: reader.bool()?,
+            has_free_lists: reader.bool()?,
         })
     }
 }

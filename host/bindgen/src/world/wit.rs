@@ -33,6 +33,7 @@ pub(super) fn read(original: &Resolve, id: WorldId) -> Result<World> {
         Converter { resolve: &resolve, owners, done: HashMap::new(), collector: Collector::new() };
     Ok(World {
         wide_strings: false,
+        has_free_lists: false,
         imports: converter.interfaces(&world.imports, true)?,
         exports: converter.interfaces(&world.exports, false)?,
         wit: print::print(original.clone(), id)?,

@@ -5,6 +5,9 @@ use farcall_wire::{Malformed, Reader, Result, Writer, buffers};
 
 use crate::{Payload, Reference, Stub};
 
+/// The most room that is made for a list on a guess.
+const MAX_GUESS: usize = 64 << 10;
+
 /// A message being written.
 #[derive(Default)]
 pub struct Encoder {
@@ -61,6 +64,8 @@ pub trait Encode {
     where
         Self: Sized,
     {
+        // Their size in memory is a fair guess, and saves growing the buffer step by step.
+        out.bytes.reserve(size_of_val(items).min(MAX_GUESS));
         items.iter().for_each(|item| item.encode(out));
     }
 }
@@ -71,6 +76,7 @@ pub trait Decode: Sized {
     fn decode(input: &mut Decoder<'_>) -> Result<Self>;
 
     /// Reads a list's elements. This is how `u8` gets to copy them at once.
+    #[inline]
     fn decode_all(count: usize, input: &mut Decoder<'_>) -> Result<Vec<Self>> {
         let justified = input.reader.rest().len() / size_of::<Self>().max(1);
         let mut items = Vec::with_capacity(count.min(justified));
@@ -134,8 +140,8 @@ scalars! {
     i16: |value, bytes| bytes.put_signed(value.into()), |reader| reader.signed()?;
     i32: |value, bytes| bytes.put_signed(value.into()), |reader| reader.signed()?;
     i64: |value, bytes| bytes.put_signed(value), |reader| reader.signed()?;
-    f32: |value, bytes| bytes.extend(value.to_le_bytes()), |reader| f32::from_le_bytes(reader.array()?);
-    f64: |value, bytes| bytes.extend(value.to_le_bytes()), |reader| f64::from_le_bytes(reader.array()?);
+    f32: |value, bytes| bytes.extend_from_slice(&value.to_le_bytes()), |reader| f32::from_le_bytes(reader.array()?);
+    f64: |value, bytes| bytes.extend_from_slice(&value.to_le_bytes()), |reader| f64::from_le_bytes(reader.array()?);
     char: |value, bytes| bytes.put_char(value), |reader| reader.char()?;
 }
 
@@ -146,16 +152,7 @@ impl Encode for u8 {
     }
 
     fn encode_all(items: &[u8], out: &mut Encoder) {
-        // Spare room is reserved, so that the fields after a huge list do not move it again.
-        let room = items.len() + items.len().min(256);
-        if out.bytes.capacity() < room
-            && let Some(mut spare) = buffers::take(out.bytes.len() + room)
-        {
-            spare.extend_from_slice(&out.bytes);
-            out.bytes = spare;
-        }
-        out.bytes.reserve(room);
-        out.bytes.extend_from_slice(items);
+        buffers::append(&mut out.bytes, items);
     }
 }
 
@@ -199,6 +196,7 @@ impl Decode for String {
 }
 
 impl<T: Encode> Encode for [T] {
+    #[inline]
     fn encode(&self, out: &mut Encoder) {
         out.bytes.put_unsigned(self.len() as u64);
         T::encode_all(self, out);
@@ -206,12 +204,14 @@ impl<T: Encode> Encode for [T] {
 }
 
 impl<T: Encode> Encode for Vec<T> {
+    #[inline]
     fn encode(&self, out: &mut Encoder) {
         self.as_slice().encode(out);
     }
 }
 
 impl<T: Decode> Decode for Vec<T> {
+    #[inline]
     fn decode(input: &mut Decoder<'_>) -> Result<Self> {
         T::decode_all(input.reader.count()?, input)
     }

@@ -19,7 +19,7 @@ use super::{Translation, engine::ENGINE, machine_code::MachineCode};
 use crate::base::files::{create_private_folder, write_atomically};
 
 /// Raise it when the summary, or a world in it, is read or written differently.
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
 
 /// The two files of one component: its machine code, and its world with the checksum of both.
 pub(super) struct CacheEntry {

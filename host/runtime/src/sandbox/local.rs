@@ -155,7 +155,8 @@ impl LocalInstance {
             }
         });
         let (handles, this) = (slots.collect::<Result<_, _>>()?, this.map(OwnResource::local));
-        let arguments = Lowered { handles, bytes, this: this.transpose()? };
+        let has_free_lists = self.linked.has_free_lists;
+        let arguments = Lowered { handles, bytes, this: this.transpose()?, has_free_lists };
         let lifted = callable.call(&mut self.store, arguments).await?;
         if lifted.bytes.len() > self.limits.message {
             return Err(marshal::TooLarge.into());

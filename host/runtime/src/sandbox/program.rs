@@ -50,6 +50,7 @@ pub(crate) struct Purpose<'a> {
 pub(super) struct Linked {
     pub(super) pre: InstancePre<Guest>,
     pub(super) exports: Vec<Export>,
+    pub(super) has_free_lists: bool,
     /// Keeps the compiler's memory of it alive.
     _compiled: Arc<Compiled>,
 }
@@ -71,11 +72,13 @@ impl LocalProgram {
         imports: &[&Interface],
         Purpose { policy, account, for_one_call, is_relayed }: Purpose<'_>,
     ) -> Result<Self> {
+        let has_free_lists = compiled.world.has_free_lists;
         let link = |wasi: &Linker<Guest>, component: &Component| -> Result<_> {
-            let with_traps = || instantiate_pre(&missing::linker(component)?, component, imports);
+            let with = |wasi: &_| instantiate_pre(wasi, component, imports, has_free_lists);
+            let with_traps = || with(&missing::linker(component)?);
             let pre = match policy.allows_missing_imports() {
                 true => with_traps(),
-                false => instantiate_pre(wasi, component, imports),
+                false => with(wasi),
             };
             let pre = pre.map_err(|cause| {
                 let error = ErrorKind::Codebase
@@ -86,7 +89,7 @@ impl LocalProgram {
             })?;
             let exports = exports.iter().map(|function| Export::find(component, function));
             let exports = exports.collect::<Result<_>>()?;
-            Ok(Arc::new(Linked { pre, exports, _compiled: compiled.clone() }))
+            Ok(Arc::new(Linked { pre, exports, has_free_lists, _compiled: compiled.clone() }))
         };
         let in_slot = || {
             let component = compiled.for_slots(account)?;
@@ -141,13 +144,14 @@ fn instantiate_pre(
     wasi: &Linker<Guest>,
     component: &Component,
     imports: &[&Interface],
+    has_free_lists: bool,
 ) -> wasmtime::Result<InstancePre<Guest>> {
     let paired = capability::wants_paired_get_many(component);
     if imports.is_empty() && !paired {
         return wasi.instantiate_pre(component);
     }
     let mut linker = wasi.clone();
-    link_stubs(&mut linker, imports)?;
+    link_stubs(&mut linker, imports, has_free_lists)?;
     if paired {
         capability::link_paired_get_many(&mut linker)?;
     }
@@ -155,7 +159,11 @@ fn instantiate_pre(
     linker.instantiate_pre(component)
 }
 
-fn link_stubs(linker: &mut Linker<Guest>, imports: &[&Interface]) -> wasmtime::Result<()> {
+fn link_stubs(
+    linker: &mut Linker<Guest>,
+    imports: &[&Interface],
+    has_free_lists: bool,
+) -> wasmtime::Result<()> {
     let mut numbers = 0..;
     for interface in imports {
         let mut place = if interface.name.is_empty() {
@@ -174,8 +182,9 @@ fn link_stubs(linker: &mut Linker<Guest>, imports: &[&Interface]) -> wasmtime::R
             let width =
                 usize::from(is_method) + marshal::width(function.params().iter().map(|(_, ty)| ty));
             let has_result = function.result().is_some() || fallible.contains(function.name());
-            let serve: marshal::Serve<Guest> =
-                Arc::new(move |store, lifted| Box::pin(call_out(store, import, is_method, lifted)));
+            let serve: marshal::Serve<Guest> = Arc::new(move |store, lifted| {
+                Box::pin(call_out(store, import, is_method, has_free_lists, lifted))
+            });
             marshal::define(&mut place, function.name(), width, has_result, serve)?;
         }
     }
@@ -186,6 +195,7 @@ async fn call_out(
     mut store: StoreContextMut<'_, Guest>,
     import: usize,
     is_method: bool,
+    has_free_lists: bool,
     lifted: Lifted,
 ) -> wasmtime::Result<Lowered> {
     let guest = store.data_mut();
@@ -214,5 +224,5 @@ async fn call_out(
     let stubs = &mut store.data_mut().stubs;
     let slots = result.references.into_iter().map(|reference| stubs.insert(reference));
     let handles = slots.map(|slot| Slot::Stub { slot, owned: true });
-    Ok(Lowered { bytes: result.bytes, handles: handles.collect(), this: None })
+    Ok(Lowered { bytes: result.bytes, handles: handles.collect(), this: None, has_free_lists })
 }

@@ -67,6 +67,20 @@ fn what_is_out_of_range_is_refused() {
 }
 
 #[test]
+fn a_short_string_is_checked_to_its_last_byte_and_no_further() {
+    let ty = Type::Tuple([Type::String, Type::F64, Type::F64, Type::F64].into());
+    for length in 0..=20 {
+        let good = [&[length as u8][..], &vec![b'a'; length], &[0xff; 24]].concat();
+        assert_eq!(check(&good, &ty), Ok(length as u64 + 8));
+        for at in 1..=length {
+            let mut bad = good.clone();
+            bad[at] = 0x80;
+            assert!(check(&bad, &ty).unwrap_err().message().contains("not UTF-8"), "{bad:x?}");
+        }
+    }
+}
+
+#[test]
 fn a_value_is_not_written_as_another_type() {
     for (value, ty) in [
         (Value::Unsigned(256), Type::U8),

@@ -1,5 +1,7 @@
 //! What the canonical ABI says of a type's shape, for both directions.
 
+use std::cell::OnceCell;
+
 use farcall_wire::Type;
 use wasmtime::{
     Result, bail,
@@ -10,9 +12,6 @@ use wasmtime::{
 
 /// The most core values that parameters take before they go through memory.
 pub(super) const MAX_FLAT: usize = 16;
-
-/// Short enough that the lists of the property tests go both ways.
-const LONG_LIST: usize = 3;
 
 /// How many core values `types` take together.
 pub(in crate::sandbox) fn width<'a>(types: impl IntoIterator<Item = &'a Type>) -> usize {
@@ -46,40 +45,73 @@ pub(super) fn fields(
     named.iter().map(|field| field.ty).chain(unnamed.iter().copied())
 }
 
-/// A part of a list's element that is no record or tuple.
-pub(super) struct Leaf {
-    pub(super) ty: InterfaceType,
+/// How the elements of a list lie in memory, or the payloads of an option. It is worked out once
+/// for all the values at one place in a type, so that a long list does not ask wasmtime about each.
+pub(super) struct Layout {
+    ty: InterfaceType,
+    pub(super) size: usize,
+    pub(super) align: u32,
+    /// Whether a list of these is the same bytes on the wire and in memory.
+    pub(super) is_bulk: bool,
+    parts: OnceCell<Vec<Part>>,
+}
+
+/// A part of a value that is no record or tuple.
+pub(super) struct Part {
     pub(super) offset: usize,
-    pub(super) size: u32,
+    pub(super) form: Form,
 }
 
-/// The parts of `element` in their order, if a list of `count` is worth working them out for once.
-pub(super) fn leaves(
-    types: &ComponentTypes,
-    element: InterfaceType,
-    count: usize,
-) -> Option<Vec<Leaf>> {
-    fn gather(types: &ComponentTypes, ty: InterfaceType, offset: usize, leaves: &mut Vec<Leaf>) {
-        if !matches!(ty, InterfaceType::Record(_) | InterfaceType::Tuple(_)) {
-            return leaves.push(Leaf { ty, offset, size: types.canonical_abi(&ty).size32 });
-        }
-        let mut next = offset;
-        for field in fields(types, ty) {
-            gather(types, field, types.canonical_abi(&field).next_field32_size(&mut next), leaves);
-        }
+// A tag of its own is quicker to branch on than one that is packed into a field.
+#[repr(u8)]
+pub(super) enum Form {
+    Scalar {
+        ty: InterfaceType,
+        size: u32,
+    },
+    String,
+    List(Layout),
+    /// Its tag is one byte, and its payload is at the next aligned address.
+    Option(Layout),
+    Variant(InterfaceType),
+}
+
+impl Layout {
+    pub(super) fn of(types: &ComponentTypes, ty: InterfaceType) -> Self {
+        use InterfaceType::{Float32, Float64, S8, U8};
+        let (abi, is_bulk) = (types.canonical_abi(&ty), matches!(ty, U8 | S8 | Float32 | Float64));
+        Self { ty, size: abi.size32 as usize, align: abi.align32, is_bulk, parts: OnceCell::new() }
     }
-    (count >= LONG_LIST).then(|| {
-        let mut leaves = Vec::with_capacity(8);
-        gather(types, element, 0, &mut leaves);
-        leaves
-    })
+
+    /// Ask only for a value that is there. Each part is then at least a byte of the message, so a
+    /// short message cannot cost the size of a large type.
+    #[inline]
+    pub(super) fn parts(&self, types: &ComponentTypes) -> &[Part] {
+        self.parts.get_or_init(|| {
+            let mut parts = Vec::new();
+            gather(types, self.ty, 0, &mut parts);
+            parts
+        })
+    }
 }
 
-/// Whether a value of `ty` is one number in memory.
-#[inline]
-pub(super) fn is_scalar(ty: InterfaceType) -> bool {
-    use InterfaceType::{List, Option, Record, Result, String, Tuple, Variant};
-    !matches!(ty, String | List(_) | Record(_) | Tuple(_) | Variant(_) | Option(_) | Result(_))
+fn gather(types: &ComponentTypes, ty: InterfaceType, offset: usize, parts: &mut Vec<Part>) {
+    let form = match ty {
+        InterfaceType::Record(_) | InterfaceType::Tuple(_) => {
+            let mut next = offset;
+            for field in fields(types, ty) {
+                let offset = types.canonical_abi(&field).next_field32_size(&mut next);
+                gather(types, field, offset, parts);
+            }
+            return;
+        }
+        InterfaceType::String => Form::String,
+        InterfaceType::List(index) => Form::List(Layout::of(types, types[index].element)),
+        InterfaceType::Option(index) => Form::Option(Layout::of(types, types[index].ty)),
+        InterfaceType::Variant(_) | InterfaceType::Result(_) => Form::Variant(ty),
+        _ => Form::Scalar { ty, size: types.canonical_abi(&ty).size32 },
+    };
+    parts.push(Part { offset, form });
 }
 
 /// Where a variant, option or result keeps its tag and payload.
@@ -112,13 +144,4 @@ pub(super) fn payload(
         }
         _ => bail!("a value is of case {case}, which its type does not have"),
     })
-}
-
-/// Whether a list of `element` is the same bytes on the wire and in memory.
-#[inline]
-pub(super) fn is_bulk(element: InterfaceType) -> bool {
-    matches!(
-        element,
-        InterfaceType::U8 | InterfaceType::S8 | InterfaceType::Float32 | InterfaceType::Float64
-    )
 }

@@ -4,7 +4,7 @@
 
 use std::slice;
 
-use farcall_wire::Writer;
+use farcall_wire::{Writer, buffers, text::starts_with_ascii};
 use wasmtime::{
     Result, ValRaw, bail,
     component::{
@@ -18,7 +18,8 @@ use wasmtime::{
 
 use super::{
     Lifted, Slot, TooLarge,
-    layout::{Leaf, fields, flat_width, is_bulk, is_scalar, leaves, payload, variant_info},
+    heap::out_of_bounds,
+    layout::{Form, Layout, Part, fields, flat_width, payload, variant_info},
     stub_type,
 };
 
@@ -28,6 +29,8 @@ const UTF16_TAG: u32 = 1 << 31;
 const HANDLE_BYTES: usize = 32;
 /// Room that is made for a list before it has been paid for.
 const MAX_RESERVED: usize = 64 << 10;
+/// What may be written within a list before it is paid for, since paying takes longer than a short string.
+const MAX_UNPAID: usize = 4 << 10;
 
 pub(super) fn from_flat(cx: &mut LiftContext<'_>, ty: Ty, flat: &[ValRaw]) -> Result<Lifted> {
     let mut lifting = Lifting::new(cx);
@@ -83,7 +86,8 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
         let types = self.cx.types;
         match ty {
             Ty::String | Ty::List(_) => {
-                self.sequence(ty, read(bytes, 4) as u32, read(&bytes[4..], 4) as u32)
+                let (at, count) = span(bytes);
+                self.sequence(ty, at, count)
             }
             Ty::Record(_) | Ty::Tuple(_) => {
                 let mut next = 0;
@@ -111,46 +115,91 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
     }
 
     fn sequence(&mut self, ty: Ty, at: u32, count: u32) -> Result<()> {
-        let Ty::List(index) = ty else { return self.string(at as usize, count) };
-        let element = self.cx.types[index].element;
-        let abi = self.cx.types.canonical_abi(&element);
-        let stride = abi.size32 as usize;
-        ensure!(stride > 0, "a list's elements are empty");
-        let bytes =
-            self.region(at as usize, (count as usize).saturating_mul(stride), abi.align32)?;
-        self.out.bytes.put_unsigned(count.into());
-        if is_bulk(element) {
-            self.charge(bytes.len())?;
-            self.out.bytes.extend_from_slice(bytes);
-            return Ok(());
-        }
-        let mut elements = bytes.chunks_exact(stride);
-        let Some(leaves) = leaves(self.cx.types, element, count as usize) else {
-            return elements
-                .try_for_each(|bytes| self.load(element, bytes).and_then(|()| self.charge(0)));
-        };
-        self.out.bytes.reserve(bytes.len().min(MAX_RESERVED));
-        for bytes in elements {
-            for &Leaf { ty, offset, size } in &leaves {
-                match is_scalar(ty) {
-                    true => self.scalar(ty, read(&bytes[offset..], size))?,
-                    false => self.load(ty, &bytes[offset..])?,
+        let types = self.cx.types;
+        match ty {
+            Ty::List(index) => {
+                let element = Layout::of(types, types[index].element);
+                if !element.is_bulk {
+                    let size = (count as usize).saturating_mul(element.size);
+                    self.out.bytes.reserve(size.saturating_mul(2).min(MAX_RESERVED));
                 }
+                self.list(&element, at, count)?;
             }
+            _ => self.string(at, count)?,
+        }
+        self.pay(0)
+    }
+
+    fn list(&mut self, element: &Layout, at: u32, count: u32) -> Result<()> {
+        ensure!(element.size > 0, "a list's elements are empty");
+        let size = (count as usize).saturating_mul(element.size);
+        let mut bytes = self.region(at as usize, size, element.align)?;
+        self.out.bytes.put_unsigned(count.into());
+        if element.is_bulk || count == 0 {
+            return self.copy(bytes);
+        }
+        let parts = element.parts(self.cx.types);
+        while let Some(value) = bytes.split_off(..element.size) {
+            self.load_parts(parts, value)?;
             self.charge(0)?;
         }
         Ok(())
     }
 
-    fn string(&mut self, at: usize, length: u32) -> Result<()> {
+    #[inline(always)]
+    fn load_parts(&mut self, parts: &[Part], value: &[u8]) -> Result<()> {
+        for Part { offset, form } in parts {
+            let bytes = &value[*offset..];
+            match form {
+                &Form::Scalar { ty, size } => self.scalar(ty, read(bytes, size))?,
+                Form::String => {
+                    let (at, length) = span(bytes);
+                    self.string(at, length)?;
+                }
+                Form::List(element) => {
+                    let (at, count) = span(bytes);
+                    self.list(element, at, count)?;
+                }
+                Form::Option(payload) => self.load_option(payload, bytes)?,
+                &Form::Variant(ty) => self.load(ty, bytes)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn load_option(&mut self, payload: &Layout, bytes: &[u8]) -> Result<()> {
+        self.out.bytes.push(bytes[0]);
+        match bytes[0] {
+            0 => Ok(()),
+            1 => self.load_parts(payload.parts(self.cx.types), &bytes[payload.align as usize..]),
+            case => bail!("a value is of case {case}, which its type does not have"),
+        }
+    }
+
+    /// Short ASCII is checked and copied as one block of a fixed size, and then cut to its length.
+    #[inline(always)]
+    fn string(&mut self, at: u32, length: u32) -> Result<()> {
+        if self.encoding == StringEncoding::Utf8
+            && let Some(block) = self.memory.get(at as usize..).and_then(<[u8]>::first_chunk)
+            && starts_with_ascii(block, length as usize)
+        {
+            let out = &mut self.out.bytes;
+            let end = out.len() + 1 + length as usize;
+            out.push(length as u8);
+            out.extend_from_slice(block);
+            out.truncate(end);
+            return Ok(());
+        }
+        self.any_string(at as usize, length)
+    }
+
+    fn any_string(&mut self, at: usize, length: u32) -> Result<()> {
         let transcoded: String = match self.encoding {
             StringEncoding::Utf8 => {
                 let bytes = self.region(at, length as usize, 1)?;
-                self.charge(bytes.len())?;
-                if !bytes.is_ascii() {
-                    str::from_utf8(bytes)?;
-                }
-                self.out.bytes.put_counted(bytes);
+                self.out.bytes.put_unsigned(length.into());
+                self.copy(bytes)?;
+                str::from_utf8(bytes)?;
                 return Ok(());
             }
             StringEncoding::CompactUtf16 if length & UTF16_TAG == 0 => {
@@ -174,6 +223,13 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
     }
 
     #[inline]
+    fn copy(&mut self, bytes: &[u8]) -> Result<()> {
+        self.charge(bytes.len())?;
+        buffers::append(&mut self.out.bytes, bytes);
+        Ok(())
+    }
+
+    #[inline(always)]
     fn scalar(&mut self, ty: Ty, bits: u64) -> Result<()> {
         let out = &mut self.out.bytes;
         match ty {
@@ -184,8 +240,8 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
             Ty::U32 | Ty::U64 => out.put_unsigned(bits),
             Ty::S32 => out.put_signed((bits as i32).into()),
             Ty::S64 => out.put_signed(bits.cast_signed()),
-            Ty::Float32 => out.extend((bits as u32).to_le_bytes()),
-            Ty::Float64 => out.extend(bits.to_le_bytes()),
+            Ty::Float32 => out.extend_from_slice(&(bits as u32).to_le_bytes()),
+            Ty::Float64 => out.extend_from_slice(&bits.to_le_bytes()),
             Ty::Char => out.put_char(char::try_from(bits as u32)?),
             Ty::Enum(index) if bits < self.cx.types[index].names.len() as u64 => {
                 out.put_unsigned(bits)
@@ -218,9 +274,15 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
         Ok(())
     }
 
-    /// Pays for what has been written, and for `coming` bytes more.
-    #[inline]
+    /// Pays, unless what is due is still small.
+    #[inline(always)]
     fn charge(&mut self, coming: usize) -> Result<()> {
+        let is_due = self.out.bytes.len() + coming > self.charged + MAX_UNPAID;
+        if is_due { self.pay(coming) } else { Ok(()) }
+    }
+
+    /// Pays for what has been written, and for `coming` bytes more.
+    fn pay(&mut self, coming: usize) -> Result<()> {
         let due = (self.out.bytes.len() + coming).saturating_sub(self.charged);
         self.charged += due;
         self.cx.consume_fuel(due).map_err(|_| TooLarge.into())
@@ -230,19 +292,29 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
     fn region(&self, at: usize, size: usize, align: u32) -> Result<&'cx [u8]> {
         ensure!(at & (align as usize - 1) == 0, "a pointer is not aligned");
         let region = self.memory.get(at..).and_then(|rest| rest.get(..size));
-        region.ok_or_else(|| format_err!("a pointer is out of bounds"))
+        region.ok_or_else(out_of_bounds)
     }
 }
 
+/// The address and the length of a string or list.
+#[inline(always)]
+fn span(bytes: &[u8]) -> (u32, u32) {
+    let bits = read(bytes, 8);
+    (bits as u32, (bits >> 32) as u32)
+}
+
 /// A little-endian number of `size` bytes.
-#[inline]
+#[inline(always)]
 fn read(bytes: &[u8], size: u32) -> u64 {
-    let mut bits = [0; 8];
     match size {
-        1 => bits[..1].copy_from_slice(&bytes[..1]),
-        2 => bits[..2].copy_from_slice(&bytes[..2]),
-        4 => bits[..4].copy_from_slice(&bytes[..4]),
-        _ => bits.copy_from_slice(&bytes[..8]),
+        1 => bytes[0].into(),
+        2 => u16::from_le_bytes(start(bytes)).into(),
+        4 => u32::from_le_bytes(start(bytes)).into(),
+        _ => u64::from_le_bytes(start(bytes)),
     }
-    u64::from_le_bytes(bits)
+}
+
+#[inline(always)]
+fn start<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    *bytes.first_chunk().expect("a value's region holds all its parts")
 }

@@ -1,13 +1,14 @@
 //! Wire bytes into a guest. They have been validated, but nothing here relies on that for safety.
 
-use std::{mem::MaybeUninit, ptr::NonNull, slice};
+use std::{mem::MaybeUninit, slice};
 
 use farcall_wire::Reader;
 use wasmtime::{
     Result, ValRaw, bail,
     component::{
         __internal::{
-            InterfaceType as Ty, LowerContext, wasmtime_environ::component::StringEncoding,
+            ComponentTypes, InterfaceType as Ty, LowerContext,
+            wasmtime_environ::component::StringEncoding,
         },
         Lower, ResourceAny,
     },
@@ -16,9 +17,8 @@ use wasmtime::{
 
 use super::{
     Lowered, Slot,
-    layout::{
-        Leaf, MAX_FLAT, fields, flat_width, is_bulk, is_scalar, leaves, payload, variant_info,
-    },
+    heap::Heap,
+    layout::{Form, Layout, MAX_FLAT, Part, fields, flat_width, payload, variant_info},
     stub_type,
 };
 
@@ -29,8 +29,8 @@ pub(super) fn to_flat<T>(
     values: &Lowered,
     flat: &mut [ValRaw],
 ) -> Result<()> {
-    let abi = cx.types.canonical_abi(&ty);
     if flat_width(cx.types, ty) > MAX_FLAT {
+        let abi = cx.types.canonical_abi(&ty);
         let at = cx.realloc(0, 0, abi.align32, abi.size32 as usize)?;
         flat[0] = ValRaw::u64(at as u64);
         return to_memory(cx, ty, values, at);
@@ -48,36 +48,34 @@ pub(super) fn to_memory<T>(
     at: usize,
 ) -> Result<()> {
     let mut lowering = Lowering::new(cx, values);
+    lowering.heap.find_memory();
     lowering.store(ty, at)?;
     Ok(lowering.wire.finish()?)
 }
 
 struct Lowering<'a, 'cx, T: 'static> {
-    cx: &'a mut LowerContext<'cx, T>,
+    heap: Heap<'a, 'cx, T>,
+    types: &'cx ComponentTypes,
     wire: Reader<'a>,
     this: Option<ResourceAny>,
     handles: slice::Iter<'a, Slot>,
     utf8: bool,
-    /// The guest's memory, cached because finding it takes longer than a write. It is cleared
-    /// whenever the guest may run.
-    memory: Option<NonNull<[u8]>>,
 }
 
 impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
     fn new(cx: &'a mut LowerContext<'cx, T>, values: &'a Lowered) -> Self {
-        let utf8 = cx.options().string_encoding == StringEncoding::Utf8;
         Self {
-            cx,
+            types: cx.types,
+            utf8: cx.options().string_encoding == StringEncoding::Utf8,
+            heap: Heap::new(cx, values.has_free_lists),
             wire: Reader::new(&values.bytes),
             this: values.this,
             handles: values.handles.iter(),
-            utf8,
-            memory: None,
         }
     }
 
     fn flat(&mut self, ty: Ty, flat: &mut slice::IterMut<'_, ValRaw>) -> Result<()> {
-        let types = self.cx.types;
+        let types = self.types;
         let mut put = |bits: u64| {
             flat.next()
                 .map(|value| *value = ValRaw::u64(bits))
@@ -85,8 +83,8 @@ impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
         };
         match ty {
             Ty::String | Ty::List(_) => {
-                let (at, count) = self.sequence(ty)?;
-                put(at.into()).and_then(|()| put(count.into()))
+                let span = self.sequence(ty)?;
+                put(span & u64::from(u32::MAX)).and_then(|()| put(span >> 32))
             }
             Ty::Record(_) | Ty::Tuple(_) => {
                 fields(types, ty).try_for_each(|field| self.flat(field, flat))
@@ -105,11 +103,11 @@ impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
     }
 
     fn store(&mut self, ty: Ty, at: usize) -> Result<()> {
-        let types = self.cx.types;
+        let types = self.types;
         match ty {
             Ty::String | Ty::List(_) => {
-                let (start, count) = self.sequence(ty)?;
-                self.write(at, 8, u64::from(start) | u64::from(count) << 32)
+                let span = self.sequence(ty)?;
+                self.write(at, 8, span)
             }
             Ty::Record(_) | Ty::Tuple(_) => {
                 let mut next = at;
@@ -131,47 +129,79 @@ impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
         }
     }
 
-    #[inline]
-    fn store_leaf(&mut self, &Leaf { ty, offset, size }: &Leaf, start: usize) -> Result<()> {
-        if !is_scalar(ty) {
-            return self.store(ty, start + offset);
+    /// Puts a string or list in memory that the guest allocates, and returns its [`span`].
+    fn sequence(&mut self, ty: Ty) -> Result<u64> {
+        match ty {
+            Ty::List(index) => self.list(&Layout::of(self.types, self.types[index].element)),
+            _ => self.string(),
         }
-        let bits = self.scalar(ty)?;
-        self.write(start + offset, size, bits)
     }
 
-    /// Puts a string or list in memory that the guest allocates, and returns its address and length.
-    fn sequence(&mut self, ty: Ty) -> Result<(u32, u32)> {
-        self.memory = None;
-        let element = match ty {
-            Ty::List(index) => self.cx.types[index].element,
-            _ if self.utf8 => Ty::U8,
-            _ => {
-                let [at, length] = by_wasmtime(self.cx, ty, self.wire.str()?)?;
-                return Ok((at.get_u32(), length.get_u32()));
-            }
-        };
-        let (abi, count) = (self.cx.types.canonical_abi(&element), self.wire.count()?);
-        let stride = abi.size32 as usize;
-        let size = count.checked_mul(stride).filter(|size| u32::try_from(*size).is_ok());
-        let size = size.ok_or_else(|| format_err!("a list is too large for a guest"))?;
-        let at = self.cx.realloc(0, 0, abi.align32, size)?;
-        if is_bulk(element) {
-            let bytes = self.wire.take(size)?;
-            self.room(at, size)?.copy_from_slice(bytes);
-        } else if let Some(leaves) = leaves(self.cx.types, element, count) {
-            for start in (0..count).map(|index| at + index * stride) {
-                leaves.iter().try_for_each(|leaf| self.store_leaf(leaf, start))?;
-            }
-        } else {
-            (0..count).try_for_each(|index| self.store(element, at + index * stride))?;
+    #[inline(always)]
+    fn string(&mut self) -> Result<u64> {
+        if !self.utf8 {
+            return self.transcode();
         }
-        Ok((at as u32, count as u32))
+        let bytes = self.wire.bytes()?;
+        Ok(span(self.heap.copy(bytes, 1)?, bytes.len()))
+    }
+
+    fn transcode(&mut self) -> Result<u64> {
+        let text = self.wire.str()?;
+        let [at, length] = self.heap.with_context(|cx| by_wasmtime(cx, Ty::String, text))?;
+        Ok(span(at.get_u32() as usize, length.get_u32() as usize))
+    }
+
+    fn list(&mut self, element: &Layout) -> Result<u64> {
+        let count = self.wire.count()?;
+        let size = count.checked_mul(element.size).filter(|size| u32::try_from(*size).is_ok());
+        let size = size.ok_or_else(|| format_err!("a list is too large for a guest"))?;
+        if element.is_bulk || count == 0 {
+            return Ok(span(self.heap.copy(self.wire.take(size)?, element.align)?, count));
+        }
+        let (at, parts) = (self.heap.allocate(size, element.align)?, element.parts(self.types));
+        for index in 0..count {
+            self.store_parts(parts, at + index * element.size)?;
+        }
+        Ok(span(at, count))
+    }
+
+    #[inline(always)]
+    fn store_parts(&mut self, parts: &[Part], start: usize) -> Result<()> {
+        for Part { offset, form } in parts {
+            let at = start + offset;
+            match form {
+                &Form::Scalar { ty, size } => {
+                    let bits = self.scalar(ty)?;
+                    self.write(at, size, bits)?;
+                }
+                Form::String => {
+                    let span = self.string()?;
+                    self.write(at, 8, span)?;
+                }
+                Form::List(element) => {
+                    let span = self.list(element)?;
+                    self.write(at, 8, span)?;
+                }
+                Form::Option(payload) => self.store_option(payload, at)?,
+                &Form::Variant(ty) => self.store(ty, at)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn store_option(&mut self, payload: &Layout, at: usize) -> Result<()> {
+        let is_some = self.wire.bool()?;
+        self.write(at, 1, is_some.into())?;
+        if !is_some {
+            return Ok(());
+        }
+        self.store_parts(payload.parts(self.types), at + payload.align as usize)
     }
 
     /// A core value's bits. Those of a 32-bit value are not sign-extended, since a variant may share
     /// its place with a 64-bit one.
-    #[inline]
+    #[inline(always)]
     fn scalar(&mut self, ty: Ty) -> Result<u64> {
         let (wire, narrow) = (&mut self.wire, |value: i32| u64::from(value.cast_unsigned()));
         Ok(match ty {
@@ -187,15 +217,14 @@ impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
             Ty::Float32 => u32::from_le_bytes(wire.array()?).into(),
             Ty::Float64 => u64::from_le_bytes(wire.array()?),
             Ty::Char => wire.char()?.into(),
-            Ty::Enum(index) => wire.case(self.cx.types[index].names.len())? as u64,
-            Ty::Flags(index) => wire.flags(self.cx.types[index].names.len())?.into(),
+            Ty::Enum(index) => wire.case(self.types[index].names.len())? as u64,
+            Ty::Flags(index) => wire.flags(self.types[index].names.len())?.into(),
             Ty::Own(_) | Ty::Borrow(_) => self.handle(ty)?.into(),
             _ => bail!("{ty:?} cannot be carried"),
         })
     }
 
     fn handle(&mut self, ty: Ty) -> Result<u32> {
-        self.memory = None;
         let slot = match self.this.take() {
             Some(this) => Slot::Own(this),
             None => {
@@ -203,45 +232,42 @@ impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
                 *self.handles.next().ok_or_else(|| format_err!("a handle is missing"))?
             }
         };
-        match (slot, ty) {
-            (Slot::Own(resource), _) => Ok(by_wasmtime(self.cx, ty, &resource)?.get_u32()),
+        self.heap.with_context(|cx| match (slot, ty) {
+            (Slot::Own(resource), _) => Ok(by_wasmtime(cx, ty, &resource)?.get_u32()),
             (Slot::Stub { slot, owned }, Ty::Own(table) | Ty::Borrow(table)) => {
                 // Otherwise the number would be taken for one of WASI's, or of the guest's own.
                 ensure!(
-                    self.cx.resource_type(table) == stub_type(),
+                    cx.resource_type(table) == stub_type(),
                     "a stub cannot stand for this resource"
                 );
                 match (owned, ty) {
-                    (true, Ty::Own(_)) => self.cx.guest_resource_lower_own(table, slot),
-                    (false, Ty::Borrow(_)) => self.cx.guest_resource_lower_borrow(table, slot),
+                    (true, Ty::Own(_)) => cx.guest_resource_lower_own(table, slot),
+                    (false, Ty::Borrow(_)) => cx.guest_resource_lower_borrow(table, slot),
                     _ => bail!("a stub is owned where it should be lent, or the reverse"),
                 }
             }
             _ => bail!("{ty:?} is no handle"),
-        }
+        })
     }
 
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, at: usize, size: u32, bits: u64) -> Result<()> {
-        let (room, bytes) = (self.room(at, size as usize)?, bits.to_le_bytes());
+        let (heap, bytes) = (&mut self.heap, bits.to_le_bytes());
         // Fixed sizes, so that each is one store and not a call to `memcpy`.
         match size {
-            1 => room.copy_from_slice(&bytes[..1]),
-            2 => room.copy_from_slice(&bytes[..2]),
-            4 => room.copy_from_slice(&bytes[..4]),
-            _ => room.copy_from_slice(&bytes),
+            1 => heap.room(at, 1)?.copy_from_slice(&bytes[..1]),
+            2 => heap.room(at, 2)?.copy_from_slice(&bytes[..2]),
+            4 => heap.room(at, 4)?.copy_from_slice(&bytes[..4]),
+            _ => heap.room(at, 8)?.copy_from_slice(&bytes),
         }
         Ok(())
     }
+}
 
-    #[inline]
-    fn room(&mut self, at: usize, size: usize) -> Result<&mut [u8]> {
-        let memory = self.memory.get_or_insert_with(|| self.cx.as_slice_mut().into());
-        // SAFETY: `cx` is ours alone, and the memory has not been touched through it, nor has the
-        // guest run, since the pointer was taken: `sequence` and `handle` forget it first.
-        let room = unsafe { memory.as_mut() }.get_mut(at..).and_then(|rest| rest.get_mut(..size));
-        room.ok_or_else(|| format_err!("a pointer is out of bounds"))
-    }
+/// The address and the length of a string or list, as they lie in memory.
+#[inline]
+fn span(at: usize, length: usize) -> u64 {
+    at as u64 | (length as u64) << 32
 }
 
 /// For what needs wasmtime's own tables or transcoders.

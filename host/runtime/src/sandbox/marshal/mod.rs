@@ -7,6 +7,7 @@
 
 #![allow(unsafe_code)]
 
+mod heap;
 mod layout;
 mod lift;
 mod lower;
@@ -42,6 +43,8 @@ pub(super) struct Lowered {
     pub(super) bytes: Bytes,
     pub(super) this: Option<ResourceAny>,
     pub(super) handles: Vec<Slot>,
+    /// Whether the guest lets small blocks be taken from its allocator's free lists.
+    pub(super) has_free_lists: bool,
 }
 
 /// Wire bytes on their way out, and their handles in order.

@@ -1,6 +1,7 @@
 //! Compares the marshaller with wasmtime's own `Val`. A generated guest passes its arguments on to
 //! an import and returns that result, so each value is lowered by one of the two and lifted by the other.
 
+mod free_lists;
 mod guest;
 mod hostile;
 mod val;
@@ -40,13 +41,27 @@ struct Forwarder {
     shape: Shape,
     component: Component,
     wide_strings: bool,
+    has_free_lists: bool,
 }
 
 impl Forwarder {
     fn new(engine: &Engine, shape: Shape) -> Self {
-        let bytes = wat::parse_str(shape.forwarder()).unwrap();
-        let wide_strings = World::of_component(&bytes).unwrap().wide_strings;
-        Self { component: Component::new(engine, bytes).unwrap(), shape, wide_strings }
+        Self::of_text(engine, &shape.forwarder(guest::BUMP), shape)
+    }
+
+    fn with_free_lists(engine: &Engine, shape: Shape) -> Self {
+        Self::of_text(engine, &free_lists::opt_in(&shape.forwarder(&free_lists::honest())), shape)
+    }
+
+    fn of_text(engine: &Engine, text: &str, shape: Shape) -> Self {
+        let bytes = wat::parse_str(text).unwrap();
+        let World { wide_strings, has_free_lists, .. } = World::of_component(&bytes).unwrap();
+        Self {
+            component: Component::new(engine, bytes).unwrap(),
+            shape,
+            wide_strings,
+            has_free_lists,
+        }
     }
 
     /// The marshaller calls the export, and `Val` serves the import.
@@ -61,7 +76,9 @@ impl Forwarder {
         });
         serve.unwrap();
         let (mut store, _, func) = start(&linker, &self.component).await;
-        let called = call(&mut store, func, width(returns), lowered(encode(arguments, params)));
+        let sent =
+            Lowered { has_free_lists: self.has_free_lists, ..lowered(encode(arguments, params)) };
+        let called = call(&mut store, func, width(returns), sent);
         assert_eq!(called.await.unwrap().bytes, encode(result, returns));
         assert_eq!(*store.data(), vals(arguments, params));
     }
@@ -113,7 +130,7 @@ async fn start<T: Default + Send>(
 }
 
 fn lowered(bytes: Vec<u8>) -> Lowered {
-    Lowered { bytes: bytes.into(), this: None, handles: Vec::new() }
+    Lowered { bytes: bytes.into(), this: None, handles: Vec::new(), has_free_lists: false }
 }
 
 fn encode<'a>(
@@ -143,6 +160,7 @@ fn compare(shapes: impl Strategy<Value = Shape>, count: u32, each: u32) -> Vec<S
             Some(ty) => value_of(ty).prop_map(Some).boxed(),
             None => Just(None).boxed(),
         };
+        let opted_in = Forwarder::with_free_lists(&engine, shape.clone());
         let guest = Forwarder::new(&engine, shape);
         let config = ProptestConfig { max_shrink_iters: 0, ..seeded(each) };
         TestRunner::new(config).run(&(arguments, result), |values| {
@@ -150,6 +168,7 @@ fn compare(shapes: impl Strategy<Value = Shape>, count: u32, each: u32) -> Vec<S
                 guest.check_export(&values).await;
                 guest.check_import(&values).await;
                 guest.check_footprint(&values).await;
+                opted_in.check_export(&values).await;
             });
             Ok(())
         })?;
@@ -195,6 +214,29 @@ fn cases_share_their_core_values() {
         (vec![variant.clone(), Type::S8, variant.clone()], Some(variant))
     });
     compare(in_any_encoding(types), 24, 12);
+}
+
+#[test]
+fn what_is_nested_in_a_list_crosses_as_it_does_alone() {
+    let types = vec(any_type(), 1..4).prop_map(|types| {
+        let optional = types.iter().map(|ty| Type::Option(ty.clone().into()));
+        let element = Type::Tuple(optional.chain(types.iter().cloned()).collect());
+        let list = Type::List(element.into());
+        (vec![list.clone()], Some(list))
+    });
+    compare(in_any_encoding(types), 16, 8);
+}
+
+#[tokio::test]
+async fn text_of_every_short_length_crosses() {
+    let (engine, texts) = (Engine::default(), Type::List(Type::String.into()));
+    let shape = Shape { params: vec![texts.clone()], result: Some(texts), encoding: "utf8" };
+    let ascii = |length| String::from_iter(('!'..='~').cycle().skip(length).take(length));
+    let texts = (0..140).flat_map(|length| [ascii(length), ascii(length) + "é"]);
+    let texts = Value::Items(texts.map(Value::String).collect());
+    let values = (vec![texts.clone()], Some(texts));
+    Forwarder::with_free_lists(&engine, shape.clone()).check_export(&values).await;
+    Forwarder::new(&engine, shape).check_export(&values).await;
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub(super) struct Shape {
 impl Shape {
     /// `in` passes its core arguments to `out`, and returns what that does. `taken` then tells how
     /// much memory their strings and lists took.
-    pub(super) fn forwarder(&self) -> String {
+    pub(super) fn forwarder(&self, realloc: &str) -> String {
         let flat = self.params.iter().flat_map(flatten).count();
         let (count, start) = match flat > MAX_FLAT {
             true => (1, "(global.get $first)".to_owned()),
@@ -39,7 +39,7 @@ impl Shape {
             _ => format!("(call $out {arguments} (i32.const 8)) (i32.const 8)"),
         };
         let body = format!("(global.set $taken (i32.sub (global.get $top) {start})) {call}");
-        self.component(BUMP, "", &body)
+        self.component(realloc, "", &body)
     }
 
     /// `realloc` and `body` are the code of the allocator and of `in`. `data` is at address 0.
@@ -63,7 +63,7 @@ impl Shape {
                 (global $top (export "top") (mut i32) (i32.const {HEAP}))
                 (global $first (export "first") (mut i32) (i32.const 0))
                 (func (export "realloc")
-                  (param $old i32) (param i32) (param $align i32) (param $size i32) (result i32)
+                  (param $old i32) (param $old_size i32) (param $align i32) (param $size i32) (result i32)
                   {realloc}))
               (core instance $heap (instantiate $heap))
               (core func $out (canon lower (func $out) {options}))

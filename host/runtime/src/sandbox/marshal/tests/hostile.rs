@@ -11,7 +11,7 @@ use super::{
 use crate::sandbox::marshal::width;
 
 /// The size of a guest's memory.
-const END: u32 = 4 << 16;
+pub(super) const END: u32 = 4 << 16;
 const ALLOWANCE: usize = 1 << 20;
 
 /// Calls the guest that `text` is, with `arguments`. Its import answers `answer`.
@@ -97,6 +97,7 @@ async fn what_is_not_unicode_is_an_error() {
     check_lifting(Type::Char, "utf8", &[0xd800], "char").await;
     check_lifting(list(Type::Char), "utf8", &[8, 1, 0x11_0000], "char").await;
     check_lifting(Type::String, "utf8", &[8, 2, 0x80c0], "invalid utf-8").await;
+    check_lifting(list(Type::String), "utf8", &[8, 1, 16, 16, 0, 0, 0, 1 << 31], "utf-8").await;
     check_lifting(Type::String, "utf16", &[8, 1, 0xd800], "unpaired surrogate").await;
     check_lifting(Type::String, "latin1+utf16", &[8, 1 | 1 << 31, 0xdc00], "unpaired surrogate")
         .await;
@@ -109,6 +110,8 @@ async fn aliases_of_one_string_are_charged_each_time() {
         check_lifting(list(Type::String), encoding, &words, "too large").await;
     }
     check_lifting(list(list(Type::U16)), "utf8", &words, "too large").await;
+    let short = [vec![8, 400], [3208, 400].repeat(400), [1 << 16, 16].repeat(400)].concat();
+    check_lifting(list(list(Type::String)), "utf8", &short, "too large").await;
 }
 
 #[tokio::test]
