@@ -1,6 +1,7 @@
 //! The end-to-end tests, one module a topic. They are one program, so that wasmtime is linked once.
 
 mod activation;
+mod allocator;
 mod bad_input;
 mod capabilities;
 mod ceilings;
