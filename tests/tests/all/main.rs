@@ -10,6 +10,7 @@ mod cluster;
 mod codebases;
 mod commands;
 mod compat;
+mod edits;
 mod embedding;
 mod examples;
 mod fetching;

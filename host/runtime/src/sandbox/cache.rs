@@ -11,15 +11,20 @@ use std::{
     io,
     io::{BufRead as _, BufReader},
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
+use bytes::Bytes;
 use farcall_wire::Digest;
+use wasmparser::{Parser, Payload};
 
 use super::{Translation, engine::ENGINE, machine_code::MachineCode};
-use crate::base::files::{create_private_folder, write_atomically};
+use crate::base::files::{create_private_folder, read_at_most, write_atomically};
 
 /// Raise it when the summary, or a world in it, is read or written differently.
 const FORMAT: u32 = 4;
+
+const CHECKSUM_SIZE: usize = 4;
 
 /// The two files of one component: its machine code, and its world with the checksum of both.
 pub(super) struct CacheEntry {
@@ -29,12 +34,7 @@ pub(super) struct CacheEntry {
 
 impl CacheEntry {
     pub(super) fn new(folder: &Path, group: &str, digest: Digest) -> Self {
-        let mut maker = DefaultHasher::new();
-        (ENGINE.precompile_compatibility_hash(), FORMAT, env!("CARGO_PKG_VERSION"), group)
-            .hash(&mut maker);
-        let file = |extension| {
-            folder.join(format!("{}-{:016x}.{extension}", digest.hex(), maker.finish()))
-        };
+        let file = |extension| file(folder, group, digest, extension);
         Self { code: file("cwasm"), summary: file("world") }
     }
 
@@ -61,7 +61,7 @@ impl CacheEntry {
     /// Writes the files. The group's oldest ones make room, so that all of them fit in `budget` bytes.
     pub(super) fn store(
         &self,
-        Translation { world, code }: &Translation,
+        Translation { world, code, .. }: &Translation,
         budget: usize,
     ) -> io::Result<MachineCode> {
         if budget < usize::MAX {
@@ -104,4 +104,59 @@ impl CacheEntry {
         checksum.update(world);
         checksum
     }
+}
+
+/// The [compiled functions](super::incremental) of the last of a group's components that had about
+/// as much code. An edit seldom changes that by a MiB, and nor does another guest of one interpreter.
+#[derive(Clone)]
+pub(super) struct PackFile(PathBuf);
+
+impl PackFile {
+    /// `None` for less than 1 MiB of code, which compiles in about a second. This blocks.
+    pub(super) fn new(folder: &Path, group: &str, component: &[u8]) -> Option<Self> {
+        let sizes = Parser::new(0).parse_all(component).filter_map(|payload| match payload {
+            Ok(Payload::CodeSectionStart { size, .. }) => Some(u64::from(size)),
+            _ => None,
+        });
+        let mebibytes = sizes.sum::<u64>() >> 20;
+        // No descriptor names this digest, so the file is pruned once it has not been used for a while.
+        let digest = Digest::of(&mebibytes.to_le_bytes());
+        (mebibytes > 0).then(|| Self(file(folder, group, digest, "functions")))
+    }
+
+    /// The pack, unless it is damaged or larger than `room`.
+    pub(super) fn load(&self, room: usize) -> Option<Bytes> {
+        let bytes = Bytes::from(read_at_most(&self.0, (CHECKSUM_SIZE + room) as u64).ok()?);
+        let (expected, pack) = bytes.split_first_chunk()?;
+        if self.checksum(pack) != *expected {
+            return None;
+        }
+        // Pruning and eviction go by this time.
+        _ = File::options().write(true).open(&self.0).map(|it| it.set_modified(SystemTime::now()));
+        Some(bytes.slice(CHECKSUM_SIZE..))
+    }
+
+    /// An empty `pack` leaves the file as it is.
+    pub(super) fn store(&self, pack: &[u8]) -> io::Result<()> {
+        if pack.is_empty() {
+            return Ok(());
+        }
+        self.0.parent().map(create_private_folder).transpose()?;
+        write_atomically(&self.0, &[&self.checksum(pack)[..], pack].concat(), true)
+    }
+
+    fn checksum(&self, pack: &[u8]) -> [u8; CHECKSUM_SIZE] {
+        let mut checksum = crc32fast::Hasher::new();
+        checksum.update(self.0.file_name().unwrap_or_default().as_encoded_bytes());
+        checksum.update(pack);
+        checksum.finalize().to_le_bytes()
+    }
+}
+
+/// All the files that one build of farcall makes for one group have the same second half of their name.
+fn file(folder: &Path, group: &str, digest: Digest, extension: &str) -> PathBuf {
+    let mut maker = DefaultHasher::new();
+    (ENGINE.precompile_compatibility_hash(), FORMAT, env!("CARGO_PKG_VERSION"), group)
+        .hash(&mut maker);
+    folder.join(format!("{}-{:016x}.{extension}", digest.hex(), maker.finish()))
 }

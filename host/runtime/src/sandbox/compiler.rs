@@ -13,7 +13,10 @@ use parking_lot::Mutex;
 use wasmtime::component::Component;
 
 use super::{
-    Source, Translation, cache::CacheEntry, machine_code::MachineCode, worker::Translator,
+    Source, Translation,
+    cache::{CacheEntry, PackFile},
+    machine_code::MachineCode,
+    worker::Translator,
 };
 use crate::{
     base::{GroupName, files::blocking},
@@ -94,7 +97,8 @@ impl Compiler {
     /// The world in WIT that `group` supplied.
     pub(crate) async fn read_wit(&self, group: &GroupName, wit: &str) -> Result<World> {
         let turn = self.translator.turn(group).await?;
-        let read = turn.translate(Source::Wit, Bytes::copy_from_slice(wit.as_bytes())).await?;
+        let read =
+            turn.translate(Source::Wit, Bytes::copy_from_slice(wit.as_bytes()), None).await?;
         blocking(move || decode(&read.world)).await
     }
 
@@ -107,13 +111,28 @@ impl Compiler {
         // The turn comes first, so that those who wait for one need not hold their code.
         let turn = self.translator.turn(group).await?;
         let code = code.await?;
-        let translation = turn.translate(Source::Component, code.bytes().clone()).await?;
+        let pack = match self.folder.clone().filter(|_| entry.is_some()) {
+            Some(folder) => {
+                let (group, bytes) = (group.clone(), code.bytes().clone());
+                blocking(move || PackFile::new(&folder, &group, &bytes)).await
+            }
+            None => None,
+        };
+        let translation =
+            turn.translate(Source::Component, code.bytes().clone(), pack.clone()).await?;
         let digest = code.digest();
-        tracing::info!("compiled {digest}");
+        match translation.reused.count {
+            0 => tracing::info!("compiled {digest}"),
+            count => tracing::info!("compiled {digest}, with {count} functions of earlier code"),
+        }
         let account = self.account(group);
         let size = account.try_take(Resource::Compiled, translation.code.len())?;
         let compiled = blocking(move || {
             let budget = account.compiled.limit();
+            // This comes first, so that the code's own files are what makes room in the budget.
+            if let Some(Err(error)) = pack.map(|file| file.store(&translation.reused.pack)) {
+                tracing::warn!("compiled functions could not be kept for the next edit: {error}");
+            }
             let stored = entry.map(|entry| entry.store(&translation, budget)).transpose();
             let stored = stored.unwrap_or_else(|error| {
                 tracing::warn!("compiled code could not be kept for the next start: {error}");

@@ -10,6 +10,7 @@ mod engine;
 mod failure;
 mod guest;
 mod incoming;
+mod incremental;
 mod instance;
 mod local;
 mod machine_code;
@@ -26,6 +27,7 @@ pub(crate) use self::{
     compiler::{Compiled, Compiler, check_world_size},
     failure::out_of_time,
     guest::{CallHost, HANDLE_COST},
+    incremental::{Earlier, Reused},
     instance::{Handle, Instance, Invocation, OwnResource, Placement, Program, Returned},
     missing::missing_imports_help,
     program::is_command,

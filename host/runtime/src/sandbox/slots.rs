@@ -90,7 +90,9 @@ mod tests {
     fn fits(module: &str) -> bool {
         let text =
             format!("(component (core module $m {module}) (core instance (instantiate $m)))");
-        let translation = translate(Source::Component, &wat::parse_str(text).unwrap()).unwrap();
+        let translation =
+            translate(Source::Component, &wat::parse_str(text).unwrap(), Default::default())
+                .unwrap();
         let code = MachineCode::from_bytes(translation.code);
         code.mapped().unwrap();
         code.for_slots().is_some()

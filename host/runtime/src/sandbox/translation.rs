@@ -6,7 +6,7 @@ use farcall_bindgen::World;
 use farcall_wire::{ErrorKind, Result, text::Size};
 use serde::{Deserialize, Serialize};
 
-use super::engine::ENGINE;
+use super::{Earlier, Reused, engine, engine::ENGINE, incremental};
 
 /// A type is written out wherever it is used, so a short input can have a vast world.
 pub(crate) const MAX_WORLD: usize = 8 << 20;
@@ -17,28 +17,34 @@ pub(crate) enum Source {
     Wit,
 }
 
+#[derive(Default)]
 pub(crate) struct Translation {
     /// An encoded [`World`].
     pub(crate) world: Vec<u8>,
     /// The machine code, which is empty for WIT.
     pub(crate) code: Bytes,
+    pub(crate) reused: Reused,
 }
 
 /// This blocks, for as long as `input` makes it.
-pub(crate) fn translate(source: Source, input: &[u8]) -> Result<Translation> {
+pub(crate) fn translate(source: Source, input: &[u8], earlier: Earlier) -> Result<Translation> {
     if source == Source::Wit {
         let world = World::from_text(&String::from_utf8_lossy(input), None)?;
-        return Ok(Translation { world: encode(&world)?, code: Bytes::new() });
+        return Ok(Translation { world: encode(&world)?, ..Translation::default() });
     }
     let world = World::of_component(input)?;
     check_types(&world)?;
     let world = encode(&world)?;
-    let code = ENGINE.precompile_component(input).map_err(|cause| {
+    let compiled = match earlier.room {
+        0 => ENGINE.precompile_component(input).map(|code| (code, Reused::default())),
+        _ => incremental::compile(engine::config(), input, earlier),
+    };
+    let (code, reused) = compiled.map_err(|cause| {
         ErrorKind::Codebase
             .error("the component could not be compiled")
             .with_note(format!("{cause:#}"))
     })?;
-    Ok(Translation { world, code: code.into() })
+    Ok(Translation { world, code: code.into(), reused })
 }
 
 fn encode(world: &World) -> Result<Vec<u8>> {

@@ -1,4 +1,5 @@
-//! The child's side of a translation: one frame in, and the world and the code out.
+//! The child's side of a translation: the input and earlier functions in, and the world, the code
+//! and its functions out.
 
 use std::{io, thread, time::Duration};
 
@@ -6,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::sandbox::{
-    Source, Translation, translate,
+    Earlier, Source, Translation, translate,
     worker::{
         confine,
         confine::Privileges,
@@ -14,7 +15,7 @@ use crate::sandbox::{
     },
 };
 
-/// Its body is the input.
+/// Its body is the input. The next frame is an [`Earlier`], with its room as the head.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Job {
     pub(super) source: Source,
@@ -22,12 +23,13 @@ pub(super) struct Job {
     pub(super) memory: u64,
 }
 
-/// The head of both frames of the answer. After a failure there is no second.
+/// The head of each frame of the answer. After a failure there is no other.
 pub(super) type Outcome = Result<(), Failure>;
 
 pub(in crate::sandbox::worker) fn serve() -> io::Result<()> {
     let Frame { head: Job { source, time, memory }, body, .. } =
         Frame::from_host(&mut io::stdin())?;
+    let Frame { head: room, body: pack, .. } = Frame::from_host(&mut io::stdin())?;
     confine::lower_priority();
     confine::limit_compiler(time, memory);
     confine::confine(&Privileges::default())?;
@@ -35,11 +37,13 @@ pub(in crate::sandbox::worker) fn serve() -> io::Result<()> {
         _ = io::copy(&mut io::stdin(), &mut io::sink());
         std::process::exit(0);
     })?;
-    let send = |outcome: Outcome, body| Encoded::new(0, &outcome, body).send_to_host();
-    match translate(source, &body) {
-        Ok(Translation { world, code }) => {
-            send(Ok(()), world.into()).and_then(|()| send(Ok(()), code))
+    let send = |number, outcome: Outcome, body| Encoded::new(number, &outcome, body).send_to_host();
+    match translate(source, &body, Earlier { pack: pack.into(), room }) {
+        Ok(Translation { world, code, reused }) => {
+            send(0, Ok(()), world.into())?;
+            send(0, Ok(()), code)?;
+            send(reused.count, Ok(()), reused.pack)
         }
-        Err(error) => send(Err(error.into()), Bytes::new()),
+        Err(error) => send(0, Err(error.into()), Bytes::new()),
     }
 }

@@ -18,7 +18,7 @@ pub(super) use self::child::serve;
 use super::Launcher;
 use crate::{
     base::{GroupName, files::blocking},
-    sandbox::{Source, Translation, translate},
+    sandbox::{Earlier, Source, Translation, cache::PackFile, translate},
     tenant::groups::{Group, Groups},
 };
 
@@ -28,6 +28,8 @@ pub(super) const ROLE: &str = "compile";
 /// at most, so it takes this many groups to keep another waiting.
 const MAX_CONCURRENT: usize = 4;
 const MAX_WAITING: usize = 256;
+/// The most compiled functions that are kept of one component, in bytes.
+const MAX_PACK: usize = 128 << 20;
 
 pub(crate) struct Translator {
     launcher: Option<Launcher>,
@@ -57,6 +59,13 @@ impl Translator {
         self.groups.settings(group)
     }
 
+    /// A compiler holds up to three packs at once, so one is a small part of its memory too.
+    fn room_for_pack(&self, group: &GroupName) -> usize {
+        let memory = self.settings(group).compile_memory.unwrap_or(watch::DEFAULT_MEMORY);
+        let budget = self.groups.account(group).compiled.limit();
+        MAX_PACK.min(budget / 4).min(usize::try_from(memory / 16).unwrap_or(usize::MAX))
+    }
+
     /// Waits for the group's earlier translations.
     pub(crate) async fn turn<'a>(&'a self, group: &'a GroupName) -> Result<Turn<'a>> {
         let queue = self.queue(group);
@@ -83,19 +92,33 @@ impl Translator {
 }
 
 impl Turn<'_> {
-    /// Dropping the future ends a child. A thread runs on, and keeps the turn.
-    pub(crate) async fn translate(self, source: Source, input: Bytes) -> Result<Translation> {
+    /// Dropping the future ends a child. A thread runs on, and keeps the turn. The functions in
+    /// `pack` are not compiled again.
+    pub(crate) async fn translate(
+        self,
+        source: Source,
+        input: Bytes,
+        pack: Option<PackFile>,
+    ) -> Result<Translation> {
         let Self { translator, group, group_permit } = self;
         let permits = (group_permit, translator.places.clone().acquire_owned().await);
+        // It is read only now, so that those who wait for a place do not hold it.
+        let earlier = match pack {
+            Some(file) => {
+                let room = translator.room_for_pack(group);
+                Earlier { pack: blocking(move || file.load(room)).await.unwrap_or_default(), room }
+            }
+            None => Earlier::default(),
+        };
         let Some(launcher) = &translator.launcher else {
             return blocking(move || {
                 let _permits = permits;
-                translate(source, &input)
+                translate(source, &input, earlier)
             })
             .await;
         };
-        Box::pin(watch::translate(launcher, group, &translator.settings(group), source, input))
-            .await
+        let settings = translator.settings(group);
+        Box::pin(watch::translate(launcher, group, &settings, source, input, earlier)).await
     }
 }
 

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     sandbox::{
-        MAX_WORLD, Source, Translation,
+        Earlier, MAX_WORLD, Reused, Source, Translation,
         worker::{
             Launcher,
             frame::{Announced, Bounds, Encoded},
@@ -25,7 +25,7 @@ use crate::{
 };
 
 const DEFAULT_TIME: Duration = Duration::from_secs(600);
-const DEFAULT_MEMORY: u64 = 2 << 30;
+pub(super) const DEFAULT_MEMORY: u64 = 2 << 30;
 const MAX_CODE: u64 = 1 << 30;
 const MAX_FAILURE: u64 = 1 << 20;
 
@@ -41,6 +41,7 @@ pub(super) async fn translate(
     settings: &Group,
     source: Source,
     input: Bytes,
+    earlier: Earlier,
 ) -> Result<Translation> {
     let job = Job {
         source,
@@ -50,7 +51,7 @@ pub(super) async fn translate(
     let (child, mut pipes) =
         launcher.start(ROLE, group).await.map_err(|why| failed(source, &why.to_string()))?;
     let outcome = tokio::select! {
-        outcome = exchange(&mut pipes, job, input) => outcome,
+        outcome = exchange(&mut pipes, job, input, earlier) => outcome,
         excess = excess(child.pid, job, group) => Ok(Err(excess)),
     };
     match outcome {
@@ -66,20 +67,28 @@ pub(super) async fn translate(
     }
 }
 
-async fn exchange(pipes: &mut Pipes, job: Job, input: Bytes) -> io::Result<Result<Translation>> {
+async fn exchange(
+    pipes: &mut Pipes,
+    job: Job,
+    input: Bytes,
+    Earlier { pack, room }: Earlier,
+) -> io::Result<Result<Translation>> {
     Encoded::new(0, &job, input).send(&mut pipes.input).await?;
-    let mut parts = [Vec::new(), Vec::new()];
-    for (part, body) in parts.iter_mut().zip([MAX_WORLD as u64, MAX_CODE.min(job.memory)]) {
+    Encoded::new(0, &room, pack).send(&mut pipes.input).await?;
+    let mut parts: [(u64, Vec<u8>); 3] = Default::default();
+    for (part, body) in
+        parts.iter_mut().zip([MAX_WORLD as u64, MAX_CODE.min(job.memory), room as u64])
+    {
         let announced = Announced::read(&mut pipes.output).await?;
         let bounds = Bounds { head: MAX_FAILURE, body };
         let frame = announced.rest::<Outcome>(&mut pipes.output, bounds).await?;
         if let Err(failure) = frame.head {
             return Ok(Err(failure.of_kinds(&[ErrorKind::Codebase, ErrorKind::TypeMismatch])));
         }
-        *part = frame.body;
+        *part = (frame.number, frame.body);
     }
-    let [world, code] = parts;
-    Ok(Ok(Translation { world, code: code.into() }))
+    let [(_, world), (_, code), (count, pack)] = parts;
+    Ok(Ok(Translation { world, code: code.into(), reused: Reused { count, pack: pack.into() } }))
 }
 
 /// Waits until the child has passed a limit.

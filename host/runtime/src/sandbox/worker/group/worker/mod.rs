@@ -125,8 +125,10 @@ fn link(
     let Linking { digest, world, policy, for_one_call } = linking;
     let policy = Policy::parse(&policy)
         .map_err(|why| ErrorKind::Codebase.error(format!("the policy cannot be read: {why}")))?;
-    let compiled =
-        Compiled::received(Translation { world, code: code.into() }, Digest::from_bytes(digest))?;
+    let compiled = Compiled::received(
+        Translation { world, code: code.into(), ..Translation::default() },
+        Digest::from_bytes(digest),
+    )?;
     let exports = Vec::from_iter(compiled.world.exports.iter().flat_map(|it| &it.functions));
     let imports = Vec::from_iter(&compiled.world.imports);
     let purpose = Purpose { policy: &policy, account: &account, for_one_call, is_relayed: true };
