@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use farcall_runtime::Policy;
+use farcall_runtime::{Operator, Policy};
 
 use crate::{
     Result,
@@ -78,10 +78,10 @@ fn prints(command: &mut Command, expected: &str) -> Result<Duration> {
 
 pub async fn python(scale: Scale, report: &mut Report) -> Result {
     let mut host = Host::start()?;
-    let descriptor = guest("forecast")?.policy(Policy::parse("allow.state = true")?);
-    let started = Instant::now();
+    let policy = Policy::parse("allow.state = true")?;
+    let (descriptor, started) = (guest("forecast")?.policy(policy.clone()), Instant::now());
     host.bind::<Forecast>("forecast", descriptor).await?;
-    let binding = figure(started.elapsed().as_secs_f64());
+    let binding = started.elapsed().as_secs_f64();
 
     let mut first = Spread::default();
     for _ in scale.rounds() {
@@ -92,10 +92,22 @@ pub async fn python(scale: Scale, report: &mut Report) -> Result {
         check(forecast.latest("Oslo").await?.is_none())?;
         first.push(started.elapsed().as_secs_f64() * 1e3);
     }
+
+    let (edited, started) = (guest("forecast-edited")?.policy(policy), Instant::now());
+    Operator::new(&host.client).rebind("forecast", edited).await?;
+    let rebinding = started.elapsed().as_secs_f64();
+    // The edit makes it answer with no days, where it had no answer.
+    let forecast: Forecast = host.client.lookup("forecast").await?;
+    check(forecast.latest("Oslo").await?.is_some_and(|days| days.is_empty()))?;
+
     report.say(format!(
-        "The first bind, which compiles, takes {binding} s. On a restarted host, the lookup and \
-         first call take {first} ms."
+        "The first bind, which compiles, takes {} s, and a rebind after a one-line change {} s. On \
+         a restarted host, the lookup and first call take {first} ms.",
+        figure(binding),
+        figure(rebinding)
     ));
+    let what = "the Python example, one line changed: time of a rebind against its first bind";
+    report.under(what, rebinding / binding, 0.333, "×");
     report.under("the Python example, its code cached: first call", first.median(), 100.0, " ms");
     Ok(())
 }

@@ -58,8 +58,20 @@ async fn a_group_reuses_its_own_functions_and_no_other_s() {
 }
 
 #[tokio::test]
-async fn kept_functions_stay_within_the_budget_and_go_when_damaged_or_pruned() {
-    let host = TestHost::start().cold().config("[group.a.budget]\ncompiled = '4MiB'").await;
+async fn kept_functions_stay_within_the_budget() {
+    let host = TestHost::start().cold().config("[group.a.budget]\ncompiled = '128KiB'").await;
+    for answer in 1..=4 {
+        let reused = rebind(&host, "a", answer).await;
+        assert!(answer == 1 || (1..300).contains(&reused), "{reused}");
+        let files = fs::read_dir(host.path("data/compiled")).unwrap().flatten();
+        let size: u64 = files.map(|file| file.metadata().unwrap().len()).sum();
+        assert!(size <= 128 << 10, "{size}");
+    }
+}
+
+#[tokio::test]
+async fn kept_functions_go_when_they_are_damaged_or_pruned() {
+    let host = TestHost::start().cold().await;
     rebind(&host, "a", 1).await;
     let [pack] = packs(&host).try_into().unwrap();
     let mut bytes = fs::read(&pack).unwrap();

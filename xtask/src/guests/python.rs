@@ -26,6 +26,24 @@ pub(super) fn build(project: &Project, script: &Script, output: &Path) -> Result
     })
 }
 
+/// Builds the example `name` as `NAME-edited.wasm`, with one `line` of its `guest.py` made `edited`.
+pub(crate) fn build_edited(project: &Project, name: &str, line: &str, edited: &str) -> Result {
+    let _lock = super::lock(project)?;
+    let (example, name) = (project.root.join("examples").join(name), format!("{name}-edited"));
+    let dir = project.guests().join("edited").join(&name);
+    shell::empty_dir(&dir)?;
+    for file in shell::files(&example, "py") {
+        shell::write(&dir.join(file.strip_prefix(&example)?), shell::read(&file)?)?;
+    }
+    let source = String::from_utf8(shell::read(&dir.join("guest.py"))?)?;
+    if !source.contains(line) {
+        return Err(format!("guest.py in {} no longer has {line:?}", example.display()).into());
+    }
+    shell::write(&dir.join("guest.py"), source.replacen(line, edited, 1))?;
+    let output = project.guests().join(format!("{name}.wasm"));
+    build(project, &Script { name, dir, wit: example.join("wit") }, &output)
+}
+
 pub(crate) fn lint(project: &Project, script: &Script) -> Result {
     let Some(tools) = tools(project, &script.name)? else { return Ok(()) };
     let stage = script.stage(project)?;
