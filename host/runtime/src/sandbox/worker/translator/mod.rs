@@ -94,7 +94,7 @@ impl Translator {
 impl Turn<'_> {
     /// Dropping the future ends a child. A thread runs on, and keeps the turn. The functions in
     /// `pack` are not compiled again.
-    pub(crate) async fn translate(
+    pub(in crate::sandbox) async fn translate(
         self,
         source: Source,
         input: Bytes,
