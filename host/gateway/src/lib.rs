@@ -6,4 +6,5 @@ pub mod http;
 pub mod jrmp;
 mod path;
 mod requester;
+mod threads;
 pub mod udp;

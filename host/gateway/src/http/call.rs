@@ -7,7 +7,8 @@ use farcall_client::{
     hosting::{json, prelude::*},
 };
 use farcall_wire::{
-    Address, Contract, ErrorKind, ObjectId, Place, Result, Target, Type, protocol::Budget,
+    Address, Contract, ErrorKind, ObjectId, Place, Result, Target, Type,
+    protocol::{Budget, ResultCharge},
 };
 use http::{StatusCode, request::Parts};
 use hyper::body::Incoming;
@@ -24,6 +25,7 @@ use super::{
 use crate::{
     function_name, path,
     requester::{group_budget, has_handles, message_limit},
+    threads::Turn,
 };
 
 /// JSON may be this many times longer than the `message` limit: it spells out names and digits.
@@ -56,19 +58,22 @@ impl RequestContext<'_> {
         let text = Buffer::read(body, &self.door.budget, &object, longest).await?.into_bytes();
         // The body's charge stands for the arguments while the call waits.
         let charged = text.clone();
-        let (bytes, urls) = convert(text.len() > MAX_INLINE, &contract, move |contract| {
+        let (group, types) = (group_budget(&object), contract.clone());
+        let read = move || {
             let mut urls = Vec::new();
-            let params = contract.functions()[at].params();
+            let params = types.functions()[at].params();
             let bytes = json::read_arguments(&text, params, limit, &mut collect_into(&mut urls))?;
             Ok((bytes, urls))
-        })
-        .await
-        .map_err(as_too_large)?;
+        };
+        let read = match charged.len() > MAX_INLINE {
+            true => Box::pin(Turn::of(group.as_ref())).await.run(read).await,
+            false => read(),
+        };
+        let (bytes, urls) = read.map_err(as_too_large)?;
         call.arguments.bytes = bytes.into();
         for url in urls {
             call.arguments.references.push(Box::pin(self.object(url)).await?);
         }
-        let group = group_budget(&object);
         if has_handles(function.result()) {
             self.door.leases.lock().check_room(self.holder(group.as_ref()))?;
         }
@@ -122,14 +127,26 @@ impl RequestContext<'_> {
         {
             return Ok(text);
         }
-        let text = buffer(MAX_BODY);
-        convert(true, contract, move |contract| write(contract, &result, text)).await.map_err(
-            |why| {
-                let kind =
-                    if why.kind() == ErrorKind::Limit { why.kind() } else { ErrorKind::Trap };
-                kind.error("the call ran, and its result cannot be sent").with_cause(why)
-            },
-        )
+        let written = async {
+            let turn = self.turn_for_result(group.as_ref(), result.bytes.len()).await?;
+            let (contract, text) = (contract.clone(), buffer(MAX_BODY));
+            turn.run(move || write(&contract, &result, text)).await
+        };
+        Box::pin(written).await.map_err(|why| {
+            let kind = if why.kind() == ErrorKind::Limit { why.kind() } else { ErrorKind::Trap };
+            kind.error("the call ran, and its result cannot be sent").with_cause(why)
+        })
+    }
+
+    /// A result's own `size` is charged while it waits, and its JSON from then on.
+    async fn turn_for_result(&self, group: Option<&Budget>, size: usize) -> Result<Turn> {
+        let mut waiting = ResultCharge::open(&self.door.budget, group);
+        if !waiting.cover(size) {
+            return Err(ErrorKind::Limit
+                .error("the port, or the `messages` budget of the service's group, is full")
+                .with_help("read results as they come, and ask for fewer large ones at once"));
+        }
+        Ok(Turn::of(group).await)
     }
 
     fn holder(&self, group: Option<&Budget>) -> Holder<'_> {
@@ -170,19 +187,6 @@ fn collect_into(urls: &mut Vec<ObjectUrl>) -> impl FnMut(&str) -> Result<usize> 
         urls.push(parse_object(url)?);
         Ok(urls.len() - 1)
     }
-}
-
-pub(super) async fn convert<T: Send + 'static>(
-    is_large: bool,
-    contract: &Arc<Contract>,
-    work: impl FnOnce(&Contract) -> Result<T> + Send + 'static,
-) -> Result<T> {
-    if !is_large {
-        return work(contract);
-    }
-    let contract = contract.clone();
-    let done = tokio::task::spawn_blocking(move || work(&contract)).await;
-    done.unwrap_or_else(|_| Err(ErrorKind::Trap.error("the host failed to convert JSON")))
 }
 
 fn as_too_large(error: farcall_wire::Error) -> Problem {

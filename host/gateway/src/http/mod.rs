@@ -92,6 +92,7 @@ struct HttpContext {
     budget: Budget,
     leases: Mutex<LeaseTable>,
     readiness: farcall_runtime::doors::Readiness,
+    is_unknown_token: farcall_runtime::doors::TokenCheck,
 }
 
 impl HttpDoor {
@@ -117,6 +118,7 @@ impl HttpDoor {
                 budget,
                 leases,
                 readiness: host.readiness(),
+                is_unknown_token: host.token_check(),
             }),
             stop: watch::Sender::new(false),
         })

@@ -8,7 +8,7 @@ use hyper::body::{Body as _, Incoming};
 use super::{
     HttpContext, JSON, Response,
     body::{Buffer, discard},
-    call::{convert, parse_object},
+    call::parse_object,
     console,
     content::Content,
     headers, metrics, openapi,
@@ -18,7 +18,11 @@ use super::{
 use crate::{
     path,
     requester::{Requester, group_budget},
+    threads::Turn,
 };
+
+const UNKNOWN_TOKEN: &str =
+    "the token is not this host's, or has been revoked, so the caller is taken for anonymous";
 
 /// One request, and who made it.
 pub(super) struct RequestContext<'a> {
@@ -88,6 +92,9 @@ async fn admit(
         let problem = if token.is_some() { problem } else { problem.without_token() };
         problem.into_response().map(Content::Whole)
     });
+    if token.is_some() && (door.is_unknown_token)(&context.requester.caller) {
+        response.headers_mut().insert("farcall-warning", HeaderValue::from_static(UNKNOWN_TOKEN));
+    }
     cors.mark(response.headers_mut());
     Ok(response)
 }
@@ -138,9 +145,10 @@ impl RequestContext<'_> {
                 let service = self.requester.lookup(&name).await?;
                 let contract = self.requester.describe(&service).await?;
                 let group = group_budget(&service);
+                let turn = Turn::of(group.as_ref()).await;
                 let text = Buffer::for_result(&self.door.budget, group, openapi::MAX_DOCUMENT);
-                let write = move |contract: &_| openapi::write(&name, contract, text);
-                Ok(respond(JSON, convert(true, &contract, write).await?.into_bytes()))
+                let text = turn.run(move || openapi::write(&name, &contract, text)).await?;
+                Ok(respond(JSON, text.into_bytes()))
             }
             _ => {
                 let error = ErrorKind::NoSuchObject

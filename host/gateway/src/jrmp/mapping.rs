@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use sha1::{Digest as _, Sha1};
 
 use super::serial::{Extent, ObjId, put_utf};
+use crate::{requester::group_budget, threads::Turn};
 
 /// The cache is emptied when it reaches either bound.
 const MAX_MAPPINGS: usize = 256;
@@ -55,17 +56,18 @@ impl MappingCache {
         contract.write(&mut source);
         source.extend(map.as_bytes());
         let (key, resource) = (Digest::of(&source), contract.kind().resource.clone());
-        let known = self.0.lock().0.get(&key).cloned();
-        let mapping = match known {
-            Some(mapping) => mapping,
-            None => {
-                let making =
-                    tokio::task::spawn_blocking(move || Mapping::new(&contract, &map)).await;
-                let mapping = making.map_err(|why| ErrorKind::Trap.error(why.to_string()))??;
-                self.insert(key, mapping.clone(), source.len());
-                mapping
+        let (known, size) = (|| self.0.lock().0.get(&key).cloned(), source.len());
+        drop(source);
+        let make = async {
+            let turn = Turn::of(group_budget(object).as_ref()).await;
+            // An earlier turn may have made it.
+            if let Some(mapping) = known() {
+                return Ok(mapping);
             }
+            let made = turn.run(move || Mapping::new(&contract, &map)).await;
+            made.inspect(|mapping| self.insert(key, mapping.clone(), size))
         };
+        let mapping = if let Some(mapping) = known() { mapping } else { make.await? };
         let object_type =
             resource.and_then(|id| mapping.resources.get(&id)).unwrap_or(&mapping.service).clone();
         Ok((mapping, object_type))

@@ -34,6 +34,7 @@ struct Record {
     mappings: Option<usize>,
     descriptors: Option<usize>,
     compiled: Option<u64>,
+    grants: Option<u64>,
 }
 
 impl Cluster {
@@ -86,6 +87,7 @@ impl Record {
             mappings,
             descriptors,
             compiled,
+            grants,
         } = *budgets;
         Self {
             ceiling: ceiling.as_ref().map(Policy::to_toml),
@@ -98,6 +100,7 @@ impl Record {
             mappings,
             descriptors,
             compiled,
+            grants,
         }
     }
 
@@ -121,6 +124,7 @@ impl Record {
                     mappings: record.mappings,
                     descriptors: record.descriptors,
                     compiled: record.compiled,
+                    grants: record.grants,
                 },
                 process: record.process,
                 compile_time: record.compile_time,
@@ -150,6 +154,7 @@ mod tests {
         assert_eq!((group.budgets.cpu, group.budgets.mappings), (Some(8), None));
         let budgets = &mut group.budgets;
         (budgets.mappings, budgets.descriptors, budgets.compiled) = (Some(9), Some(10), Some(11));
+        budgets.grants = Some(12);
         assert_eq!(read(to_json(&Record::of(&group))), group);
     }
 }

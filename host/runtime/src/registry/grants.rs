@@ -3,10 +3,11 @@
 //! | key | value |
 //! |---|---|
 //! | `grant/ID` | a [`Record`] |
-//! | `granted/SERVICE/FIRST/ID` | nothing; FIRST is the owner's grant that it was weakened from, or itself |
+//! | `granted/SERVICE/FIRST/ID` | the bytes that the grant takes, in decimal; FIRST is the owner's grant that it was weakened from, or itself |
 //! | `grant-expiry/SECONDS/ID` | nothing |
 
 mod locks;
+mod size;
 
 use std::{
     collections::HashMap,
@@ -154,8 +155,6 @@ impl Grants {
         parent: Option<&Record>,
         terms: Terms,
     ) -> Result<Record> {
-        let locks = self.locks.of(service.id);
-        let _guards = (locks.making.lock().await, locks.shared().await);
         let ancestors =
             parent.iter().flat_map(|parent| parent.ancestors.iter().chain([&parent.id]));
         let record = Record {
@@ -164,6 +163,14 @@ impl Grants {
             ancestors: ancestors.copied().collect(),
             terms,
         };
+        let (writes, size) = record.rows();
+        // Measuring can take long, so it comes before the locks.
+        let growth = service.account.grants.open();
+        if let Some(growth) = &growth {
+            growth.take(size, size::of_group(&*self.bindings.store, growth.group())).await?;
+        }
+        let locks = self.locks.of(service.id);
+        let _guards = (locks.making.lock().await, locks.shared().await);
         // In a cluster, another host may revoke the parent before this is written.
         let mut checks = Vec::new();
         let is_there = match parent {
@@ -189,9 +196,6 @@ impl Grants {
         if self.count(service.id, &locks).await? >= MAX_GRANTS {
             return Err(too_many("a service's grants", MAX_GRANTS));
         }
-        let mut keys = record.keys();
-        let mut writes = Vec::from_iter(keys.next().map(|key| Write::put(key, to_json(&record))));
-        writes.extend(keys.map(|key| Write::put(key, Vec::new())));
         // It is counted first, since the commit goes ahead even if the caller leaves.
         locks.adjust_count(1);
         self.bindings.commit_if(checks, writes).await.inspect_err(|why| {
@@ -347,6 +351,14 @@ fn second_of(key: &str) -> SystemTime {
 impl Record {
     fn family(&self) -> String {
         format!("{}{}/", of_service(self.service.0), self.ancestors.first().unwrap_or(&self.id).0)
+    }
+
+    /// The writes that store the grant, and the bytes that they take.
+    fn rows(&self) -> (Vec<Write>, u64) {
+        let json = to_json(self);
+        let size = json.len() + self.keys().map(|key| key.len()).sum::<usize>();
+        let values = [json, size.to_string().into_bytes(), Vec::new()];
+        (self.keys().zip(values).map(|(key, value)| Write::put(key, value)).collect(), size as u64)
     }
 
     /// The grant's own key, and then those of its indexes.

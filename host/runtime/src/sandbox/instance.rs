@@ -21,9 +21,14 @@ pub(crate) struct Placement(pub(super) Option<Arc<group::Supervisor>>);
 
 pub(crate) struct Program {
     pub(crate) wide_strings: bool,
-    /// How many linear memories each instance has, if it runs in this process.
-    pub(crate) memories: Option<usize>,
     form: Form,
+}
+
+/// How many linear memories each instance of a program has, by the process that maps them.
+#[derive(Clone, Copy)]
+pub(crate) enum Memories {
+    Here(usize),
+    InWorker(usize),
 }
 
 enum Form {
@@ -116,17 +121,18 @@ impl Placement {
                 Form::Local(LocalProgram::link(compiled, exports, imports, purpose)?)
             }
         };
-        let memories = matches!(form, Form::Local(_)).then(|| compiled.code.memories());
-        Ok(Program { wide_strings: compiled.world.wide_strings, memories, form })
+        Ok(Program { wide_strings: compiled.world.wide_strings, form })
     }
 }
 
 impl Program {
     /// Waits until its group's process, if it has one, is running and has linked it.
-    pub(crate) async fn prepare(&self) -> Result<()> {
+    pub(crate) async fn prepare(&self) -> Result<Memories> {
         match &self.form {
-            Form::Local(_) => Ok(()),
-            Form::InWorker(program) => Box::pin(program.installed()).await.map(drop),
+            Form::Local(program) => Ok(Memories::Here(program.memories)),
+            Form::InWorker(program) => {
+                Ok(Memories::InWorker(Box::pin(program.installed()).await?.memories))
+            }
         }
     }
 }

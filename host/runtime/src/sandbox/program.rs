@@ -34,6 +34,8 @@ pub(crate) struct LocalProgram {
     /// The same again, for an instance that gets one of the [`slots`].
     pub(super) in_slot: Option<Arc<Linked>>,
     pub(super) is_relayed: bool,
+    /// How many linear memories each instance has.
+    pub(super) memories: usize,
 }
 
 /// How a program will be used.
@@ -99,6 +101,7 @@ impl LocalProgram {
             linked: link(&WASI, &compiled.code.mapped().map_err(unloadable)?)?,
             in_slot: (for_one_call && slots::holds(policy.limits())).then(in_slot).flatten(),
             is_relayed,
+            memories: compiled.code.memories(),
         })
     }
 }

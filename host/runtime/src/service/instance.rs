@@ -47,11 +47,11 @@ impl PooledInstance {
     ) -> Result<Box<Self>> {
         let CallContext { service, version, pool, .. } = context;
         let (limiter, limits) = (&service.executor.limiter, version.limits());
-        loaded.program.prepare().await?;
+        let memories = loaded.program.prepare().await?;
         let permit = if context.is_dry_run {
             limiter.admit_dry_run(&service.account).await
         } else {
-            limiter.admit(&service.account, loaded.program.memories).await?
+            limiter.admit(&service.account, memories).await?
         };
         let budget = match &service.parent_budget {
             Some((budget, _)) => budget.clone(),

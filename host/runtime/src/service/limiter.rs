@@ -23,6 +23,7 @@ use tokio::{
 use super::{call_context::MAX_DURATION, handle::InstanceHandle, pool::Pool};
 use crate::{
     base::{GroupName, machine},
+    sandbox::Memories,
     tenant::groups::{Account, IdleInstances, Resource, capacity::MEMORY_MAPPINGS},
 };
 
@@ -75,7 +76,7 @@ pub(super) struct InstancePermit {
     /// Its place on the host, or among its group's dry runs.
     _permit: OwnedSemaphorePermit,
     _in_group: Option<Charge>,
-    _mapped: Option<[Charge; 2]>,
+    _mapped: [Option<Charge>; 2],
     /// Dropped last, so that whoever waits for the instance's end finds its room free.
     ended: Option<watch::Sender<()>>,
 }
@@ -90,20 +91,23 @@ impl InstanceLimiter {
         limiter
     }
 
-    /// Finds a place for one more instance. `memories` is how many it maps, if it runs in this process.
+    /// Finds a place for one more instance.
     pub(super) async fn admit(
         self: &Arc<Self>,
         account: &Account,
-        memories: Option<usize>,
+        memories: Memories,
     ) -> Result<InstancePermit> {
         account.idle_instances.get_or_init(|| Arc::<Self>::downgrade(self));
         let in_group = account.take(Resource::Instances, 1).await?;
+        let mappings = |count| STACK_MAPPINGS + count * MEMORY_MAPPINGS;
         let mapped = match memories {
-            Some(count) => Some([
-                account.take(Resource::Mappings, STACK_MAPPINGS + count * MEMORY_MAPPINGS).await?,
-                account.take(Resource::Memories, count).await?,
-            ]),
-            None => None,
+            Memories::Here(count) => [
+                Some(account.take(Resource::Mappings, mappings(count)).await?),
+                Some(account.take(Resource::Memories, count).await?),
+            ],
+            Memories::InWorker(count) => {
+                [Some(account.take(Resource::WorkerMappings, mappings(count)).await?), None]
+            }
         };
         let permit = match self.places.clone().try_acquire_owned() {
             Ok(permit) => permit,
@@ -130,7 +134,7 @@ impl InstanceLimiter {
             candidate: None,
             _permit: account.dry_runs.clone().acquire_owned().await.expect("it is never closed"),
             _in_group: None,
-            _mapped: None,
+            _mapped: [None, None],
             ended: None,
         }
     }

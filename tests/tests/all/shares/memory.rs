@@ -22,6 +22,21 @@ async fn a_group_takes_a_quarter_of_the_mappings_at_most() {
     check_neighbour(&host).await;
 }
 
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn idle_instances_make_room_in_the_mappings_of_a_group_s_process() {
+    let host = TestHost::start().config("[group.a]\nprocess = true").await;
+    bind(&host, "a/many", MANY_MEMORIES, PER_KEY).await.succeeds();
+    // All of them at once would take more than Linux allows by default.
+    for key in 0..256 {
+        host.call(&format!("a/many?key={key}"), &["f()"]).await.prints(&["1"]);
+    }
+    let status = host.run(&["status", "a/many", "--json"]).await.json();
+    let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap();
+    let most = limit.trim().parse::<u64>().unwrap() / (64 * 4);
+    assert!((100..most).contains(&status["instances"].as_u64().unwrap()), "{status}");
+}
+
 #[tokio::test]
 async fn mappings_that_no_idle_instance_frees_are_refused_by_name() {
     let host = TestHost::start().config("[group.a.budget]\nmappings = 300").await;

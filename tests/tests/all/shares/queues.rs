@@ -29,6 +29,18 @@ async fn a_tenant_has_a_quarter_of_the_refusals_in_the_audit_log() {
 }
 
 #[tokio::test]
+async fn a_group_has_a_thousand_tokens_at_most() {
+    let host = TestHost::start().await;
+    let (a, b) = (tenant(&host, "a").await, tenant(&host, "b").await);
+    for number in 1..1000 {
+        a.create_token("a", &format!("t{number}"), TokenOptions::default()).await.unwrap();
+    }
+    let refused = a.create_token("a", "last", TokenOptions::default()).await.unwrap_err();
+    assert_eq!(refused.kind(), farcall_client::ErrorKind::Limit);
+    b.create_token("b", "last", TokenOptions::default()).await.unwrap();
+}
+
+#[tokio::test]
 async fn the_operator_does_not_wait_behind_all_of_a_tenant_s_changes() {
     let host = TestHost::start().await;
     let (a, operator) = (tenant(&host, "a").await, host.client());

@@ -128,6 +128,31 @@ async fn a_star_stands_for_every_token_of_a_group() {
 }
 
 #[tokio::test]
+async fn a_star_that_no_certificate_could_have_is_refused() {
+    let (host, code) = (TestHost::start().await, farcall_tests::guests::path("mirror"));
+    let bind = async |callers| host.run(&["bind", "mirror", &code, "--callers", callers]).await;
+    for callers in ["cert:*", "cert:spiffe://acme/*", "cert:web*.example.com"] {
+        bind(callers).await.fails("type-mismatch").says("must match exactly");
+    }
+    bind("cert:*.example.com").await.succeeds();
+}
+
+#[tokio::test]
+async fn a_wrong_token_is_warned_of_over_http() {
+    let (host, address) = super::results::with_http("").await;
+    host.bind("mirror", "mirror", &[]).await;
+    let known = host.run(&["token", "create", "--call-only"]).await.line();
+    let web = crate::http::web_client(rustls::RootCertStore::empty());
+    for (token, is_wrong) in [(None, false), (Some(&*known), false), (Some("farcall_wrong"), true)]
+    {
+        let request = web.post(format!("http://{address}/call/mirror/who"));
+        let request = token.into_iter().fold(request, |request, it| request.bearer_auth(it));
+        let response = request.send().await.unwrap().error_for_status().unwrap();
+        assert_eq!(response.headers().contains_key("farcall-warning"), is_wrong, "{token:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_wrong_token_that_is_taken_for_none_is_warned_of() {
     const WARNING: &str = "is not this host's";
     let host = TestHost::start().bind("mirror").await;

@@ -42,6 +42,37 @@ async fn stored_grants_count_towards_a_service_s_bound_and_a_revocation_makes_ro
 }
 
 #[tokio::test]
+async fn the_bytes_of_a_group_s_grants_stop_at_its_budget() {
+    let mut host = TestHost::start().config("[group.a.budget]\ngrants = 4000\n[group.b]").await;
+    for (name, group) in [("a/one", "a"), ("a/two", "a"), ("b/one", "b")] {
+        host.bind(name, "mirror", &["--group", group, "--mode", "per-key"]).await;
+    }
+    // With such a key, three grants fit and a fourth does not.
+    let keyed = |name: &str| format!("{name}?key={}", "k".repeat(900));
+    let first = host.run(&["grant", &keyed("a/one")]).await.line();
+    host.run(&["grant", &first]).await.succeeds();
+    host.run(&["grant", &keyed("a/two")]).await.succeeds();
+    // The grants of a service that is unbound still count.
+    host.run(&["unbind", "a/one"]).await.succeeds();
+    for _ in 0..2 {
+        for target in [&keyed("a/two"), &first] {
+            host.run(&["grant", target])
+                .await
+                .fails("limit")
+                .says("`grants` under [group.a.budget]");
+        }
+        host.run(&["grant", &keyed("b/one")]).await.succeeds();
+        host.terminate().await.succeeds();
+        host.restart().await;
+    }
+    host.run(&["revoke", &first]).await.succeeds();
+    for _ in 0..2 {
+        host.run(&["grant", &keyed("a/two")]).await.succeeds();
+    }
+    host.run(&["grant", &keyed("a/two")]).await.fails("limit");
+}
+
+#[tokio::test]
 async fn more_grants_than_one_read_takes_are_listed_and_ended() {
     let host = TestHost::start().bind("echo").await;
     let (client, mut urls) = (host.client(), Vec::new());

@@ -6,7 +6,7 @@ mod java;
 use std::{net::IpAddr, sync::Arc};
 
 pub use farcall_client::hosting::Stream;
-use farcall_client::{Reference, hosting::prelude::*};
+use farcall_client::{Caller, Reference, hosting::prelude::*};
 use farcall_wire::{Address, Result};
 
 pub use self::java::{Peer, Peers, is_tls_alert};
@@ -20,6 +20,9 @@ pub use crate::{
 /// Says whether a host can serve all that it has.
 pub type Readiness = Box<dyn Fn() -> Result<()> + Send + Sync>;
 
+/// Says whether a caller has shown a token that is not the host's.
+pub type TokenCheck = Box<dyn Fn(&Caller) -> bool + Send + Sync>;
+
 /// What a door asks of its host.
 pub trait DoorHost {
     /// Listens on `address`, which is `HOST:PORT`. Beyond loopback, it takes `tls` or an insecure host.
@@ -27,6 +30,9 @@ pub trait DoorHost {
 
     /// A check that fails while this host is out of touch with its cluster, or has lost its database.
     fn readiness(&self) -> Readiness;
+
+    /// A check for wrong tokens, so that the door can warn their bearers.
+    fn token_check(&self) -> TokenCheck;
 
     /// A way to find the app that is served at a DNS name.
     fn domains(&self) -> Domains;
@@ -54,6 +60,11 @@ impl DoorHost for Host {
             store.upgrade().iter().try_for_each(|store| store.check_files())?;
             cluster.iter().try_for_each(|cluster| cluster.check_in_touch())
         })
+    }
+
+    fn token_check(&self) -> TokenCheck {
+        let access = Arc::downgrade(&self.0.tenants.access);
+        Box::new(move |caller| access.upgrade().is_some_and(|it| it.is_unknown_token(caller)))
     }
 
     fn domains(&self) -> Domains {

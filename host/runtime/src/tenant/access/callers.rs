@@ -157,6 +157,12 @@ impl Callers {
             let name = match rule {
                 Rule::Token(name) => name.as_str(),
                 Rule::Service(name) => name.as_str(),
+                // A certificate's own name may start with `*.`.
+                Rule::Certificate(name) if name.trim_start_matches("*.").contains('*') => {
+                    return Err(ErrorKind::TypeMismatch
+                        .error(format!("in `{rule}`, `*` is no wildcard: a certificate's name must match exactly"))
+                        .with_help("list each name; or have --client-ca let in only those that may call"));
+                }
                 Rule::Certificate(_) => continue,
             };
             if wildcard(name).unwrap_or(name).contains('*') {

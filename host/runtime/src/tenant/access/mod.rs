@@ -126,11 +126,15 @@ impl Access {
         check().map(|()| name)
     }
 
+    /// Whether `caller` has shown a token that is sure not to be this host's.
+    pub(crate) fn is_unknown_token(&self, caller: &Caller) -> bool {
+        matches!(self.credential(caller), Credential::Unknown) && self.store.check_current().is_ok()
+    }
+
     /// If `caller` has shown a token that is not this host's, logs that it was served without, and
     /// returns true.
     pub(crate) fn warn_of_unknown_token(&self, caller: &Caller) -> bool {
-        let is_unknown = matches!(self.credential(caller), Credential::Unknown)
-            && self.store.check_current().is_ok();
+        let is_unknown = self.is_unknown_token(caller);
         if is_unknown && let Some(unlogged) = self.token_warnings.lock().admit(Instant::now()) {
             let from = caller.address().map(|from| format!(" from {from}")).unwrap_or_default();
             let others = match unlogged {

@@ -19,6 +19,7 @@ use tokio::sync::Semaphore;
 use super::{
     Budgets, IdleInstances, StateBudget, budgets,
     capacity::{PARTS, POOLS, SLOTS},
+    state_budget::Rows,
 };
 use crate::{
     base::{GroupName, rate::Rate, scheduler::Share},
@@ -37,6 +38,7 @@ pub(crate) struct Account {
     pub(crate) memory: Budget,
     pub(super) instances: Budget,
     pub(super) mappings: Budget,
+    pub(super) worker_mappings: Budget,
     pub(super) descriptors: Budget,
     pub(crate) compiled: Budget,
     /// Its instances in the pooling allocator.
@@ -56,6 +58,7 @@ pub(crate) struct Account {
     /// The group's calls to other hosts. They share a connection, which one group must not fill.
     pub(crate) forwarded: Budget,
     pub(crate) state: Arc<StateBudget>,
+    pub(crate) grants: Arc<StateBudget>,
     pub(crate) share: Arc<Share>,
     pub(crate) messages: Budget,
     pub(crate) prunes: Mutex<Rate>,
@@ -80,6 +83,7 @@ impl Account {
             memory: Budget::new(0),
             instances: Budget::new(0),
             mappings: POOLS.mappings.share(0),
+            worker_mappings: Budget::new(POOLS.process_mappings()),
             descriptors: POOLS.descriptors.share(0),
             compiled: Budget::new(0),
             slots: POOLS.slots.share(SLOTS / parts),
@@ -90,7 +94,8 @@ impl Account {
             code_lock: tokio::sync::Mutex::default(),
             bind_lock: tokio::sync::Mutex::default(),
             forwarded: Budget::new(MAX_CALLS / parts.max(2)),
-            state: StateBudget::new(group),
+            state: StateBudget::new(group, Rows::State),
+            grants: StateBudget::new(group, Rows::Grants),
             share: Arc::default(),
             messages: Budget::new(0),
             prunes: Mutex::new(Rate::one_each(Duration::from_secs(20), 3)),
@@ -112,6 +117,7 @@ impl Account {
         self.descriptors.set_limit(budgets.descriptors.unwrap_or(usize::MAX));
         self.compiled.set_limit(bytes(budgets.compiled));
         self.state.set_limit(budgets.state);
+        self.grants.set_limit(budgets.grants);
         self.share.set_weight(budgets.shares());
         self.log_each_second.store(budgets.log.unwrap_or(u64::MAX), Relaxed);
     }

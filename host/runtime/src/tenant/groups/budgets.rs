@@ -6,7 +6,7 @@ use crate::{
     policy::{Mistake, node::Node},
 };
 
-pub(crate) const KEYS: [&str; 11] = [
+pub(crate) const KEYS: [&str; 12] = [
     "memory",
     "instances",
     "services",
@@ -18,6 +18,7 @@ pub(crate) const KEYS: [&str; 11] = [
     "mappings",
     "descriptors",
     "compiled",
+    "grants",
 ];
 
 const MAX_SHARES: usize = 1000;
@@ -49,6 +50,8 @@ pub struct Budgets {
     pub descriptors: Option<usize>,
     /// Bytes of compiled code that is loaded, and as many again in the cache on disk. 2 GiB.
     pub compiled: Option<u64>,
+    /// Bytes that its services' grants take in the store. 256 MiB.
+    pub grants: Option<u64>,
 }
 
 impl Budgets {
@@ -67,6 +70,7 @@ impl Budgets {
             mappings: self.mappings.or(Some(POOLS.tenant_mappings())),
             descriptors: self.descriptors.or(Some(POOLS.descriptors.limit() / PARTS)),
             compiled: self.compiled.or(in_memory(2 << 30)),
+            grants: self.grants.or(Some(256 << 20)),
         }
     }
 
@@ -88,6 +92,7 @@ impl Budgets {
             mappings,
             descriptors,
             compiled,
+            grants,
         ] = table.fields(KEYS, "[group.NAME.budget]")?;
         let size = |node: Option<Node<'_>>| node.map(|node| node.size(0..=1 << 50)).transpose();
         let count =
@@ -104,6 +109,7 @@ impl Budgets {
             mappings: count(mappings)?,
             descriptors: count(descriptors)?,
             compiled: size(compiled)?,
+            grants: size(grants)?,
         })
     }
 }

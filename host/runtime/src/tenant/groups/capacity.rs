@@ -43,8 +43,13 @@ impl Pools {
         }
     }
 
-    /// A tenant's default budget of mappings. It bounds the tenant's address space too.
+    /// The mappings that guests may have in one process. It bounds their address space too.
+    pub(super) fn process_mappings(&self) -> usize {
+        self.mappings.limit().min(MEMORIES * MEMORY_MAPPINGS)
+    }
+
+    /// A tenant's default budget of mappings.
     pub(super) fn tenant_mappings(&self) -> usize {
-        self.mappings.limit().min(MEMORIES * MEMORY_MAPPINGS) / PARTS
+        self.process_mappings() / PARTS
     }
 }

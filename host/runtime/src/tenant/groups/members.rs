@@ -38,6 +38,13 @@ pub(crate) async fn states(store: &dyn Store, group: &str) -> Result<Vec<ObjectI
         .collect())
 }
 
+pub(crate) async fn names(store: &dyn Store, group: &str) -> Result<Vec<Name>> {
+    let prefix = key(group, "");
+    let rows = store.sizes(&prefix, None, usize::MAX).await?;
+    let name = |row: &[u8]| str::from_utf8(&row[prefix.len()..]).ok()?.parse().ok();
+    Ok(rows.iter().filter_map(|(row, _)| name(row)).collect())
+}
+
 fn key(group: &str, name: &str) -> Vec<u8> {
     format!("member/{group}\0{name}").into_bytes()
 }

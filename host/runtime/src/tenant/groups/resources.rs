@@ -18,6 +18,8 @@ const MAX_STOPS: usize = 512;
 pub(crate) enum Resource {
     Instances,
     Mappings,
+    /// Mappings in the group's own process, which it shares with nobody.
+    WorkerMappings,
     /// Linear memories, for their address space. A group's mappings bound its share of them.
     Memories,
     Descriptors,
@@ -80,6 +82,7 @@ impl Account {
         match resource {
             Resource::Instances => &self.instances,
             Resource::Mappings => &self.mappings,
+            Resource::WorkerMappings => &self.worker_mappings,
             Resource::Memories => &POOLS.memories,
             Resource::Descriptors => &self.descriptors,
             Resource::Compiled => &self.compiled,
@@ -88,7 +91,7 @@ impl Account {
 
     fn is_over_budget(&self, resource: Resource, amount: usize) -> bool {
         match resource {
-            Resource::Instances | Resource::Compiled => true,
+            Resource::Instances | Resource::WorkerMappings | Resource::Compiled => true,
             Resource::Mappings | Resource::Descriptors => !has_room(self.budget(resource), amount),
             Resource::Memories => false,
         }
@@ -110,6 +113,10 @@ impl Account {
             (Resource::Mappings, false) => (
                 "the host has no more memory mappings for guests".to_owned(),
                 "bind services with --idle; or the operator raises vm.max_map_count, and restarts the host".to_owned(),
+            ),
+            (Resource::WorkerMappings, _) => (
+                format!("the process of group `{group}` needs {amount} more memory mappings, past its {limit}"),
+                "bind services with --idle, or use fewer memories in each".to_owned(),
             ),
             (Resource::Memories, _) => (
                 format!("the host's address space is full with {limit} memories of guests"),

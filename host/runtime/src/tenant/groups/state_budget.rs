@@ -1,6 +1,6 @@
-//! A group's budget of durable state.
+//! A group's budgets of room in the store: one for durable state, and one for grants.
 //!
-//! The budget keeps an upper bound: what was last measured, and all growth since. Only when that
+//! Each keeps an upper bound: what was last measured, and all growth since. Only when that
 //! passes the limit is the store measured again, so an undone or expired write cannot make it
 //! drift. A stored counter would need a write to one hot row in every commit.
 
@@ -25,8 +25,16 @@ const MAX_READS: usize = 8;
 /// A group at its budget may keep the store measuring for one part in this many of the time.
 const MEASURE_INTERVAL_FACTOR: u32 = 10;
 
+/// What a budget counts.
+#[derive(Clone, Copy)]
+pub(super) enum Rows {
+    State,
+    Grants,
+}
+
 pub(crate) struct StateBudget {
     group: GroupName,
+    rows: Rows,
     limit: AtomicU64,
     /// What was last measured, and what ended transactions have added. At first it is not known.
     settled: AtomicU64,
@@ -45,9 +53,10 @@ pub(crate) struct Growth {
 }
 
 impl StateBudget {
-    pub(crate) fn new(group: &GroupName) -> Arc<Self> {
+    pub(super) fn new(group: &GroupName, rows: Rows) -> Arc<Self> {
         Arc::new(Self {
             group: group.clone(),
+            rows,
             limit: AtomicU64::new(UNBOUNDED),
             settled: AtomicU64::new(UNBOUNDED / 2),
             pending: AtomicU64::new(0),
@@ -116,7 +125,7 @@ impl Growth {
         self.budget.commits.clone()
     }
 
-    /// Takes room for `bytes` more. `size` measures all of the group's state, and is awaited only near the budget.
+    /// Takes room for `bytes` more. `size` measures all that the budget counts, and is awaited only near the budget.
     pub(crate) async fn take(
         &self,
         bytes: u64,
@@ -125,11 +134,15 @@ impl Growth {
         let budget = &self.budget;
         if !budget.try_take(bytes) && !Box::pin(budget.take_measured(bytes, size)).await? {
             let (group, limit) = (&budget.group, Size(budget.limit.load(SeqCst)));
+            let (key, remedy) = match budget.rows {
+                Rows::State => ("state", "remove some of it"),
+                Rows::Grants => ("grants", "revoke some, or make them with --expires"),
+            };
             return Err(ErrorKind::Limit
                 .error(format!(
-                    "the state of group `{group}` would grow past its budget of {limit}"
+                    "the {key} of group `{group}` would grow past its budget of {limit}"
                 ))
-                .with_help(budgets::help(group, "state", "remove some of it")));
+                .with_help(budgets::help(group, key, remedy)));
         }
         self.bytes.fetch_add(bytes, SeqCst);
         Ok(())
@@ -159,7 +172,7 @@ mod tests {
     #[tokio::test]
     async fn reads_past_a_groups_share_wait_behind_its_own() {
         let [busy, quiet] = ["busy", "quiet"].map(|name| {
-            let budget = StateBudget::new(&name.parse().unwrap());
+            let budget = StateBudget::new(&name.parse().unwrap(), Rows::State);
             budget.set_limit(Some(1));
             budget.open().unwrap()
         });

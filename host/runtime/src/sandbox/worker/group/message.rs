@@ -40,7 +40,7 @@ pub(super) struct Setup {
 /// The host's frames after [`Setup`].
 #[derive(Serialize, Deserialize)]
 pub(super) enum Command {
-    /// The body is machine code.
+    /// The body is machine code. That of its outcome is one byte: how many memories an instance has.
     Link(Linking),
     Start {
         program: u64,

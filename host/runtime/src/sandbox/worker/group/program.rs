@@ -22,7 +22,7 @@ use crate::{
 
 /// Long enough for a process to start, and to take in the largest code, on a busy machine.
 const LINK_TIMEOUT: Duration = Duration::from_secs(120);
-const OUTCOME: Bounds = Bounds { head: 1 << 20, body: 0 };
+const OUTCOME: Bounds = Bounds { head: 1 << 20, body: 1 };
 
 pub(in crate::sandbox) struct Program {
     supervisor: Arc<Supervisor>,
@@ -46,6 +46,8 @@ pub(in crate::sandbox) struct Signatures {
 pub(in crate::sandbox) struct Installed {
     pub(super) process: Arc<Process>,
     pub(super) number: u64,
+    /// How many linear memories each instance has. A process that lies about it harms only itself.
+    pub(in crate::sandbox) memories: usize,
     /// The process has a copy of the code for each program.
     _code: Charge,
 }
@@ -101,7 +103,8 @@ impl Program {
         let process = self.supervisor.process_for(self.policy.clone()).await?;
         let charge = self.permissions.account.try_take(Resource::Compiled, compiled.code.size)?;
         let code = blocking(move || compiled.machine_code()).await?;
-        let installed = Installed { number: process.new_number(), process, _code: charge };
+        let mut installed =
+            Installed { number: process.new_number(), process, memories: 0, _code: charge };
         let Installed { process, number, .. } = &installed;
         process.log_through(*number, RelayServer::new(&self.permissions));
         let command = Command::Link(Linking {
@@ -114,10 +117,15 @@ impl Program {
             .channel(*number, OUTCOME)
             .send(&command, code, Instant::now() + LINK_TIMEOUT)
             .await;
-        match report.map(|report| report.head.message) {
-            Some(Message::Outcome(Ok(_))) => Ok(installed),
-            Some(Message::Outcome(Err(failure))) => Err(failure.of_kinds(&[ErrorKind::Codebase])),
-            Some(Message::Request(_)) | None => {
+        match report.map(|report| (report.head.message, report.body.first().copied())) {
+            Some((Message::Outcome(Ok(_)), memories)) => {
+                installed.memories = memories.map_or(0, usize::from);
+                Ok(installed)
+            }
+            Some((Message::Outcome(Err(failure)), _)) => {
+                Err(failure.of_kinds(&[ErrorKind::Codebase]))
+            }
+            Some((Message::Request(_), _)) | None => {
                 process.kill("it spoke out of turn");
                 Err(self.lost(ErrorKind::Unreachable))
             }

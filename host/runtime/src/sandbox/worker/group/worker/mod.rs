@@ -89,9 +89,10 @@ impl Worker {
                 let account = self.account.clone();
                 tokio::task::spawn_blocking(move || {
                     let linked = link(linking, frame.body, log, network, account);
+                    let memories = linked.iter().map(|it| it.program.memories as u8).collect();
                     let linked = linked.map(|linked| _ = place.set(Arc::new(linked)));
                     let message = Message::Outcome(linked.map(|()| Vec::new()).map_err(Into::into));
-                    report(number, &Report { message, released: Vec::new() }, Bytes::new());
+                    report(number, &Report { message, released: Vec::new() }, memories);
                 });
             }
             Command::Start { program, time } => {
