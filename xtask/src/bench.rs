@@ -15,6 +15,8 @@ const WASM_MANIFEST: &str = "--manifest-path=bench/wasm-peers/Cargo.toml";
 pub(crate) fn run(project: &Project, args: &[String]) -> Result {
     let farcall = project.build(Profile::Release)?;
     guests::build(project, &GUESTS.map(String::from), Profile::Release)?;
+    let (line, edited) = ("return None if saved is None", "return [] if saved is None");
+    guests::python::build_edited(project, "forecast", line, edited)?;
     cargo_into(project, &peers(project))
         .args(["build", MANIFEST, "--release", "--locked"])
         .run()?;

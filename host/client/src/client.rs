@@ -223,7 +223,7 @@ pub impl Client {
         Self(self.0.clone(), Some(Arc::new(Fence { label, allows: Box::new(allows) })))
     }
 
-    /// Makes this a host's end.
+    /// Makes this the client of a host, which serves its objects.
     fn set_directory(&self, directory: Weak<dyn Directory>) {
         _ = self.0.directory.set(directory);
     }

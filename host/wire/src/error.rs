@@ -154,8 +154,9 @@ impl std::error::Error for Error {
 
 /// Why a failure happened. Branch on this, and never on an error's text.
 ///
-/// A reason that farcall gave survives a connection. Of those that a program gives, only
-/// [`NotRun`](Self::NotRun) does.
+/// The wire has no field for it. A receiver restores it from the fixed words of farcall's own errors,
+/// so a reason that a program sets is lost on a connection, unless it is [`NotRun`](Self::NotRun)
+/// on a `storage` error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Reason {

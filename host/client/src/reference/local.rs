@@ -94,7 +94,7 @@ impl HostedObject for dyn Object {
 
 /// What connections need to know of an object that belongs to a host.
 pub struct Hosted<'a> {
-    /// The host's end, for its addresses and interceptors.
+    /// The host's client, for its addresses and interceptors.
     pub client: &'a Client,
     /// An id that is equal for objects whose calls must keep their order.
     pub lane: usize,

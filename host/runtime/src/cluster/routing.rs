@@ -39,7 +39,7 @@ pub(crate) struct Origin {
     pub(crate) forwarded: bool,
 }
 
-enum Step {
+enum NextAction {
     Go(Owner),
     Claim,
     Wait,
@@ -97,23 +97,23 @@ impl Cluster {
     ) -> Result<(Owner, Option<impl Sized + Send>)> {
         let slot = &self.slots[search.shard.0];
         if search.origin.nested || slot.queued.load(SeqCst) == 0 {
-            match self.step(search)? {
-                Step::Go(Owner::There(member)) if !member.is_connected() => {}
-                Step::Go(place) => return Ok((place, None)),
-                Step::Claim | Step::Wait => {}
+            match self.next_action(search)? {
+                NextAction::Go(Owner::There(member)) if !member.is_connected() => {}
+                NextAction::Go(place) => return Ok((place, None)),
+                NextAction::Claim | NextAction::Wait => {}
             }
         }
         let queue = (join_queue(&slot.queued)?, slot.queue.lock().await);
         loop {
-            match self.step(search)? {
-                Step::Go(Owner::There(member)) if Instant::now() < search.end => {
+            match self.next_action(search)? {
+                NextAction::Go(Owner::There(member)) if Instant::now() < search.end => {
                     match member.object().await.map(drop) {
                         Ok(()) => return Ok((Owner::There(member), Some(queue))),
                         Err(error) => search.failed = Some((member.id, error)),
                     }
                 }
-                Step::Go(place @ Owner::Here(_)) => return Ok((place, Some(queue))),
-                Step::Claim if self.try_claim(search.shard).await.map_err(reasons::not_run)? => {
+                NextAction::Go(place @ Owner::Here(_)) => return Ok((place, Some(queue))),
+                NextAction::Claim if self.try_claim(search.shard).await.map_err(reasons::not_run)? => {
                     continue;
                 }
                 _ => {}
@@ -122,10 +122,10 @@ impl Cluster {
         }
     }
 
-    fn step(&self, search: &Search) -> Result<Step> {
+    fn next_action(&self, search: &Search) -> Result<NextAction> {
         let (Shard(at), Origin { nested, forwarded }) = (search.shard, search.origin);
         if let Some(guard) = self.slots[at].admit(nested) {
-            return Ok(Step::Go(Owner::Here(guard)));
+            return Ok(NextAction::Go(Owner::Here(guard)));
         }
         let session = self.session();
         if !session.holds() {
@@ -139,18 +139,18 @@ impl Cluster {
             search.failed.as_ref().filter(|(_, why)| why.reason() != Some(Reason::NotOwner));
         let has_failed = |member: &Member| failed.is_some_and(|(id, _)| *id == member.id);
         let other = match view.owners[at] {
-            _ if !is_empty => return Ok(Step::Wait),
+            _ if !is_empty => return Ok(NextAction::Wait),
             0 => view.preferred(at as u64).filter(|member| !(may_claim && has_failed(member))),
             owner => match view.members.get(&owner) {
-                None if owner != session.id => return Ok(Step::Wait),
+                None if owner != session.id => return Ok(NextAction::Wait),
                 member => member,
             },
         };
         match other.filter(|member| member.id != session.id) {
-            None if may_claim => Ok(Step::Claim),
+            None if may_claim => Ok(NextAction::Claim),
             _ if forwarded => Err(reasons::not_owner()),
-            Some(member) => Ok(Step::Go(Owner::There(member.clone()))),
-            None if view.preferred(0).is_some() => Ok(Step::Wait),
+            Some(member) => Ok(NextAction::Go(Owner::There(member.clone()))),
+            None if view.preferred(0).is_some() => Ok(NextAction::Wait),
             None => Err(ErrorKind::Unreachable
                 .error("no host of the cluster takes services")
                 .with_help("start one that listens on a TCP port")),

@@ -208,8 +208,8 @@ impl CodeStore {
         }
     }
 
-    /// Removes what was put on `shelves` `before` then, unless it is `in_use`. Returns how many
-    /// components that was, and their bytes.
+    /// Removes what the groups in `filter` stored `before` then, unless it is `in_use`. Returns how
+    /// many components that was, and their bytes.
     pub async fn prune(
         &self,
         in_use: HashSet<(String, Digest)>,

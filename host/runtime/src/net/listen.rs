@@ -1,4 +1,4 @@
-//! Accepts connections, and hands them to the host's end.
+//! Accepts connections, and hands them to the host's client.
 
 use std::{io, net::IpAddr, sync::Arc, time::Duration};
 
@@ -20,7 +20,7 @@ pub(crate) type Serving = (Address, BoxFuture<'static, ()>);
 
 /// Opens a host's ports, all under one rule on TLS.
 pub(crate) struct Listeners {
-    /// The host's end, which serves the native protocol.
+    /// The host's client, which serves the native protocol.
     pub(super) client: Client,
     pub(crate) host_key: Arc<HostKey>,
     /// Whether the host may listen beyond loopback without TLS.

@@ -10,7 +10,7 @@ use crate::{base::scheduler::Scheduler, state::States, tenant::Tenants};
 
 /// The parts of a host that services use. Other layers are given their own parts directly.
 pub(crate) struct Executor {
-    /// The host's end, through which guests call out.
+    /// The host's client, through which guests call out.
     pub(super) client: Client,
     pub(super) tenants: Arc<Tenants>,
     pub(super) loader: Arc<Loader>,

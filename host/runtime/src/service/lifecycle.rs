@@ -18,7 +18,7 @@ use crate::sandbox::OwnResource;
 
 /// The instances that export `disconnected` or `unreferenced`, and the connections that are watched for them.
 #[derive(Default)]
-pub(super) struct Listeners {
+pub(super) struct Subscribers {
     instances: Vec<Weak<InstanceHandle>>,
     connections: HashSet<u64>,
 }
@@ -144,9 +144,9 @@ impl Service {
         }
     }
 
-    pub(super) fn post_to_listeners(self: &Arc<Self>, event: InstanceEvent) {
+    pub(super) fn post_to_subscribers(self: &Arc<Self>, event: InstanceEvent) {
         let instances: Vec<_> =
-            self.listeners.lock().instances.iter().filter_map(Weak::upgrade).collect();
+            self.subscribers.lock().instances.iter().filter_map(Weak::upgrade).collect();
         instances.iter().for_each(|instance| self.post(instance, event));
     }
 
@@ -167,7 +167,7 @@ impl Service {
     }
 
     fn add_listener(&self, instance: &Arc<InstanceHandle>) {
-        let instances = &mut self.listeners.lock().instances;
+        let instances = &mut self.subscribers.lock().instances;
         if instances.len() == instances.capacity() {
             instances.retain(|it| it.upgrade().is_some_and(|it| it.is_alive()));
             instances.reserve(instances.len());
@@ -177,13 +177,13 @@ impl Service {
 
     fn watch(self: &Arc<Self>, connection: &Connection) {
         let (id, service) = (connection.id, Arc::downgrade(self));
-        if !self.listeners.lock().connections.insert(id) {
+        if !self.subscribers.lock().connections.insert(id) {
             return;
         }
         connection.on_close(move || {
             if let Some(service) = service.upgrade() {
-                service.listeners.lock().connections.remove(&id);
-                service.post_to_listeners(InstanceEvent::Disconnected(id));
+                service.subscribers.lock().connections.remove(&id);
+                service.post_to_subscribers(InstanceEvent::Disconnected(id));
             }
         });
     }

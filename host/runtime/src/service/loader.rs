@@ -32,7 +32,7 @@ pub(crate) struct Loader {
     workers: Workers,
     network: Arc<Network>,
     tenants: Arc<Tenants>,
-    /// The host's end, through which links reach other services.
+    /// The host's client, through which links reach other services.
     client: Client,
 }
 

@@ -56,7 +56,7 @@ pub(crate) use self::{
     version::{Spec, Version},
 };
 use self::{
-    lifecycle::Listeners,
+    lifecycle::Subscribers,
     objects::{ServiceObject, ServiceRef},
     pool::Pool,
 };
@@ -86,7 +86,7 @@ pub(crate) struct Service {
     /// The charge is for the sandbox itself.
     parent_budget: Option<(Budget, Charge)>,
     service_ref: Mutex<Weak<ServiceRef>>,
-    listeners: Mutex<Listeners>,
+    subscribers: Mutex<Subscribers>,
 }
 
 impl Service {
@@ -117,7 +117,7 @@ impl Service {
             keyed: Mutex::default(),
             parent_budget,
             service_ref: Mutex::default(),
-            listeners: Mutex::default(),
+            subscribers: Mutex::default(),
         })
     }
 
@@ -145,7 +145,7 @@ impl Service {
         Ok(self.version().load(&self.executor.loader).await?.contract.clone())
     }
 
-    /// The end of the host that runs it.
+    /// The client of the host that runs it.
     pub(crate) fn client(&self) -> &Client {
         &self.executor.client
     }

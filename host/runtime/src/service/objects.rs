@@ -26,7 +26,7 @@ pub(super) struct ServiceRef {
 
 impl Drop for ServiceRef {
     fn drop(&mut self) {
-        self.service.post_to_listeners(InstanceEvent::Unreferenced);
+        self.service.post_to_subscribers(InstanceEvent::Unreferenced);
     }
 }
 

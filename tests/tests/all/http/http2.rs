@@ -43,8 +43,9 @@ async fn both_ports_offer_it_in_their_tls_handshake() {
         return;
     }
     let authority = Authority::generate();
-    let (certificate, roots) = (authority.issue("localhost"), authority.file());
     let (site, any) = (Shell::new(), "127.0.0.1:0");
+    let certificate = site.write("host.pem", authority.issue("localhost"));
+    let roots = authority.file();
     let config = format!("[service.site]\ncodebase = '{}'", guests::path("tell-header"));
     let ports = ["serve", "--listen", any, "--http", any, "--http-apps", any];
     let files = ["--tls-cert", &certificate, "--config", &site.write("host.toml", config)];

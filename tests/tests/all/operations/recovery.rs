@@ -222,11 +222,8 @@ async fn a_host_that_loses_its_files_acknowledges_no_more_writes_and_is_not_read
 
         spoil(host.path("data").as_ref()).unwrap();
         assert!(!is_ready().await);
-        operator
-            .call("bulk", &["incr()"])
-            .await
-            .fails("storage")
-            .says("deleted, moved or replaced");
+        // A file that was written over may first be found damaged by a read. Both errors name the way out.
+        operator.call("bulk", &["incr()"]).await.fails("storage").says("restore").says("a backup");
         operator.run(&["token", "create", "--group", "acme"]).await.fails("storage");
         operator.run(&["backup", "b"]).await.fails("storage");
         host.kill9().await;

@@ -54,8 +54,8 @@ impl<'a> CallTarget<'a> {
 }
 
 impl Access {
-    /// Whether `caller` may make `visit` to the service `id`, or with none, know of it. A grant takes
-    /// the place of the list, and then its own terms hold, for the owner too.
+    /// Whether `caller` may call `target` on the service `id`, or with none, know of it. A grant
+    /// takes the place of the list, and then its own terms hold, for the owner too.
     pub(crate) fn check_call(
         &self,
         caller: &Caller,
