@@ -18,6 +18,11 @@ pub fn caller_service() -> Option<String> {
     host::caller_service()
 }
 
+/// The group of the calling service, or of the caller's token. The host has verified it.
+pub fn caller_group() -> Option<String> {
+    host::caller_group()
+}
+
 /// The connection that the call came in on, as `farcall:host/lifecycle` names it.
 pub fn connection() -> Option<u64> {
     host::connection()

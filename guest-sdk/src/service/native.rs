@@ -111,6 +111,10 @@ pub(super) mod context {
         None
     }
 
+    pub(crate) fn caller_group() -> Option<String> {
+        None
+    }
+
     pub(crate) fn connection() -> Option<u64> {
         None
     }

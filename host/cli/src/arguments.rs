@@ -72,6 +72,9 @@ pub(crate) enum Command {
     /// Make a key to sign code with
     #[command(after_help = crate::commands::keygen::HELP)]
     Keygen(crate::commands::keygen::Keygen),
+    /// Make, change, suspend or remove the groups that tenants run in
+    #[command(after_help = crate::commands::group::HELP)]
+    Group(crate::commands::group::Group),
     /// Set, list or remove the secrets that a host keeps for a group
     #[command(after_help = crate::commands::secret::HELP)]
     Secret(crate::commands::secret::Secret),

@@ -204,6 +204,10 @@ impl Payload {
     }
 }
 
+/// The key of metadata under which a host names the group whose guest is calling through one of that
+/// group's `links`. Whoever only passes a call on drops it, so no other caller can have it delivered.
+pub const CALLER_GROUP: &str = "farcall-group";
+
 /// Keys and values that travel with a call or a reply: at most 128, and 64 KiB in all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Metadata(pub(crate) Vec<(String, String)>);

@@ -35,6 +35,7 @@ mod caller;
 mod client;
 mod context;
 mod fence;
+mod groups;
 #[doc(hidden)]
 pub mod hosting;
 mod intercept;
@@ -59,6 +60,9 @@ pub use context::Context;
 pub use farcall_macros::bindgen;
 pub use farcall_wire::{
     Address, Digest, Error, ErrorKind, Name, ObjectId, Ran, Reason, Result, Target,
+};
+pub use groups::{
+    GroupDetails, GroupReview, GroupSource, GroupState, GroupSummary, Groups, Violation,
 };
 pub use intercept::Next;
 pub use lookup::lookup;

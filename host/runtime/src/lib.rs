@@ -56,7 +56,7 @@ pub use codebase::{Codebase, CodebaseUrl, Progress, Signature};
 pub use farcall_client::{Error, ErrorKind, Result};
 #[doc(hidden)]
 pub use host::doors;
-pub use host::{Config, Host, HostOptions, Operator};
+pub use host::{ClusterConfig, Config, Host, HostOptions, Operator, ServeOptions};
 pub use net::host_key::TlsOptions;
 pub use policy::{Policy, PolicyError, parse_duration, parse_size};
 pub use registry::{Bound, Declarations, Descriptor, Inspection};

@@ -3,6 +3,7 @@
 
 mod collect;
 mod component;
+mod docs;
 mod print;
 #[cfg(test)]
 mod tests;
@@ -104,6 +105,16 @@ impl World {
             }
         }
         failure.filter(|_| found.is_empty()).map_or(Ok(found), Err)
+    }
+
+    /// The text of the world in `wit`, with the doc comments that `documented` has for the same items.
+    pub fn with_docs(wit: &str, documented: &str) -> Result<String> {
+        let read = |text| Packages::parse(&[], Some(text), Features::NONE)?.choose(None);
+        let (mut source, documented) = (read(wit)?, read(documented)?);
+        without_panics("the WIT cannot be read", || {
+            docs::copy(&documented, &mut source);
+            print::print(source.resolve, source.world)
+        })
     }
 
     /// Whether `bytes` are a binary WIT package, which is a component that holds only types.

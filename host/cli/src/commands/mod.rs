@@ -7,6 +7,7 @@ pub(crate) mod cluster;
 mod describe;
 pub(crate) mod doors;
 pub(crate) mod exec;
+pub(crate) mod group;
 pub(crate) mod keygen;
 mod lines;
 mod list;
@@ -74,6 +75,7 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
         }
         Command::Access(it) => network.client(async |client| access::run(client, it, output).await),
         Command::Java(it) => doors::jrmp::run(it, network, output),
+        Command::Group(it) => network.client(async |client| group::group(client, it, output).await),
         Command::Keygen(it) => keygen::keygen(&it, output),
         Command::Secret(it) => {
             network.client(async |client| secret::secret(client, it, output).await)

@@ -3,18 +3,19 @@
 use std::{io, path::PathBuf};
 
 use farcall_client::hosting::prelude::*;
-use farcall_runtime::{Config, Host, HostOptions, TlsOptions};
+use farcall_runtime::{Config, Host, HostOptions, TlsOptions, doors::CLUSTER_PASSWORD};
 use farcall_wire::Address;
 use serde_json::json;
 use tokio::task::JoinSet;
 
 use super::{
+    doors::jrmp,
     network::Network,
     system::{Hangups, Inherited, Notice, Signals, raise_open_file_limit},
 };
 use crate::{
     arguments::Serve,
-    terminal::{Failure, Outcome, Output},
+    terminal::{Failure, Outcome, Output, json_log},
 };
 
 pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Outcome {
@@ -24,15 +25,16 @@ pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Ou
     let hangups = Hangups::new().map_err(signal_error)?;
     raise_open_file_limit();
     let config = settings(&flags, network)?;
-    let mut options = options(&flags, config.clone());
-    options.cluster = flags.cluster.options()?;
+    let output = Output { json: output.json || config.serve.json };
+    json_log::turn_on(output.json);
+    let options = options(&flags, config.clone());
+    check_cluster(&options)?;
     let host = Host::start(options).await?;
     // Signals are watched before the host reports ready, and so may be asked to stop.
     let (mut signals, stop_requested) =
         (Signals::new().map_err(signal_error)?, host.stop_requested());
     let mut doors = JoinSet::new();
-    let addresses = config.listen.as_deref().unwrap_or_default();
-    let listening = listen(&host, addresses, inherited, &flags, &mut doors).await;
+    let listening = listen(&host, &config, inherited, &flags, &mut doors).await;
     if let Ok(addresses) = &listening {
         for address in addresses {
             let json = || json!({ "listening": address });
@@ -112,6 +114,12 @@ fn settings(flags: &Serve, network: &Network) -> Outcome<Config> {
     let addresses =
         Some(flags.listen.clone()).filter(|given| !given.is_empty()).or(config.listen.take());
     config.log_calls |= flags.log_calls;
+    config.drop_unreadable_secrets |= flags.drop_unreadable_secrets;
+    config.serve.tls |= flags.tls;
+    flags.http.apply(&mut config.serve);
+    flags.jrmp.apply(&mut config.serve);
+    flags.cluster.apply(&mut config.cluster);
+    check_dependencies(&config)?;
     config.advertise = flags.advertise.clone().or(config.advertise);
     config.data = Some(data_folder(flags.data.clone().or(config.data))?);
     config.secrets_key_file = flags.secrets_key_file.clone().or(config.secrets_key_file);
@@ -123,12 +131,64 @@ fn settings(flags: &Serve, network: &Network) -> Outcome<Config> {
     let mut addresses = addresses.unwrap_or_else(|| vec![Address::default()]);
     let has_tls_port = addresses.iter().any(|address| matches!(address, Address::Tls { .. }));
     // A certificate that no port would use is surely meant for all of them.
-    if flags.tls || (config.tls != TlsOptions::default() && !has_tls_port) {
+    if config.serve.tls || (config.tls != TlsOptions::default() && !has_tls_port) {
         addresses = addresses.into_iter().map(|address| address.with_tls(None)).collect();
         config.advertise = config.advertise.map(|address| address.with_tls(None));
     }
     config.listen = Some(addresses);
     Ok(config)
+}
+
+/// Puts a flag in place of its key, if it was given.
+pub(super) fn one<T: Clone>(key: &mut Option<T>, flag: &Option<T>) {
+    *key = flag.clone().or(key.take());
+}
+
+/// As [`one`], for a flag that may repeat.
+pub(super) fn many<T: Clone>(key: &mut Vec<T>, flag: &[T]) {
+    if !flag.is_empty() {
+        *key = flag.to_vec();
+    }
+}
+
+/// Refuses a setting that means nothing without another. Either may be a flag, or in the file.
+fn check_dependencies(Config { serve, cluster, .. }: &Config) -> Outcome {
+    let in_cluster = ("cluster", cluster.urls.is_some());
+    let all = [
+        ("http-proxy", !serve.http_proxies.is_empty(), ("http-apps", serve.http_apps.is_some())),
+        ("udp-interface", serve.udp_interface.is_some(), ("udp", !serve.udp.is_empty())),
+        ("jrmp-advertise", serve.jrmp_advertise.is_some(), ("jrmp", serve.jrmp.is_some())),
+        ("cluster-name", cluster.name.is_some(), in_cluster),
+        ("cluster-lease", cluster.lease.is_some(), in_cluster),
+        ("cluster-ca", !cluster.ca_files.is_empty(), in_cluster),
+        ("cluster-cert", cluster.certificate.is_some(), in_cluster),
+        (
+            "cluster-key",
+            cluster.private_key.is_some(),
+            ("cluster-cert", cluster.certificate.is_some()),
+        ),
+        ("cluster-user", cluster.user.is_some(), in_cluster),
+    ];
+    match all.into_iter().find(|(_, is_given, (_, is_met))| *is_given && !is_met) {
+        Some((name, _, (needed, _))) => Err(Failure::usage(
+            format!("`{name}` is given, and means nothing without `{needed}`"),
+            format!("add --{needed}, or `{needed}` under [host] in the config file"),
+        )),
+        None => Ok(()),
+    }
+}
+
+fn check_cluster(options: &HostOptions) -> Outcome {
+    let Some(cluster) = &options.cluster else { return Ok(()) };
+    if cluster.etcd.credentials.is_some() && std::env::var(CLUSTER_PASSWORD).is_err() {
+        return Err(Failure::usage(
+            "etcd's user has no password",
+            format!("put it in {CLUSTER_PASSWORD}"),
+        ));
+    }
+    cluster.check().map_err(|error| {
+        Failure::usage(error.message(), error.help().unwrap_or("see docs/cluster.md"))
+    })
 }
 
 fn options(flags: &Serve, config: Config) -> HostOptions {
@@ -138,7 +198,6 @@ fn options(flags: &Serve, config: Config) -> HostOptions {
     // A variable that is set but empty is refused, since it is more likely a mistake than a choice.
     options.secrets_key =
         std::env::var_os("FARCALL_SECRETS_KEY").map(|key| key.to_string_lossy().into_owned());
-    options.drop_unreadable_secrets = flags.drop_unreadable_secrets;
     crate::traces::intercept(&mut options.connections);
     options.worker = std::env::current_exe().ok();
     options
@@ -147,13 +206,14 @@ fn options(flags: &Serve, config: Config) -> HostOptions {
 /// Returns a URL for each listener. Inherited sockets take the place of all but those of `--listen`.
 async fn listen(
     host: &Host,
-    addresses: &[Address],
+    config: &Config,
     inherited: Vec<Inherited>,
     flags: &Serve,
     doors: &mut JoinSet<()>,
 ) -> Outcome<Vec<String>> {
     let is_tls = |address: &Address| matches!(address, Address::Tls { .. });
-    let tls = flags.tls || addresses.iter().any(is_tls);
+    let addresses = config.listen.as_deref().unwrap_or_default();
+    let tls = config.serve.tls || addresses.iter().any(is_tls);
     let addresses = if inherited.is_empty() || !flags.listen.is_empty() { addresses } else { &[] };
     let mut bound = Vec::new();
     for socket in inherited {
@@ -168,7 +228,10 @@ async fn listen(
     }
     warn_of_default_port(&host.client().addresses(), &bound);
     let mut urls: Vec<_> = bound.iter().map(Address::to_string).collect();
-    let opened = [flags.http.open(host, tls).await?, flags.jrmp.open(host, tls).await?];
+    let opened = [
+        flags.http.open(host, &config.serve, tls).await?,
+        jrmp::open(host, &config.serve, tls).await?,
+    ];
     for door in opened.into_iter().flatten() {
         urls.push(door.url);
         doors.spawn(door.serving);
@@ -188,5 +251,32 @@ fn warn_of_default_port(advertised: &[Address], bound: &[Address]) {
         tracing::warn!(
             "references will name port {advertised}, and this host listens on {real}; unless that is forwarded, write --advertise {name}:{real}"
         );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory as _;
+
+    use super::*;
+    use crate::arguments::Arguments;
+
+    #[test]
+    fn every_flag_of_serve_is_a_key_under_host() {
+        let mut farcall = Arguments::command();
+        farcall.build();
+        let (serve, folder) =
+            (farcall.find_subcommand("serve").unwrap(), tempfile::tempdir().unwrap());
+        let flags = serve.get_arguments().filter_map(clap::Arg::get_long);
+        let flags = Vec::from_iter(flags.filter(|flag| !["config", "help"].contains(flag)));
+        assert!(flags.contains(&"jrmp") && flags.contains(&"tls-cert"));
+        for flag in flags {
+            let sets_it = |value: &&str| {
+                let file = folder.path().join("host.toml");
+                std::fs::write(&file, format!("[host]\n{flag} = {value}")).unwrap();
+                Config::from_file(file).is_ok_and(|config| config != Config::default())
+            };
+            assert!(["true", "7000", "'10.0.0.1'"].iter().any(sets_it), "{flag}");
+        }
     }
 }

@@ -116,6 +116,9 @@ impl Link {
     }
 
     fn pack_call(&self, call: &mut Call) -> Result<Packed> {
+        if call.caller.connection().is_some() {
+            call.metadata.0.retain(|(key, _)| key != crate::call::CALLER_GROUP);
+        }
         let envelope = Envelope {
             metadata: std::mem::take(&mut call.metadata).0,
             chain: std::mem::take(&mut call.routing.chain),

@@ -1,4 +1,4 @@
-//! HTTP and JSON: calls, their OpenAPI, the console, metrics, and guests' pages on another port.
+//! HTTP and JSON: calls, their OpenAPI, administration, the console, metrics, and guests' pages on another port.
 //!
 //! The door uses hyper without axum: it has a few fixed routes, and needs its own bounds on
 //! connections and bodies.
@@ -14,6 +14,7 @@
 //! # Ok(()) }
 //! ```
 
+mod admin;
 mod app;
 mod body;
 mod call;

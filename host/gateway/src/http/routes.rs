@@ -119,6 +119,7 @@ impl RequestContext<'_> {
                 let object = self.object(parse_object(&object)?).await?;
                 Box::pin(self.call(object, &function, request, body)).await
             }
+            ("admin", _) => Box::pin(self.admin(rest, request, body)).await,
             ("call" | "object", _) => Err(Problem::wrong_method("POST")),
             (_, method) => {
                 let page = Box::pin(self.page(first, rest)).await?;
@@ -153,7 +154,7 @@ impl RequestContext<'_> {
             _ => {
                 let error = ErrorKind::NoSuchObject
                     .error("there is nothing at this path")
-                    .with_help("POST /call/NAME/FUNCTION makes a call, and GET /openapi/NAME describes them");
+                    .with_help("POST /call/NAME/FUNCTION makes a call, and GET /openapi/NAME describes them; GET /admin/openapi.json describes administration");
                 Err(error.into())
             }
         }

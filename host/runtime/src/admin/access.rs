@@ -39,7 +39,7 @@ impl wit::AccessServer for AdminApi {
         monitor: bool,
     ) -> Result<(wit::Token, String)> {
         let (admin, rights) = self.for_tenant()?;
-        let group = &rights.choose_group(group.as_deref())?;
+        let group = &self.for_group(group)?.1;
         // The operator's group has no ceiling; and revoking a tenant's token must end all its power.
         let call_only = call_only || monitor || group.is_default() || rights != Rights::Operator;
         let (holder, text) =
@@ -81,6 +81,7 @@ impl wit::AccessServer for AdminApi {
         let (admin, target) = (self.public()?, target.parse::<Target>()?);
         let (service, parent) = self.to_grant(&admin, &target).await?;
         let version = service.version();
+        admin.tenants.access.check_grantable(&version.spec.group)?;
         match &target.key {
             Some(_) if !version.spec.is_keyed() => {
                 return Err(cannot_grant("the service has no keys"));

@@ -1,9 +1,10 @@
-//! The objects that every host serves at well-known ids: its registry, state, secrets, tokens and status.
+//! The objects that every host serves at well-known ids: its registry, state, secrets, tokens, groups and status.
 //!
 //! Each method reaches the host only through [`AdminApi`], and so must say who may call it.
 
 mod access;
 pub(crate) mod backup;
+mod groups;
 mod object;
 mod registry;
 mod secrets;
@@ -47,15 +48,21 @@ pub(crate) struct Admin {
 /// Finds any object of a host by its id: a service, a grant, or a well-known object.
 pub(crate) struct HostDirectory {
     admin: Arc<Admin>,
-    well_known: [Reference; 5],
+    well_known: [Reference; 6],
 }
 
 impl Admin {
     /// Has the host's client serve the objects, for as long as the directory is held.
     pub(crate) fn serve(self) -> Arc<HostDirectory> {
         let admin = Arc::new(self);
-        let exports =
-            [registry::export, state::export, secrets::export, status::export, access::export];
+        let exports = [
+            registry::export,
+            state::export,
+            secrets::export,
+            status::export,
+            access::export,
+            groups::export,
+        ];
         let directory =
             Arc::new(HostDirectory { well_known: exports.map(|export| export(&admin)), admin });
         directory.admin.client.set_directory(Arc::downgrade(&directory) as _);

@@ -187,7 +187,9 @@ impl AdminApi {
     /// Admits the group's owner, and returns the group, which is the caller's own if none is named.
     pub(super) fn for_group(&self, group: Option<String>) -> Result<(Arc<Admin>, GroupName)> {
         let (admin, rights) = self.for_tenant()?;
-        Ok((admin, rights.choose_group(group.as_deref())?))
+        let group = rights.choose_group(group.as_deref())?;
+        admin.tenants.groups.known(&group).check_not_removed(&group)?;
+        Ok((admin, group))
     }
 
     /// Admits the operator, or the tenant whose name it is, unless a service of another group has the

@@ -40,6 +40,12 @@ impl Admin {
         listed: Listed,
     ) -> Option<wit::Entry> {
         let (interfaces, details) = match listed {
+            Listed::Reference(_)
+                if rights.is_none()
+                    && self.registry.bindings.check_terms(&name, caller).is_err() =>
+            {
+                return None;
+            }
             Listed::Reference(interfaces) => (interfaces, Vec::new()),
             Listed::Service(spec) if !self.tenants.access.allows(caller, spec.access_list()) => {
                 return None;

@@ -147,7 +147,12 @@ impl Admin {
             settings: spec.settings.keys().cloned().collect(),
             idle: spec.idle.map(|idle| idle.as_millis().try_into().unwrap_or(u64::MAX)),
             restart: spec.restart,
-            callers: spec.callers.as_ref().map(Callers::to_strings),
+            callers: self
+                .tenants
+                .access
+                .callers_of(spec.access_list())
+                .as_ref()
+                .map(Callers::to_strings),
             refusals: self.tenants.logbook.refusals(name),
         })
     }

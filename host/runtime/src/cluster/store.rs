@@ -15,13 +15,15 @@ use futures_util::{FutureExt as _, future::BoxFuture};
 use parking_lot::Mutex;
 
 use super::{groups::GROUPS, out_of_touch, validity::Validity};
-use crate::store::{
-    Check, CommitLimits, Entry, KeyAndSize, Outcome, Store, Watch, Write, etcd::Etcd,
+use crate::{
+    store::{Check, CommitLimits, Entry, KeyAndSize, Outcome, Store, Watch, Write, etcd::Etcd},
+    tenant::groups::STORED_GROUPS,
 };
 
 const SECRETS: &str = "secret/";
 /// The prefixes of the keys that hosts keep in memory.
-const CACHED: [&str; 6] = ["binding/", "restart/", "token/", "grant/", SECRETS, GROUPS];
+const CACHED: [&str; 7] =
+    ["binding/", "restart/", "token/", "grant/", SECRETS, GROUPS, STORED_GROUPS];
 const MAX_SECRETS: usize = 4096;
 
 pub(super) struct SharedStore {

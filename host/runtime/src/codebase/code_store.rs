@@ -242,6 +242,28 @@ impl CodeStore {
         Ok((sizes.len() as u64, sizes.iter().sum()))
     }
 
+    /// Waits until no backup or pruning is under way, and keeps them out until the guard is dropped.
+    pub(crate) async fn wait_for_maintenance(&self) -> OwnedMutexGuard<()> {
+        self.maintenance.clone().lock_owned().await
+    }
+
+    /// Removes all the code of `group`.
+    pub(crate) async fn remove_group(&self, group: &str) -> Result<()> {
+        match &self.backing {
+            Backing::Nowhere => {}
+            Backing::Memory(components) => components.lock().retain(|(own, _), _| own != group),
+            Backing::Folder(folder) => {
+                let folder = group_folder(folder, group);
+                if let Err(why) = tokio::fs::remove_dir_all(&folder).await
+                    && why.kind() != io::ErrorKind::NotFound
+                {
+                    return Err(failure("remove", &folder, &why));
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Whether [`CodeStore::get`] would find it. This reads the file: a damaged one does not count.
     #[cfg(test)]
     pub async fn contains(&self, group: &str, digest: Digest) -> bool {

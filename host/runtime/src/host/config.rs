@@ -7,6 +7,7 @@ use std::{
 
 use farcall_wire::Address;
 
+use super::{ClusterConfig, ServeOptions};
 use crate::{
     net::{host_key, host_key::TlsOptions},
     policy::{
@@ -33,6 +34,32 @@ const HOST: [&str; 14] = [
     "log-calls",
     "busy-poll",
     "insecure",
+    "drop-unreadable-secrets",
+    // These have the names of their flags, and stand for `ca-files` and the keys of `[tls]`.
+    "tls-ca",
+    "tls-cert",
+    "tls-key",
+    "client-ca",
+    // `ClusterConfig` reads these.
+    "cluster",
+    "cluster-name",
+    "cluster-lease",
+    "cluster-ca",
+    "cluster-cert",
+    "cluster-key",
+    "cluster-user",
+    // `ServeOptions` reads the rest.
+    "tls",
+    "json",
+    "http",
+    "http-apps",
+    "http-host",
+    "http-origin",
+    "http-proxy",
+    "udp",
+    "udp-interface",
+    "jrmp",
+    "jrmp-advertise",
 ];
 
 const LAYOUT: Layout = Layout {
@@ -43,7 +70,7 @@ const LAYOUT: Layout = Layout {
         ("group.NAME.allow", &ALLOW),
         ("group.NAME.limits", &LIMITS),
         ("group.NAME.budget", &groups::budgets::KEYS),
-        ("group.NAME", &groups::KEYS),
+        ("group.NAME", &groups::read::KEYS),
         ("service.NAME", &declarations::KEYS),
     ],
 };
@@ -80,6 +107,12 @@ pub struct Config {
     pub busy_poll: bool,
     /// Whether it may listen beyond loopback without TLS.
     pub insecure: bool,
+    /// Whether to delete the stored secrets whose key is not given.
+    pub drop_unreadable_secrets: bool,
+    /// The cluster to join.
+    pub cluster: ClusterConfig,
+    /// The doors to open.
+    pub serve: ServeOptions,
     /// The `[tls]` table.
     pub tls: TlsOptions,
     /// The settings of each group that has some.
@@ -97,8 +130,8 @@ impl Config {
             let config = table.map_or_else(|| Ok(Self::default()), host)?;
             let groups = groups.map_or(Ok(Vec::new()), |all| all.entries("[group.NAME.allow]"))?;
             let config = Self {
-                tls: tls.map(TlsOptions::read).transpose()?.unwrap_or_default(),
-                groups: groups.into_iter().map(groups::read).collect::<Result<_, _>>()?,
+                tls: tls.map_or(Ok(config.tls.clone()), |table| with_table(&config.tls, table))?,
+                groups: groups.into_iter().map(groups::read::table).collect::<Result<_, _>>()?,
                 ..config
             };
             let drafts = services.map(|all| Declarations::read(all, &config.groups)).transpose()?;
@@ -125,6 +158,9 @@ impl Default for Config {
             log_calls: false,
             busy_poll: true,
             insecure: false,
+            drop_unreadable_secrets: false,
+            cluster: ClusterConfig::default(),
+            serve: ServeOptions::default(),
             tls: TlsOptions::default(),
             groups: Vec::new(),
             services: Declarations::default(),
@@ -148,10 +184,26 @@ fn host(table: Node<'_>) -> Result<Config, Mistake> {
         log_calls,
         busy_poll,
         insecure,
+        drop_unreadable_secrets,
+        tls_ca,
+        tls_cert,
+        tls_key,
+        client_ca,
+        rest @ ..,
     ] = table.fields(HOST, "[host]")?;
+    let mut rest = rest.into_iter();
+    let cluster = ClusterConfig::read(std::array::from_fn(|_| rest.next().flatten()))?;
+    let serve = ServeOptions::read(std::array::from_fn(|_| rest.next().flatten()))?;
+    let client_ca = client_ca.iter().flat_map(Node::list).map(|file| file.path());
+    let tls = TlsOptions {
+        certificate: tls_cert.as_ref().map(Node::path).transpose()?,
+        private_key: tls_key.as_ref().map(Node::path).transpose()?,
+        client_authorities: client_ca.collect::<Result<_, _>>()?,
+        ..TlsOptions::default()
+    };
     let default = Config::default();
     let count = |node: Node<'_>| node.count(1..=100_000_000);
-    let ca_files = ca_files.iter().flat_map(Node::list).map(|file| file.path());
+    let ca_files = ca_files.iter().chain(&tls_ca).flat_map(Node::list).map(|file| file.path());
     Ok(Config {
         listen: listen.as_ref().map(addresses).transpose()?,
         advertise: advertise.as_ref().map(address).transpose()?,
@@ -167,8 +219,29 @@ fn host(table: Node<'_>) -> Result<Config, Mistake> {
         log_calls: log_calls.map_or(Ok(false), |flag| flag.boolean())?,
         busy_poll: busy_poll.map_or(Ok(true), |flag| flag.boolean())?,
         insecure: insecure.map_or(Ok(false), |flag| flag.boolean())?,
+        drop_unreadable_secrets: drop_unreadable_secrets.map_or(Ok(false), |it| it.boolean())?,
+        cluster,
+        serve,
+        tls,
         ..default
     })
+}
+
+/// The `[tls]` table, with what `[host]` has said of TLS.
+fn with_table(under_host: &TlsOptions, table: Node<'_>) -> Result<TlsOptions, Mistake> {
+    let mut tls = TlsOptions::read(table.clone())?;
+    let pairs = [
+        (&mut tls.certificate, &under_host.certificate),
+        (&mut tls.private_key, &under_host.private_key),
+    ];
+    for (own, other) in pairs.into_iter().filter(|(_, other)| other.is_some()) {
+        if std::mem::replace(own, other.clone()).is_some() {
+            let twice = Mistake::new("a certificate or key is given under both [host] and [tls]");
+            return Err(table.locate_key(twice.help("remove one")));
+        }
+    }
+    tls.client_authorities.extend(under_host.client_authorities.iter().cloned());
+    Ok(tls)
 }
 
 fn addresses(node: &Node<'_>) -> Result<Vec<Address>, Mistake> {
@@ -215,6 +288,26 @@ mod tests {
             log-calls = true\r
             busy-poll = false\r
             insecure = true\r
+            drop-unreadable-secrets = true\r
+            tls-key = 'host.key'\r
+            cluster = ['http://a:2379', 'http://b:2379']\r
+            cluster-name = 'c'\r
+            cluster-lease = 7\r
+            cluster-ca = 'etcd-ca.pem'\r
+            cluster-cert = 'etcd.pem'\r
+            cluster-key = 'etcd.key'\r
+            cluster-user = 'u'\r
+            tls = true\r
+            json = true\r
+            http = 8080\r
+            http-apps = 'http://a.test:81/'\r
+            http-host = 'a.test'\r
+            http-origin = ['*']\r
+            http-proxy = '::1'\r
+            udp = [7100, '239.0.0.1:7100']\r
+            udp-interface = '10.0.0.5'\r
+            jrmp = 1099\r
+            jrmp-advertise = 'a.test'\r
             [tls]\r
             cert = 'host.pem'\r
             client-ca = 'ca.pem'\r
@@ -241,7 +334,31 @@ mod tests {
             log_calls: true,
             busy_poll: false,
             insecure: true,
+            drop_unreadable_secrets: true,
+            cluster: ClusterConfig {
+                urls: Some("http://a:2379,http://b:2379".into()),
+                name: Some("c".into()),
+                lease: Some(Duration::from_secs(7)),
+                ca_files: vec![folder.join("etcd-ca.pem")],
+                certificate: Some(folder.join("etcd.pem")),
+                private_key: Some(folder.join("etcd.key")),
+                user: Some("u".into()),
+            },
+            serve: ServeOptions {
+                tls: true,
+                json: true,
+                http: Some("127.0.0.1:8080".into()),
+                http_apps: Some("a.test:81".into()),
+                http_hosts: vec!["a.test".into()],
+                http_origins: vec!["*".into()],
+                http_proxies: vec!["::1".parse().unwrap()],
+                udp: ["127.0.0.1:7100", "239.0.0.1:7100"].map(|it| it.parse().unwrap()).into(),
+                udp_interface: Some([10, 0, 0, 5].into()),
+                jrmp: Some(("127.0.0.1".into(), Some(1099))),
+                jrmp_advertise: Some(("a.test".into(), None)),
+            },
             tls: TlsOptions {
+                private_key: Some(folder.join("host.key")),
                 certificate: Some(folder.join("host.pem")),
                 client_authorities: vec![folder.join("ca.pem")],
                 ..TlsOptions::default()
@@ -279,6 +396,11 @@ mod tests {
             ("[service.a]\ncodebase = 'ftp://a/b'", "ftp"),
             ("[service.a]\npolicy = 'p'\ncodebase = 'a'\nallow.state = true", "as well"),
             ("service.a.codebase = 'a'\nservice.'a/'.codebase = 'a'", "declared twice"),
+            ("[host]\nhttp = 'localhost'", "with a port"),
+            ("[host]\njrmp-advertise = '0.0.0.0'", "no client can dial"),
+            ("[host]\nhttp-proxy = ['10.0.0.1:80']", "an IP address"),
+            ("host.tls-cert = 'a'\ntls.cert = 'b'", "both [host] and [tls]"),
+            ("[group.a.limits]\npublic = false", "belongs under [group.NAME]"),
             ("[host]\nlisten = []", "one address or more"),
             ("[host]\nlisten = 'h:99999'", "port"),
             ("[host]\nmax-connections = 0", "from 1 to"),

@@ -6,6 +6,7 @@ mod exec;
 mod operator;
 mod options;
 mod reload;
+mod serve_options;
 mod start;
 
 use std::{
@@ -22,7 +23,12 @@ use farcall_wire::{Address, Name, Result, protocol::Budget};
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, task::JoinHandle};
 
-pub use self::{config::Config, operator::Operator, options::HostOptions};
+pub use self::{
+    config::Config,
+    operator::Operator,
+    options::HostOptions,
+    serve_options::{ClusterConfig, ServeOptions},
+};
 use crate::{
     admin::HostDirectory,
     base::{
@@ -157,13 +163,15 @@ impl Host {
     }
 
     /// Makes a group, or changes its settings. A [`Policy`] stands for a group with that ceiling:
-    /// a later bind that asks for more is `denied`.
+    /// a later bind that asks for more is `denied`. Like a config file's, these settings last until the
+    /// host stops; [`Client::groups`] stores them, and suspends and removes groups.
     pub fn set_group(&self, name: &str, group: impl Into<Group>) -> Result<()> {
-        let (name, group): (GroupName, _) = (name.parse()?, group.into());
+        let (name, group): (GroupName, Group) = (name.parse()?, group.into());
+        group.check()?;
         let _entered = self.0.runtime.enter();
-        self.registry().set_group(name.clone(), group.clone());
+        self.registry().groups.configure(&name, Some(group.clone()));
         if let Some(cluster) = self.0.cluster.clone() {
-            let groups = vec![(name.clone(), group)];
+            let groups = vec![(name.clone(), Some(group))];
             start(Box::pin(async move {
                 if let Err(error) = cluster.share_groups(groups).await {
                     tracing::error!("a group's settings did not reach the other hosts: {error}");

@@ -71,6 +71,8 @@ impl From<Config> for HostOptions {
         Self {
             data: config.data,
             secrets_key_file: config.secrets_key_file,
+            drop_unreadable_secrets: config.drop_unreadable_secrets,
+            cluster: config.cluster.into_options(),
             advertise: config.advertise,
             ca_files: config.ca_files,
             tls: config.tls,

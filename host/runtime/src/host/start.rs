@@ -54,7 +54,7 @@ impl Host {
             Box::pin(cluster.start(&host.0.parts)).await?;
         }
         Box::pin(host.0.tenants.secrets.adopt_key(options.drop_unreadable_secrets)).await?;
-        host.configure(&options).await?;
+        host.configure(&options, false).await?;
         host.registry().restart_services().await?;
         Ok(host)
     }
@@ -105,7 +105,6 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         .cloned()
         .collect();
     let workers = Workers::new(launcher, &options.ca_files, private, groups.clone());
-    workers.prepare(&options.groups).await;
     let loader = Loader::new(
         resolver.clone(),
         compiler,
@@ -139,7 +138,9 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         own_cache,
     });
     let registry =
-        Registry::new(bindings, tenants.clone(), loader, states.clone(), folder.is_some());
+        Registry::new(bindings, tenants.clone(), loader.clone(), states.clone(), folder.is_some());
+    Box::pin(registry.groups.refresh_all()).await?;
+    loader.workers.prepare(&options.groups).await;
     let tasks = vec![
         tokio::spawn(expire(Arc::downgrade(&states))),
         tokio::spawn(Registry::keep_grants_swept(Arc::downgrade(&registry))),

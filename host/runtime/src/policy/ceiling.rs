@@ -1,12 +1,15 @@
 //! A policy under a group's ceiling. Nothing is trimmed: a policy passes only if everything that
 //! it allows, the ceiling allows too.
 
-use std::path::{Component, Path, PathBuf};
+use std::{
+    fmt,
+    path::{Component, Path, PathBuf},
+};
 
 use farcall_wire::{Place, Target};
 
 use super::{
-    Dir, Limits, Policy, Reach, SecretSource, ServiceLink, line,
+    Dir, LIMITS, Limits, Policy, Reach, SecretSource, ServiceLink, line,
     rule::{Endpoint, PeerRule, UrlRule},
     write,
 };
@@ -21,7 +24,20 @@ pub(crate) struct Excess {
     pub why: Option<String>,
 }
 
+impl fmt::Display for Excess {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.line)?;
+        self.why.iter().try_for_each(|why| write!(f, "  # {why}"))
+    }
+}
+
 impl Policy {
+    /// What a service that runs under this policy has beyond `ceiling`, its default limits included.
+    pub(crate) fn beyond(&self, group: &str, ceiling: &Self) -> Vec<Excess> {
+        let whole = Self { explicit: LIMITS.into(), ..self.clone() };
+        whole.under(group, ceiling).err().unwrap_or_default()
+    }
+
     /// This policy as it applies under the `ceiling` of `group`. It reads the file system, to follow
     /// links.
     pub(crate) fn under(&self, group: &str, ceiling: &Self) -> Result<Self, Vec<Excess>> {

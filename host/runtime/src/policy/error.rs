@@ -26,6 +26,20 @@ impl fmt::Debug for PolicyError {
 
 impl std::error::Error for PolicyError {}
 
+impl PolicyError {
+    /// The mistake as the failure of a call. The lines that show its place become notes.
+    pub(crate) fn into_error(self, kind: farcall_wire::ErrorKind) -> farcall_wire::Error {
+        let mut lines = self.0.lines();
+        let error = kind.error(lines.next().unwrap_or_default());
+        lines.fold(error, |error, line| {
+            match line.trim_start_matches([' ', '=']).strip_prefix("help: ") {
+                Some(help) => error.with_help(help),
+                None => error.with_note(line),
+            }
+        })
+    }
+}
+
 /// A [`PolicyError`] before it is rendered with the text of its file.
 #[derive(Debug)]
 pub(crate) struct Mistake {

@@ -15,7 +15,7 @@ mod units;
 mod write;
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -33,7 +33,8 @@ pub(crate) use self::{
     error::Mistake,
     read::{ALLOW, LIMITS, tables as read},
     rule::{Host, Location, Reach, Scope, parse_host},
-    write::line,
+    units::{exact_duration, exact_size},
+    write::{line, quote},
 };
 use self::{
     document::Document,

@@ -33,6 +33,10 @@ impl<'a> Node<'a> {
         self.value.get_ref()
     }
 
+    pub(crate) fn is_table(&self) -> bool {
+        self.value().is_table()
+    }
+
     /// The members of a table whose keys are the writer's to choose, in the file's order.
     pub(crate) fn entries(&self, example: &str) -> Result<Vec<Self>, Mistake> {
         let table = self.value().as_table().ok_or_else(|| self.expected("a table", example))?;
@@ -173,7 +177,7 @@ impl<'a> Node<'a> {
 
     /// The mistake of having put this key under the wrong table, if it is some table's key.
     /// A key in quotes is taken for a name of the writer's own.
-    pub(super) fn misplaced(&self) -> Option<Mistake> {
+    pub(crate) fn misplaced(&self) -> Option<Mistake> {
         let key = self.document.text[self.key_span.clone()].replace('_', "-");
         let tables = self.document.layout.tables;
         let before = &self.document.text[..self.key_span.start];
@@ -184,6 +188,10 @@ impl<'a> Node<'a> {
         // If several tables have the key, the one in the same top-level section is meant.
         let candidates = tables.iter().filter(|(_, keys)| keys.contains(&key.as_str()));
         let (home, _) = candidates.min_by_key(|(home, _)| !is_in_section(home))?;
+        if home.is_empty() {
+            let mistake = Mistake::new(format!("`{key}` belongs at the top level"));
+            return Some(self.locate_key(mistake.help("move it above the first [table]")));
+        }
         let help = match before.trim_end().ends_with('[') {
             true => format!("write [{home}.{key}]"),
             false => format!("move it to just below the line [{home}]"),

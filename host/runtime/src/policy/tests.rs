@@ -28,7 +28,7 @@ queue     = 7
 state     = "2 KiB"
 "#;
 
-pub(super) fn seeded() -> ProptestConfig {
+pub(crate) fn seeded() -> ProptestConfig {
     let rng_seed = RngSeed::Fixed(7099);
     ProptestConfig { rng_seed, failure_persistence: None, cases: 512, ..Default::default() }
 }

@@ -41,12 +41,12 @@ pub(super) fn duration(text: &str) -> Result<Duration, Mistake> {
     }
 }
 
-pub(super) fn exact_size(bytes: u64) -> String {
+pub(crate) fn exact_size(bytes: u64) -> String {
     let units = [("GiB", 1 << 30), ("MiB", 1 << 20), ("MB", 1_000_000), ("KiB", 1 << 10)];
     exact(bytes.into(), &units, "B")
 }
 
-pub(super) fn exact_duration(duration: Duration) -> String {
+pub(crate) fn exact_duration(duration: Duration) -> String {
     exact(duration.as_nanos(), &[("s", SECOND), ("ms", 1_000_000)], "ns")
 }
 

@@ -187,7 +187,7 @@ fn quote_all(items: &[impl Display]) -> Vec<String> {
 }
 
 /// A TOML string on one line, which also serves as a key and is safe in a log.
-fn quote(text: &str) -> String {
+pub(crate) fn quote(text: &str) -> String {
     let mut quoted = String::from('"');
     for c in text.chars() {
         match c {

@@ -11,8 +11,8 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::{
     Bindings, Bound, Descriptor, Entry, Requester, compatibility, domains,
-    prepare::{Preparer, too_many},
-    record,
+    prepare::{Preparer, group_of, too_many},
+    record, terms,
 };
 use crate::{
     base::GroupName,
@@ -20,7 +20,7 @@ use crate::{
     service::{Facet, Loader, Service, Spec, Version},
     state::States,
     store::Write,
-    tenant::{Tenants, access::Callers},
+    tenant::{Tenants, groups::Known},
 };
 
 /// The most names in memory, which is the only place where clients' own objects are bound.
@@ -31,6 +31,8 @@ pub(crate) struct Staged {
     _lock: OwnedMutexGuard<()>,
     pub(super) id: ObjectId,
     existing: Option<Arc<Service>>,
+    /// Its group as it was before the checks. The commit fails if that has been changed since.
+    group: Arc<Known>,
     pub(super) version: Arc<Version>,
     pub(super) warnings: Vec<String>,
     changes: Vec<String>,
@@ -65,6 +67,10 @@ impl Binder {
             let is_bounded = is_new && self.tenants.groups.budgets(group).services.is_some();
             let _guard = if is_bounded { Some(account.bind_lock.lock().await) } else { None };
             self.preparer.check_room(group, &name).await?;
+            // The token may have ended while the bind waited, as it does when its group is removed.
+            if requester == Requester::Remote {
+                self.tenants.access.rights(&caller)?;
+            }
             self.commit(&[&staged], &[], Vec::new()).await?;
             Ok(self.install(staged, &caller))
         }))
@@ -83,6 +89,8 @@ impl Binder {
                         "`{name}` has never been rebound, so there is nothing to return to"
                     ))
                 })?;
+            let group = self.tenants.groups.known(&previous.group);
+            group.check_not_removed(&previous.group)?;
             let policy = self.tenants.groups.admit(&previous.group, Some(&previous.policy))?;
             let version = Version::new(Spec {
                 policy,
@@ -91,7 +99,10 @@ impl Binder {
                 supplied: service.version().spec.supplied.clone(),
                 ..previous
             });
-            let staged = self.check_replacement(lock, Some(service), version, true).await?;
+            let contract = &version.load(&self.loader).await?.contract;
+            terms::check_world(&version.spec.group, group.settings(), contract).await?;
+            let staged =
+                self.check_replacement(lock, Some(service), (group, version), true).await?;
             self.commit(&[&staged], &[], Vec::new()).await?;
             Ok(self.install(staged, &caller))
         }))
@@ -123,9 +134,11 @@ impl Binder {
         let lock = self.bindings.lock(name).await;
         let existing = self.check_free(name, replace).await?;
         let old = existing.as_ref().map(|service| service.version());
+        let group = self.tenants.groups.known(&group_of(name, descriptor, old.as_deref())?);
         let version = self.preparer.prepare(name, descriptor, old.as_deref(), requester).await?;
         let has_default_mode = descriptor.mode.is_none() && (old.is_none() || descriptor.is_whole);
-        let mut staged = self.check_replacement(lock, existing, version, descriptor.force).await?;
+        let mut staged =
+            self.check_replacement(lock, existing, (group, version), descriptor.force).await?;
         if has_default_mode && web::is_exported_by(&staged.version.spec.interfaces) {
             let advice = match descriptor.is_whole {
                 true => "add `mode = \"per-call\"` to its table",
@@ -146,17 +159,34 @@ impl Binder {
         leaving: &[&Name],
         mut writes: Vec<Write>,
     ) -> Result<()> {
-        let (checks, claims) = domains::claim(&*self.bindings.store, staged, leaving).await?;
+        let (mut checks, claims) = domains::claim(&*self.bindings.store, staged, leaving).await?;
+        for Staged { group: known, version, .. } in staged {
+            let group = &version.spec.group;
+            if self.tenants.groups.known(group).revision != known.revision {
+                return Err(ErrorKind::Overloaded
+                    .error(format!(
+                        "group `{group}` was changed during the bind, so nothing was bound"
+                    ))
+                    .with_help("try again"));
+            }
+            let unchanged = known.unchanged(group);
+            checks.extend((!checks.contains(&unchanged)).then_some(unchanged));
+        }
         writes.extend(staged.iter().flat_map(|staged| staged.writes()).chain(claims));
         self.bindings.commit_if(checks, writes).await
     }
 
     /// Publishes a committed bind to the in-memory table.
     pub(crate) fn install(&self, staged: Staged, caller: &Caller) -> Bound {
-        let Staged { _lock, id, existing, version, warnings, changes } = staged;
+        let Staged { _lock, id, existing, version, warnings, changes, .. } = staged;
         let (name, digest) = (&version.spec.name, version.spec.digest);
         let action = if existing.is_some() { "rebind" } else { "bind" };
-        let callers = match version.spec.callers.as_ref().map(Callers::to_strings) {
+        let callers = match self
+            .tenants
+            .access
+            .callers_of(version.spec.access_list())
+            .map(|it| it.to_strings())
+        {
             Some(listed) => {
                 format!("its owner{}", String::from_iter(listed.iter().map(|it| format!(", {it}"))))
             }
@@ -200,6 +230,10 @@ impl Binder {
         let reference = reference.shortened(&self.bindings.client, |_| tenant.is_none());
         Reference::claim(vec![reference.clone()]).await;
         let _lock = self.bindings.lock(&name).await;
+        if let Some(group) = tenant {
+            self.tenants.access.rights(Context::current().caller())?;
+            terms::check_reference(group, &self.tenants.groups.settings(group))?;
+        }
         if self.check_free(&name, replace).await?.is_some() {
             return Err(ErrorKind::AlreadyBound
                 .error(format!("`{name}` is the name of a service of this host"))
@@ -237,7 +271,7 @@ impl Binder {
         &self,
         lock: OwnedMutexGuard<()>,
         existing: Option<Arc<Service>>,
-        version: Arc<Version>,
+        (known, version): (Arc<Known>, Arc<Version>),
         force: bool,
     ) -> Result<Staged> {
         domains::check(&self.tenants.groups, &version.spec)?;
@@ -251,7 +285,9 @@ impl Binder {
             Some(service) => {
                 let (old, new) = (service.version(), (&version.spec, &*loaded.contract));
                 changes = compatibility::check_upgrade(&self.loader, &old.spec, new, force).await?;
-                service.dry_run(&version).await?;
+                if known.is_active() {
+                    service.dry_run(&version).await?;
+                }
             }
             None if version.spec.policy.allows_state()
                 && !self.states.is_empty(version.spec.state).await? =>
@@ -265,7 +301,7 @@ impl Binder {
             self.loader.resolver.store.replicate(group, *digest).await?;
         }
         let id = existing.as_ref().map_or_else(random_id, |service| service.id);
-        Ok(Staged { _lock: lock, id, existing, version, warnings, changes })
+        Ok(Staged { _lock: lock, id, existing, group: known, version, warnings, changes })
     }
 
     /// Checks that `name` may be bound, and returns the service that has it.

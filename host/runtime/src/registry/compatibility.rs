@@ -78,16 +78,16 @@ pub(super) fn check_required(
     let offered = required.imports.iter().flat_map(|interface| &interface.functions);
     let needed = component.imports.iter().filter(|interface| !provides(&interface.name));
     let needed = needed.flat_map(|interface| &interface.functions);
-    let exports = contract_of(required, None);
-    let mut differences = mismatches(
-        exports.functions(),
-        contract.functions(),
-        ("the world has", "the component has"),
-    );
+    let mut differences = lacks(&contract_of(required, None), contract);
     let imports = mismatches(needed, offered, ("the component has", "the world has"));
     differences.extend(imports.into_iter().map(|difference| format!("its import {difference}")));
     let message = "the component does not fit the world that is required of it";
     refuse(ErrorKind::Codebase, message, differences)
+}
+
+/// A line for each export of a world that a component lacks, or has with other types.
+pub(super) fn lacks(world: &Contract, component: &Contract) -> Vec<String> {
+    mismatches(world.functions(), component.functions(), ("the world has", "the component has"))
 }
 
 pub(super) fn check_supplied<'a>(
@@ -132,7 +132,11 @@ fn name(function: &Function) -> String {
     }
 }
 
-fn refuse(kind: ErrorKind, message: &str, differences: Vec<String>) -> Result<(), Error> {
+pub(super) fn refuse(
+    kind: ErrorKind,
+    message: &str,
+    differences: Vec<String>,
+) -> Result<(), Error> {
     if differences.is_empty() {
         return Ok(());
     }

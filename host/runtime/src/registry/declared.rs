@@ -168,7 +168,7 @@ impl Reconciler {
         if service.is_some_and(|service| service.id.to_string() == applied.service) {
             self.unbinder.unbind(name, false, None, &Caller::default()).await?;
         }
-        self.bindings.commit(vec![Write::delete(format!("{DECLARED}{name}"))]).await
+        self.bindings.commit(vec![forget(name)]).await
     }
 
     async fn all_applied(&self) -> Result<BTreeMap<Name, (Applied, Revision)>> {
@@ -179,6 +179,11 @@ impl Reconciler {
             })
             .collect()
     }
+}
+
+/// The write after which `name` is no service of the config file's.
+pub(super) fn forget(name: &Name) -> Write {
+    Write::delete(format!("{DECLARED}{name}"))
 }
 
 fn is_local(codebase: &Codebase) -> bool {

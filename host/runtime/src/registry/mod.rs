@@ -11,18 +11,20 @@ mod declared;
 mod descriptor;
 mod domains;
 pub(crate) mod grants;
+mod groups;
 mod inspection;
 mod java_map;
 mod prepare;
 mod pruner;
 pub(crate) mod record;
 mod sweeper;
+mod terms;
 mod unbinder;
 
 use std::sync::Arc;
 
 use farcall_client::Reference;
-use farcall_wire::{ErrorKind, Name, ObjectId, Result};
+use farcall_wire::{Name, ObjectId, Result};
 
 use self::{
     binder::Binder, declared::Reconciler, grants::Grants, prepare::Preparer, unbinder::Unbinder,
@@ -30,6 +32,7 @@ use self::{
 pub(crate) use self::{
     bindings::{Bindings, Entry, Listed, Propagation},
     descriptor::Code,
+    groups::{GroupKeeper, Review},
     prepare::Requester,
     pruner::{PUBLISHED, Pruner, code_named_in},
 };
@@ -40,12 +43,7 @@ pub use self::{
     inspection::Inspection,
     java_map::read_java_map,
 };
-use crate::{
-    base::GroupName,
-    service::{Loader, Version},
-    state::States,
-    tenant::{Tenants, groups::Group},
-};
+use crate::{service::Loader, state::States, tenant::Tenants};
 
 pub(crate) struct Registry {
     pub(crate) bindings: Arc<Bindings>,
@@ -53,8 +51,8 @@ pub(crate) struct Registry {
     pub(crate) binder: Arc<Binder>,
     pub(crate) unbinder: Arc<Unbinder>,
     pub(crate) reconciler: Reconciler,
+    pub(crate) groups: Arc<GroupKeeper>,
     tenants: Arc<Tenants>,
-    loader: Arc<Loader>,
 }
 
 impl Registry {
@@ -92,7 +90,8 @@ impl Registry {
             binder: binder.clone(),
             unbinder: unbinder.clone(),
         };
-        Arc::new(Self { bindings, grants, binder, unbinder, reconciler, tenants, loader })
+        let groups = GroupKeeper::new(bindings.clone(), unbinder.clone(), tenants.clone(), loader);
+        Arc::new(Self { bindings, grants, binder, unbinder, reconciler, groups, tenants })
     }
 
     /// The service or grant `id`, if it is in memory.
@@ -134,6 +133,7 @@ impl Registry {
                     service.schedule_restart();
                 }
             }
+            ("stored-group", _) => self.groups.refresh(&rest.parse()?).await?,
             ("token", _) => self.tenants.access.tokens.refresh(Some(rest)).await?,
             ("grant", _) if let Ok(id) = record::object_id(rest) => {
                 self.grants.refresh(Some(id)).await?
@@ -145,36 +145,9 @@ impl Registry {
 
     /// As [`refresh`](Self::refresh), when any key may have been written.
     pub(crate) async fn refresh_all(&self) -> Result<()> {
+        self.groups.refresh_all().await?;
         self.tenants.access.tokens.refresh(None).await?;
         self.grants.refresh(None).await?;
         self.bindings.refresh_all().await
-    }
-
-    /// Changes a group's settings now, and [rechecks](Self::recheck_signatures) its code soon.
-    pub(crate) fn set_group(self: &Arc<Self>, name: GroupName, group: Group) {
-        let (registry, old) = (self.clone(), self.tenants.groups.settings(&name));
-        self.tenants.groups.set(&name, group);
-        tokio::spawn(async move { registry.recheck_signatures(&name, &old).await });
-    }
-
-    /// If the group's trusted keys differ from those in `old`, stops each service whose code they now
-    /// refuse.
-    pub(crate) async fn recheck_signatures(&self, group: &GroupName, old: &Group) {
-        if self.tenants.groups.settings(group).trusted_keys == old.trusted_keys {
-            return;
-        }
-        let mut services = self.bindings.services();
-        services.retain(|service| service.version().spec.group == *group);
-        for service in services {
-            let name = service.version().spec.name.clone();
-            let _lock = self.bindings.lock(&name).await;
-            let unloaded = Version::new(service.version().spec.clone());
-            if let Err(why) = unloaded.load(&self.loader).await
-                && why.kind() == ErrorKind::Codebase
-            {
-                self.tenants.logbook.of(&name).warn(&format!("stopped: {}", why.message()));
-                service.replace(unloaded);
-            }
-        }
     }
 }

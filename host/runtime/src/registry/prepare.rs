@@ -7,7 +7,7 @@ use farcall_client::hosting::random_id;
 use farcall_wire::{Contract, Error, ErrorKind, Name, ObjectId, Result};
 
 use super::{
-    Descriptor, compatibility, descriptor::Code, domains, java_map::check_java_map, record,
+    Descriptor, compatibility, descriptor::Code, domains, java_map::check_java_map, record, terms,
 };
 use crate::{
     base::{GroupName, Mode, files::blocking},
@@ -18,7 +18,6 @@ use crate::{
     store::Store,
     tenant::{
         Tenants,
-        access::Callers,
         groups::{budgets, members},
     },
 };
@@ -52,18 +51,14 @@ impl Preparer {
         let bound = Vec::from_iter(
             old.iter().flat_map(|old| old.spec.linked.values().chain([&old.spec.digest])).copied(),
         );
-        let (state, old_group) = old.map(|old| (old.spec.state, &old.spec.group)).unzip();
+        let (state, group) = (old.map(|old| old.spec.state), &group_of(name, descriptor, old)?);
         let old = old.map(|old| &old.spec).filter(|_| !descriptor.is_whole);
-        let group = descriptor.group.as_deref().or(old.map(|old| &*old.group));
-        let group = group.unwrap_or(GroupName::DEFAULT);
-        if old_group.is_some_and(|old| **old != *group) {
-            return Err(ErrorKind::Denied
-                .error(format!("`{name}` is another group's, and a service keeps its group"))
-                .with_help(
-                    "unbind it first; `farcall state export` and `import` can move its state",
-                ));
-        }
-        let group: &GroupName = &group.parse()?;
+        let known = self.tenants.groups.known(group);
+        known.check_not_removed(group)?;
+        descriptor
+            .policy
+            .iter()
+            .try_for_each(|it| terms::check_links(group, known.settings(), it))?;
         let policy = descriptor.policy.as_ref().or(old.map(|old| &old.policy));
         let policy = self.tenants.groups.admit(group, policy)?;
         let (mode, instances) = sizing(descriptor, old)?;
@@ -76,10 +71,7 @@ impl Preparer {
             doors.insert(domains::OPTION.to_owned(), domains::normalize(listed)?.into());
         }
         doors.retain(|_, value| !value.is_empty());
-        let callers = match &descriptor.callers {
-            Some(given) => given.as_deref().map(Callers::parse_new).transpose()?,
-            None => old.and_then(|old| old.callers.clone()),
-        };
+        let callers = terms::callers(&self.tenants, group, descriptor, old)?;
         if byte_size(&settings) + byte_size(&doors) > MAX_SETTINGS_BYTES {
             return Err(ErrorKind::Limit
                 .error("the settings are over 1 MiB")
@@ -190,6 +182,7 @@ impl Preparer {
         old_wit: Option<&String>,
     ) -> Result<(Arc<Contract>, Option<String>)> {
         let (contract, compiler) = (contract_of(world, None), &self.loader.compiler);
+        terms::check_world(group, &self.tenants.groups.settings(group), &contract).await?;
         if let Some(required) = &descriptor.required {
             let required = compiler.read_wit(group, required).await?;
             compatibility::check_required(&required, world, &contract)?;
@@ -255,6 +248,23 @@ impl Preparer {
         }
         Ok(linked)
     }
+}
+
+/// The group that a bind is for, where it replaces `old`.
+pub(super) fn group_of(
+    name: &Name,
+    descriptor: &Descriptor,
+    old: Option<&Version>,
+) -> Result<GroupName> {
+    let old = old.map(|old| &*old.spec.group);
+    let group = descriptor.group.as_deref().or(old.filter(|_| !descriptor.is_whole));
+    let group = group.unwrap_or(GroupName::DEFAULT);
+    if old.is_some_and(|old| old != group) {
+        return Err(ErrorKind::Denied
+            .error(format!("`{name}` is another group's, and a service keeps its group"))
+            .with_help("unbind it first; `farcall state export` and `import` can move its state"));
+    }
+    group.parse()
 }
 
 fn sizing(descriptor: &Descriptor, old: Option<&Spec>) -> Result<(Mode, Option<usize>)> {

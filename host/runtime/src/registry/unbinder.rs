@@ -7,7 +7,7 @@ use farcall_client::{Caller, hosting::random_id};
 use farcall_wire::{Name, ObjectId, Result};
 
 use super::{
-    Bindings, Entry, domains,
+    Bindings, Entry, declared, domains,
     grants::{Grants, Record},
     record,
     record::Kept,
@@ -60,10 +60,7 @@ impl Unbinder {
                 self.rename_for_grants(service).await?
             }
             Some(Some(service)) => self.remove(service, name).await?,
-            Some(None) => {
-                self.bindings.commit(vec![record::free(name)]).await?;
-                let _removed = self.bindings.table.write().remove(name);
-            }
+            Some(None) => self.free_reference(name).await?,
             None => {}
         }
         let was_left = purge && self.purge(name, tenant).await?;
@@ -76,6 +73,52 @@ impl Unbinder {
         if !is_bound && !was_left && !had_log {
             return Err(self.bindings.not_bound(name).await);
         }
+        Ok(())
+    }
+
+    /// Unbinds `name` for the removal of `group`, if it is a reference or a service of that group. Its
+    /// grants end, and its state is kept. Returns the service, whose instances may still be stopping.
+    pub(super) async fn evict(
+        &self,
+        name: &Name,
+        group: &GroupName,
+    ) -> Result<Option<Arc<Service>>> {
+        let lock = self.bindings.lock(name).await;
+        let service = match self.bindings.entry(name).await? {
+            Some(Entry::Service(service)) if service.version().spec.group == *group => service,
+            Some(Entry::Reference { .. }) if name.as_str().starts_with(&format!("{group}/")) => {
+                return self.free_reference(name).await.map(|()| None);
+            }
+            _ => return Ok(None),
+        };
+        // The grants go first, since nothing leads to them once the service has gone.
+        self.grants.revoke_all(service.id).await?;
+        self.bindings.commit(vec![declared::forget(name)]).await?;
+        if service.version().spec.unbound_from.is_some() {
+            drop(lock);
+            self.drop_if_ungranted(service.id).await?;
+        } else {
+            self.remove(&service, name).await?;
+        }
+        Ok(Some(service))
+    }
+
+    /// Deletes the state that an [evicted](Self::evict) name has kept. No service can take it over meanwhile.
+    pub(super) async fn delete_evicted(
+        &self,
+        name: &Name,
+        group: &GroupName,
+        state: Option<ObjectId>,
+    ) -> Result<()> {
+        if let Some(state) = state {
+            self.states.purge(state, &[]).await?;
+        }
+        self.bindings.commit(vec![record::unkeep(name, group), members::leave(group, name)]).await
+    }
+
+    async fn free_reference(&self, name: &Name) -> Result<()> {
+        self.bindings.commit(vec![record::free(name)]).await?;
+        let _removed = self.bindings.table.write().remove(name);
         Ok(())
     }
 

@@ -38,6 +38,11 @@ impl CacheEntry {
         Self { code: file("cwasm"), summary: file("world") }
     }
 
+    /// Removes all the files of `group`.
+    pub(super) fn remove_group(folder: &Path, group: &str) {
+        Self::new(folder, group, Digest::of(b"")).evict_to(0);
+    }
+
     /// The code, and its encoded world.
     pub(super) fn load(&self) -> Option<(MachineCode, Vec<u8>)> {
         let summary = fs::read(&self.summary).ok()?;

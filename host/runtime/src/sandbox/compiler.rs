@@ -94,6 +94,13 @@ impl Compiler {
         check_world_size(&compiled.world).map(|()| compiled)
     }
 
+    /// Removes what has been compiled for `group` from the disk.
+    pub(crate) async fn forget(&self, group: &GroupName) {
+        self.known.lock().retain(|(own, _), _| own != group);
+        let (Some(folder), group) = (self.folder.clone(), group.clone()) else { return };
+        blocking(move || CacheEntry::remove_group(&folder, &group)).await;
+    }
+
     /// The world in WIT that `group` supplied.
     pub(crate) async fn read_wit(&self, group: &GroupName, wit: &str) -> Result<World> {
         let turn = self.translator.turn(group).await?;

@@ -1,6 +1,6 @@
 //! A program and its instances as a service sees them, whether they run here or in a worker.
 
-use std::{sync::Arc, time::Instant};
+use std::{pin::pin, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use farcall_bindgen::Interface;
@@ -14,7 +14,10 @@ use super::{
     program::{LocalProgram, Purpose},
     worker::group,
 };
-use crate::policy::{Limits, Policy};
+use crate::{
+    policy::{Limits, Policy},
+    tenant::groups::Account,
+};
 
 /// Where a group's guests run. [`Workers::placement`](super::worker::Workers::placement) decides.
 pub(crate) struct Placement(pub(super) Option<Arc<group::Supervisor>>);
@@ -36,8 +39,8 @@ enum Form {
     InWorker(Arc<group::Program>),
 }
 
-/// See [`LocalInstance`] for what its methods promise.
-pub(crate) struct Instance(Running);
+/// See [`LocalInstance`] for what its methods promise. Each also fails soon after the group is suspended.
+pub(crate) struct Instance(Running, Arc<Account>);
 
 enum Running {
     Local(LocalInstance),
@@ -145,14 +148,17 @@ impl Instance {
         budget: Budget,
         invocation: Invocation,
     ) -> Result<Self> {
-        Ok(Self(match &program.form {
-            Form::Local(program) => Running::Local(
-                LocalInstance::start(program, permissions, limits, budget, invocation).await?,
-            ),
-            Form::InWorker(program) => Running::InWorker(Box::new(
-                Box::pin(group::Instance::start(program, budget, invocation)).await?,
-            )),
-        }))
+        let start = pin!(async {
+            Ok(match &program.form {
+                Form::Local(program) => Running::Local(
+                    LocalInstance::start(program, permissions, limits, budget, invocation).await?,
+                ),
+                Form::InWorker(program) => Running::InWorker(Box::new(
+                    Box::pin(group::Instance::start(program, budget, invocation)).await?,
+                )),
+            })
+        });
+        Ok(Self(permissions.account.until_suspended(start).await?, permissions.account.clone()))
     }
 
     pub(crate) async fn call(
@@ -163,8 +169,13 @@ impl Instance {
         invocation: Invocation,
     ) -> Result<Returned> {
         match &mut self.0 {
-            Running::Local(it) => it.call(function, this, arguments, invocation).await,
-            Running::InWorker(it) => Box::pin(it.call(function, this, arguments, invocation)).await,
+            Running::Local(it) => {
+                self.1.until_suspended(pin!(it.call(function, this, arguments, invocation))).await
+            }
+            Running::InWorker(it) => {
+                let mut call = Box::pin(it.call(function, this, arguments, invocation));
+                self.1.until_suspended(call.as_mut()).await
+            }
         }
     }
 
@@ -173,10 +184,13 @@ impl Instance {
         resource: OwnResource,
         invocation: Invocation,
     ) -> Result<()> {
-        match &mut self.0 {
-            Running::Local(it) => it.destroy(resource, invocation).await,
-            Running::InWorker(it) => Box::pin(it.destroy(resource, invocation)).await,
-        }
+        let destroy = pin!(async {
+            match &mut self.0 {
+                Running::Local(it) => it.destroy(resource, invocation).await,
+                Running::InWorker(it) => Box::pin(it.destroy(resource, invocation)).await,
+            }
+        });
+        self.1.until_suspended(destroy).await
     }
 
     pub(crate) fn redact(&self, text: &str) -> String {

@@ -23,9 +23,28 @@ impl Service {
         self.message_limit.store(version.limits().message, SeqCst);
         let _old = std::mem::replace(&mut *self.version.write(), version.clone());
         self.is_limited.store(version.spec.callers.is_some(), SeqCst);
+        self.serve_with(&version);
+    }
+
+    /// As [`replace`](Self::replace), with its own descriptor, which is then loaded under its
+    /// group's new settings.
+    pub(crate) fn unload(self: &Arc<Self>) {
+        let mut current = self.version.write();
+        let version = Version::new(current.spec.clone());
+        let _old = std::mem::replace(&mut *current, version.clone());
+        drop(current);
+        self.serve_with(&version);
+    }
+
+    fn serve_with(self: &Arc<Self>, version: &Arc<Version>) {
         self.pools().iter().for_each(|pool| pool.replace(version.clone()));
         self.activity.reset_backoff();
         self.schedule_restart();
+    }
+
+    /// Stops every instance once its running call ends, and does not wait for that.
+    pub(crate) fn stop_instances(&self) {
+        self.pools().iter().for_each(|pool| pool.stop_all(StopScope::All));
     }
 
     /// Running calls finish, and then their instances stop. All other calls get `no-such-object`.
@@ -97,7 +116,7 @@ impl Service {
 
     /// If the service is to be kept running, starts it: at once, or later if it keeps failing.
     pub(crate) fn schedule_restart(self: &Arc<Self>) {
-        if !self.version().spec.restart || self.closed.load(SeqCst) {
+        if !self.version().spec.restart || self.is_closed() || self.account.is_suspended() {
             return;
         }
         let Some(delay) = self.activity.plan_restart() else { return };
@@ -119,7 +138,7 @@ impl Service {
         let Ok(ticket) = self.pool.join_in_background(None) else { return };
         let Ok(mut turn) = ticket.wait().await else { return };
         turn.instance.take_if(|instance| instance.is_stale());
-        if turn.instance.is_none() {
+        if turn.instance.is_none() && !self.account.is_suspended() {
             let context = CallContext::new(&self, &turn, None);
             let started = async {
                 PooledInstance::start(context.version.load(&self.executor.loader).await?, &context)

@@ -228,11 +228,24 @@ impl Service {
     }
 
     fn check_access(&self, caller: &Caller, target: Option<CallTarget<'_>>) -> Result<()> {
+        if self.account.is_restricted() {
+            self.check_terms(caller)?;
+        }
         if !self.is_limited.load(SeqCst) && caller.grant().is_none() {
             return Ok(());
         }
         let access = &self.executor.tenants.access;
         access.check_call(caller, self.id, self.version().spec.access_list(), target)
+    }
+
+    fn check_terms(&self, caller: &Caller) -> Result<()> {
+        let spec = &self.version().spec;
+        self.executor.tenants.access.check_terms(
+            caller,
+            Some(self.id),
+            (&spec.name, &spec.group),
+        )?;
+        self.account.check_active()
     }
 
     #[cold]

@@ -7,7 +7,7 @@ use std::{
 
 use farcall_client::{
     BoxFuture, Call, Caller, Payload, Reference,
-    hosting::{prelude::*, start},
+    hosting::{CALLER_GROUP, prelude::*, start},
 };
 use farcall_wire::{Error, ErrorKind, Result, Writer, protocol::MAX_CHAIN, text::Size, validate};
 use parking_lot::Mutex;
@@ -136,7 +136,7 @@ impl CallEffects {
                 return self.context.serve(*function, &arguments, &self.scope);
             }
             (_, Some(target)) => target,
-            (Route::Object(object), None) => object.clone(),
+            (Route::Object(object) | Route::GroupLink(object), None) => object.clone(),
             (Route::Code(code), None) if import.makes_resource() => {
                 let parcel =
                     code.parcel(Call::new(import.function.signature().clone(), arguments)).await?;
@@ -163,6 +163,9 @@ impl CallEffects {
         call.set_caller(Caller::guest(self.scope.loaded.identity.clone()));
         call.routing_mut().intercepted_by = Some(self.scope.parcels.client().clone());
         call.metadata = self.context.trace();
+        if let Route::GroupLink(_) = import.route {
+            call.metadata.insert(CALLER_GROUP, &self.scope.loaded.identity.group);
+        }
         call.routing_mut().result_limit = self.scope.parcels.limits().message;
         call
     }

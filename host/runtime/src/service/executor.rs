@@ -12,7 +12,7 @@ use crate::{base::scheduler::Scheduler, state::States, tenant::Tenants};
 pub(crate) struct Executor {
     /// The host's client, through which guests call out.
     pub(super) client: Client,
-    pub(super) tenants: Arc<Tenants>,
+    pub(crate) tenants: Arc<Tenants>,
     pub(super) loader: Arc<Loader>,
     pub(super) states: Arc<States>,
     pub(super) limiter: Arc<InstanceLimiter>,

@@ -19,6 +19,7 @@ pub(super) enum ContextFunction {
     Caller,
     CallerAddress,
     CallerService,
+    CallerGroup,
     Connection,
     Metadata,
     SetReplyMetadata,
@@ -28,7 +29,7 @@ pub(super) enum ContextFunction {
 
 impl ContextFunction {
     pub(super) fn find(signature: &Signature) -> Option<Self> {
-        static FUNCTIONS: LazyLock<[(Function, ContextFunction); 8]> = LazyLock::new(|| {
+        static FUNCTIONS: LazyLock<[(Function, ContextFunction); 9]> = LazyLock::new(|| {
             let getter = |name, result| Function::new(INTERFACE, name, Vec::new(), Some(result));
             let option = |ty| Type::Option(Arc::new(ty));
             let entries = Type::List(Arc::new(Type::Tuple([Type::String, Type::String].into())));
@@ -38,6 +39,7 @@ impl ContextFunction {
                 (getter("caller", option(Type::String)), ContextFunction::Caller),
                 (getter("caller-address", option(Type::String)), ContextFunction::CallerAddress),
                 (getter("caller-service", option(Type::String)), ContextFunction::CallerService),
+                (getter("caller-group", option(Type::String)), ContextFunction::CallerGroup),
                 (getter("connection", option(Type::U64)), ContextFunction::Connection),
                 (getter("metadata", entries), ContextFunction::Metadata),
                 (getter("key", option(Type::String)), ContextFunction::Key),
@@ -86,6 +88,10 @@ impl GuestContext {
             }
             ContextFunction::CallerService => {
                 out.put_option(caller.service().map(|name| name.as_str()), Vec::put_str)
+            }
+            ContextFunction::CallerGroup => {
+                let group = scope.parcels.executor.tenants.access.group_of(&caller);
+                out.put_option(group.as_deref(), Vec::put_str)
             }
             ContextFunction::Connection => {
                 out.put_option(caller.connection().map(|it| it.id), Vec::put_unsigned)

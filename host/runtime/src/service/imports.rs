@@ -20,6 +20,8 @@ use crate::{
 #[derive(Clone)]
 pub(super) enum Route {
     Object(Reference),
+    /// One of the group's `links`. Its calls name the group.
+    GroupLink(Reference),
     Code(Arc<LinkedCode>),
     Context(ContextFunction),
     /// A callback interface.
@@ -135,7 +137,7 @@ pub(crate) fn needs_link(interface: &Interface) -> bool {
 }
 
 /// Whether `key`, with a compatible version or none, names `import`.
-pub(super) fn names(key: &str, import: &str) -> bool {
+pub(crate) fn names(key: &str, import: &str) -> bool {
     track(key) == track(import)
         || import.split_once('@').is_some_and(|(unversioned, _)| unversioned == key)
 }

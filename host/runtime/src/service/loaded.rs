@@ -82,7 +82,9 @@ impl Loaded {
             .zip(contract.functions().len()..)
             .map(|(function, export)| (function.name().to_owned(), export));
         let (resources, resource_kinds) = resource_types(&contract);
-        let unused = links.keys().filter(|key| {
+        // A group's links are for all its services, which need not use each.
+        let own = links.iter().filter(|(_, route)| !matches!(route, Route::GroupLink(_)));
+        let unused = own.map(|(key, _)| key).filter(|key| {
             let is_named = |name: &str| names(key, name);
             !world.imports.iter().any(|import| {
                 is_named(&import.name)

@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, future::ready, sync::Arc, time::Duration};
 
+use farcall_bindgen::World;
 use farcall_client::{
     Client, Reference,
     hosting::{prelude::*, random_id},
@@ -12,7 +13,7 @@ use farcall_client::{
 use farcall_wire::{Contract, ErrorKind, Name, Result, Target};
 
 use super::{
-    Spec, Version,
+    Spec, Version, contract_of,
     imports::{Route, names},
     loaded::Loaded,
     parcels::LinkedCode,
@@ -29,7 +30,7 @@ use crate::{
 pub(crate) struct Loader {
     pub(crate) resolver: Arc<Resolver>,
     pub(crate) compiler: Compiler,
-    workers: Workers,
+    pub(crate) workers: Workers,
     network: Arc<Network>,
     tenants: Arc<Tenants>,
     /// The host's client, through which links reach other services.
@@ -59,6 +60,7 @@ impl Loader {
 
     /// Loads a service that has been bound.
     pub(super) async fn load(&self, spec: &Spec) -> Result<Loaded> {
+        self.check_not_stopped(spec)?;
         let compiled = self.compiled(spec).await?;
         let mut linked = BTreeMap::new();
         for (import, link) in spec.policy.services() {
@@ -69,6 +71,23 @@ impl Loader {
             }
         }
         self.link(spec, FetchedCode { compiled, contract: None, linked }).await
+    }
+
+    fn check_not_stopped(&self, spec: &Spec) -> Result<()> {
+        let (Spec { name, group, .. }, known) = (spec, self.tenants.groups.known(&spec.group));
+        if known.stored.stopped.is_empty() || !known.stored.stopped.contains(&spec.fingerprint()) {
+            return Ok(());
+        }
+        Err(ErrorKind::Denied
+            .error(format!("`{name}` has been stopped: it is over the ceiling of group `{group}`, or lacks its world"))
+            .with_help("`farcall logs` says how; rebind it with code and a --policy that fit"))
+    }
+
+    /// Removes what this host holds of the code of `group`, which has no service left.
+    pub(crate) async fn forget(&self, group: &GroupName) -> Result<()> {
+        self.workers.forget(group);
+        self.compiler.forget(group).await;
+        self.resolver.store.remove_group(group).await
     }
 
     /// The compiled code of a service that has been bound. Its component is read only if that is needed.
@@ -82,8 +101,8 @@ impl Loader {
         self.compiler.get(group, spec.digest, ready(Ok(fetch.await?))).await
     }
 
-    /// Links `code` against the policy and the supplied objects of `spec`.
-    pub(crate) async fn link(&self, spec: &Spec, code: FetchedCode) -> Result<Loaded> {
+    /// Links `code` against the policy and the supplied objects of `spec`, and its group's links.
+    pub(crate) async fn link(&self, spec: &Spec, mut code: FetchedCode) -> Result<Loaded> {
         let mut links = BTreeMap::new();
         for (import, link) in spec.policy.services() {
             let route = match link {
@@ -99,9 +118,22 @@ impl Loader {
             };
             links.insert(import.clone(), route);
         }
-        for (import, object) in &spec.supplied {
+        let group = self.tenants.groups.settings(&spec.group);
+        let of_group = group.links.iter().map(|(import, target)| {
+            Ok((import, Route::GroupLink(self.client.lazily(target.parse()?, Duration::ZERO))))
+        });
+        let supplied =
+            spec.supplied.iter().map(|(import, it)| Ok((import, Route::Object(it.clone()))));
+        for (import, route) in of_group.chain(supplied).collect::<Result<Vec<_>>>()? {
             links.retain(|key: &String, _| !names(key, import) && !names(import, key));
-            links.insert(import.clone(), Route::Object(object.clone()));
+            links.insert(import.clone(), route);
+        }
+        if let Some(world) = group.world.clone() {
+            let own = spec.wit.as_ref().unwrap_or(&code.compiled.world.wit).clone();
+            // WIT that cannot be read is described as it is.
+            if let Ok(wit) = blocking(move || World::with_docs(&own, &world)).await {
+                code.contract = Some(Arc::new(contract_of(&code.compiled.world, Some(&wit))));
+            }
         }
         self.assemble(spec, &spec.name, code, links).await
     }

@@ -46,7 +46,7 @@ pub(crate) use self::{
     activity::Activity,
     executor::Executor,
     facet::Facet,
-    imports::needs_link,
+    imports::{names, needs_link},
     limiter::InstanceLimiter,
     loaded::contract_of,
     loader::{FetchedCode, Loader},

@@ -61,6 +61,11 @@ impl Spec {
         matches!(self.mode, Mode::Single | Mode::PerKey) || self.policy.allows_state()
     }
 
+    /// Stands for this service with this code and policy, under whatever name.
+    pub(crate) fn fingerprint(&self) -> Digest {
+        Digest::of(format!("{} {} {}", self.state, self.digest, self.policy.to_toml()).as_bytes())
+    }
+
     pub(crate) fn access_list(&self) -> AccessList<'_> {
         AccessList {
             name: &self.name,

@@ -121,6 +121,13 @@ impl Logbook {
         had_lines
     }
 
+    /// Drops the lines of every name under `GROUP/`.
+    pub(crate) async fn forget_group(&self, group: &crate::base::GroupName) {
+        let (mut buffers, prefix) = (self.buffers.lock(), format!("{group}/"));
+        let names = buffers.by_service.keys().filter(|name| name.as_str().starts_with(&prefix));
+        Vec::from_iter(names.cloned()).iter().for_each(|name| buffers.remove(name));
+    }
+
     fn append(&self, service: &Name, note: LogRecord<'_>) {
         let refusal = (note.source == Source::Refusal).then(|| note.to_line(MAX_REFUSAL_TEXT));
         let line = note.to_line(MAX_TEXT);

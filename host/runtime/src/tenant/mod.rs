@@ -37,9 +37,10 @@ impl Tenants {
         data: Option<&Path>,
         keys: Keyring,
     ) -> Result<Arc<Self>> {
+        let groups = Arc::<Groups>::default();
         Ok(Arc::new(Self {
-            access: Access::open(store.clone(), admin_token, data).await?,
-            groups: Arc::default(),
+            access: Access::open(store.clone(), groups.clone(), admin_token, data).await?,
+            groups,
             secrets: Secrets::new(store.clone(), keys),
             logbook: Logbook::new(),
         }))

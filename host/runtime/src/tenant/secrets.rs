@@ -169,6 +169,18 @@ impl Secrets {
         Ok(())
     }
 
+    /// Deletes every secret of `group`. The caller [erases](Store::erase) them.
+    pub(crate) async fn remove_all(&self, group: &GroupName) -> Result<()> {
+        loop {
+            let rows = self.store.sizes(prefix(group).as_bytes(), None, 64).await?;
+            if rows.is_empty() {
+                return Ok(());
+            }
+            let deletes = rows.into_iter().map(|(key, _)| Write::delete(key));
+            _ = self.store.commit(Vec::new(), deletes.collect()).await?;
+        }
+    }
+
     /// Fails if `policy` names a stored secret that `group` does not have.
     pub(crate) async fn check(&self, group: &GroupName, policy: &Policy) -> Result<()> {
         for source in policy.secrets().values() {

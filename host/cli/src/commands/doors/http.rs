@@ -1,7 +1,7 @@
 //! HTTP, the console and datagrams, on the command line.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs as _},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Mutex,
     time::Duration,
 };
@@ -12,10 +12,16 @@ use farcall_gateway::{
     http::{HttpDoor, HttpOptions},
     udp::{UdpDoor, accept_datagrams},
 };
-use farcall_runtime::{Descriptor, Host};
+use farcall_runtime::{
+    Descriptor, Host, ServeOptions,
+    doors::{host_and_port, socket_address},
+};
 
 use super::Listening;
-use crate::terminal::Outcome;
+use crate::{
+    commands::serve::{many, one},
+    terminal::Outcome,
+};
 
 /// How long a host that is stopping waits for its last answers to be read.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -23,7 +29,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Args)]
 #[group(id = "http-serve")]
 pub(crate) struct Serve {
-    /// Serve calls as JSON, the console and metrics, such as at 127.0.0.1:8080
+    /// Serve calls as JSON, administration, the console and metrics, such as at 127.0.0.1:8080
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     http: Option<String>,
     /// Serve components that export wasi:http/incoming-handler, under /app/NAME/ and at their domains
@@ -36,31 +42,47 @@ pub(crate) struct Serve {
     #[arg(long, value_name = "ORIGIN")]
     http_origin: Vec<String>,
     /// Pass the X-Forwarded-* headers of the proxy at this address on to apps; may be repeated
-    #[arg(long, value_name = "IP", requires = "http_apps")]
+    #[arg(long, value_name = "IP")]
     http_proxy: Vec<IpAddr>,
     /// Take one-way calls by UDP, at an address or in a multicast group; may be repeated
     #[arg(long, value_name = "ADDR", value_parser = socket_address)]
     udp: Vec<SocketAddr>,
     /// The address of the interface on which to join IPv4 multicast groups
-    #[arg(long, value_name = "IP", requires = "udp")]
+    #[arg(long, value_name = "IP")]
     udp_interface: Option<Ipv4Addr>,
     #[arg(skip)]
     closing: Mutex<Vec<BoxFuture<'static, ()>>>,
 }
 
 impl Serve {
-    pub(crate) async fn open(&self, host: &Host, tls: bool) -> Outcome<Vec<Listening>> {
+    /// Puts the flags that were given in place of the config file's keys.
+    pub(crate) fn apply(&self, serve: &mut ServeOptions) {
+        one(&mut serve.http, &self.http);
+        one(&mut serve.http_apps, &self.http_apps);
+        many(&mut serve.http_hosts, &self.http_host);
+        many(&mut serve.http_origins, &self.http_origin);
+        many(&mut serve.http_proxies, &self.http_proxy);
+        many(&mut serve.udp, &self.udp);
+        one(&mut serve.udp_interface, &self.udp_interface);
+    }
+
+    pub(crate) async fn open(
+        &self,
+        host: &Host,
+        serve: &ServeOptions,
+        tls: bool,
+    ) -> Outcome<Vec<Listening>> {
         let mut options = HttpOptions::default();
-        (options.hosts, options.origins) = (self.http_host.clone(), self.http_origin.clone());
-        (options.tls, options.proxies) = (tls, self.http_proxy.clone());
+        (options.hosts, options.origins) = (serve.http_hosts.clone(), serve.http_origins.clone());
+        (options.tls, options.proxies) = (tls, serve.http_proxies.clone());
         let mut doors = Vec::new();
-        for (address, apps) in [(&self.http, false), (&self.http_apps, true)] {
+        for (address, apps) in [(&serve.http, false), (&serve.http_apps, true)] {
             let Some(address) = address else { continue };
             options.apps = apps;
             doors.push(self.listening(HttpDoor::open(host, address, &options).await?));
         }
-        for address in &self.udp {
-            let door = UdpDoor::open(host, *address, self.udp_interface)?;
+        for address in &serve.udp {
+            let door = UdpDoor::open(host, *address, serve.udp_interface)?;
             doors.push(Listening { url: door.url(), serving: Box::pin(door.serve()) });
         }
         Ok(doors)
@@ -104,21 +126,4 @@ impl Bind {
         };
         Ok(self.udp.into_iter().fold(descriptor, accept_datagrams))
     }
-}
-
-/// Takes `HOST:PORT`, a URL with those, or a port alone, which is on loopback.
-fn host_and_port(text: &str) -> Result<String, String> {
-    let text = text.trim().trim_end_matches('/');
-    let text = text.strip_prefix("http://").or(text.strip_prefix("udp://")).unwrap_or(text);
-    match text.rsplit_once(':').unwrap_or(("", text)) {
-        _ if text.starts_with("https://") => Err("write HOST:PORT, and add --tls".to_owned()),
-        (_, port) if port.parse::<u16>().is_err() => Err("write HOST:PORT, with a port".to_owned()),
-        ("", port) => Ok(format!("127.0.0.1:{port}")),
-        _ => Ok(text.to_owned()),
-    }
-}
-
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    let mut found = host_and_port(text)?.to_socket_addrs().map_err(|why| why.to_string())?;
-    found.next().ok_or_else(|| "that name has no address".to_owned())
 }

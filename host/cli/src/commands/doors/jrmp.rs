@@ -12,13 +12,16 @@ use farcall_bindgen::{
 };
 use farcall_client::{Client, Reference};
 use farcall_gateway::jrmp::{JrmpDoor, JrmpOptions};
-use farcall_runtime::{Descriptor, Host, doors::read_java_map};
+use farcall_runtime::{
+    Descriptor, Host, ServeOptions,
+    doors::{advertised_java_address, java_address, read_java_map},
+};
 use farcall_wire::{Address, Error};
 use serde_json::json;
 
 use super::Listening;
 use crate::{
-    commands::network::Network,
+    commands::{network::Network, serve::one},
     terminal::{Failure, Outcome, Output},
 };
 
@@ -33,54 +36,35 @@ Examples:
 #[group(id = "jrmp-serve")]
 pub(crate) struct Serve {
     /// Also serve Java RMI clients here, such as 127.0.0.1:1099
-    #[arg(long, value_name = "ADDR", value_parser = host_port)]
+    #[arg(long, value_name = "ADDR", value_parser = java_address)]
     jrmp: Option<HostPort>,
     /// The HOST or HOST:PORT to put in Java's stubs [default: what each client dialled]
-    #[arg(long, value_name = "ADDR", value_parser = advertised, requires = "jrmp")]
+    #[arg(long, value_name = "ADDR", value_parser = advertised_java_address)]
     jrmp_advertise: Option<HostPort>,
 }
 
 /// A host, and a port if one was written.
-#[derive(Clone)]
-struct HostPort(String, Option<u16>);
+type HostPort = (String, Option<u16>);
 
 impl Serve {
-    pub(crate) async fn open(&self, host: &Host, tls: bool) -> Outcome<Vec<Listening>> {
-        let Some(HostPort(name, port)) = self.jrmp.clone() else { return Ok(Vec::new()) };
-        let mut options = JrmpOptions::default();
-        options.tls = tls;
-        if let Some(HostPort(name, port)) = self.jrmp_advertise.clone() {
-            (options.advertised_host, options.advertised_port) = (Some(name), port);
-        }
-        let address = Address::Tcp { host: name, port: port.unwrap_or(DEFAULT_PORT) };
-        let door = JrmpDoor::open(host, &address.to_string(), options).await?;
-        let url = format!("rmi://{}", door.local_addr());
-        Ok(vec![Listening { url, serving: Box::pin(door.serve()) }])
+    /// Puts the flags that were given in place of the config file's keys.
+    pub(crate) fn apply(&self, serve: &mut ServeOptions) {
+        one(&mut serve.jrmp, &self.jrmp);
+        one(&mut serve.jrmp_advertise, &self.jrmp_advertise);
     }
 }
 
-fn advertised(text: &str) -> Result<HostPort, String> {
-    let HostPort(host, port) = host_port(text)?;
-    if port == Some(0) || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_unspecified()) {
-        return Err(
-            "no client can dial that; write the HOST or HOST:PORT that they reach".to_owned()
-        );
+pub(crate) async fn open(host: &Host, serve: &ServeOptions, tls: bool) -> Outcome<Vec<Listening>> {
+    let Some((name, port)) = serve.jrmp.clone() else { return Ok(Vec::new()) };
+    let mut options = JrmpOptions::default();
+    options.tls = tls;
+    if let Some((name, port)) = serve.jrmp_advertise.clone() {
+        (options.advertised_host, options.advertised_port) = (Some(name), port);
     }
-    Ok(HostPort(host, port))
-}
-
-/// `HOST`, `HOST:PORT`, either as an `rmi://` URL, or a port alone, which is on loopback.
-fn host_port(text: &str) -> Result<HostPort, String> {
-    let text = text.trim().trim_start_matches("rmi:").trim_matches('/');
-    if let Ok(port) = text.trim_start_matches(':').parse() {
-        return Ok(HostPort("127.0.0.1".to_owned(), Some(port)));
-    }
-    match text.parse().map_err(|error: Error| error.message().to_owned())? {
-        Address::Tcp { host, port } => {
-            Ok(HostPort(host, text.ends_with(&format!(":{port}")).then_some(port)))
-        }
-        _ => Err("write HOST:PORT".to_owned()),
-    }
+    let address = Address::Tcp { host: name, port: port.unwrap_or(DEFAULT_PORT) };
+    let door = JrmpDoor::open(host, &address.to_string(), options).await?;
+    let url = format!("rmi://{}", door.local_addr());
+    Ok(vec![Listening { url, serving: Box::pin(door.serve()) }])
 }
 
 #[derive(Args)]

@@ -25,7 +25,12 @@ pub(super) struct TypeDocs {
 impl Docs {
     /// Invalid WIT gives no docs.
     pub(super) fn of(wit: &str) -> Self {
-        let (mut docs, mut resolve) = (Self::default(), Resolve::new());
+        Self::default().with(wit)
+    }
+
+    /// These docs, and those in `wit`.
+    pub(super) fn with(self, wit: &str) -> Self {
+        let (mut docs, mut resolve) = (self, Resolve::new());
         if resolve.push_str("service.wit", wit).is_err() {
             return docs;
         }

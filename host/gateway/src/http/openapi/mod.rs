@@ -1,5 +1,6 @@
 //! `GET /openapi/NAME`: a service's functions, and its resources' methods, as OpenAPI 3.1.
 
+pub(super) mod admin;
 mod docs;
 mod schema;
 

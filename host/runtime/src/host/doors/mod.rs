@@ -11,6 +11,9 @@ use farcall_wire::{Address, Result};
 
 pub use self::java::{Peer, Peers, is_tls_alert};
 use super::Host;
+pub use super::serve_options::{
+    CLUSTER_PASSWORD, advertised_java_address, host_and_port, java_address, socket_address,
+};
 use crate::service::{Facet, Service, Version};
 pub use crate::{
     net::port::{Incoming, Port},

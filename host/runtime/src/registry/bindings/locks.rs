@@ -24,7 +24,7 @@ pub(in crate::registry) struct NameLocks {
 }
 
 impl NameLocks {
-    pub(super) async fn lock(&self, name: &Name) -> OwnedMutexGuard<()> {
+    pub(in crate::registry) async fn lock(&self, name: &Name) -> OwnedMutexGuard<()> {
         let lock = {
             let mut locks = self.locks.lock();
             locks.retain(|_, lock| lock.strong_count() > 0);
@@ -39,7 +39,7 @@ impl NameLocks {
     }
 
     /// The lock of `name`, if it is held or waited for.
-    pub(super) fn get(&self, name: &Name) -> Option<Arc<Lock>> {
+    pub(in crate::registry) fn get(&self, name: &Name) -> Option<Arc<Lock>> {
         self.locks.lock().get(name).and_then(Weak::upgrade)
     }
 

@@ -16,8 +16,9 @@ use futures_util::future::join_all;
 use parking_lot::RwLock;
 use tokio::sync::OwnedMutexGuard;
 
-use self::{locks::NameLocks, shared::Sharing, table::Table};
+pub(super) use self::locks::NameLocks;
 pub(crate) use self::{shared::Propagation, table::Entry};
+use self::{shared::Sharing, table::Table};
 use super::{record, record::Stored};
 use crate::{
     service::{Executor, Service, Spec, Version},
@@ -76,9 +77,18 @@ impl Bindings {
             Some(Entry::Service(service)) => {
                 service.check_caller(caller).map(|()| service.reference())
             }
-            Some(Entry::Reference { reference, .. }) => Ok(reference),
+            Some(Entry::Reference { reference, .. }) => {
+                self.check_terms(name, caller).map(|()| reference)
+            }
             None => Err(self.not_bound(name).await),
         }
+    }
+
+    /// Holds the name of a reference to the terms of the group that it is under.
+    pub(crate) fn check_terms(&self, name: &Name, caller: &Caller) -> Result<()> {
+        let group = name.as_str().split_once('/').and_then(|(group, _)| group.parse().ok());
+        let access = &self.executor.tenants.access;
+        group.map_or(Ok(()), |group| access.check_terms(caller, None, (name, &group)))
     }
 
     /// The service of this host that has `name`.
@@ -193,7 +203,9 @@ impl Bindings {
 
     async fn is_public(&self, name: &Name) -> bool {
         match record::read(&*self.store, name).await {
-            Ok(Some(Stored::Service(_, spec))) => spec.callers.is_none(),
+            Ok(Some(Stored::Service(_, spec))) => {
+                self.executor.tenants.access.callers_of(spec.access_list()).is_none()
+            }
             stored => stored.is_ok(),
         }
     }

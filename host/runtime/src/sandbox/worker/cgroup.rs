@@ -37,7 +37,10 @@ pub(super) fn delegated() -> Option<&'static Path> {
 /// Gives the process `pid` the shares of `group`, against the host and other processes. This blocks.
 pub(super) fn share_cpu(groups: &Groups, group: &GroupName, pid: u32) {
     let Some(root) = delegated() else { return };
-    let settings = groups.names().into_iter().map(|name| groups.settings(&name));
+    // Thousands of stored groups that run nothing would leave a process no share.
+    let mut competing = groups.page(None, usize::MAX);
+    competing.retain(|(name, known)| known.configured.is_some() || groups.is_in_use(name));
+    let settings = competing.iter().map(|(_, known)| known.settings());
     let in_host: u64 = settings.filter(|it| !it.process).map(|it| it.budgets.shares()).sum();
     let own = root.join(format!("group-{group}"));
     let shared = set_shares(&root.join(HOST), HOST_SHARES + in_host)

@@ -77,25 +77,37 @@ impl Access {
             _ if is_granted => Ok(()),
             true if !caller.is_this_program() => Err(ErrorKind::NoSuchObject
                 .error("the service has been unbound, and answers only its grants")),
-            _ if self.allows(caller, list) => Ok(()),
+            _ if self.is_listed(caller, list) => Ok(()),
             _ => Err(self.refusal(caller, list.name)),
         }
     }
 
-    /// Whether the service is public, or `caller` is its owner or on its list.
+    /// Whether `caller` may know of the service, by its list and by its group's terms.
     pub(crate) fn allows(&self, caller: &Caller, list: AccessList<'_>) -> bool {
-        let Some(Callers(rules)) = list.callers else { return true };
+        matches!(self.credential(caller), Credential::Operator)
+            || (self.check_terms(caller, None, (list.name, list.group)).is_ok()
+                && self.is_listed(caller, list))
+    }
+
+    /// Whether the service is public, or `caller` is its owner, on its list or on the operator's.
+    fn is_listed(&self, caller: &Caller, list: AccessList<'_>) -> bool {
+        list.callers.is_none_or(|callers| self.matches(caller, callers, list.group))
+            || self.is_listed_by_operator(caller, list.name, list.group)
+    }
+
+    /// Whether `caller` is an owner of the services of `group`, or is one of `callers`.
+    pub(super) fn matches(&self, caller: &Caller, callers: &Callers, group: &GroupName) -> bool {
         let holder = match self.credential(caller) {
             Credential::Operator => return true,
-            Credential::Holder(holder) if !holder.call_only && holder.group == *list.group => {
+            Credential::Holder(holder) if !holder.call_only && holder.group == *group => {
                 return true;
             }
             Credential::Holder(holder) => Some(holder),
-            Credential::Unknown | Credential::Missing => None,
+            _ => None,
         };
-        rules.iter().any(|rule| match rule {
+        callers.0.iter().any(|rule| match rule {
             Rule::Token(name) => holder.as_ref().is_some_and(|holder| {
-                let (group, name) = name.split_once('/').unwrap_or((list.group, name));
+                let (group, name) = name.split_once('/').unwrap_or((group, name));
                 *group == *holder.group && (name == "*" || name == holder.name)
             }),
             Rule::Certificate(name) => caller.certificate_names().contains(name),
@@ -121,6 +133,9 @@ impl Access {
     }
 
     fn refusal(&self, caller: &Caller, service: &Name) -> Error {
+        if let Credential::Suspended(group) = self.credential(caller) {
+            return self.inactive(&group);
+        }
         let error =
             |who: &str| ErrorKind::Denied.error(format!("`{service}` is not public, and {who}"));
         match (self.name_of(caller), caller.token()) {

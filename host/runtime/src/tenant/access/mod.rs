@@ -5,6 +5,7 @@ mod audit;
 mod callers;
 mod expiry;
 mod grant;
+mod terms;
 mod tokens;
 
 use std::{
@@ -23,8 +24,10 @@ pub(crate) use self::{
     callers::{AccessList, CallTarget, Callers},
     expiry::Expiry,
     grant::{Grant, GrantChain, Only, Side, Terms},
+    terms::OperatorList,
     tokens::{Holder, Tokens},
 };
+use super::groups::Groups;
 use crate::{
     base::{GroupName, rate::Rate},
     store::Store,
@@ -33,6 +36,7 @@ use crate::{
 pub(crate) struct Access {
     pub(crate) admin_token: Option<AdminToken>,
     pub(crate) tokens: Tokens,
+    groups: Arc<Groups>,
     audit: Audit,
     /// Limits the warnings of unknown tokens, which anyone can cause.
     token_warnings: Mutex<Rate>,
@@ -51,6 +55,8 @@ pub(crate) enum Rights {
 enum Credential {
     Operator,
     Holder(Arc<Holder>),
+    /// The token is of a group that is not active.
+    Suspended(GroupName),
     /// The token is wrong, or has been revoked.
     Unknown,
     Missing,
@@ -59,12 +65,13 @@ enum Credential {
 impl Access {
     pub(crate) async fn open(
         store: Arc<dyn Store>,
+        groups: Arc<Groups>,
         admin_token: Option<AdminToken>,
         data: Option<&Path>,
     ) -> Result<Arc<Self>> {
         let (tokens, audit) = (Tokens::load(store.clone()).await?, Audit::open(data)?);
         let token_warnings = Mutex::new(Rate::one_each(Duration::from_secs(10), 3));
-        Ok(Arc::new(Self { admin_token, tokens, audit, token_warnings, store }))
+        Ok(Arc::new(Self { admin_token, tokens, groups, audit, token_warnings, store }))
     }
 
     /// Fails unless the caller is the operator or a tenant. The embedding program is the operator.
@@ -75,6 +82,7 @@ impl Access {
             Credential::Unknown if let Err(stale) = self.store.check_current() => {
                 return Err(stale);
             }
+            Credential::Suspended(group) => return Err(self.inactive(&group)),
             Credential::Holder(holder) if !holder.call_only => {
                 return Ok(Rights::Tenant(holder.group.clone()));
             }
@@ -158,6 +166,7 @@ impl Access {
         let group = match self.credential(caller) {
             Credential::Operator => GroupName::DEFAULT.to_owned(),
             Credential::Holder(holder) => holder.group.to_string(),
+            Credential::Suspended(group) => group.to_string(),
             // Those who are known only by a grant or a certificate count as one more tenant.
             _ => caller.group().unwrap_or_default().to_owned(),
         };
@@ -177,10 +186,20 @@ impl Access {
                 Credential::Operator
             }
             Some(_) if self.store.check_current().is_err() => Credential::Unknown,
-            Some(token) => {
-                self.tokens.holder(token).map_or(Credential::Unknown, Credential::Holder)
-            }
+            Some(token) => match self.tokens.holder(token) {
+                Some(holder) if !self.groups.is_active(&holder.group) => {
+                    Credential::Suspended(holder.group.clone())
+                }
+                Some(holder) => Credential::Holder(holder),
+                None => Credential::Unknown,
+            },
         }
+    }
+
+    /// The refusal of a token of `group`, which was found not to be active.
+    fn inactive(&self, group: &GroupName) -> Error {
+        let refusal = self.groups.known(group).check_active(group).err();
+        refusal.unwrap_or_else(|| ErrorKind::Denied.error(format!("group `{group}` was suspended")))
     }
 }
 

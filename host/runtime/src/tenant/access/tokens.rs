@@ -80,8 +80,8 @@ impl Tokens {
 
     /// The holders in `group`, or all, in order.
     pub(crate) fn list(&self, group: Option<&str>) -> Vec<Arc<Holder>> {
-        let mut holders: Vec<_> = self.holders.read().values().cloned().collect();
-        holders.retain(|holder| group.is_none_or(|group| *holder.group == *group));
+        let is_meant = |holder: &&Arc<Holder>| group.is_none_or(|group| *holder.group == *group);
+        let mut holders: Vec<_> = self.holders.read().values().filter(is_meant).cloned().collect();
         holders.sort_by(|a, b| (&a.group, &a.name).cmp(&(&b.group, &b.name)));
         holders
     }
@@ -132,6 +132,21 @@ impl Tokens {
         _ = self.store.commit(Vec::new(), vec![Write::delete(key(digest))]).await?;
         self.holders.write().remove(&digest);
         Ok(holder)
+    }
+
+    /// Ends every token of `group`.
+    pub(crate) async fn revoke_all(&self, group: &GroupName) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        let digests = Vec::from_iter(
+            self.holders.read().iter().filter(|(_, it)| it.group == *group).map(|(it, _)| *it),
+        );
+        for some in digests.chunks(64) {
+            let deletes = some.iter().map(|digest| Write::delete(key(*digest)));
+            _ = self.store.commit(Vec::new(), deletes.collect()).await?;
+            let mut holders = self.holders.write();
+            some.iter().for_each(|digest| _ = holders.remove(digest));
+        }
+        Ok(())
     }
 
     fn find(&self, group: Option<&str>, name: &str) -> Result<(Digest, Arc<Holder>)> {

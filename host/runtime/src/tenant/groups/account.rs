@@ -20,6 +20,7 @@ use super::{
     Budgets, IdleInstances, StateBudget, budgets,
     capacity::{PARTS, POOLS, SLOTS},
     state_budget::Rows,
+    restrictions::Restrictions,
 };
 use crate::{
     base::{GroupName, rate::Rate, scheduler::Share},
@@ -35,6 +36,7 @@ const MAX_ADMIN_CALLS: usize = 4;
 
 pub(crate) struct Account {
     pub(crate) group: GroupName,
+    pub(super) restrictions: Restrictions,
     pub(crate) memory: Budget,
     pub(super) instances: Budget,
     pub(super) mappings: Budget,
@@ -80,6 +82,7 @@ impl Account {
     fn new(group: &GroupName, budgets: &Budgets, parts: usize) -> Arc<Self> {
         let account = Self {
             group: group.clone(),
+            restrictions: Restrictions::default(),
             memory: Budget::new(0),
             instances: Budget::new(0),
             mappings: POOLS.mappings.share(0),
@@ -120,6 +123,11 @@ impl Account {
         self.grants.set_limit(budgets.grants);
         self.share.set_weight(budgets.shares());
         self.log_each_second.store(budgets.log.unwrap_or(u64::MAX), Relaxed);
+    }
+
+    /// Waits until the tenant's calls that use the store have ended.
+    pub(crate) async fn admin_calls_ended(&self) {
+        _ = self.admin_calls.acquire_many(MAX_ADMIN_CALLS as u32).await;
     }
 
     /// Holds room for a call's arguments, until it has been answered.

@@ -3,7 +3,7 @@
 use super::capacity::{PARTS, POOLS};
 use crate::{
     base::GroupName,
-    policy::{Mistake, node::Node},
+    policy::{Mistake, exact_size, node::Node, quote},
 };
 
 pub(crate) const KEYS: [&str; 12] = [
@@ -76,6 +76,27 @@ impl Budgets {
 
     pub(crate) fn shares(&self) -> u64 {
         self.cpu.unwrap_or(1).clamp(1, MAX_SHARES) as u64
+    }
+
+    /// Each key of its table, with the value in TOML if it is set.
+    pub(super) fn to_toml(&self) -> Vec<(&'static str, Option<String>)> {
+        let size = |bytes: Option<u64>| bytes.map(|bytes| quote(&exact_size(bytes)));
+        let count = |count: Option<usize>| count.map(|count| count.to_string());
+        let values: [_; KEYS.len()] = [
+            size(self.memory),
+            count(self.instances),
+            count(self.services),
+            size(self.code),
+            size(self.state),
+            size(self.messages),
+            size(self.log),
+            count(self.cpu),
+            count(self.mappings),
+            count(self.descriptors),
+            size(self.compiled),
+            size(self.grants),
+        ];
+        KEYS.into_iter().zip(values).collect()
     }
 
     /// A `[group.NAME.budget]` table.

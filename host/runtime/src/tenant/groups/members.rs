@@ -6,7 +6,13 @@
 
 use farcall_wire::{Name, ObjectId, Result};
 
-use crate::store::{Store, Write};
+use crate::{
+    base::GroupName,
+    store::{Store, Write},
+};
+
+const MEMBERS: &str = "member/";
+const PAGE: usize = 256;
 
 pub(crate) fn join(group: &str, name: &Name, state: ObjectId) -> Write {
     Write::put(key(group, name.as_str()), state.as_bytes().to_vec())
@@ -38,13 +44,45 @@ pub(crate) async fn states(store: &dyn Store, group: &str) -> Result<Vec<ObjectI
         .collect())
 }
 
-pub(crate) async fn names(store: &dyn Store, group: &str) -> Result<Vec<Name>> {
-    let prefix = key(group, "");
-    let rows = store.sizes(&prefix, None, usize::MAX).await?;
-    let name = |row: &[u8]| str::from_utf8(&row[prefix.len()..]).ok()?.parse().ok();
-    Ok(rows.iter().filter_map(|(row, _)| name(row)).collect())
+/// Some of the group's names, each with its state, in order, from the first after `after`.
+pub(crate) async fn page(
+    store: &dyn Store,
+    group: &str,
+    after: Option<&Name>,
+) -> Result<Vec<(Name, Option<ObjectId>)>> {
+    let (prefix, after) = (key(group, ""), after.map(|name| key(group, name.as_str())));
+    let rows = store.range(&prefix, after.as_deref(), PAGE).await?;
+    rows.iter()
+        .map(|row| {
+            let name = String::from_utf8_lossy(&row.key[prefix.len()..]).parse()?;
+            Ok((name, row.value[..].try_into().ok().map(ObjectId::from_bytes)))
+        })
+        .collect()
+}
+
+/// The groups that have a name, in order, from the first after `after`: all, or at least `limit`.
+pub(crate) async fn groups(
+    store: &dyn Store,
+    after: Option<&GroupName>,
+    limit: usize,
+) -> Result<Vec<GroupName>> {
+    let mut groups: Vec<GroupName> = Vec::new();
+    while groups.len() < limit {
+        let past = groups.last().or(after).map(|group| format!("{MEMBERS}{group}\u{1}"));
+        let rows =
+            store.sizes(MEMBERS.as_bytes(), past.as_ref().map(String::as_bytes), PAGE).await?;
+        if rows.is_empty() {
+            break;
+        }
+        for (key, _) in rows {
+            let key = String::from_utf8_lossy(&key[MEMBERS.len()..]);
+            groups.push(key.split('\0').next().unwrap_or_default().parse()?);
+        }
+        groups.dedup();
+    }
+    Ok(groups)
 }
 
 fn key(group: &str, name: &str) -> Vec<u8> {
-    format!("member/{group}\0{name}").into_bytes()
+    format!("{MEMBERS}{group}\0{name}").into_bytes()
 }

@@ -1,19 +1,27 @@
-//! What the operator decides for one group, and how a config file says it.
+//! What the operator decides for one group.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 
-use super::Budgets;
+use farcall_bindgen::World;
+use farcall_wire::{ErrorKind, Result, Target};
+
+use super::{Budgets, read, read::Origin, write};
 use crate::{
     base::GroupName,
-    policy,
-    policy::{Mistake, Policy, node::Node},
-    tenant::PublicKey,
+    policy::{Policy, PolicyError, document::Document},
+    tenant::{PublicKey, access::Callers},
 };
 
-pub(crate) const KEYS: [&str; 7] =
-    ["allow", "limits", "budget", "process", "trusted-keys", "compile-time", "compile-memory"];
-
-/// The settings of a group. Start from `default()` or from a ceiling, and set fields.
+/// The settings of a group. Start from `default()`, from a ceiling or from a file, and set fields.
+///
+/// ```
+/// use farcall_runtime::Group;
+///
+/// let group = Group::parse("public = false\nlimits.memory = '64MiB'")?;
+/// assert!(group.private);
+/// assert_eq!(Group::parse(&group.to_toml())?, group);
+/// # Ok::<(), farcall_runtime::PolicyError>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Group {
@@ -33,6 +41,54 @@ pub struct Group {
     pub compile_time: Option<Duration>,
     /// Bytes of memory for compiling one component. 2 GiB if not set.
     pub compile_memory: Option<u64>,
+    /// The text of a WIT world whose exports each of its services must have. Its doc comments
+    /// describe them.
+    pub world: Option<Arc<str>>,
+    /// Whether only its own tokens and services, and its [`callers`](Self::callers), may call its
+    /// services. A file says `public = false`.
+    pub private: bool,
+    /// Who may call each of its services, as in [`Descriptor::callers`](crate::Descriptor::callers).
+    /// A token's bare name is one of the group `default`.
+    pub callers: Vec<String>,
+    /// The name or URL that serves each of these imports, in every one of its services.
+    pub links: BTreeMap<String, String>,
+}
+
+impl Group {
+    /// Reads a file that holds a `[group.NAME]` table at its top level. Relative paths in it start
+    /// from the file's folder.
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, PolicyError> {
+        Document::open(path.as_ref(), &read::LAYOUT)?.read(|root| read::file(root, Origin::Local))
+    }
+
+    /// Reads the text of such a file. Relative paths in it start from the current folder.
+    pub fn parse(text: &str) -> Result<Self, PolicyError> {
+        Self::parse_from(text, Origin::Local)
+    }
+
+    /// The settings as TOML that names no file to read, and parses to equal settings in any folder.
+    /// [`Groups::set`](farcall_client::Groups::set) takes it.
+    pub fn to_toml(&self) -> String {
+        write::group(self)
+    }
+
+    pub(crate) fn parse_from(text: &str, origin: Origin) -> Result<Self, PolicyError> {
+        Document::new(text, &read::LAYOUT)?.read(|root| read::file(root, origin))
+    }
+
+    /// Its ceiling as the settings of `group`. Only the operator's own can have none.
+    pub(crate) fn ceiling_in(&self, group: &GroupName) -> Option<Policy> {
+        self.ceiling.clone().or((!group.is_default()).then(Policy::default))
+    }
+
+    /// Fails if a program has set a field to what no file could.
+    pub(crate) fn check(&self) -> Result<()> {
+        Callers::parse_new(&self.callers)?;
+        for (import, target) in &self.links {
+            target.parse::<Target>().map_err(|error| error.at(import))?;
+        }
+        self.world.iter().try_for_each(|text| check_world(&World::from_text(text, None)?))
+    }
 }
 
 impl From<Policy> for Group {
@@ -41,30 +97,11 @@ impl From<Policy> for Group {
     }
 }
 
-/// One `[group.NAME]` table.
-pub(crate) fn read(table: Node<'_>) -> Result<(String, Group), Mistake> {
-    table.key().parse::<GroupName>().map_err(|error| table.locate_key(Mistake::from(&error)))?;
-    let [allow, limits, budget, process, trusted_keys, compile_time, compile_memory] =
-        table.fields(KEYS, "[group.NAME]")?;
-    let has_ceiling = allow.is_some() || limits.is_some();
-    let group = Group {
-        ceiling: has_ceiling.then(|| policy::read(allow, limits)).transpose()?,
-        budgets: budget.map(Budgets::read).transpose()?.unwrap_or_default(),
-        process: process.map_or(Ok(false), |flag| flag.boolean())?,
-        trusted_keys: trusted_keys.as_ref().map_or(Ok(Vec::new()), keys)?,
-        compile_time: compile_time.map(|time| time.duration()).transpose()?,
-        compile_memory: compile_memory.map(|size| size.size(1 << 20..=1 << 40)).transpose()?,
-    };
-    Ok((table.key().to_owned(), group))
-}
-
-/// An empty list is a mistake: it reads as "trust nobody", and would mean the opposite.
-fn keys(node: &Node<'_>) -> Result<Vec<PublicKey>, Mistake> {
-    let key = |file: &Node<'_>| {
-        PublicKey::from_file(file.path()?).map_err(|error| file.locate(Mistake::from(&error)))
-    };
-    match node.list().as_slice() {
-        [] => Err(node.expected("one file or more", r#"trusted-keys = ["./release.key.pub"]"#)),
-        files => files.iter().map(key).collect(),
+pub(super) fn check_world(world: &World) -> Result<()> {
+    if world.exports.iter().any(|it| !it.functions.is_empty() || !it.unsupported.is_empty()) {
+        return Ok(());
     }
+    Err(ErrorKind::TypeMismatch
+        .error("the world exports no function, so any component would have all of it")
+        .with_help("give the world that the group's services implement, and not their caller's"))
 }

@@ -69,12 +69,19 @@ impl Workers {
         Self { options: options.map(Arc::new), groups, supervisors: Mutex::default() }
     }
 
-    /// If one of `groups` has a process, sets up control groups, or warns that there are none. It
+    /// If one of `groups`, or a stored one, has a process, sets up control groups, or warns that there are none. It
     /// is done at the start, while the host has no child.
     pub(crate) async fn prepare(&self, groups: &[(String, Group)]) {
-        if self.options.is_some() && groups.iter().any(|(_, group)| group.process) {
+        let stored = self.groups.page(None, usize::MAX);
+        let stored = stored.iter().map(|(_, known)| &**known.settings());
+        let has_process = groups.iter().map(|(_, group)| group).chain(stored).any(|it| it.process);
+        if self.options.is_some() && has_process {
             blocking(cgroup::delegated).await;
         }
+    }
+
+    pub(crate) fn forget(&self, group: &GroupName) {
+        self.supervisors.lock().remove(group);
     }
 
     /// A group that asks for a process never runs without one.
