@@ -143,11 +143,20 @@ Examples:
   farcall status 10.0.0.5:7099 --prefix acme/ --json";
 
 pub(crate) const LOGS: &str = "\
-The host keeps the latest lines in memory. Its stderr has them all.
+The host keeps the latest lines in its data folder. Its stderr has them all.
 
 Examples:
   farcall logs calc
   farcall logs -f -n 10 //10.0.0.5/calc";
+
+pub(crate) const USAGE: &str = "\
+Usage is kept by the hour, in UTC, and summed over a cluster. A tenant's token shows its own group.
+
+Examples:
+  farcall usage
+  farcall usage --group acme --json
+  farcall usage --group acme --since 24h --by hour
+  farcall usage --since 2026-03-01 --until 2026-04-01 --by service --csv";
 
 pub(crate) const CHECK: &str = "\
 Each declared service is fetched, compiled and linked, but not run. No host is asked or changed.
@@ -193,6 +202,7 @@ Examples:
   farcall token create --group acme
   farcall token create --group acme --name billing --call-only
   farcall token create --name prometheus --monitor
+  farcall token create --group acme --name support --logs
   farcall token list --group acme
   farcall token revoke billing --group acme";
 

@@ -37,6 +37,9 @@ pub struct TokenOptions {
     /// Whether the token is call-only, but reads its group's status and metrics. In `default`, it reads
     /// the whole host's.
     pub monitor: bool,
+    /// Whether the token reads the logs of its group's services, and does nothing else, whatever the
+    /// other fields say.
+    pub logs: bool,
 }
 
 impl Client {
@@ -62,8 +65,12 @@ impl Client {
         options: TokenOptions,
     ) -> Result<String> {
         let (registry, access) = self.access(options.host.as_ref())?;
-        let created =
-            access.create_token(Some(group), Some(name), options.call_only, options.monitor);
+        let created = match options.logs {
+            true => access.create_log_token(Some(group), Some(name)),
+            false => {
+                access.create_token(Some(group), Some(name), options.call_only, options.monitor)
+            }
+        };
         Ok(registry.with_token(created).await?.1)
     }
 

@@ -66,4 +66,5 @@ pub use crate::{
     tls::{fingerprint, provider, read_certificates, read_key},
     token::{TOKEN_FILE, UNKNOWN_TOKEN, proof},
     trust::Trust,
+    usage::wit as usage,
 };

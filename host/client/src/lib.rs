@@ -51,6 +51,7 @@ mod tls;
 mod token;
 mod trust;
 mod typed;
+mod usage;
 
 pub use access::{GrantOptions, TokenOptions};
 pub use call::{Call, Metadata, Payload, Reply};
@@ -72,6 +73,7 @@ pub use registry::Binding;
 pub use task::BoxFuture;
 pub use token::default_data_folder;
 pub use typed::{Pending, Promised, Stub};
+pub use usage::{Usage, UsageBy, UsageOptions};
 
 /// Types and values that are known only at run time, for programs that call any object without
 /// generated stubs. See [`Reference::contract`] and [`Reference::call`].

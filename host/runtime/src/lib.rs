@@ -50,7 +50,7 @@ mod admin;
 
 mod host;
 
-pub use base::Mode;
+pub use base::{Frequency, Mode};
 pub use cluster::ClusterOptions;
 pub use codebase::{Codebase, CodebaseUrl, Progress, Signature};
 pub use farcall_client::{Error, ErrorKind, Result};
@@ -58,7 +58,7 @@ pub use farcall_client::{Error, ErrorKind, Result};
 pub use host::doors;
 pub use host::{ClusterConfig, Config, Host, HostOptions, Operator, ServeOptions};
 pub use net::host_key::TlsOptions;
-pub use policy::{Policy, PolicyError, parse_duration, parse_size};
+pub use policy::{Policy, PolicyError, parse_duration, parse_size, parse_time};
 pub use registry::{Bound, Declarations, Descriptor, Inspection};
 #[doc(hidden)]
 pub use sandbox::{web, worker};

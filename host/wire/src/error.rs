@@ -1,6 +1,6 @@
 //! The one failure type: what went wrong, whether the call ran, and the way out.
 
-use std::fmt;
+use std::{fmt, time::Duration};
 
 /// The result of anything that can fail with an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -79,6 +79,11 @@ impl Error {
     /// Why it happened, if that is known more exactly than its kind says.
     pub fn reason(&self) -> Option<Reason> {
         self.0.reason
+    }
+
+    /// After [`Reason::OverRate`], how long it is until the rate has room for a call.
+    pub fn retry_after(&self) -> Option<Duration> {
+        crate::protocol::reasons::retry_after(self)
     }
 
     /// Whether the call ran.
@@ -170,6 +175,8 @@ pub enum Reason {
     NotOwner,
     /// A call that one member passed to another failed there. The cause is the call's own failure.
     FailedAtOwner,
+    /// The caller, or the service's group, is over its `rate`. [`Error::retry_after`] says how long to wait.
+    OverRate,
 }
 
 /// Whether a failed call ran.

@@ -1,6 +1,9 @@
 //! `token`, `grant`, `grants` and `revoke`.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::{
+    collections::HashSet,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use clap::{Args, Subcommand};
 use farcall_client::{
@@ -10,7 +13,7 @@ use farcall_client::{
         prelude::*,
     },
 };
-use farcall_wire::{Address, Target};
+use farcall_wire::{Address, ErrorKind, Target};
 use serde_json::{Value as Json, json};
 
 use crate::{
@@ -64,6 +67,9 @@ pub(crate) enum TokenCommand {
         /// As --call-only, and it reads `status` and /metrics: its group's, or with no group the host's
         #[arg(long)]
         monitor: bool,
+        /// It reads the logs of its group's services, and does nothing else
+        #[arg(long, conflicts_with_all = ["call_only", "monitor"])]
+        logs: bool,
     },
     /// List tokens by name
     List(Scope),
@@ -109,33 +115,49 @@ async fn token(client: &Client, command: TokenCommand, output: Output) -> Outcom
     | TokenCommand::Revoke { scope, .. }) = &command;
     let ((registry, access), group) = (client.access(scope.host.as_ref())?, scope.group.as_deref());
     match &command {
-        TokenCommand::Create { name, call_only, monitor, .. } => {
-            let create = access.create_token(group, name.as_deref(), *call_only, *monitor);
+        TokenCommand::Create { name, call_only, monitor, logs, .. } => {
+            let create = match logs {
+                true => access.create_log_token(group, name.as_deref()),
+                false => access.create_token(group, name.as_deref(), *call_only, *monitor),
+            };
             let (token, text) = registry.with_token(create).await?;
             tracing::info!(
                 "made the token `{}` of group `{}`, which may {}",
                 token.name,
                 token.group,
-                permissions(&token)
+                permissions(&token, *logs)
             );
             output.either(&text, || {
                 let mut json = token_json(&token);
+                json["logs"] = (*logs).into();
                 json["token"] = text.clone().into();
                 json
             })
         }
         TokenCommand::List(_) => {
             let tokens = registry.with_token(access.tokens(group)).await?;
+            let readers = match registry.with_token(access.log_tokens(group)).await {
+                // A host of an earlier release has no such tokens.
+                Err(error) if error.kind() == ErrorKind::NoSuchFunction => Vec::new(),
+                readers => readers?,
+            };
+            let readers: HashSet<_> = readers.iter().map(|it| (&it.group, &it.name)).collect();
+            let reads_logs = |it: &Token| readers.contains(&(&it.group, &it.name));
+            let to_json = |it: &Token| {
+                let mut json = token_json(it);
+                json["logs"] = reads_logs(it).into();
+                json
+            };
             let row = |it: &Token| {
                 [
                     it.name.clone(),
                     it.group.clone(),
                     time(it.created.saturating_mul(1000)),
-                    permissions(it),
+                    permissions(it, reads_logs(it)),
                 ]
             };
             let text = table(["NAME", "GROUP", "CREATED", "MAY"], tokens.iter().map(row));
-            output.either(text, || tokens.iter().map(token_json).collect())
+            output.either(text, || tokens.iter().map(to_json).collect())
         }
         TokenCommand::Revoke { name, .. } => {
             let token = registry.with_token(access.revoke_token(group, name)).await?;
@@ -169,8 +191,9 @@ async fn grants(client: &Client, target: &Target, output: Output) -> Outcome {
     output.either(text, || grants.iter().map(grant_json).collect())
 }
 
-fn permissions(token: &Token) -> String {
+fn permissions(token: &Token, reads_logs: bool) -> String {
     match (token.monitor, token.call_only) {
+        _ if reads_logs => "only read logs".to_owned(),
         (true, _) => "call and monitor".to_owned(),
         (_, true) => "only call".to_owned(),
         _ => format!("change {}/", token.group),

@@ -2,11 +2,14 @@
 
 use std::fmt;
 
-use farcall_client::hosting::admin::{self, Admin, Overview, Service, State};
+use farcall_client::hosting::{
+    admin::{self, Admin, Overview, Service, State},
+    usage::{self, Line, Usage},
+};
 use farcall_wire::{ErrorKind, Result};
 use prometheus_client::{
     collector::Collector,
-    encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, text},
+    encoding::{DescriptorEncoder, EncodeCounterValue, MetricEncoder, NoLabelSet, text},
     metrics::MetricType::{self, Counter, Gauge, Histogram, Info},
     registry::Registry,
 };
@@ -19,6 +22,7 @@ pub(super) const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0
 struct Snapshot {
     host: Overview,
     services: Vec<Service>,
+    usage: Vec<Line>,
 }
 
 pub(super) async fn scrape(requester: &Requester<'_>) -> Result<String> {
@@ -29,7 +33,8 @@ pub(super) async fn scrape(requester: &Requester<'_>) -> Result<String> {
         services.extend(page.services);
         next = page.next;
     }
-    let snapshot = Snapshot { host: admin.host().await?, services };
+    let usage = requester.stub::<Usage>(usage::ID)?.counters().await?;
+    let snapshot = Snapshot { host: admin.host().await?, services, usage };
     let written = tokio::task::spawn_blocking(|| {
         let (mut registry, mut out) = (Registry::default(), String::new());
         registry.register_collector(Box::new(snapshot));
@@ -45,6 +50,7 @@ pub(super) async fn scrape(requester: &Requester<'_>) -> Result<String> {
 impl Collector for Snapshot {
     fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
         encode_host(&self.host, &mut out)?;
+        encode_usage(&self.usage, &mut out)?;
         let mut each = |name, help, kind, write: fn(&Service, &mut MetricEncoder<'_>) -> _| {
             self.encode_services(&mut out, (name, help, kind), write)
         };
@@ -96,6 +102,31 @@ fn encode_host(host: &Overview, out: &mut DescriptorEncoder<'_>) -> fmt::Result 
         out.encode_descriptor("farcall_total_memory_bytes", "Of the host or tenant.", None, Gauge)?
             .encode_gauge(&bytes)
     })
+}
+
+fn encode_usage(lines: &[Line], out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+    fn count(out: &mut MetricEncoder<'_>, value: impl EncodeCounterValue) -> fmt::Result {
+        out.encode_counter::<NoLabelSet, _, u64>(&value, None)
+    }
+    let mut each = |name, help, kind, write: fn(&Line, &mut MetricEncoder<'_>) -> fmt::Result| {
+        let name = format!("farcall_usage_{name}");
+        let mut metric = out.encode_descriptor(&name, help, None, kind)?;
+        lines.iter().try_for_each(|line| {
+            let labels =
+                [("service", line.service.as_deref().unwrap_or_default()), ("group", &line.group)];
+            write(line, &mut metric.encode_family(&labels)?)
+        })
+    };
+    each("calls", "Calls that have ended.", Counter, |it, out| count(out, it.calls))?;
+    each("errors", "Calls that failed.", Counter, |it, out| count(out, it.errors))?;
+    each("cpu_ms", "Time spent running.", Counter, |it, out| count(out, it.cpu_ms))?;
+    each("memory_mib_seconds", "Memory, over time.", Counter, |it, out| {
+        count(out, it.memory_mib_seconds)
+    })?;
+    each("bytes_in", "Bytes of arguments.", Counter, |it, out| count(out, it.bytes_in))?;
+    each("bytes_out", "Bytes of results.", Counter, |it, out| count(out, it.bytes_out))?;
+    each("requests_out", "Guests' requests.", Counter, |it, out| count(out, it.requests_out))?;
+    each("state_bytes", "Durable state.", Gauge, |it, out| out.encode_gauge(&it.state_bytes))
 }
 
 /// The host's buckets are running totals, and the encoder wants each one's own count.

@@ -1,6 +1,6 @@
 //! Failures as responses: a status for each kind, and a body of `application/problem+json`.
 
-use farcall_wire::{Error, ErrorKind, Ran};
+use farcall_wire::{Error, ErrorKind, Ran, Reason};
 use http::{HeaderValue, StatusCode, header};
 use serde_json::{Value as Json, json};
 
@@ -47,13 +47,20 @@ impl Problem {
             _ => self.allow.map(|allow| (header::ALLOW, allow)),
         };
         response.headers_mut().extend(extra.map(|(name, it)| (name, HeaderValue::from_static(it))));
+        if let Some(wait) = self.error.retry_after() {
+            let seconds = wait.as_millis().div_ceil(1000).max(1) as u64;
+            response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
+        }
         response
     }
 }
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
-        Self::with_status(status_of(error.kind()), error)
+        match error.reason() {
+            Some(Reason::OverRate) => Self::with_status(StatusCode::TOO_MANY_REQUESTS, error),
+            _ => Self::with_status(status_of(error.kind()), error),
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
 };
 
 use farcall_client::{
-    Reference,
+    Context, Reference,
     hosting::{access as wit, detached, prelude::*},
 };
 use farcall_wire::{Error, ErrorKind, MAX_KEY, Place, Result, Target};
@@ -20,7 +20,7 @@ use crate::{
     base::unix_millis,
     registry::grants::Record,
     service::Service,
-    tenant::access::{Grant, Holder, Only, Rights, Terms},
+    tenant::access::{Grant, Holder, Only, Power, Rights, Terms},
 };
 
 /// A grant's lifetime is capped, since a clock may not be able to represent a later time.
@@ -38,27 +38,33 @@ impl wit::AccessServer for AdminApi {
         call_only: bool,
         monitor: bool,
     ) -> Result<(wit::Token, String)> {
-        let (admin, rights) = self.for_tenant()?;
-        let group = &self.for_group(group)?.1;
-        // The operator's group has no ceiling; and revoking a tenant's token must end all its power.
-        let call_only = call_only || monitor || group.is_default() || rights != Rights::Operator;
-        let (holder, text) =
-            admin.tenants.access.tokens.create(group, name, call_only, monitor).await?;
         let power = match (monitor, call_only) {
-            (true, _) => "may call and monitor",
-            (_, true) => "may only call",
-            _ => "may change its group",
+            (true, _) => Power::Monitor,
+            (_, true) => Power::Call,
+            _ => Power::Change,
         };
-        self.changed("create-token", &format!("{group}/{}", holder.name), power);
-        Ok((described(&holder), text))
+        self.make_token(group, name, power).await
+    }
+
+    async fn create_log_token(
+        &self,
+        group: Option<String>,
+        name: Option<String>,
+    ) -> Result<(wit::Token, String)> {
+        self.make_token(group, name, Power::ReadLogs).await
     }
 
     async fn tokens(&self, group: Option<String>) -> Result<Vec<wit::Token>> {
-        let (admin, rights) = self.for_tenant()?;
-        group.iter().try_for_each(|group| rights.check_group(group))?;
-        let holders =
-            admin.tenants.access.tokens.list(group.as_deref().or(rights.group().map(Deref::deref)));
-        Ok(holders.iter().map(|holder| described(holder)).collect())
+        Ok(self.holders(group)?.iter().map(|holder| described(holder)).collect())
+    }
+
+    async fn log_tokens(&self, group: Option<String>) -> Result<Vec<wit::Token>> {
+        Ok(self.holders(group)?.iter().filter(|it| it.logs).map(|it| described(it)).collect())
+    }
+
+    async fn own_token(&self) -> Result<Option<wit::Token>> {
+        let holder = self.for_viewer()?.0.tenants.access.holder(Context::current().caller());
+        Ok(holder.map(|holder| described(&holder)))
     }
 
     async fn revoke_token(&self, group: Option<String>, name: String) -> Result<wit::Token> {
@@ -144,6 +150,34 @@ impl wit::AccessServer for AdminApi {
 }
 
 impl AdminApi {
+    async fn make_token(
+        &self,
+        group: Option<String>,
+        name: Option<String>,
+        asked: Power,
+    ) -> Result<(wit::Token, String)> {
+        let (admin, rights) = self.for_tenant()?;
+        let group = &self.for_group(group)?.1;
+        // The operator's group has no ceiling; and revoking a tenant's token must end all its power.
+        let may_change = !group.is_default() && rights == Rights::Operator;
+        let power = if asked == Power::Change && !may_change { Power::Call } else { asked };
+        let (holder, text) = admin.tenants.access.tokens.create(group, name, power).await?;
+        let power = match power {
+            Power::Change => "may change its group",
+            Power::Call => "may only call",
+            Power::Monitor => "may call and monitor",
+            Power::ReadLogs => "may only read logs",
+        };
+        self.changed("create-token", &format!("{group}/{}", holder.name), power);
+        Ok((described(&holder), text))
+    }
+
+    fn holders(&self, group: Option<String>) -> Result<Vec<Arc<Holder>>> {
+        let (admin, rights) = self.for_tenant()?;
+        group.iter().try_for_each(|group| rights.check_group(group))?;
+        Ok(admin.tenants.access.tokens.list(group.as_deref().or(rights.group().map(Deref::deref))))
+    }
+
     /// The service that `target` leads to, and the grant that it is. Only the service's owner may
     /// start from anything but a grant.
     async fn to_grant(
@@ -187,7 +221,7 @@ impl Admin {
     }
 }
 
-fn described(Holder { group, name, call_only, monitor, created }: &Holder) -> wit::Token {
+fn described(Holder { group, name, call_only, monitor, created, .. }: &Holder) -> wit::Token {
     wit::Token {
         group: group.to_string(),
         name: name.clone(),

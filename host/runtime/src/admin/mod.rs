@@ -5,11 +5,13 @@
 mod access;
 pub(crate) mod backup;
 mod groups;
+mod logs;
 mod object;
 mod registry;
 mod secrets;
 mod state;
 mod status;
+mod usage;
 
 use std::{path::PathBuf, sync::Arc};
 
@@ -25,7 +27,7 @@ use crate::{
     cluster::Cluster,
     codebase::CodeStore,
     registry::{Pruner, Registry},
-    state::States,
+    state::{StateMeter, States},
     store::Store,
     tenant::Tenants,
 };
@@ -37,6 +39,7 @@ pub(crate) struct Admin {
     pub(crate) tenants: Arc<Tenants>,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) states: Arc<States>,
+    pub(crate) state_meter: Arc<StateMeter>,
     pub(crate) code: Arc<CodeStore>,
     pub(crate) cluster: Option<Arc<Cluster>>,
     pub(crate) lifecycle: Arc<Lifecycle>,
@@ -48,7 +51,7 @@ pub(crate) struct Admin {
 /// Finds any object of a host by its id: a service, a grant, or a well-known object.
 pub(crate) struct HostDirectory {
     admin: Arc<Admin>,
-    well_known: [Reference; 6],
+    well_known: [Reference; 7],
 }
 
 impl Admin {
@@ -62,6 +65,7 @@ impl Admin {
             status::export,
             access::export,
             groups::export,
+            usage::export,
         ];
         let directory =
             Arc::new(HostDirectory { well_known: exports.map(|export| export(&admin)), admin });

@@ -124,7 +124,16 @@ impl HostedObject for AdminObject {
 fn takes_turns(function: &str) -> bool {
     matches!(
         function,
-        "create-token" | "revoke-token" | "set" | "remove" | "sizes" | "get" | "read" | "write"
+        "create-token"
+            | "create-log-token"
+            | "revoke-token"
+            | "usage"
+            | "set"
+            | "remove"
+            | "sizes"
+            | "get"
+            | "read"
+            | "write"
     )
 }
 
@@ -133,9 +142,10 @@ fn action_of(function: &str) -> &str {
     match function {
         "bind-service" | "bind-object" | "group-of" => "bind",
         "make-grant" => "grant",
-        "host" | "details" => "status",
+        "host" | "details" | "own-token" | "counters" => "status",
+        "create-log-token" => "create-token",
         "entries" => "list",
-        "tokens" => "list-tokens",
+        "tokens" | "log-tokens" => "list-tokens",
         "grants" => "list-grants",
         "names" => "list-secrets",
         "set" => "set-secret",

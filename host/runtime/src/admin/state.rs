@@ -89,6 +89,7 @@ impl wit::StatesServer for AdminApi {
         let written = join_all(keys.into_iter().map(write)).await;
         let count = written.iter().flatten().count();
         if count > 0 {
+            admin.tenants.usage.state_changed(&found.group, &name);
             self.changed("import-state", name.as_str(), &format!("{count} keys"));
         }
         written.into_iter().collect()

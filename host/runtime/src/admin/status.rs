@@ -1,7 +1,6 @@
 //! A running host as an object: `farcall:admin/admin`. A tenant sees only its own services there.
 
 use std::{
-    pin::pin,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -23,7 +22,6 @@ use crate::{
 };
 
 const PAGE: usize = 1000;
-const MAX_WAIT: Duration = Duration::from_secs(20);
 const MAX_FAILURE_BYTES: usize = 1024;
 
 pub(super) fn export(admin: &Arc<Admin>) -> Reference {
@@ -64,13 +62,7 @@ impl wit::AdminServer for AdminApi {
     }
 
     async fn logs(&self, name: String, after: u64, wait: bool) -> Result<wit::Lines> {
-        let name = name.parse()?;
-        let lines = self.for_owner(&name).await?.logs(&name, after, wait).await?;
-        // The token may have been revoked, or the name given to another group, during the wait.
-        if wait && self.for_tenant()?.1.group().is_some() {
-            self.for_owner(&name).await?;
-        }
-        Ok(lines)
+        self.read_log(&name.parse()?, after, wait).await
     }
 
     async fn stop(&self) -> Result<()> {
@@ -153,30 +145,8 @@ impl Admin {
                 .callers_of(spec.access_list())
                 .as_ref()
                 .map(Callers::to_strings),
-            refusals: self.tenants.logbook.refusals(name),
+            refusals: self.tenants.logbook.refusals(name, &spec.group),
         })
-    }
-
-    async fn logs(&self, name: &Name, after: u64, wait: bool) -> Result<wit::Lines> {
-        let logbook = &self.tenants.logbook;
-        // The log of a service that has been unbound can still be read.
-        if logbook.read(name, after).is_none() {
-            self.registry.bindings.service(name).await?;
-        }
-        let mut deadline =
-            pin!(tokio::time::timeout(MAX_WAIT, self.lifecycle.reached(Phase::Stopping)));
-        loop {
-            let written = logbook.written.notified();
-            let nothing = wit::Lines { lines: Vec::new(), next: after, gap: false };
-            let found = logbook.read(name, after).unwrap_or(nothing);
-            if !wait || !found.lines.is_empty() {
-                return Ok(found);
-            }
-            tokio::select! {
-                () = written => {}
-                _ = &mut deadline => return Ok(found),
-            }
-        }
     }
 }
 

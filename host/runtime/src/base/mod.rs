@@ -3,6 +3,7 @@
 pub(crate) mod files;
 pub(crate) mod lifecycle;
 pub(crate) mod machine;
+pub(crate) mod meter;
 pub(crate) mod mode;
 pub(crate) mod names;
 pub(crate) mod rate;
@@ -13,8 +14,8 @@ pub(crate) mod skip;
 
 use std::time::SystemTime;
 
-pub use self::mode::Mode;
 pub(crate) use self::names::GroupName;
+pub use self::{mode::Mode, rate::Frequency};
 
 /// Stands in for the cluster on a host that is in none. It implements each trait through which a
 /// lower layer reaches other hosts, as the trivial case.

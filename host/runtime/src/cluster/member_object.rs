@@ -27,6 +27,7 @@ use crate::{
     registry::record,
     service::{Facet, Service},
     state::{Selection, Shard},
+    tenant::usage::SAVE_PERIOD,
 };
 
 #[allow(missing_docs, unreachable_pub, reason = "generated")]
@@ -39,6 +40,7 @@ pub(super) mod wit {
             code: func(group: string, digest: string) -> option<list<u8>>;
             keep-code: func(group: string, code: list<u8>);
             deactivate: func(name: string, key: option<string>, force: bool);
+            save-usage: func(group: option<string>);
             write-state: func(state: string, key: option<string>, bucket: option<string>,
                 values: list<tuple<string, string, list<u8>>>, limit: u64, replace: bool);
         }" });
@@ -230,6 +232,11 @@ impl wit::MemberServer for Functions {
         service.deactivate(key.as_deref(), force).await
     }
 
+    async fn save_usage(&self, group: Option<String>) -> Result<()> {
+        let group = group.map(|group| group.parse()).transpose()?;
+        self.cluster()?.host()?.state_meter.save_usage(group).await
+    }
+
     async fn write_state(
         &self,
         state: String,
@@ -273,6 +280,13 @@ impl Cluster {
             })
         };
         self.at_owner(Shard::of(selection.state, key), origin, attempt).await
+    }
+
+    /// Has the other hosts store their latest usage. One that does not is a few seconds behind.
+    pub(crate) async fn save_usage(&self, group: Option<&str>) {
+        let others = self.others(0);
+        let asked = join_all(others.iter().map(|it| it.ask(|stub| stub.save_usage(group))));
+        _ = tokio::time::timeout(SAVE_PERIOD, asked).await;
     }
 
     /// Has the other hosts stop their instances of the service too.

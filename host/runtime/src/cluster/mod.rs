@@ -56,7 +56,7 @@ use crate::{
     base::files::blocking,
     codebase::CodeStore,
     registry::Registry,
-    state::States,
+    state::{StateMeter, States},
     store::{
         Fence, Store, etcd,
         etcd::{Etcd, EtcdOptions},
@@ -114,6 +114,7 @@ pub(crate) struct LocalHost {
     pub(crate) groups: Arc<Groups>,
     pub(crate) code: Arc<CodeStore>,
     pub(crate) states: Arc<States>,
+    pub(crate) state_meter: Arc<StateMeter>,
     pub(crate) client: Client,
 }
 

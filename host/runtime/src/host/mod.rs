@@ -215,6 +215,10 @@ impl Host {
         // Before the connections go, since `deactivate` may have calls to make.
         self.registry().bindings.deactivate_all().await;
         self.registry().bindings.close().await;
+        if let Err(error) = self.0.parts.state_meter.save_usage(None).await {
+            tracing::warn!("the last seconds of usage were not saved: {error}");
+        }
+        self.0.tenants.logbook.save().await;
         if let Some(cluster) = cluster {
             Box::pin(cluster.stop()).await;
         }

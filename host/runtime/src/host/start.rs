@@ -24,7 +24,7 @@ use crate::{
         worker::{Launcher, Translator, Workers},
     },
     service::{Executor, InstanceLimiter, Loader, Router},
-    state::{Ownership, States},
+    state::{Ownership, StateMeter, States},
     store::{DATABASE, DataFolder, Sqlite, Store},
     tenant::{
         Tenants,
@@ -141,7 +141,14 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         Registry::new(bindings, tenants.clone(), loader.clone(), states.clone(), folder.is_some());
     Box::pin(registry.groups.refresh_all()).await?;
     loader.workers.prepare(&options.groups).await;
+    let state_meter = StateMeter::new(states.clone(), tenants.usage.clone());
     let tasks = vec![
+        tokio::spawn(tenants.usage.clone().keep_sampled()),
+        tokio::spawn(tenants.usage.clone().keep_saved()),
+        tokio::spawn(state_meter.clone().keep_measured()),
+        tokio::spawn(state_meter.clone().keep_surveyed()),
+        tokio::spawn(tenants.logbook.clone().keep_saved()),
+        tokio::spawn(tenants.logbook.clone().keep_only_members(store.clone())),
         tokio::spawn(expire(Arc::downgrade(&states))),
         tokio::spawn(Registry::keep_grants_swept(Arc::downgrade(&registry))),
         tokio::spawn(Pruner::keep_pruned(Arc::downgrade(&pruner))),
@@ -153,6 +160,7 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         tenants: tenants.clone(),
         store: store.clone(),
         states: states.clone(),
+        state_meter: state_meter.clone(),
         code: code.clone(),
         cluster: cluster.clone(),
         lifecycle: lifecycle.clone(),
@@ -162,7 +170,7 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     };
     Ok(Running {
         _directory: admin.serve(),
-        parts: Arc::new(LocalHost { registry, groups, code, states, client }),
+        parts: Arc::new(LocalHost { registry, groups, code, states, state_meter, client }),
         cluster,
         store,
         tenants,

@@ -140,6 +140,7 @@ impl Policy {
             queue: own.queue.min(ceiling.queue),
             state: own.state.min(ceiling.state),
             disk: own.disk.min(ceiling.disk),
+            rate: ceiling.rate.into_iter().chain(own.rate).max_by_key(|rate| rate.interval()),
         };
         let pairs = write::limits(&own).into_iter().zip(write::limits(&self.limits));
         self.explicit

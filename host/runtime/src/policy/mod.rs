@@ -11,6 +11,7 @@ mod pasted;
 mod reach;
 mod read;
 mod rule;
+mod time;
 mod units;
 mod write;
 
@@ -42,8 +43,10 @@ use self::{
 };
 pub use self::{
     error::PolicyError,
+    time::parse_time,
     units::{parse_duration, parse_size},
 };
+use crate::base::Frequency;
 
 /// What a service may reach and how much it may use. The default policy allows nothing.
 ///
@@ -197,6 +200,8 @@ pub(crate) struct Limits {
     pub state: u64,
     /// Bytes in a folder, past which the service cannot add to it.
     pub disk: u64,
+    /// How often each of its callers may call it.
+    pub rate: Option<Frequency>,
 }
 
 impl Default for Limits {
@@ -208,6 +213,7 @@ impl Default for Limits {
             queue: 1024,
             state: 64 << 20,
             disk: 1 << 30,
+            rate: None,
         }
     }
 }

@@ -11,6 +11,7 @@ use farcall_wire::text::{Size, nearest};
 use toml::{Spanned, de::DeValue};
 
 use super::{Mistake, document::Document, units};
+use crate::base::Frequency;
 
 #[derive(Clone)]
 pub(crate) struct Node<'a> {
@@ -135,6 +136,11 @@ impl<'a> Node<'a> {
             Ok(Duration::ZERO) => Err(self.expected("longer than zero", &example)),
             other => other.map_err(|mistake| self.locate(mistake)),
         }
+    }
+
+    pub(crate) fn frequency(&self) -> Result<Frequency, Mistake> {
+        let text = self.text(&format!("{} = \"100/s\"", self.key))?;
+        units::frequency(&text).map_err(|mistake| self.locate(mistake))
     }
 
     pub(crate) fn path(&self) -> Result<PathBuf, Mistake> {

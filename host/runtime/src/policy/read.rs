@@ -29,7 +29,8 @@ pub(crate) const ALLOW: [&str; 12] = [
     "services",
     "missing-imports",
 ];
-pub(crate) const LIMITS: [&str; 6] = ["memory", "call-time", "message", "queue", "state", "disk"];
+pub(crate) const LIMITS: [&str; 7] =
+    ["memory", "call-time", "message", "queue", "state", "disk", "rate"];
 
 pub(super) const LAYOUT: Layout =
     Layout { kind: "policy", tables: &[("allow", &ALLOW), ("limits", &LIMITS)] };
@@ -78,7 +79,8 @@ fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
 
 fn limits(table: Node<'_>) -> Result<Limits, Mistake> {
     const WASM_PAGE: u64 = 64 << 10;
-    let [memory, call_time, message, queue, state, disk] = table.fields(LIMITS, "[limits]")?;
+    let [memory, call_time, message, queue, state, disk, rate] =
+        table.fields(LIMITS, "[limits]")?;
     let default = Limits::default();
     Ok(Limits {
         memory: memory.map_or(Ok(default.memory), |node| node.size(WASM_PAGE..=1 << 40))?,
@@ -90,6 +92,7 @@ fn limits(table: Node<'_>) -> Result<Limits, Mistake> {
         queue: queue.map_or(Ok(default.queue), |node| node.count(0..=10_000_000))?,
         state: state.map_or(Ok(default.state), |node| node.size(1..=1 << 40))?,
         disk: disk.map_or(Ok(default.disk), |node| node.size(1..=1 << 50))?,
+        rate: rate.map(|node| node.frequency()).transpose()?,
     })
 }
 

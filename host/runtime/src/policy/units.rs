@@ -1,8 +1,9 @@
-//! Sizes and durations as people write them. The arithmetic is decimal, so `1.1s` is exact.
+//! Sizes, durations and rates as people write them. The arithmetic is decimal, so `1.1s` is exact.
 
-use std::time::Duration;
+use std::{fmt, str::FromStr, time::Duration};
 
 use super::{Mistake, PolicyError};
+use crate::base::Frequency;
 
 const SECOND: u128 = 1_000_000_000;
 const DAY: u128 = 86_400 * SECOND;
@@ -38,6 +39,41 @@ pub(super) fn duration(text: &str) -> Result<Duration, Mistake> {
         Some(_) => Err(Mistake::new(format!("`{text}` is too long")).help("the most is 3650d")),
         None => Err(Mistake::new(format!("`{text}` is not a length of time"))
             .help("write a number and a unit, such as 500ms, 1.5s, 2m or 1h")),
+    }
+}
+
+/// Reads `100/s`, `30 per minute`, `5/10s`, or a plain number for each second.
+pub(super) fn frequency(text: &str) -> Result<Frequency, Mistake> {
+    let lower = text.to_lowercase();
+    let parts = lower.split_once('/').or_else(|| lower.split_once("per"));
+    let (count, period) = parts.unwrap_or((&lower, "s"));
+    let count = count.trim().replace('_', "").parse().ok();
+    let period = nanoseconds_in(period.trim()).or_else(|| nanoseconds(period));
+    match (count, period) {
+        (Some(count @ 1..=1_000_000_000), Some(nanos @ 1..=MAX_DURATION)) => {
+            Ok(Frequency { count, period: Duration::from_nanos(nanos as u64) })
+        }
+        _ => Err(Mistake::new(format!("`{text}` is not a rate")).help(
+            "write a whole number from 1 to 1000000000 and a time, such as 100/s, 30/m or 5/10s",
+        )),
+    }
+}
+
+impl FromStr for Frequency {
+    type Err = PolicyError;
+
+    fn from_str(text: &str) -> Result<Self, PolicyError> {
+        Ok(frequency(text)?)
+    }
+}
+
+impl fmt::Display for Frequency {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_period = |unit: &&str| nanoseconds_in(unit) == Some(self.period.as_nanos());
+        match ["s", "m", "h", "d"].into_iter().find(is_period) {
+            Some(unit) => write!(f, "{}/{unit}", self.count),
+            None => write!(f, "{}/{}", self.count, exact_duration(self.period)),
+        }
     }
 }
 
@@ -151,6 +187,23 @@ mod tests {
     }
 
     #[test]
+    fn rates_parse_as_people_write_them() {
+        for (text, plain) in [
+            ("100/s", "100/s"),
+            ("100", "100/s"),
+            (" 1_000 / Sec ", "1000/s"),
+            ("30 per minute", "30/m"),
+            ("5/10s", "5/10s"),
+            ("2/24h", "2/d"),
+        ] {
+            assert_eq!(text.parse::<Frequency>().unwrap().to_string(), plain);
+        }
+        for text in ["", "0/s", "-1/s", "0.5/s", "5/", "/s", "5/0s", "1,000/s", "5/s/s", "9/week"] {
+            assert!(text.parse::<Frequency>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
     fn what_is_unclear_is_refused_and_not_guessed() {
         for text in ["", " ", "-1", "1,5", "1,000", "1 000", "1.2.3", "1e3", "ms", "1i", "1m30"] {
             assert!(parse_size(text).is_err(), "{text}");
@@ -169,6 +222,8 @@ mod tests {
             prop_assert_eq!(parse_size(&exact_size(amount)), Ok(amount));
             let time = Duration::from_nanos(amount);
             prop_assert_eq!(parse_duration(&exact_duration(time)), Ok(time));
+            let rate = Frequency { count: number as u32 + 1, period: time + Duration::from_nanos(1) };
+            prop_assert_eq!(rate.to_string().parse(), Ok(rate));
         }
 
         #[test]

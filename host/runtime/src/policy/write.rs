@@ -75,7 +75,7 @@ impl Display for Limit {
 }
 
 pub(super) fn limits(limits: &Limits) -> Vec<Limit> {
-    let Limits { memory, call_time, message, queue, state, disk } = *limits;
+    let Limits { memory, call_time, message, queue, state, disk, rate } = *limits;
     let bytes =
         |key, size: u64| Limit { key, size: size.into(), value: quote(&units::exact_size(size)) };
     let time = quote(&units::exact_duration(call_time));
@@ -86,6 +86,11 @@ pub(super) fn limits(limits: &Limits) -> Vec<Limit> {
         Limit { key: "queue", size: queue as u128, value: queue.to_string() },
         bytes("state", state),
         bytes("disk", disk),
+        Limit {
+            key: "rate",
+            size: u128::MAX - rate.map_or(0, |rate| rate.interval().into()),
+            value: quote(&rate.map(|rate| rate.to_string()).unwrap_or_default()),
+        },
     ]
 }
 

@@ -195,7 +195,7 @@ impl Binder {
         let detail = format!("{digest} in group {}, for {callers}", version.spec.group);
         self.tenants.access.changed(caller, action, name.as_str(), &detail);
         if existing.is_none() {
-            self.tenants.logbook.forget(name);
+            self.tenants.logbook.forget(name, &version.spec.group);
         }
         let mut table = self.bindings.table.write();
         // A lookup may have read the new record already.
@@ -209,7 +209,7 @@ impl Binder {
         }
         drop(table);
         drop(displaced);
-        self.tenants.logbook.of(name).info(&format!("bound to {digest}"));
+        self.tenants.logbook.of(name, &version.spec.group).info(&format!("bound to {digest}"));
         service.replace(version);
         Bound { reference: service.reference(), digest, warnings, changes }
     }

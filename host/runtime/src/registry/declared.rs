@@ -60,7 +60,10 @@ impl Reconciler {
                 staging.await.map_err(|error| service_error(declared, error))?
             {
                 writes.push(record::put(format!("{DECLARED}{}", declared.name), &applied));
-                changes.push((self.tenants.logbook.of(&declared.name), staged));
+                changes.push((
+                    self.tenants.logbook.of(&declared.name, &staged.version.spec.group),
+                    staged,
+                ));
             }
         }
         if !writes.is_empty() {
@@ -87,7 +90,8 @@ impl Reconciler {
             let (name, descriptor) = (&declared.name, declared.descriptor(&declared.codebase)?);
             let staged = self.binder.stage(name, &descriptor, true, Requester::Embedder).await;
             let staged = staged.map_err(|error| service_error(declared, error))?;
-            staged.warnings.iter().for_each(|warning| self.tenants.logbook.of(name).warn(warning));
+            let log = self.tenants.logbook.of(name, &staged.version.spec.group);
+            staged.warnings.iter().for_each(|warning| log.warn(warning));
             found.push((name.clone(), staged.version.spec.digest));
         }
         Ok(found)
@@ -113,7 +117,7 @@ impl Reconciler {
         let files = match (self.local_digests(group, declared, &descriptor).await, old) {
             (Ok(files), _) => files,
             (Err(error), Some(old)) => {
-                let log = self.tenants.logbook.of(name);
+                let log = self.tenants.logbook.of(name, group);
                 log.warn(&format!("keeps the code that it has: {}", error.message()));
                 old.files.clone()
             }

@@ -43,7 +43,7 @@ pub use self::{
     inspection::Inspection,
     java_map::read_java_map,
 };
-use crate::{service::Loader, state::States, tenant::Tenants};
+use crate::{base::GroupName, service::Loader, state::States, tenant::Tenants};
 
 pub(crate) struct Registry {
     pub(crate) bindings: Arc<Bindings>,
@@ -114,7 +114,8 @@ impl Registry {
             match self.bindings.service(&name).await {
                 Ok(service) => service.schedule_restart(),
                 Err(error) => {
-                    self.tenants.logbook.of(&name).warn(&format!("cannot be started: {error}"))
+                    let log = self.tenants.logbook.of(&name, &GroupName::default());
+                    log.warn(&format!("cannot be started: {error}"))
                 }
             }
         }

@@ -66,7 +66,7 @@ impl Unbinder {
         let was_left = purge && self.purge(name, tenant).await?;
         // A member of a cluster does not hear of a later purge, so there the log goes at once.
         let forgets_log = purge || self.bindings.store.is_shared();
-        let had_log = forgets_log && self.tenants.logbook.forget(name) && purge;
+        let had_log = purge && self.tenants.logbook.purge(name, tenant).await;
         if let Some(service) = service.flatten().filter(|_| forgets_log) {
             service.forget_log(name);
         }
@@ -113,7 +113,11 @@ impl Unbinder {
         if let Some(state) = state {
             self.states.purge(state, &[]).await?;
         }
-        self.bindings.commit(vec![record::unkeep(name, group), members::leave(group, name)]).await
+        self.bindings
+            .commit(vec![record::unkeep(name, group), members::leave(group, name)])
+            .await?;
+        self.tenants.usage.state_changed(group, name);
+        Ok(())
     }
 
     async fn free_reference(&self, name: &Name) -> Result<()> {
@@ -175,7 +179,9 @@ impl Unbinder {
         drop(table);
         drop(displaced);
         service.replace(Version::new(spec));
-        let log = self.tenants.logbook.of(&old.name);
+        self.tenants.usage.state_changed(&old.group, &old.name);
+        self.tenants.usage.state_changed(&old.group, &name);
+        let log = self.tenants.logbook.of(&old.name, &old.group);
         log.info(&format!("unbound; it stays as `{name}` until its grants end"));
         Ok(())
     }
@@ -193,7 +199,11 @@ impl Unbinder {
         }
         self.bindings.commit(writes).await?;
         let _removed = self.bindings.table.write().remove(name);
-        self.tenants.logbook.of(name).info("unbound");
+        self.tenants.logbook.of(name, group).info("unbound");
+        if kept_as != name {
+            self.tenants.usage.state_changed(group, name);
+            self.tenants.usage.state_changed(group, kept_as);
+        }
         service.close();
         self.grants.revoke_all(service.id).await?;
         // What it writes as it stops must not come after a purge, or after its successor's start.
@@ -234,6 +244,7 @@ impl Unbinder {
             self.states.purge(*state, &unbound).await?;
             let writes = vec![record::unkeep(name, group), members::leave(group, name)];
             self.bindings.commit(writes).await?;
+            self.tenants.usage.state_changed(group, name);
         }
         Ok(!all.is_empty())
     }

@@ -21,6 +21,7 @@ impl Service {
     /// Running calls finish on the old code, and queued ones run on the new.
     pub(crate) fn replace(self: &Arc<Self>, version: Arc<Version>) {
         self.message_limit.store(version.limits().message, SeqCst);
+        self.rates.set(version.limits().rate);
         let _old = std::mem::replace(&mut *self.version.write(), version.clone());
         self.is_limited.store(version.spec.callers.is_some(), SeqCst);
         self.serve_with(&version);
@@ -63,13 +64,13 @@ impl Service {
     /// Drops the log that it wrote as `name`: now, and again when its stopping instances have written their last.
     pub(crate) fn forget_log(&self, name: &Name) {
         let (logbook, name) = (self.executor.tenants.logbook.clone(), name.clone());
-        let mut stopping = self.pools();
+        let (group, mut stopping) = (self.account.group.clone(), self.pools());
         stopping.retain(|pool| pool.is_stopping());
-        logbook.forget(&name);
+        logbook.forget(&name, &group);
         if !stopping.is_empty() {
             self.executor.runtime.spawn(async move {
                 settled(stopping).await;
-                logbook.forget(&name);
+                logbook.forget(&name, &group);
             });
         }
     }

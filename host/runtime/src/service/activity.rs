@@ -1,7 +1,10 @@
 //! What a service has been doing since the host started, and how soon to restart it.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant, SystemTime},
 };
 
@@ -12,7 +15,10 @@ use farcall_client::{
 use farcall_wire::{Error, ErrorKind, Result, Signature, protocol::Budget, text::Escaped};
 use parking_lot::Mutex;
 
-use crate::tenant::logbook::Log;
+use crate::{
+    base::meter::Meter,
+    tenant::{logbook::Log, usage::Watched},
+};
 
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(30));
 /// A failure this long after the last starts the delays again.
@@ -25,6 +31,7 @@ pub(crate) struct Activity {
     pub(crate) instances: AtomicUsize,
     /// The memory of all the service's instances and their parcels.
     pub(crate) memory: Budget,
+    pub(super) meter: Arc<Meter>,
     pub(crate) errors: AtomicU64,
     /// No call has succeeded since the last failure.
     pub(crate) failing: AtomicBool,
@@ -46,6 +53,7 @@ impl Default for Activity {
         Self {
             instances: AtomicUsize::new(0),
             memory: Budget::new(usize::MAX),
+            meter: Arc::default(),
             errors: AtomicU64::new(0),
             failing: AtomicBool::new(false),
             calls: Default::default(),
@@ -57,8 +65,8 @@ impl Default for Activity {
 
 impl Activity {
     /// Its memory counts against `group`'s too.
-    pub(super) fn within(group: &Budget) -> Self {
-        Self { memory: group.share(usize::MAX), ..Self::default() }
+    pub(super) fn within(group: &Budget, meter: Arc<Meter>) -> Self {
+        Self { memory: group.share(usize::MAX), meter, ..Self::default() }
     }
 
     /// How many calls have ended, and how long they took.
@@ -124,10 +132,21 @@ impl Activity {
     }
 }
 
+impl Watched for Activity {
+    fn calls_and_errors(&self) -> (u64, u64) {
+        let errors = self.errors.load(Relaxed);
+        (self.calls.iter().map(|bucket| bucket.load(Relaxed)).sum(), errors)
+    }
+
+    fn memory(&self) -> usize {
+        self.memory.used()
+    }
+}
+
 /// A call under way. One that is dropped before it has [ended](Self::end) counts as an error.
 pub(super) struct Timing<'a> {
     activity: &'a Activity,
-    started: Instant,
+    pub(super) started: Instant,
     succeeded: bool,
 }
 
@@ -138,6 +157,7 @@ impl Timing<'_> {
 
     pub(super) fn end(mut self, outcome: &Result<Reply>) {
         self.succeeded = outcome.is_ok();
+        outcome.iter().for_each(|reply| self.activity.meter.count_out(reply.result.bytes.len()));
         match outcome {
             Ok(_) if self.activity.failing.load(Relaxed) => {
                 self.activity.failing.store(false, Relaxed)

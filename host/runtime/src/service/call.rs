@@ -54,7 +54,8 @@ impl Service {
         let logged = self.executor.log_calls.then(describe);
         let served = async {
             let size = call.arguments.bytes.len();
-            let _charge = self.admit(this, &call).map_err(|why| self.audit_refusal(&call, why))?;
+            let admitted = self.admit(this, &call, timing.started);
+            let _charge = admitted.map_err(|why| self.audit_refusal(&call, why))?;
             let turn = self.wait_for_turn(this, &mut call).await?;
             let this = this.map(ResourceObject::receiver).transpose()?;
             self.runner
@@ -64,20 +65,28 @@ impl Service {
         let mut outcome = served.await;
         outcome.iter_mut().for_each(|reply| reply.charge_to(&self.account.messages));
         if let Some((function, caller)) = logged.as_deref() {
-            let log = self.executor.tenants.logbook.of(&self.version().spec.name);
+            let log =
+                self.executor.tenants.logbook.of(&self.version().spec.name, &self.account.group);
             activity::log_call(&log, function, caller, timing.elapsed(), &outcome);
         }
         timing.end(&outcome);
         outcome
     }
 
-    /// Checks the call's size and its caller, and charges its arguments to the group.
-    fn admit(&self, this: Option<&ResourceObject>, call: &Call) -> Result<Option<Charge>> {
+    /// Checks the call's size, its caller and the rates, and charges its arguments to the group.
+    fn admit(
+        &self,
+        this: Option<&ResourceObject>,
+        call: &Call,
+        now: Instant,
+    ) -> Result<Option<Charge>> {
         let (size, limit) = (call.arguments.bytes.len(), self.message_limit.load(SeqCst));
         if size > limit {
             return Err(Call::too_large(size, limit));
         }
         self.check_access(call.caller(), Some(CallTarget::of(call, this.is_some())))?;
+        self.check_rates(call.caller(), now)?;
+        self.activity.meter.count_in(size);
         self.account.charge_message(size)
     }
 

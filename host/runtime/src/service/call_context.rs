@@ -3,7 +3,7 @@
 //! An instance holds none of this. It is given a [`Step`] each time that the guest is entered.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -100,6 +100,7 @@ impl<'a> CallContext<'a> {
     }
 
     pub(super) fn begin(&self, partition: &Arc<Partition>) -> Arc<Transaction> {
+        self.service.activity.meter.has_used_state.store(true, Relaxed);
         let growth = self.service.account.state.open();
         Transaction::within(growth, partition, self.version.limits().state, &self.chain)
     }

@@ -13,6 +13,7 @@ use super::{
     effects::InstanceScope,
 };
 use crate::{
+    base::meter::Meter,
     sandbox::{
         web,
         web::{Exchange, MAX_PART, Operation, Terms},
@@ -36,6 +37,7 @@ pub(super) struct ServiceExchange {
     /// It is before the guest's own deadline, so that a slow client does not cost the instance.
     deadline: Instant,
     account: Arc<Account>,
+    meter: Arc<Meter>,
     reserved: Mutex<Charge>,
 }
 
@@ -75,6 +77,7 @@ impl ServiceExchange {
             caller: Caller::guest(scope.loaded.identity.clone()),
             deadline: Instant::now() + time.min(MAX_DURATION) / 10 * 9,
             account: account.clone(),
+            meter: context.service.activity.meter.clone(),
             reserved: Mutex::new(account.messages.open()),
         })
     }
@@ -111,9 +114,12 @@ impl Exchange for ServiceExchange {
             match operation {
                 Operation::Read if self.terms.streams_request => {
                     let result = self.call_door(web::read_part(), Bytes::new()).await?;
-                    Ok(result.slice_ref(Reader::new(&result).bytes()?))
+                    let part = result.slice_ref(Reader::new(&result).bytes()?);
+                    self.meter.count_in(part.len());
+                    Ok(part)
                 }
                 Operation::Write if self.terms.streams_response => {
+                    self.meter.count_out(bytes.len());
                     self.call_door(web::write_part(), bytes).await.map(|_| Bytes::new())
                 }
                 Operation::Reserve(bytes) => self.reserve(bytes).map(|()| Bytes::new()),

@@ -208,6 +208,7 @@ impl Loader {
             &spec.settings,
             self.network.clone(),
             self.tenants.groups.account(&spec.group),
+            self.tenants.usage.meter(&spec.group, owner),
             Some(self.tenants.secrets.reader(&spec.group)),
         )?;
         let loaded = if code.compiled.is_quick_to_link(spec.mode == Mode::PerCall) {

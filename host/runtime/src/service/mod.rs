@@ -24,6 +24,7 @@ mod objects;
 mod parcels;
 mod placement;
 mod pool;
+mod rates;
 mod replay;
 mod version;
 
@@ -61,8 +62,8 @@ use self::{
     pool::Pool,
 };
 use crate::{
-    base::{Mode, scheduler::Runner},
-    tenant::groups::Account,
+    base::{Mode, meter::Meter, scheduler::Runner},
+    tenant::{access::CallerRates, groups::Account},
 };
 
 pub(crate) struct Service {
@@ -72,6 +73,7 @@ pub(crate) struct Service {
     /// The account of its group, which a rebind cannot change.
     pub(crate) account: Arc<Account>,
     runner: Arc<Runner>,
+    rates: CallerRates,
     /// Whether it has a list of callers. A call to a public service then needs no lock to be admitted.
     is_limited: AtomicBool,
     version: RwLock<Arc<Version>>,
@@ -91,20 +93,30 @@ pub(crate) struct Service {
 
 impl Service {
     pub(crate) fn new(executor: Arc<Executor>, id: ObjectId, version: Arc<Version>) -> Arc<Self> {
-        Self::with_parent_budget(executor, id, version, None)
+        let (usage, Spec { group, name, .. }) = (&executor.tenants.usage, &version.spec);
+        let meter = usage.meter(group, name);
+        let service = Self::with_parent_budget(executor.clone(), id, version.clone(), meter, None);
+        usage.watch(group, name, service.activity.clone());
+        service
     }
 
     fn with_parent_budget(
         executor: Arc<Executor>,
         id: ObjectId,
         version: Arc<Version>,
+        meter: Arc<Meter>,
         parent_budget: Option<(Budget, Charge)>,
     ) -> Arc<Self> {
         let account = executor.tenants.groups.account(&version.spec.group);
         Arc::new_cyclic(|service| Self {
             id,
-            activity: Arc::new(Activity::within(&account.memory)),
-            runner: Runner::new(executor.scheduler.clone(), account.share.clone()),
+            activity: Arc::new(Activity::within(
+                &account.memory,
+                // What a parcel and its opener pass each other is no caller's traffic.
+                if parent_budget.is_some() { Arc::default() } else { meter.clone() },
+            )),
+            runner: Runner::new(executor.scheduler.clone(), account.share.clone(), meter),
+            rates: CallerRates::new(version.limits().rate),
             account,
             is_limited: AtomicBool::new(version.spec.callers.is_some()),
 

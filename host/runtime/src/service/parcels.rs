@@ -141,7 +141,8 @@ impl Parcels {
             )
         })?;
         let (executor, budget) = (self.executor.clone(), Some((self.memory.clone(), charge)));
-        Ok(Service::with_parent_budget(executor, random_id(), version, budget).reference())
+        let meter = executor.tenants.usage.meter(&self.code.group, &self.code.name);
+        Ok(Service::with_parent_budget(executor, random_id(), version, meter, budget).reference())
     }
 }
 

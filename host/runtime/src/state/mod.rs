@@ -3,6 +3,7 @@
 //! One call is one [`Transaction`] on one [`Partition`]. Calls take turns until their commit is queued,
 //! not until it is flushed, and none hears of a write before that write is on disk.
 
+mod metering;
 mod ownership;
 mod partition;
 mod replies;
@@ -27,6 +28,7 @@ use parking_lot::Mutex;
 
 use self::rows::{Prefix, ReplyRow};
 pub(crate) use self::{
+    metering::StateMeter,
     ownership::{Ownership, OwnershipGuard, Shard},
     partition::Partition,
     replies::StoredReply,
@@ -129,17 +131,22 @@ impl States {
         _ = store.commit(Vec::new(), Vec::new()).await?;
         let mut total = 0;
         for state in members::states(store, group).await? {
-            let (prefix, mut after) = (rows::of_state(state), None);
-            loop {
-                let mut page = store.sizes(&prefix, after.as_deref(), MEASURED_ROWS).await?;
-                total += page.iter().map(|(row, size)| (row.len() + size) as u64).sum::<u64>();
-                after = page.pop().map(|(row, _)| row).filter(|_| page.len() + 1 == MEASURED_ROWS);
-                if after.is_none() {
-                    break;
-                }
-            }
+            total += self.size_of(state).await?;
         }
         Ok(total)
+    }
+
+    /// The bytes of a state's rows, with their keys.
+    async fn size_of(&self, state: ObjectId) -> Result<u64> {
+        let (prefix, mut after, mut total) = (rows::of_state(state), None, 0);
+        loop {
+            let mut page = self.store.sizes(&prefix, after.as_deref(), MEASURED_ROWS).await?;
+            total += page.iter().map(|(row, size)| (row.len() + size) as u64).sum::<u64>();
+            after = page.pop().map(|(row, _)| row).filter(|_| page.len() + 1 == MEASURED_ROWS);
+            if after.is_none() {
+                return Ok(total);
+            }
+        }
     }
 
     fn deletions_in_a_commit(&self) -> usize {

@@ -1,5 +1,9 @@
 //! The latest lines of each service's log, for the operator to read remotely. All services share
-//! one bound, and lines are evicted from whichever has written the most.
+//! one bound in memory, and lines are evicted from whichever has written the most. A host with a data
+//! folder keeps more of them there.
+
+mod files;
+mod stored;
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -20,8 +24,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tracing::Level;
 
+use self::files::Change;
+pub(crate) use self::files::LogFiles;
 use super::{access::Access, groups::Account};
-use crate::base::unix_millis;
+use crate::base::{GroupName, unix_millis};
 
 /// The time and the level before a line's text.
 const LINE_OVERHEAD: usize = 48;
@@ -34,11 +40,15 @@ const MAX_REFUSAL_TEXT: usize = 512;
 
 pub(crate) struct Logbook {
     buffers: Mutex<Buffers>,
+    files: Option<LogFiles>,
     pub(crate) written: Notify,
 }
 
+/// Whose a log is. A name that passes to another group takes none of its lines along.
+type Owner = (GroupName, Name);
+
 struct Buffers {
-    by_service: HashMap<Name, Buffer>,
+    by_service: HashMap<Owner, Buffer>,
     bytes: usize,
     /// The number of the latest line. It starts from the clock, so a cursor outlasts a restart.
     latest: u64,
@@ -52,13 +62,15 @@ struct Buffer {
     bytes: usize,
     /// The number of the last line that was evicted.
     last_evicted: u64,
+    /// The number of the latest line when it was made. Any earlier lines are only on disk.
+    made_after: u64,
 }
 
 /// One service's handle for writing to the process's log and to the logbook.
 #[derive(Clone)]
 pub(crate) struct Log {
     book: Arc<Logbook>,
-    owner: Name,
+    owner: Owner,
     label: String,
     /// The budget and the audit log, for lines that a guest or its callers can cause.
     group: Option<(Arc<Account>, Arc<Access>)>,
@@ -83,66 +95,75 @@ pub(crate) enum Source {
 }
 
 impl Logbook {
-    pub(crate) fn new() -> Arc<Self> {
+    pub(crate) fn new(files: Option<LogFiles>) -> Arc<Self> {
         let latest = unix_millis(SystemTime::now()) * 1000;
         let buffers = Mutex::new(Buffers { by_service: HashMap::new(), bytes: 0, latest });
-        Arc::new(Self { buffers, written: Notify::new() })
+        Arc::new(Self { buffers, files, written: Notify::new() })
     }
 
-    pub(crate) fn of(self: &Arc<Self>, service: &Name) -> Log {
+    pub(crate) fn of(self: &Arc<Self>, service: &Name, group: &GroupName) -> Log {
         let label = Escaped(service.as_str()).to_string();
-        Log { book: self.clone(), owner: service.clone(), label, group: None }
+        Log { book: self.clone(), owner: (group.clone(), service.clone()), label, group: None }
     }
 
-    /// The lines after the cursor `after`, or `None` if `service` has no buffer.
-    pub(crate) fn read(&self, service: &Name, after: u64) -> Option<Lines> {
-        let buffers = self.buffers.lock();
-        let buffer = buffers.by_service.get(service)?;
-        // A cursor from the future is one from before the clock was set back.
-        let after = if after > buffers.latest { 0 } else { after };
-        let first = buffer.lines.partition_point(|(number, _)| *number <= after);
-        Some(Lines {
-            lines: buffer.lines.range(first..).map(|(_, line)| line.clone()).collect(),
-            next: buffers.latest,
-            gap: after != 0 && after < buffer.last_evicted,
-        })
+    /// The lines after the cursor `after` that are in memory.
+    pub(crate) fn latest(&self, service: &Name, group: &GroupName, after: u64) -> Lines {
+        self.buffers.lock().read(&(group.clone(), service.clone()), after)
     }
 
-    pub(crate) fn refusals(&self, service: &Name) -> Vec<Line> {
-        let buffers = self.buffers.lock();
-        buffers.by_service.get(service).map(|it| it.refusals.clone().into()).unwrap_or_default()
+    pub(crate) fn refusals(&self, service: &Name, group: &GroupName) -> Vec<Line> {
+        let (buffers, owner) = (self.buffers.lock(), (group.clone(), service.clone()));
+        buffers.by_service.get(&owner).map(|it| it.refusals.clone().into()).unwrap_or_default()
     }
 
-    /// Drops the lines of `service`, since its name may get another owner. Returns whether it had any.
-    pub(crate) fn forget(&self, service: &Name) -> bool {
-        let mut buffers = self.buffers.lock();
-        let had_lines = buffers.by_service.contains_key(service);
-        buffers.remove(service);
-        had_lines
+    /// Drops the lines of `service`: from memory at once, and from the disk before that is next read.
+    pub(crate) fn forget(&self, service: &Name, group: &GroupName) {
+        let (mut buffers, owner) = (self.buffers.lock(), (group.clone(), service.clone()));
+        buffers.remove(&owner);
+        self.files.iter().for_each(|files| files.queue(owner.clone(), Change::Remove));
     }
 
-    /// Drops the lines of every name under `GROUP/`.
-    pub(crate) async fn forget_group(&self, group: &crate::base::GroupName) {
-        let (mut buffers, prefix) = (self.buffers.lock(), format!("{group}/"));
-        let names = buffers.by_service.keys().filter(|name| name.as_str().starts_with(&prefix));
-        Vec::from_iter(names.cloned()).iter().for_each(|name| buffers.remove(name));
-    }
-
-    fn append(&self, service: &Name, note: LogRecord<'_>) {
+    fn append(&self, owner: &Owner, note: LogRecord<'_>) {
         let refusal = (note.source == Source::Refusal).then(|| note.to_line(MAX_REFUSAL_TEXT));
         let line = note.to_line(MAX_TEXT);
-        self.buffers.lock().add(service, line, refusal);
+        let mut buffers = self.buffers.lock();
+        // Under the lock, so that the disk gets changes in the order in which they were made.
+        if let Some(files) = &self.files {
+            files.queue(owner.clone(), Change::Append(buffers.latest + 1, line.clone()));
+        }
+        buffers.add(owner, line, refusal);
+        drop(buffers);
         self.written.notify_waiters();
     }
 }
 
 impl Buffers {
-    fn add(&mut self, service: &Name, line: Line, refusal: Option<Line>) {
+    fn read(&self, owner: &Owner, after: u64) -> Lines {
+        let Some(buffer) = self.by_service.get(owner) else {
+            return Lines { lines: Vec::new(), next: self.latest, gap: false };
+        };
+        let after = self.checked(after);
+        let first = buffer.lines.partition_point(|(number, _)| *number <= after);
+        Lines {
+            lines: buffer.lines.range(first..).map(|(_, line)| line.clone()).collect(),
+            next: self.latest,
+            gap: after != 0 && after < buffer.last_evicted,
+        }
+    }
+
+    /// A cursor from the future is one from before the clock was set back.
+    fn checked(&self, cursor: u64) -> u64 {
+        if cursor > self.latest { 0 } else { cursor }
+    }
+
+    fn add(&mut self, service: &Owner, line: Line, refusal: Option<Line>) {
         if self.by_service.len() >= MAX_SERVICES && !self.by_service.contains_key(service) {
             self.remove_least_recent();
         }
+        let made_after = self.latest;
         self.latest += 1;
-        let buffer = self.by_service.entry(service.clone()).or_default();
+        let new = || Buffer { made_after, ..Buffer::default() };
+        let buffer = self.by_service.entry(service.clone()).or_insert_with(new);
         buffer.refusals.extend(refusal);
         if buffer.refusals.len() > MAX_REFUSALS {
             buffer.refusals.pop_front();
@@ -167,7 +188,7 @@ impl Buffers {
         }
     }
 
-    fn remove(&mut self, service: &Name) {
+    fn remove(&mut self, service: &Owner) {
         self.bytes -= self.by_service.remove(service).map_or(0, |buffer| buffer.bytes);
     }
 }
@@ -209,7 +230,7 @@ impl Log {
         if let Some((account, access)) = &self.group {
             if note.source == Source::Refusal {
                 let guest =
-                    Identity { service: self.owner.clone(), group: account.group.to_string() };
+                    Identity { service: self.owner.1.clone(), group: account.group.to_string() };
                 let why = ErrorKind::Denied.error(note.text.trim_start_matches("denied: "));
                 access.refused(&Caller::guest(guest.into()), "reach", "", &why);
             }
@@ -268,38 +289,42 @@ mod tests {
         text.to_string().parse().unwrap()
     }
 
+    fn group() -> GroupName {
+        GroupName::default()
+    }
+
     fn texts(lines: &[Line]) -> Vec<&str> {
         lines.iter().map(|line| &*line.text).collect()
     }
 
     #[test]
     fn a_cursor_gives_each_line_once_and_tells_of_a_gap() {
-        let (book, service) = (Logbook::new(), name("a"));
-        let log = book.of(&service);
+        let (book, service) = (Logbook::new(None), name("a"));
+        let log = book.of(&service, &group());
         log.info("one");
-        let first = book.read(&service, 0).unwrap();
+        let first = book.latest(&service, &group(), 0);
         log.info("two");
-        let second = book.read(&service, first.next).unwrap();
+        let second = book.latest(&service, &group(), first.next);
         assert_eq!((texts(&first.lines), texts(&second.lines)), (vec!["one"], vec!["two"]));
         assert!(!second.gap);
 
         log.write(LogRecord::new(Level::WARN, Source::Refusal, "denied"));
         (0..100).for_each(|_| log.info(&"x".repeat(4000)));
-        assert!(book.read(&service, second.next).unwrap().gap);
-        assert_eq!(texts(&book.refusals(&service)), ["denied"]);
+        assert!(book.latest(&service, &group(), second.next).gap);
+        assert_eq!(texts(&book.refusals(&service, &group())), ["denied"]);
     }
 
     #[test]
     fn noisy_services_pay_for_the_room_and_a_quiet_one_keeps_its_lines() {
-        let book = Logbook::new();
-        book.of(&name("quiet")).info("hello");
+        let book = Logbook::new(None);
+        book.of(&name("quiet"), &group()).info("hello");
         for noisy in 0..100 {
-            (0..100).for_each(|_| book.of(&name(noisy)).info(&"x".repeat(4000)));
+            (0..100).for_each(|_| book.of(&name(noisy), &group()).info(&"x".repeat(4000)));
         }
         assert!(book.buffers.lock().bytes <= MAX_BYTES);
-        assert_eq!(texts(&book.read(&name("quiet"), 0).unwrap().lines), ["hello"]);
+        assert_eq!(texts(&book.latest(&name("quiet"), &group(), 0).lines), ["hello"]);
 
-        (100..3000).for_each(|service| book.of(&name(service)).info("bound"));
+        (100..3000).for_each(|service| book.of(&name(service), &group()).info("bound"));
         let buffers = book.buffers.lock();
         assert_eq!(buffers.by_service.len(), MAX_SERVICES);
         assert_eq!(buffers.bytes, buffers.by_service.values().map(|it| it.bytes).sum::<usize>());

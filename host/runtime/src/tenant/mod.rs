@@ -6,6 +6,7 @@ pub(crate) mod logbook;
 pub(crate) mod secrets;
 pub(crate) mod secrets_key;
 mod signing_keys;
+pub(crate) mod usage;
 
 use std::{path::Path, sync::Arc};
 
@@ -15,9 +16,10 @@ pub use self::signing_keys::{PublicKey, SigningKey};
 use self::{
     access::{Access, AdminToken},
     groups::Groups,
-    logbook::{Log, Logbook},
+    logbook::{Log, LogFiles, Logbook},
     secrets::Secrets,
     secrets_key::Keyring,
+    usage::Ledger,
 };
 use crate::{base::GroupName, store::Store};
 
@@ -27,6 +29,7 @@ pub(crate) struct Tenants {
     pub(crate) groups: Arc<Groups>,
     pub(crate) secrets: Arc<Secrets>,
     pub(crate) logbook: Arc<Logbook>,
+    pub(crate) usage: Arc<Ledger>,
 }
 
 impl Tenants {
@@ -40,14 +43,15 @@ impl Tenants {
         let groups = Arc::<Groups>::default();
         Ok(Arc::new(Self {
             access: Access::open(store.clone(), groups.clone(), admin_token, data).await?,
-            groups,
             secrets: Secrets::new(store.clone(), keys),
-            logbook: Logbook::new(),
+            logbook: Logbook::new(data.map(|data| LogFiles::new(data, groups.clone()))),
+            usage: Ledger::new(store.clone(), groups.clone()),
+            groups,
         }))
     }
 
     /// The log for lines that `service` or its callers can cause. They count against the budget of `group`.
     pub(crate) fn log_of(&self, service: &Name, group: &GroupName) -> Log {
-        self.logbook.of(service).charged_to(self.groups.account(group), self.access.clone())
+        self.logbook.of(service, group).charged_to(self.groups.account(group), self.access.clone())
     }
 }

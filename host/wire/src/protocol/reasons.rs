@@ -3,12 +3,16 @@
 //! An encoded error has no field for its reason, so fixed words stand for each. Every version sends
 //! and expects these words, and they must never change. No other module reads an error's text.
 
+use std::time::Duration;
+
 use crate::{Error, ErrorKind, Reason};
 
 const NOT_RUN: &str = "the call did not run";
 const CONFLICT: &str = "another host changed the same thing at the same time, so nothing was done";
 const NOT_OWNER: &str = "the call came to a host that does not own its object";
 const FAILED_AT_OWNER: &str = "the call failed at its owner";
+/// The first note of a [`Reason::OverRate`] error has these words around a number.
+const RETRY_AFTER: (&str, &str) = ("try again in ", " ms");
 /// The help of every [`Reason::OutOfMemory`] error names this key of the policy.
 const MEMORY_KEY: &str = "`memory`";
 
@@ -33,6 +37,19 @@ pub fn failed_at_owner(own: Error) -> Error {
     own.kind().error(FAILED_AT_OWNER).with_reason(Reason::FailedAtOwner).with_cause(own)
 }
 
+/// A refusal with [`Reason::OverRate`], of a call that there is room for after `wait`.
+pub fn over_rate(message: String, wait: Duration) -> Error {
+    let ((before, after), millis) = (RETRY_AFTER, wait.as_nanos().div_ceil(1_000_000));
+    let refusal = ErrorKind::Overloaded.error(message).with_reason(Reason::OverRate);
+    refusal.with_note(format!("{before}{millis}{after}"))
+}
+
+pub(crate) fn retry_after(error: &Error) -> Option<Duration> {
+    let note = error.notes().first().filter(|_| error.kind() == ErrorKind::Overloaded)?;
+    let millis = note.strip_prefix(RETRY_AFTER.0)?.strip_suffix(RETRY_AFTER.1)?;
+    millis.parse().ok().map(Duration::from_millis)
+}
+
 /// The notes to send for `error`. The protocol gives [`Reason::NotRun`] exactly one.
 pub(super) fn notes_to_send(error: &Error) -> Vec<&str> {
     match (error.kind(), error.reason()) {
@@ -46,6 +63,7 @@ pub(super) fn restore(error: Error) -> Error {
     let reason = match (error.kind(), error.message()) {
         (_, FAILED_AT_OWNER) => Reason::FailedAtOwner,
         (ErrorKind::Overloaded, CONFLICT) => Reason::Conflict,
+        _ if retry_after(&error).is_some() => Reason::OverRate,
         (ErrorKind::Unreachable, NOT_OWNER) => Reason::NotOwner,
         (ErrorKind::Storage, _) if error.notes() == [NOT_RUN] => Reason::NotRun,
         (ErrorKind::Limit, _) if error.help().is_some_and(|help| help.contains(MEMORY_KEY)) => {
@@ -90,6 +108,9 @@ mod tests {
         check(failed_at_owner(away()), wrapper.with_cause(away()));
         let full = || ErrorKind::Limit.error("full").with_help("raise `memory` under [limits]");
         check(full().with_reason(Reason::OutOfMemory), full());
+        let over = over_rate("over".to_owned(), Duration::from_micros(1500));
+        assert_eq!(over.retry_after(), Some(Duration::from_millis(2)));
+        check(over, ErrorKind::Overloaded.error("over").with_note("try again in 2 ms"));
     }
 
     #[test]

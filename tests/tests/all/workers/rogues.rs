@@ -12,8 +12,8 @@ farcall_client::bindgen!({ inline: "package test:rogues; world calc { export add
 
 /// The host numbers the program first.
 const INSTANCE: u64 = 2;
-/// An outcome with no handles and no released stubs.
-const DONE: &[u8] = &[0, 0, 0, 0];
+/// An outcome with no handles, no released stubs, and no time or requests used.
+const DONE: &[u8] = &[0, 0, 0, 0, 0, 0];
 
 fn frame(number: u64, head: &[u8], body: &[u8]) -> Vec<u8> {
     let prefix = [number, head.len() as u64, body.len() as u64].map(u64::to_le_bytes);
@@ -60,10 +60,10 @@ async fn what_no_guest_could_cause_ends_the_process_and_fails_the_call() {
         ("a promise of a terabyte", [INSTANCE, 4, 1 << 40].map(u64::to_le_bytes).concat()),
         ("a head that is none", frame(INSTANCE, &[0xff; 8], &[])),
         ("a result of another type", frame(INSTANCE, DONE, &[3, 3])),
-        ("a resource where none is due", frame(INSTANCE, &[0, 0, 1, 0, 7, 0], &[3])),
-        ("a stub that it was never given", frame(INSTANCE, &[0, 0, 1, 1, 7, 1, 0], &[3])),
-        ("an import that it does not have", frame(INSTANCE, &[1, 0, 5, 0, 0, 0], &[])),
-        ("state that it is not allowed", frame(INSTANCE, &[1, 4, 1, b'b', 1, b'k', 0], &[])),
+        ("a resource where none is due", frame(INSTANCE, &[0, 0, 1, 0, 7, 0, 0, 0], &[3])),
+        ("a stub that it was never given", frame(INSTANCE, &[0, 0, 1, 1, 7, 1, 0, 0, 0], &[3])),
+        ("an import that it does not have", frame(INSTANCE, &[1, 0, 5, 0, 0, 0, 0, 0], &[])),
+        ("state that it is not allowed", frame(INSTANCE, &[1, 4, 1, b'b', 1, b'k', 0, 0, 0], &[])),
     ];
     for (foul, answer) in fouls {
         let error = call_answered_with(&answer).await.expect_err(foul);

@@ -3,6 +3,7 @@
 mod dev;
 mod logs;
 mod status;
+mod usage;
 
 use std::{
     io,
@@ -42,6 +43,9 @@ pub(crate) enum Command {
     /// Print a service's latest log lines
     #[command(after_help = help::LOGS)]
     Logs(logs::Logs),
+    /// Show what groups have used: calls, CPU, memory, traffic and state
+    #[command(after_help = help::USAGE)]
+    Usage(usage::Usage),
     /// Check a host's config file, and the code of each service that it declares
     #[command(after_help = help::CHECK)]
     Check {
@@ -97,6 +101,7 @@ pub(super) async fn run(client: &Client, command: Command, output: Output) -> Ou
         Command::Dev(dev) => dev::dev(client, &dev, output).await,
         Command::Status(status) => status::status(client, status, output).await,
         Command::Logs(logs) => logs::logs(client, &logs, output).await,
+        Command::Usage(it) => usage::usage(client, it, output).await,
         Command::Check { file, syntax } => check(client, file, syntax, output).await,
         Command::Stop(HostArg { host }) => {
             let (registry, admin) = admin_of(client.registry(host.as_ref())?)?;

@@ -142,8 +142,8 @@ fn parameters() -> Json {
 
 /// The kinds of failure that each status stands for.
 fn failures() -> BTreeMap<u16, Vec<&'static str>> {
-    let mut kinds =
-        BTreeMap::from([(401, vec!["denied"]), (408, vec!["unreachable"]), (413, vec!["limit"])]);
+    let exact = [(401, "denied"), (408, "unreachable"), (413, "limit"), (429, "overloaded")];
+    let mut kinds = BTreeMap::from(exact.map(|(status, kind)| (status, vec![kind])));
     for kind in ErrorKind::ALL {
         kinds.entry(problem::status_of(*kind).as_u16()).or_default().push(kind.name());
     }

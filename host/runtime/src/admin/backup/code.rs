@@ -33,7 +33,7 @@ pub(super) async fn unsaved_services(admin: &Admin) -> Result<Option<Error>> {
             continue;
         }
         for name in names {
-            let log = admin.tenants.logbook.of(&name);
+            let log = admin.tenants.logbook.of(&name, &group);
             match record::read(&*admin.store, &name).await? {
                 Some(Stored::Service(_, spec)) if code_of(&spec).any(|own| own == digest) => {
                     log.warn(&format!("its code {digest} is damaged or missing, and was not backed up"));

@@ -26,7 +26,10 @@ use futures_util::FutureExt as _;
 use tokio::runtime::Handle;
 
 use self::threads::Threads;
-use super::machine::cores;
+use super::{
+    machine::cores,
+    meter::{Meter, PollStart},
+};
 
 /// A poll that takes this long was computing, and not just answering.
 const HEAVY_POLL: Duration = Duration::from_micros(700);
@@ -68,6 +71,7 @@ impl Share {
 pub(crate) struct Runner {
     scheduler: Arc<Scheduler>,
     share: Arc<Share>,
+    meter: Arc<Meter>,
     /// Whether the last piece of work computed for long, so that the next starts on a compute thread.
     was_heavy: AtomicBool,
 }
@@ -79,8 +83,12 @@ enum Step<T> {
 }
 
 impl Runner {
-    pub(crate) fn new(scheduler: Arc<Scheduler>, share: Arc<Share>) -> Arc<Self> {
-        Arc::new(Self { scheduler, share, was_heavy: AtomicBool::new(false) })
+    pub(crate) fn new(
+        scheduler: Arc<Scheduler>,
+        share: Arc<Share>,
+        meter: Arc<Meter>,
+    ) -> Arc<Self> {
+        Arc::new(Self { scheduler, share, meter, was_heavy: AtomicBool::new(false) })
     }
 
     /// Runs `work` to its end, even if the returned future is dropped after its first poll.
@@ -127,7 +135,8 @@ impl Runner {
         if !self.scheduler.admits(&self.share, began) {
             return Step::Move;
         }
-        let (polled, took) = (poll(), began.elapsed());
+        let (start, polled, took) = (PollStart::now(), poll(), began.elapsed());
+        self.meter.count_poll(start, took);
         self.scheduler.charge(&self.share, began, took);
         if took >= HEAVY_POLL {
             self.was_heavy.store(true, Relaxed);

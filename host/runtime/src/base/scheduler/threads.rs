@@ -58,7 +58,7 @@ impl Threads {
                 spent += began.elapsed();
                 polled
             }));
-            let outcome = outcome.catch_unwind().await;
+            let outcome = runner.meter.measure(outcome.catch_unwind()).await;
             runner.was_heavy.store(spent >= HEAVY_POLL, Relaxed);
             drop((work, runner));
             outcome.map(|outcome| answer.send(outcome)).ok();

@@ -18,7 +18,7 @@ pub(super) async fn of_group(store: &dyn Store, group: &GroupName) -> Result<u64
     // Commits that are queued come first.
     _ = store.commit(Vec::new(), Vec::new()).await?;
     let mut total = 0;
-    for name in members::names(store, group).await? {
+    for (_, name) in members::all(store, Some(group)).await? {
         // A name whose state the group keeps may now be another group's.
         let id = match record::read(store, &name).await? {
             Some(Stored::Service(id, spec)) if spec.group == *group => id,

@@ -134,7 +134,7 @@ impl GroupKeeper {
             if let Err(why) = unloaded.load(&self.loader).await
                 && why.kind() == ErrorKind::Codebase
             {
-                self.tenants.logbook.of(&name).warn(&format!("stopped: {}", why.message()));
+                self.tenants.logbook.of(&name, group).warn(&format!("stopped: {}", why.message()));
                 service.replace(unloaded);
             }
         }

@@ -68,7 +68,7 @@ impl GroupKeeper {
                 "stopped, since group `{group}` no longer allows it: {}",
                 reasons.join("; ")
             );
-            self.tenants.logbook.of(service).warn(&line);
+            self.tenants.logbook.of(service, group).warn(&line);
         }
     }
 }

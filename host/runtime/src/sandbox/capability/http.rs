@@ -127,6 +127,9 @@ impl Requests {
         })?;
         let descriptors =
             self.log.take_descriptors(MAX_ATTEMPTS).map_err(|_| Error::ConnectionLimitReached)?;
+        if !self.log.take_request() {
+            return Err(Error::ConnectionLimitReached);
+        }
         Ok(Allowed {
             url,
             _permit: permit,

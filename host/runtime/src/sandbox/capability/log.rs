@@ -21,11 +21,11 @@ use super::{
     redact::{MAX_LINE, Redactor},
 };
 use crate::{
-    base::rate::Rate,
+    base::rate::{Rate, tick},
     net::Dialer,
     policy::Policy,
     tenant::{
-        groups::{Account, Resource},
+        groups::{Account, Resource, budgets},
         logbook::{LogRecord, Source},
     },
 };
@@ -101,6 +101,20 @@ impl InstanceLog {
     pub(super) fn take_descriptors(&self, count: usize) -> Result<Charge, Error> {
         let taken = self.account().try_take(Resource::Descriptors, count);
         taken.inspect_err(|why| self.refuse(why.message(), why.help().unwrap_or_default()))
+    }
+
+    /// Counts an outgoing request or connection, or notes that the group's rate has no room for it.
+    pub(super) fn take_request(&self) -> bool {
+        let Account { group, requests_out, .. } = &**self.account();
+        if requests_out.admit(tick(Instant::now())).is_err()
+            && let Some(limit) = requests_out.limit()
+        {
+            let what = format!("group `{group}` is over its rate of {limit} outgoing requests");
+            self.refuse(&what, &budgets::help(group, "requests-out", "make fewer"));
+            return false;
+        }
+        self.permissions.meter.requests_out.fetch_add(1, Ordering::Relaxed);
+        true
     }
 
     pub(super) fn dialer(&self) -> &Dialer {

@@ -45,6 +45,7 @@ pub(crate) use self::{
     state::{StateFailure, link_paired_get_many, wants_paired_get_many},
 };
 use crate::{
+    base::meter::Meter,
     net::{Dialer, Network},
     policy::Policy,
     state::Transaction,
@@ -58,6 +59,7 @@ const WASI_VERSION: &str = "0.2.12";
 pub(crate) struct Permissions {
     /// The account of the service's group.
     pub(in crate::sandbox) account: Arc<Account>,
+    pub(in crate::sandbox) meter: Arc<Meter>,
     policy: Policy,
     settings: BTreeMap<String, String>,
     dialer: Dialer,
@@ -76,6 +78,7 @@ impl Permissions {
         settings: &BTreeMap<String, String>,
         network: Arc<Network>,
         account: Arc<Account>,
+        meter: Arc<Meter>,
         stored_secrets: Option<ReadSecret>,
     ) -> Result<Arc<Self>> {
         secrets::check_names(policy, settings)?;
@@ -84,6 +87,7 @@ impl Permissions {
             settings: settings.clone(),
             dialer: Dialer::new(network).within(account.lookups.clone()),
             account,
+            meter,
             stored_secrets,
             log: ServiceLog::new(log.into()),
             foreground: OnceLock::new(),

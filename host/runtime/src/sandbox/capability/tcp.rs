@@ -169,7 +169,7 @@ impl Resolved {
         purpose: SocketAddrUse,
     ) -> bool {
         match purpose {
-            SocketAddrUse::TcpConnect => self.allows_connection(log, address),
+            SocketAddrUse::TcpConnect => self.allows_connection(log, address) && log.take_request(),
             // Connecting binds like this.
             SocketAddrUse::TcpBind if address.ip().is_unspecified() && address.port() == 0 => true,
             _ => {

@@ -42,13 +42,15 @@ wasi_views!(Data);
 fn permissions(policy: &str) -> Result<Arc<Permissions>> {
     let settings = BTreeMap::from([("MODE".to_owned(), "live".to_owned())]);
     let network = Arc::new(Network::new(Vec::new()));
-    let log = crate::tenant::logbook::Logbook::new().of(&"test".parse().unwrap());
+    let log = crate::tenant::logbook::Logbook::new(None)
+        .of(&"test".parse().unwrap(), &Default::default());
     Permissions::new(
         log,
         &policy.parse().unwrap(),
         &settings,
         network,
         Account::alone(&Default::default(), None),
+        Arc::default(),
         None,
     )
 }

@@ -141,6 +141,9 @@ impl Access {
         match (self.name_of(caller), caller.token()) {
             (Some(name), _) => error(&format!("does not list {name}"))
                 .with_help(format!("to allow it, its owner adds `{name}` to its --callers")),
+            (None, Some(_)) if self.holder(caller).is_some() => {
+                error("that token may only read logs").with_help("show a token that may call it")
+            }
             (None, Some(_)) => error("that token is not this host's, or has been revoked")
                 .with_help(format!("show a token that the service's owner has listed: {TOKEN_HELP}")),
             (None, None) => error("the caller showed no token or certificate")

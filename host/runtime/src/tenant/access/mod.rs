@@ -5,6 +5,7 @@ mod audit;
 mod callers;
 mod expiry;
 mod grant;
+mod rates;
 mod terms;
 mod tokens;
 
@@ -24,8 +25,9 @@ pub(crate) use self::{
     callers::{AccessList, CallTarget, Callers},
     expiry::Expiry,
     grant::{Grant, GrantChain, Only, Side, Terms},
+    rates::CallerRates,
     terms::OperatorList,
-    tokens::{Holder, Tokens},
+    tokens::{Holder, Power, Tokens},
 };
 use super::groups::Groups;
 use crate::{
@@ -55,6 +57,8 @@ pub(crate) enum Rights {
 enum Credential {
     Operator,
     Holder(Arc<Holder>),
+    /// The token reads logs. For all else, its bearer is as one who showed none.
+    LogReader(Arc<Holder>),
     /// The token is of a group that is not active.
     Suspended(GroupName),
     /// The token is wrong, or has been revoked.
@@ -89,6 +93,7 @@ impl Access {
             Credential::Holder(holder) if holder.monitor => {
                 ("that token may only call services and read their figures", TOKEN_HELP)
             }
+            Credential::LogReader(_) => ("that token may only read logs", TOKEN_HELP),
             Credential::Holder(_) => ("that token may only call services", TOKEN_HELP),
             _ if self.admin_token.is_none() && caller.token().is_none() => (
                 "this host has no token, so only the program that embeds it may",
@@ -110,6 +115,14 @@ impl Access {
                 false => Rights::Tenant(holder.group.clone()),
             }),
             _ => self.rights(caller),
+        }
+    }
+
+    /// The holder of the caller's token, whatever that is for. The operator has none.
+    pub(crate) fn holder(&self, caller: &Caller) -> Option<Arc<Holder>> {
+        match self.credential(caller) {
+            Credential::Holder(holder) | Credential::LogReader(holder) => Some(holder),
+            _ => None,
         }
     }
 
@@ -165,7 +178,7 @@ impl Access {
     pub(crate) fn refused(&self, caller: &Caller, action: &str, subject: &str, why: &Error) {
         let group = match self.credential(caller) {
             Credential::Operator => GroupName::DEFAULT.to_owned(),
-            Credential::Holder(holder) => holder.group.to_string(),
+            Credential::Holder(holder) | Credential::LogReader(holder) => holder.group.to_string(),
             Credential::Suspended(group) => group.to_string(),
             // Those who are known only by a grant or a certificate count as one more tenant.
             _ => caller.group().unwrap_or_default().to_owned(),
@@ -175,7 +188,13 @@ impl Access {
     }
 
     fn event<'a>(&self, caller: &'a Caller, action: &'a str, subject: &'a str) -> Event<'a> {
-        Event { who: self.name_of(caller), from: caller.address(), action, subject }
+        let holder = self.holder(caller).map(|it| format!("token:{}/{}", it.group, it.name));
+        Event {
+            who: holder.or_else(|| self.name_of(caller)),
+            from: caller.address(),
+            action,
+            subject,
+        }
     }
 
     fn credential(&self, caller: &Caller) -> Credential {
@@ -190,6 +209,7 @@ impl Access {
                 Some(holder) if !self.groups.is_active(&holder.group) => {
                     Credential::Suspended(holder.group.clone())
                 }
+                Some(holder) if holder.logs => Credential::LogReader(holder),
                 Some(holder) => Credential::Holder(holder),
                 None => Credential::Unknown,
             },

@@ -34,8 +34,20 @@ pub(crate) struct Holder {
     /// Whether the token may read its group's figures. In the operator's group, it reads every group's.
     #[serde(default)]
     pub(crate) monitor: bool,
+    /// Whether the token reads its group's logs, and does not even name a caller.
+    #[serde(default)]
+    pub(crate) logs: bool,
     /// When the token was made, in seconds since 1970.
     pub(crate) created: u64,
+}
+
+/// What a new token may do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Power {
+    Change,
+    Call,
+    Monitor,
+    ReadLogs,
 }
 
 pub(crate) struct Tokens {
@@ -91,8 +103,7 @@ impl Tokens {
         &self,
         group: &GroupName,
         name: Option<String>,
-        call_only: bool,
-        monitor: bool,
+        power: Power,
     ) -> Result<(Holder, String)> {
         let name = name.unwrap_or_else(|| format!("token-{:.8}", random_id().to_string()));
         check_name(&name)?;
@@ -109,7 +120,9 @@ impl Tokens {
                 .with_help("revoke some, or hand out grants in their place"));
         }
         let created = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-        let holder = Holder { group: group.clone(), name, call_only, monitor, created };
+        let (call_only, monitor, logs) =
+            (power != Power::Change, power == Power::Monitor, power == Power::ReadLogs);
+        let holder = Holder { group: group.clone(), name, call_only, monitor, logs, created };
         let text = format!("farcall_{}{}", random_id(), random_id());
         let digest = Digest::of(text.as_bytes());
         let record =

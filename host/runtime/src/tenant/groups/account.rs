@@ -19,11 +19,15 @@ use tokio::sync::Semaphore;
 use super::{
     Budgets, IdleInstances, StateBudget, budgets,
     capacity::{PARTS, POOLS, SLOTS},
-    state_budget::Rows,
     restrictions::Restrictions,
+    state_budget::Rows,
 };
 use crate::{
-    base::{GroupName, rate::Rate, scheduler::Share},
+    base::{
+        GroupName,
+        rate::{Rate, SharedRate},
+        scheduler::Share,
+    },
     net::MAX_LOOKUPS,
 };
 
@@ -64,6 +68,10 @@ pub(crate) struct Account {
     pub(crate) share: Arc<Share>,
     pub(crate) messages: Budget,
     pub(crate) prunes: Mutex<Rate>,
+    /// The calls to its services.
+    pub(crate) calls: SharedRate,
+    /// Its guests' HTTP requests and TCP connections.
+    pub(crate) requests_out: SharedRate,
     log_each_second: AtomicU64,
     log: Mutex<Rate>,
 }
@@ -102,6 +110,8 @@ impl Account {
             share: Arc::default(),
             messages: Budget::new(0),
             prunes: Mutex::new(Rate::one_each(Duration::from_secs(20), 3)),
+            calls: SharedRate::default(),
+            requests_out: SharedRate::default(),
             log_each_second: AtomicU64::new(0),
             log: Mutex::new(Rate::one_each(LOG_BURST, 1)),
         };
@@ -122,6 +132,8 @@ impl Account {
         self.state.set_limit(budgets.state);
         self.grants.set_limit(budgets.grants);
         self.share.set_weight(budgets.shares());
+        self.calls.set(budgets.rate);
+        self.requests_out.set(budgets.requests_out);
         self.log_each_second.store(budgets.log.unwrap_or(u64::MAX), Relaxed);
     }
 

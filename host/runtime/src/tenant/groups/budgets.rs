@@ -2,11 +2,11 @@
 
 use super::capacity::{PARTS, POOLS};
 use crate::{
-    base::GroupName,
+    base::{Frequency, GroupName},
     policy::{Mistake, exact_size, node::Node, quote},
 };
 
-pub(crate) const KEYS: [&str; 12] = [
+pub(crate) const KEYS: [&str; 15] = [
     "memory",
     "instances",
     "services",
@@ -19,6 +19,9 @@ pub(crate) const KEYS: [&str; 12] = [
     "descriptors",
     "compiled",
     "grants",
+    "rate",
+    "requests-out",
+    "log-kept",
 ];
 
 const MAX_SHARES: usize = 1000;
@@ -52,6 +55,12 @@ pub struct Budgets {
     pub compiled: Option<u64>,
     /// Bytes that its services' grants take in the store. 256 MiB.
     pub grants: Option<u64>,
+    /// How often its services may be called, by all callers together. No bound.
+    pub rate: Option<Frequency>,
+    /// How often its guests may make an HTTP request or a TCP connection. No bound.
+    pub requests_out: Option<Frequency>,
+    /// Bytes of its services' logs that a host keeps on disk. 16 MiB; in the group `default`, 256 MiB.
+    pub log_kept: Option<u64>,
 }
 
 impl Budgets {
@@ -71,6 +80,9 @@ impl Budgets {
             descriptors: self.descriptors.or(Some(POOLS.descriptors.limit() / PARTS)),
             compiled: self.compiled.or(in_memory(2 << 30)),
             grants: self.grants.or(Some(256 << 20)),
+            rate: self.rate,
+            requests_out: self.requests_out,
+            log_kept: self.log_kept.or(Some(16 << 20)),
         }
     }
 
@@ -82,6 +94,7 @@ impl Budgets {
     pub(super) fn to_toml(&self) -> Vec<(&'static str, Option<String>)> {
         let size = |bytes: Option<u64>| bytes.map(|bytes| quote(&exact_size(bytes)));
         let count = |count: Option<usize>| count.map(|count| count.to_string());
+        let rate = |rate: Option<Frequency>| rate.map(|rate| quote(&rate.to_string()));
         let values: [_; KEYS.len()] = [
             size(self.memory),
             count(self.instances),
@@ -95,6 +108,9 @@ impl Budgets {
             count(self.descriptors),
             size(self.compiled),
             size(self.grants),
+            rate(self.rate),
+            rate(self.requests_out),
+            size(self.log_kept),
         ];
         KEYS.into_iter().zip(values).collect()
     }
@@ -114,6 +130,9 @@ impl Budgets {
             descriptors,
             compiled,
             grants,
+            rate,
+            requests_out,
+            log_kept,
         ] = table.fields(KEYS, "[group.NAME.budget]")?;
         let size = |node: Option<Node<'_>>| node.map(|node| node.size(0..=1 << 50)).transpose();
         let count =
@@ -131,6 +150,9 @@ impl Budgets {
             descriptors: count(descriptors)?,
             compiled: size(compiled)?,
             grants: size(grants)?,
+            rate: rate.map(|node| node.frequency()).transpose()?,
+            requests_out: requests_out.map(|node| node.frequency()).transpose()?,
+            log_kept: size(log_kept)?,
         })
     }
 }

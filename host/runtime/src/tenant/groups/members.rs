@@ -4,6 +4,8 @@
 //! |---|---|
 //! | `member/GROUP\0NAME` | the 16 bytes of its state's id; it stays after an unbind that keeps the state |
 
+use std::collections::BTreeSet;
+
 use farcall_wire::{Name, ObjectId, Result};
 
 use crate::{
@@ -81,6 +83,24 @@ pub(crate) async fn groups(
         groups.dedup();
     }
     Ok(groups)
+}
+
+pub(crate) async fn state(store: &dyn Store, group: &str, name: &Name) -> Result<Option<ObjectId>> {
+    let row = store.get(&key(group, name.as_str())).await?;
+    Ok(row.and_then(|row| row.value[..].try_into().ok()).map(ObjectId::from_bytes))
+}
+
+/// The names of `group`, or of every group.
+pub(crate) async fn all(
+    store: &dyn Store,
+    group: Option<&str>,
+) -> Result<BTreeSet<(GroupName, Name)>> {
+    let prefix = group.map_or(MEMBERS.into(), |group| key(group, ""));
+    let read = |(key, _): (Vec<u8>, usize)| {
+        let (group, name) = str::from_utf8(&key[MEMBERS.len()..]).ok()?.split_once('\0')?;
+        group.parse().ok().zip(name.parse().ok())
+    };
+    Ok(store.sizes(&prefix, None, usize::MAX).await?.into_iter().filter_map(read).collect())
 }
 
 fn key(group: &str, name: &str) -> Vec<u8> {

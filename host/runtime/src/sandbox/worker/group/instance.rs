@@ -121,11 +121,15 @@ impl Instance {
         // The head has room for a failure, and for the number of every handle twice.
         let bounds =
             Bounds { head: (1 << 20) + limits.memory / 16, body: allowance(&limits) as u64 };
+        installed
+            .process
+            .limit_requests(self.state.program.permissions.account.requests_out.limit());
         let mut channel = installed.process.channel(self.number, bounds);
         loop {
             let report = channel.send(&command, body, deadline + GRACE).await;
-            let Frame { head: Report { message, released }, body: bytes, .. } =
+            let Frame { head: Report { message, released, used }, body: bytes, .. } =
                 report.ok_or_else(|| self.state.program.lost(ErrorKind::Trap))?;
+            used.add_to(&self.state.program.permissions.meter);
             let request = match message {
                 Message::Request(request) => request,
                 Message::Outcome(outcome) => {

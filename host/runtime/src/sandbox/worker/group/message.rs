@@ -1,12 +1,12 @@
 //! The heads of the frames between a host and a group's process.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use tracing::Level;
 
 use crate::{
-    base::GroupName,
+    base::{Frequency, GroupName, meter::Meter},
     sandbox::{
         web::{Operation, Terms},
         worker::{confine::Privileges, frame::Failure},
@@ -62,6 +62,8 @@ pub(super) enum Command {
     Answer(Result<Answer, Failure>),
     /// Drops the program or instance. It has no outcome.
     Forget,
+    /// Sets the group's rate of outgoing requests. It has no outcome.
+    LimitRequests(Option<Frequency>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -95,6 +97,34 @@ pub(super) struct Report {
     pub(super) message: Message,
     /// The stubs that the guest has dropped. Those in `message` may be among them.
     pub(super) released: Vec<u64>,
+    pub(super) used: Used,
+}
+
+/// What a program's instances have used since the last report of any of them.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Used {
+    cpu_nanoseconds: u64,
+    requests_out: u64,
+}
+
+impl Report {
+    pub(super) fn of(message: Message) -> Self {
+        Self { message, released: Vec::new(), used: Used::default() }
+    }
+}
+
+impl Used {
+    pub(super) fn take(meter: &Meter) -> Self {
+        Self {
+            cpu_nanoseconds: meter.cpu_nanoseconds.swap(0, Relaxed),
+            requests_out: meter.requests_out.swap(0, Relaxed),
+        }
+    }
+
+    pub(super) fn add_to(self, meter: &Meter) {
+        meter.cpu_nanoseconds.fetch_add(self.cpu_nanoseconds, Relaxed);
+        meter.requests_out.fetch_add(self.requests_out, Relaxed);
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -23,6 +23,7 @@ use super::{
     Supervisor,
     message::{Command, Entry, LOG, MAX_TEXT, Report, Setup},
 };
+use crate::base::Frequency;
 use crate::sandbox::{
     RelayServer,
     worker::{
@@ -44,6 +45,8 @@ pub(super) struct Process {
     kill_reason: mpsc::Sender<&'static str>,
     shared: Arc<Shared>,
     numbers: AtomicU64,
+    /// The rate of outgoing requests that it was last told.
+    requests_out: Mutex<Option<Frequency>>,
 }
 
 /// A frame, and whoever waits for it to be written.
@@ -91,6 +94,7 @@ impl Process {
             kill_reason,
             shared: shared.clone(),
             numbers,
+            requests_out: Mutex::default(),
         };
         tokio::spawn(async move {
             let _descriptors = descriptors;
@@ -124,6 +128,15 @@ impl Process {
     /// Numbers a new program or instance, which must be [forgotten](Self::forget) in the end.
     pub(super) fn new_number(&self) -> u64 {
         self.numbers.fetch_add(1, SeqCst)
+    }
+
+    /// Tells the process its group's rate of outgoing requests, if that has changed.
+    pub(super) fn limit_requests(&self, limit: Option<Frequency>) {
+        let mut told = self.requests_out.lock();
+        if std::mem::replace(&mut *told, limit) != limit {
+            let command = Command::LimitRequests(limit);
+            _ = self.outbox.send((Encoded::new(0, &command, Bytes::new()), None));
+        }
     }
 
     pub(super) fn log_through(&self, program: u64, relay: RelayServer) {

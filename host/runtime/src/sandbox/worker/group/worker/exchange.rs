@@ -43,7 +43,7 @@ impl Exchange for RemoteExchange {
             let (sender, answer) = oneshot::channel();
             WAITING.lock().insert(number, sender);
             let message = Message::Request(Request::Exchange(operation));
-            super::report(number, &Report { message, released: Vec::new() }, bytes);
+            super::report(number, &Report::of(message), bytes);
             match answer.await {
                 Ok(Frame { head: Command::Answer(answer), body, .. }) => {
                     answer.map(|_| body.into()).map_err(Failure::trusted)

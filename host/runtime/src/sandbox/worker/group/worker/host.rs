@@ -12,12 +12,13 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::exchange::RemoteExchange;
+use crate::base::meter::Meter;
 use crate::sandbox::{
     CallHost, Relay,
     web::Exchange,
     worker::{
         frame::{Failure, Frame},
-        group::message::{Answer, Command, ExchangeChannels, Message, Report, Request},
+        group::message::{Answer, Command, ExchangeChannels, Message, Report, Request, Used},
     },
 };
 
@@ -29,6 +30,7 @@ pub(super) struct Host {
     inbox: tokio::sync::Mutex<mpsc::UnboundedReceiver<Frame<Command>>>,
     released: Arc<Mutex<Vec<u64>>>,
     call: Mutex<CallDetails>,
+    pub(super) meter: Arc<Meter>,
 }
 
 /// What the host has said of the call that is running.
@@ -45,9 +47,13 @@ struct RemoteStub {
 }
 
 impl Host {
-    pub(super) fn new(number: u64, inbox: mpsc::UnboundedReceiver<Frame<Command>>) -> Arc<Self> {
+    pub(super) fn new(
+        number: u64,
+        inbox: mpsc::UnboundedReceiver<Frame<Command>>,
+        meter: Arc<Meter>,
+    ) -> Arc<Self> {
         let (released, call) = Default::default();
-        Arc::new(Self { number, inbox: inbox.into(), released, call })
+        Arc::new(Self { number, inbox: inbox.into(), released, call, meter })
     }
 
     pub(super) fn set_call(&self, call: CallDetails) {
@@ -60,7 +66,11 @@ impl Host {
 
     pub(super) fn report(&self, message: Message, body: Bytes) {
         let released = std::mem::take(&mut *self.released.lock());
-        super::report(self.number, &Report { message, released }, body);
+        super::report(
+            self.number,
+            &Report { message, released, used: Used::take(&self.meter) },
+            body,
+        );
     }
 
     pub(super) fn remote_stub(&self, stub: u64) -> Reference {

@@ -41,7 +41,9 @@ pub(super) async fn run(linked: Arc<Linked>, host: Arc<Host>, time: Duration) {
 async fn serve(linked: Arc<Linked>, host: Arc<Host>, time: Duration) -> Result<()> {
     let Linked { program, permissions, limits, .. } = &*linked;
     let (budget, invocation) = (Budget::new(usize::MAX), invocation(&host, time));
-    let instance = LocalInstance::start(program, permissions, limits, budget, invocation).await?;
+    let meter = host.meter.clone();
+    let starting = LocalInstance::start(program, permissions, limits, budget, invocation);
+    let instance = meter.measure(starting).await?;
     let mut instance =
         WorkerInstance { instance, linked, host, resources: HashMap::new(), last_resource: 0 };
     let mut outcome = Default::default();
@@ -49,7 +51,7 @@ async fn serve(linked: Arc<Linked>, host: Arc<Host>, time: Duration) -> Result<(
         let (handles, bytes) = outcome;
         instance.host.report(Message::Outcome(Ok(handles)), bytes);
         let Some(frame) = instance.host.next_command().await else { return Ok(()) };
-        outcome = instance.execute(frame.head, frame.body.into()).await?;
+        outcome = meter.measure(instance.execute(frame.head, frame.body.into())).await?;
     }
 }
 

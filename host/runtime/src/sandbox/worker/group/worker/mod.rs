@@ -92,7 +92,7 @@ impl Worker {
                     let memories = linked.iter().map(|it| it.program.memories as u8).collect();
                     let linked = linked.map(|linked| _ = place.set(Arc::new(linked)));
                     let message = Message::Outcome(linked.map(|()| Vec::new()).map_err(Into::into));
-                    report(number, &Report { message, released: Vec::new() }, memories);
+                    report(number, &Report::of(message), memories);
                 });
             }
             Command::Start { program, time } => {
@@ -100,10 +100,11 @@ impl Worker {
                     return;
                 };
                 let (commands, inbox) = mpsc::unbounded_channel();
-                let task =
-                    tokio::spawn(instance::run(linked.clone(), Host::new(number, inbox), time));
+                let host = Host::new(number, inbox, linked.permissions.meter.clone());
+                let task = tokio::spawn(instance::run(linked.clone(), host, time));
                 self.instances.insert(number, (commands, task.abort_handle()));
             }
+            Command::LimitRequests(limit) => self.account.requests_out.set(limit),
             Command::Forget => {
                 self.programs.remove(&number);
                 self.instances.remove(&number).inspect(|(_, task)| task.abort());
@@ -143,6 +144,7 @@ fn link(
             &BTreeMap::new(),
             network,
             account.clone(),
+            Arc::default(),
             None,
         )?,
         limits: *policy.limits(),
