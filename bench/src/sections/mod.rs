@@ -13,6 +13,7 @@ mod http;
 mod java;
 mod local;
 mod memory;
+mod metering;
 mod modes;
 mod neighbours;
 mod startup;
@@ -43,6 +44,7 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "streaming" => neighbours::streaming,
     "tenants" => neighbours::tenants,
     "hostile" => hostile::run,
+    "metering" => metering::run,
     "idle" => startup::idle,
     "shell" => startup::shell,
     "python" => startup::python,

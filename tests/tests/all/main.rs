@@ -20,6 +20,7 @@ mod hostile_guests;
 mod http;
 mod java;
 mod limits;
+mod metering;
 mod modes;
 mod new_project;
 mod objects;

@@ -71,7 +71,8 @@ fn thread_time() -> Duration {
 
 #[cfg(not(target_os = "linux"))]
 fn thread_time() -> Duration {
-    Duration::from_nanos(super::rate::tick(std::time::Instant::now()))
+    thread_local!(static START: std::time::Instant = std::time::Instant::now());
+    START.with(std::time::Instant::elapsed)
 }
 
 #[cfg(test)]

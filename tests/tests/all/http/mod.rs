@@ -7,6 +7,7 @@ mod console;
 mod datagrams;
 mod domains;
 mod http2;
+mod metering;
 mod metrics;
 mod objects;
 mod openapi;
