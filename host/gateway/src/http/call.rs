@@ -98,9 +98,13 @@ impl RequestContext<'_> {
 
     pub(super) fn release(&self, id: ObjectId) -> Result<Response> {
         let released = self.door.leases.lock().release(id);
-        released.map(|_| empty(StatusCode::NO_CONTENT)).ok_or_else(|| {
-            ErrorKind::NoSuchObject.error("no such object is being held for HTTP callers")
-        })
+        released.map(|_| empty(StatusCode::NO_CONTENT)).ok_or_else(not_held)
+    }
+
+    pub(super) fn renew(&self, id: ObjectId) -> Result<Response> {
+        let mut leases = self.door.leases.lock();
+        leases.renew(id, Instant::now()).ok_or_else(not_held)?;
+        Ok(respond(JSON, format!("{{\"lease-ms\":{}}}\n", leases.grace.as_millis())))
     }
 
     async fn write_result(
@@ -154,6 +158,10 @@ impl RequestContext<'_> {
         let tenant = group.filter(|group| group.is_bounded()).map(Budget::id);
         Holder { peer: peer.map_or("", |(host, _)| host), tenant }
     }
+}
+
+fn not_held() -> farcall_wire::Error {
+    ErrorKind::NoSuchObject.error("no such object is being held for HTTP callers")
 }
 
 /// Refuses a call that could return much while its group is full, since after the call a refusal

@@ -17,7 +17,7 @@ pub(super) struct LeaseTable {
     objects: HashMap<ObjectId, Lease>,
     /// Each lease of a share has a clone of its `Arc`, which so counts them.
     shares: HashMap<Share, Arc<()>>,
-    grace: Duration,
+    pub(super) grace: Duration,
     max_per_peer: usize,
 }
 

@@ -103,17 +103,20 @@ impl RequestContext<'_> {
     async fn route(&self, request: &Parts, body: &mut Incoming) -> Result<Response, Problem> {
         let path = request.uri.path().trim_start_matches('/');
         let (first, rest) = path.split_once('/').unwrap_or((path, ""));
-        let is_release = first == "object" && !rest.trim_end_matches('/').contains('/');
+        let is_hold = first == "object" && !rest.trim_end_matches('/').contains('/');
         match (first, &request.method) {
             ("call", &Method::POST) => {
                 let (name, function) = path::split(rest)?;
                 let service = self.requester.lookup(&name.parse()?).await?;
                 self.call(service, &function, request, body).await
             }
-            ("object", &Method::DELETE) if is_release => {
+            ("object", &Method::DELETE) if is_hold => {
                 Ok(self.release(parse_object(&path::decode(rest.trim_end_matches('/'))?)?.0)?)
             }
-            ("object", _) if is_release => Err(Problem::wrong_method("DELETE")),
+            ("object", &Method::PUT) if is_hold => {
+                Ok(self.renew(parse_object(&path::decode(rest.trim_end_matches('/'))?)?.0)?)
+            }
+            ("object", _) if is_hold => Err(Problem::wrong_method("PUT, DELETE")),
             ("object", &Method::POST) => {
                 let (object, function) = path::split(rest)?;
                 let object = self.object(parse_object(&object)?).await?;

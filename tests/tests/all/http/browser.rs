@@ -38,7 +38,7 @@ impl Browser {
         ];
         let user = std::process::Command::new("id").arg("-u").output();
         flags.extend(user.is_ok_and(|user| user.stdout == b"0\n").then_some("--no-sandbox"));
-        let wanted = json!({ "goog:chromeOptions": { "args": flags }, "goog:loggingPrefs": { "browser": "ALL" } });
+        let wanted = json!({ "goog:chromeOptions": { "args": flags }, "acceptInsecureCerts": true, "goog:loggingPrefs": { "browser": "ALL" } });
         let wanted = json!({ "capabilities": { "alwaysMatch": wanted } });
         let made = client.post(format!("{url}/session")).body(wanted.to_string()).answer().await;
         let session = format!(
@@ -71,6 +71,33 @@ impl Browser {
 
     pub(crate) async fn click(&self, selector: &str) {
         self.command(&format!("element/{}/click", self.find(selector).await), json!({})).await;
+    }
+
+    /// Clicks as the system reports the `count`th click of a quick series.
+    pub(crate) async fn nth_click(&self, selector: &str, count: u32) {
+        let centre = "const it = document.querySelector(arguments[0]).getBoundingClientRect(); \
+                      return [it.x + it.width / 2, it.y + it.height / 2]";
+        let at = self.run(centre, json!([selector])).await;
+        for kind in ["mousePressed", "mouseReleased"] {
+            let event = json!({ "type": kind, "x": at[0], "y": at[1], "button": "left", "clickCount": count });
+            self.devtools("Input.dispatchMouseEvent", event).await;
+        }
+    }
+
+    /// Makes requests for the URLs that match these patterns fail, and no others.
+    pub(crate) async fn block(&self, patterns: &[&str]) {
+        self.devtools("Network.enable", json!({})).await;
+        self.devtools("Network.setBlockedURLs", json!({ "urls": patterns })).await;
+    }
+
+    pub(crate) async fn resize(&self, width: u32) {
+        let screen =
+            json!({ "width": width, "height": 700, "deviceScaleFactor": 1, "mobile": false });
+        self.devtools("Emulation.setDeviceMetricsOverride", screen).await;
+    }
+
+    pub(crate) async fn clear(&self, selector: &str) {
+        self.command(&format!("element/{}/clear", self.find(selector).await), json!({})).await;
     }
 
     pub(crate) async fn type_in(&self, selector: &str, text: &str) {
@@ -106,6 +133,10 @@ impl Browser {
         let script = "const it = document.querySelector(arguments[0]); return it?.checkVisibility() ? it : null";
         until(selector, async || !self.run(script, json!([selector])).await.is_null()).await;
         id_of(&self.run(script, json!([selector])).await)
+    }
+
+    async fn devtools(&self, method: &str, params: Json) {
+        self.command("goog/cdp/execute", json!({ "cmd": method, "params": params })).await;
     }
 
     async fn command(&self, path: &str, body: Json) -> Json {

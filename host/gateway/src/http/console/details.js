@@ -1,16 +1,18 @@
 // One service in full: its facts, its log and refusals, its WIT and its policy.
 
-import { Refusal, describeFailure, details, logs, request } from "./host.js";
+import { Refusal, describeFailure, details, isFinal, logs, request, segment } from "./host.js";
 import { byId, fill, make, moment, pause } from "./page.js";
 import { trial } from "./trial.js";
 
 /**
  * @typedef {import("./host.js").Line} Line
- * @typedef {{ name: string, leaving: AbortController, edition?: string }} Chosen
+ * @typedef {{ name: string, leaving: AbortController, form?: AbortController, edition?: string }} Chosen
+ *   `leaving` ends all requests about the service, and `form` those of its present form.
  */
 
 const MOST_LINES = 500;
 const RETRY = 2000;
+const LONGEST_RETRY = 60_000;
 const BETWEEN_READS = 250;
 
 /** @type {Chosen | null} */
@@ -26,12 +28,11 @@ export function choose(name) {
     byId(id).replaceChildren(),
   );
   fill(byId("name"), name ?? "");
-  if (chosen !== null) followLog(chosen);
 }
 
 export async function refreshDetails() {
   const asked = chosen;
-  if (asked === null) return;
+  if (asked === null || asked.leaving.signal.aborted) return;
   try {
     const { service, codebase, policy, refusals } = await details(asked.name, asked.leaving.signal);
     const failure = service["last-failure"];
@@ -46,12 +47,14 @@ export async function refreshDetails() {
     fill(byId("refusals"), ...refusals.map(entry).reverse());
     // Not awaited: code that has to be compiled first must not stop the charts.
     const edition = `${service.digest} ${service.mode}`;
+    if (asked.edition === undefined) followLog(asked);
     if (asked.edition !== edition) showFunctions(asked, service.mode === "per-key");
     asked.edition = edition;
   } catch (error) {
     if (asked.leaving.signal.aborted) return;
     if (!(error instanceof Refusal)) throw error;
     showFacts({ failure: error.message });
+    if (isFinal(error)) asked.leaving.abort();
   }
 }
 
@@ -68,15 +71,23 @@ function showFacts(facts) {
  * @param {Chosen} service
  * @param {boolean} isKeyed
  */
-async function showFunctions({ name, leaving: { signal } }, isKeyed) {
-  try {
-    const read = await request(`openapi/${encodeURIComponent(name)}`, { signal });
-    const api = /** @type {import("./trial.js").Api} */ (read);
-    fill(byId("wit"), api["x-wit"]);
-    byId("trial").replaceChildren(trial(api, isKeyed));
-  } catch (error) {
-    if (!signal.aborted)
-      fill(byId("trial"), make("pre", { className: "failed" }, describeFailure(error)));
+async function showFunctions(service, isKeyed) {
+  service.form?.abort();
+  service.form = new AbortController();
+  const signal = AbortSignal.any([service.leaving.signal, service.form.signal]);
+  for (let delay = RETRY; !signal.aborted; delay = Math.min(2 * delay, LONGEST_RETRY)) {
+    try {
+      const read = await request(`openapi/${segment(service.name)}`, { signal });
+      const api = /** @type {import("./trial.js").Api} */ (read);
+      fill(byId("wit"), api["x-wit"]);
+      return byId("trial").replaceChildren(trial(api, isKeyed, signal));
+    } catch (error) {
+      if (signal.aborted) return;
+      const text = `${describeFailure(error)}${isFinal(error) ? "" : "\nTrying again…"}`;
+      fill(byId("trial"), make("pre", { className: "failed" }, text));
+      if (isFinal(error)) return;
+      await pause(delay);
+    }
   }
 }
 
@@ -96,8 +107,9 @@ async function followLog({ name, leaving: { signal } }) {
       if (isAtEnd) log.scrollTop = log.scrollHeight;
       after = next;
       await pause(BETWEEN_READS);
-    } catch {
+    } catch (error) {
       // The page's own loop says what is wrong.
+      if (isFinal(error)) return;
       await pause(RETRY);
     }
   }

@@ -2,12 +2,14 @@
 // the place of a wrong one.
 
 import { make } from "./page.js";
+import { readFloat, readInteger } from "./values.js";
 
 /**
  * @typedef {{
  *   $ref?: string, type?: string, title?: string, description?: string, const?: string,
  *   enum?: string[], anyOf?: Schema[], oneOf?: Schema[], properties?: Record<string, Schema>,
  *   items?: Schema, prefixItems?: Schema[], uniqueItems?: boolean, contentEncoding?: string,
+ *   maxLength?: number,
  * }} Schema
  * @typedef {{ element: HTMLElement, read: () => unknown }} Editor
  * @typedef {(schema: Schema, name: string) => Editor} Inner
@@ -31,7 +33,9 @@ export function editor(schema, named, name, room = { editors: MOST_EDITORS }) {
   if (members.length > room.editors) return json(name);
   room.editors -= members.length;
   if (schema.anyOf?.[1].type === "null") return option(schema.anyOf[0], name, inner);
-  if (schema.anyOf || schema.type === "integer" || schema.type === "number") return number(name);
+  const { type } = schema.anyOf?.[0] ?? schema;
+  if (type === "integer") return number(name, readInteger);
+  if (type === "number") return number(name, readFloat);
   if (schema.oneOf) return variant(schema.oneOf, name, inner);
   if (schema.properties)
     return record(Object.entries(schema.properties), name, inner, Object.fromEntries);
@@ -46,12 +50,25 @@ export function editor(schema, named, name, room = { editors: MOST_EDITORS }) {
       : list(schema.items, name, inner);
   if (schema.type === "boolean") return checkbox(name);
   if (schema.enum) return choice(schema.enum, name);
-  const element = make("textarea", {
-    ariaLabel: name,
-    rows: 1,
-    placeholder: schema.contentEncoding ?? "",
-  });
+  if (schema.contentEncoding) return bytes(name);
+  const placeholder = schema.maxLength === 1 ? "one character" : "";
+  const element = make("textarea", { ariaLabel: name, rows: 1, placeholder });
   return { element, read: () => element.value };
+}
+
+/**
+ * @param {string} name
+ * @returns {Editor}
+ */
+function bytes(name) {
+  const placeholder = "base64, or [1, 2, 3]";
+  const element = make("textarea", { ariaLabel: name, rows: 1, placeholder });
+  const read = () => {
+    const items = element.value.trim().match(/^\[([^]*?),?\s*\]$/)?.[1];
+    if (items === undefined) return element.value.replace(/\s/g, "");
+    return items.trim() === "" ? [] : items.split(",").map((item) => readInteger(item.trim()));
+  };
+  return { element, read };
 }
 
 /**
@@ -81,18 +98,13 @@ function choice(names, name) {
 }
 
 /**
- * What a double would change, such as a large integer or NaN, is sent as a string.
  * @param {string} name
+ * @param {(text: string) => unknown} parse
  * @returns {Editor}
  */
-function number(name) {
+function number(name, parse) {
   const element = make("input", { type: "text", ariaLabel: name, placeholder: "0" });
-  const read = () => {
-    const [text, value] = [element.value.trim(), Number(element.value)];
-    const isRounded = /^[-+]?\d+$/.test(text) && !Number.isSafeInteger(value);
-    return Number.isFinite(value) && !isRounded ? value : text;
-  };
-  return { element, read };
+  return { element, read: () => parse(element.value.trim() || "0") };
 }
 
 /** @param {string} name */

@@ -1,21 +1,58 @@
-// Signing in, and the loop that keeps the page current.
+// Signing in, choosing a page, and the loop that keeps that page current.
 
+import { refreshBind } from "./bind.js";
 import { choose, refreshDetails } from "./details.js";
-import { Refusal, describeFailure, overview, token } from "./host.js";
-import { byId, fill, make, moment, pause, size } from "./page.js";
-import { refreshServices } from "./services.js";
+import { refreshGroups } from "./groups.js";
+import { Refusal, describeFailure, identify, overview, token } from "./host.js";
+import { byId, chosen, fill, inputById, make, moment, pause, size } from "./page.js";
+import { doubtServices, refreshServices } from "./services.js";
+import { refreshUsage } from "./usage.js";
+
+/**
+ * @typedef {import("./host.js").User} User
+ * @typedef {{ roles: User["role"][], refresh: (user: User) => unknown }} Page
+ */
 
 const PERIOD = 1000;
 
-/** The service that the URL's fragment names, or nothing. */
-function chosenName() {
-  return new URLSearchParams(location.hash.slice(1)).get("service");
-}
+/** @type {Record<string, Page>} */
+const PAGES = {
+  services: {
+    roles: ["operator", "tenant", "monitor"],
+    refresh: (user) => refreshServices(user).then(refreshDetails),
+  },
+  groups: { roles: ["operator"], refresh: refreshGroups },
+  usage: { roles: ["operator", "tenant", "monitor"], refresh: refreshUsage },
+  bind: { roles: ["operator", "tenant"], refresh: refreshBind },
+};
+
+/** @type {User | null} */
+let user = null;
+/** Why the last token was dropped, kept across the reload that clears all that it showed. */
+const REFUSAL = "farcall-refusal";
 
 /** @param {"sign-in" | "console"} view */
 function show(view) {
+  const isNew = byId(view).hidden;
   byId("sign-in").hidden = view !== "sign-in";
-  byId("console").hidden = byId("sign-out").hidden = view !== "console";
+  byId("console").hidden = byId("pages").hidden = byId("sign-out").hidden = view !== "console";
+  if (isNew) byId(view === "sign-in" ? "token" : "console").focus();
+}
+
+/**
+ * Shows the page that the URL names, if it is one for this user, and returns it.
+ * @param {User} user
+ */
+function showPage({ role }) {
+  const allowed = Object.keys(PAGES).filter((name) => PAGES[name].roles.includes(role));
+  const current = allowed.find((name) => name === chosen("page")) ?? "services";
+  for (const name of Object.keys(PAGES)) {
+    byId(`to-${name}`).hidden = !allowed.includes(name);
+    byId(`to-${name}`).ariaCurrent = name === current ? "page" : null;
+    byId(`page-${name}`).hidden = name !== current;
+  }
+  choose(current === "services" && role !== "monitor" ? chosen("service") : null);
+  return PAGES[current];
 }
 
 /** @param {string} text */
@@ -47,42 +84,56 @@ function showCluster(cluster) {
 }
 
 async function refresh() {
+  const shown = token.get();
   try {
-    await refreshOverview();
-    await refreshServices(chosenName());
+    user ??= await identify();
+    const page = showPage(user);
     show("console");
-    choose(chosenName());
-    await refreshDetails();
+    await refreshOverview();
+    await page.refresh(user);
+    document.body.classList.remove("stale");
     warn("");
   } catch (error) {
-    if (error instanceof Refusal && error.kind === "denied") {
-      token.forget();
-      choose(null);
-      show("sign-in");
-      warn("The host does not accept that token.");
-    } else {
-      warn(describeFailure(error));
-    }
+    if (token.get() !== shown) return;
+    if (error instanceof Refusal && error.kind === "denied") return refuseToken(error);
+    document.body.classList.add("stale");
+    doubtServices();
+    fill(byId("overview"), "");
+    byId("hosts").querySelectorAll("td:last-child").forEach((cell) => (cell.textContent = "unknown"));
+    warn(`${describeFailure(error)}${user ? "\nWhat is shown below may be out of date." : ""}`);
   }
 }
 
-byId("sign-in").addEventListener("submit", (event) => {
-  event.preventDefault();
-  const input = /** @type {HTMLInputElement} */ (byId("token"));
-  token.set(input.value.trim());
-  input.value = "";
-  refresh();
-});
+/** @param {Refusal} refusal */
+function refuseToken(refusal) {
+  const why = `The host does not accept that token.\n${refusal.message.split("\n")[0]}`;
+  if (user !== null) {
+    sessionStorage.setItem(REFUSAL, why);
+    return signOut();
+  }
+  token.forget();
+  show("sign-in");
+  warn(why);
+}
 
-byId("sign-out").addEventListener("click", () => {
+function signOut() {
   token.forget();
   // The next to sign in may have no right to the chosen service.
   history.replaceState(null, "", location.pathname);
   location.reload();
-});
+}
 
+byId("sign-in").addEventListener("submit", (event) => {
+  event.preventDefault();
+  token.set(inputById("token").value.trim());
+  inputById("token").value = "";
+  refresh();
+});
+byId("sign-out").addEventListener("click", signOut);
 addEventListener("hashchange", () => token.get() !== null && refresh());
 
+warn(sessionStorage.getItem(REFUSAL) ?? "");
+sessionStorage.removeItem(REFUSAL);
 if (token.get() === null) show("sign-in");
 for (;;) {
   if (token.get() !== null && !document.hidden) await refresh();

@@ -23,6 +23,13 @@ pub(super) fn file(folder: &str, name: &str) -> Option<Response> {
         ("console", "details.js") => (SCRIPT, include_str!("details.js")),
         ("console", "trial.js") => (SCRIPT, include_str!("trial.js")),
         ("console", "editors.js") => (SCRIPT, include_str!("editors.js")),
+        ("console", "values.js") => (SCRIPT, include_str!("values.js")),
+        ("console", "attempt.js") => (SCRIPT, include_str!("attempt.js")),
+        ("console", "objects.js") => (SCRIPT, include_str!("objects.js")),
+        ("console", "usage.js") => (SCRIPT, include_str!("usage.js")),
+        ("console", "groups.js") => (SCRIPT, include_str!("groups.js")),
+        ("console", "bind.js") => (SCRIPT, include_str!("bind.js")),
+        ("console", "change.js") => (SCRIPT, include_str!("change.js")),
         _ => return None,
     };
     let mut response = respond(media_type, text);

@@ -1,9 +1,12 @@
 // The table of services. Its charts are of what this page has seen: the host keeps only totals.
 
-import { Refusal, status } from "./host.js";
-import { byId, duration, fill, make, rate, size } from "./page.js";
+import { status } from "./host.js";
+import { byId, chosen, duration, fill, inputById, link, make, moment, rate, size, svg } from "./page.js";
 
-/** @typedef {import("./host.js").Service} Service */
+/**
+ * @typedef {import("./host.js").Service} Service
+ * @typedef {import("./host.js").User} User
+ */
 
 const PAGE = 100;
 const SAMPLES = 48;
@@ -23,10 +26,8 @@ class Chart {
    * @param {(value: number) => string} word
    */
   constructor(className, word) {
-    const picture = svg("svg");
-    picture.setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
-    picture.setAttribute("aria-hidden", "true");
-    picture.append(this.area, this.line);
+    const frame = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, "aria-hidden": "true" };
+    const picture = svg("svg", frame, this.area, this.line);
     this.cell = make("td", { className }, picture, this.figure);
     this.word = word;
   }
@@ -55,18 +56,23 @@ class Row {
   errors = new Chart("errors", rate);
   latency = new Chart("latency", duration);
   memory = new Chart("memory", size);
+  totalErrors = make("td", { className: "total-errors" });
+  lastFailure = make("td", { className: "last-failure failed" });
   time = performance.now();
 
-  /** @param {Service} service */
-  constructor(service) {
-    const link = make(
-      "a",
-      { href: `#${new URLSearchParams({ service: service.name })}` },
-      service.name,
-    );
+  /**
+   * @param {Service} service
+   * @param {User} user
+   */
+  constructor(service, user) {
+    // A monitor may not read a service in full.
+    const name =
+      user.role === "monitor"
+        ? make("span", {}, service.name)
+        : link({ service: service.name }, service.name);
     const charts = [this.calls, this.errors, this.latency, this.memory].map((chart) => chart.cell);
-    const facts = [this.state, this.group, this.placement];
-    this.element = make("tr", {}, make("td", {}, link), ...facts, ...charts);
+    const facts = [make("td", { className: "name" }, name), this.state, this.group, this.placement];
+    this.element = make("tr", {}, ...facts, ...charts, this.totalErrors, this.lastFailure);
     this.last = service;
     this.memory.add(service.memory);
   }
@@ -78,6 +84,10 @@ class Row {
     fill(this.group, service.group);
     fill(this.placement, service.placement ?? "");
     this.placement.hidden = byId("placement").hidden = service.placement === null;
+    const failure = service["last-failure"];
+    fill(this.totalErrors, `${service.errors}`);
+    fill(this.lastFailure, failure ? `${failure.kind} at ${moment(failure.time)}` : "");
+    this.lastFailure.title = failure?.message ?? "";
     const elapsed = performance.now() - this.time;
     if (elapsed < SHORTEST_SAMPLE) return;
     // Totals start again when a host restarts.
@@ -91,50 +101,57 @@ class Row {
   }
 }
 
-const prefix = /** @type {HTMLInputElement} */ (byId("prefix"));
+const prefix = inputById("prefix");
 /** @type {Map<string, Row>} */
 let rows = new Map();
 let after = "";
 
-/** @param {string | null} chosen */
-export async function refreshServices(chosen) {
-  const services = await readPage().catch((error) => {
-    // To a tenant, the names of others are as good as absent.
-    if (error instanceof Refusal && error.kind === "denied") return [];
-    throw error;
-  });
+/** @param {User} user */
+export async function refreshServices(user) {
+  const start = prefix.value.trim();
+  const own = user.group === null ? "" : `${user.group}/`;
+  // The names of others are as good as absent, and asking for them would be refused.
+  const services = start.startsWith(own) || own.startsWith(start) ? await readPage(start) : [];
   const shown = services.slice(0, PAGE);
   rows = new Map(
-    shown.map((service) => [service.name, rows.get(service.name) ?? new Row(service)]),
+    shown.map((service) => [service.name, rows.get(service.name) ?? new Row(service, user)]),
   );
   shown.forEach((service) => rows.get(service.name)?.update(service));
-  rows.forEach((row, name) => row.element.classList.toggle("chosen", name === chosen));
+  rows.forEach((row, name) => row.element.classList.toggle("chosen", name === chosen("service")));
 
   const [body, elements] = [byId("services"), [...rows.values()].map((row) => row.element)];
   const isSame =
     elements.length === body.children.length &&
     elements.every((it, at) => it === body.children[at]);
   if (!isSame) body.replaceChildren(...elements);
+  const none = after === "" ? "No services are bound." : "There are no more services.";
+  fill(byId("no-services"), start === "" ? none : `No name starts with “${start}”.`);
   byId("no-services").hidden = shown.length > 0;
   byId("first-page").hidden = after === "";
   byId("next-page").hidden = services.length <= PAGE;
 }
 
-/** More than a page, if there is more. */
-async function readPage() {
+/** Stops saying what the services are doing, since the host has stopped telling. */
+export function doubtServices() {
+  for (const { state } of rows.values()) {
+    state.className = "quiet";
+    fill(state, "● unknown");
+  }
+}
+
+/**
+ * More than a page, if there is more.
+ * @param {string} start
+ */
+async function readPage(start) {
   /** @type {Service[]} */
   const services = [];
   for (let /** @type {string | null} */ next = after; next !== null && services.length <= PAGE;) {
-    const page = await status(prefix.value.trim(), next);
+    const page = await status(start, next);
     services.push(...page.services);
     next = page.next;
   }
   return services;
-}
-
-/** @param {string} tag */
-function svg(tag) {
-  return document.createElementNS("http://www.w3.org/2000/svg", tag);
 }
 
 prefix.addEventListener("input", () => (after = ""));

@@ -56,7 +56,7 @@ fn document(name: &Name, contract: &Contract) -> Json {
         paths.insert(format!("{start}/{}", encode(&short_name)), json!({ "post": post }));
     }
     if has_handles(contract.functions().iter().filter_map(Function::result)) {
-        paths.insert("/object/{id}".to_owned(), release());
+        paths.insert("/object/{id}".to_owned(), hold());
     }
     let interfaces: BTreeSet<_> = contract.functions().iter().map(Function::interface).collect();
     let version = interfaces.iter().find_map(|name| Some(name.split_once('@')?.1));
@@ -104,10 +104,19 @@ fn operation(function: &Function, takes_id: bool, schemas: &mut Schemas<'_>) -> 
     })
 }
 
-fn release() -> Json {
+fn hold() -> Json {
     let mut responses = responses();
     responses.shift_insert(0, "204".to_owned(), json!({ "description": "It is released." }));
-    json!({ "delete": {
+    let lease = json!({ "type": "object", "properties": { "lease-ms": { "type": "integer" } } });
+    let mut renewed = self::responses();
+    let held = json!({ "description": "How long it is now held.", "content": { JSON: { "schema": lease } } });
+    renewed.shift_insert(0, "200".to_owned(), held);
+    json!({ "put": {
+        "operationId": "farcall_renew",
+        "summary": "Renews an object's lease, with no call",
+        "parameters": [parameter("id")],
+        "responses": renewed,
+    }, "delete": {
         "operationId": "farcall_release",
         "summary": "Releases an object now, and not when its lease runs out",
         "parameters": [parameter("id")],

@@ -1,8 +1,16 @@
 //! The console, and pages elsewhere, in a real browser.
 
+mod calls;
+mod editors;
+mod pages;
+mod table;
+
 use farcall_tests::{Port, Response, WebServer, checkout, until};
 
 use super::{browser::Browser, *};
+
+const CALL: &str = "#trial button.primary";
+const RESULT: &str = "#outcome pre";
 
 async fn sign_in(browser: &Browser, site: &Site, token: &str) {
     browser.open(&site.url).await;
@@ -13,11 +21,28 @@ fn field(name: &str) -> String {
     format!("#trial [aria-label='{name}']")
 }
 
-async fn call_shows(browser: &Browser, expected: Json) {
-    browser.click("#trial button.primary").await;
-    let shown =
-        async || browser.text("#outcome").await.parse::<Json>().ok() == Some(expected.clone());
+/// Signs in as the operator, and opens a service's form at `function`.
+async fn open_form(browser: &Browser, site: &Site, service: &str, function: &str) {
+    sign_in(browser, site, &site.token()).await;
+    browser.click(&format!("a[href='#service={service}']")).await;
+    browser.pick(&field("Function"), function).await;
+}
+
+async fn until_result(browser: &Browser, expected: Json) {
+    let shown = async || browser.text(RESULT).await.parse::<Json>().ok() == Some(expected.clone());
     until(&format!("the result {expected}"), shown).await;
+}
+
+async fn call_shows(browser: &Browser, expected: Json) {
+    browser.click(CALL).await;
+    until_result(browser, expected).await;
+}
+
+/// Waits until the page has asked for the host's overview this many more times.
+async fn until_polled(browser: &Browser, times: u64) {
+    let script = "return performance.getEntriesByType('resource').filter(it => it.name.endsWith('/host')).length";
+    browser.run("performance.clearResourceTimings()", json!([])).await;
+    until("polls", async || browser.run(script, json!([])).await.as_u64().unwrap() >= times).await;
 }
 
 #[tokio::test]
@@ -40,7 +65,7 @@ async fn it_takes_a_token_and_then_shows_what_the_services_do() {
         let moving = async || {
             site.post("/call/probe/trap", "").answer().await.is(500);
             site.result("/call/probe/hits", "").await;
-            let figure = browser.text(&format!("tr:last-child .{chart}")).await;
+            let figure = browser.text(&format!("#services tr:last-child .{chart}")).await;
             figure.contains(|digit| ('1'..='9').contains(&digit))
         };
         until(&format!("the chart of {chart} to move"), moving).await;
@@ -51,60 +76,6 @@ async fn it_takes_a_token_and_then_shows_what_the_services_do() {
     until("the filter", async || !browser.text("#services").await.contains("ledger")).await;
     browser.click("#sign-out").await;
     browser.until_shown("#sign-in", "Token").await;
-    assert_eq!(browser.errors().await, [] as [Json; 0]);
-}
-
-#[tokio::test]
-async fn its_form_calls_functions_of_any_type_and_methods_too() {
-    let Some(browser) = Browser::start().await else { return };
-    let site = Site::start(TestHost::start().lease("10m").bind("kinds").bind("counters")).await;
-    sign_in(&browser, &site, &site.token()).await;
-    browser.click("a[href='#service=kinds']").await;
-    browser.pick(&field("Function"), "echo-person").await;
-    browser.click(&field("value.note is given")).await;
-    browser.click(&field("add to value.tags")).await;
-    for (name, text) in
-        [("name", "Åsa"), ("age", "7"), ("note", "hi"), ("home.y", "-2"), ("tags[]", "t")]
-    {
-        browser.type_in(&field(&format!("value.{name}")), text).await;
-    }
-    let home = json!({ "x": 0, "y": -2 });
-    call_shows(
-        &browser,
-        json!({ "name": "Åsa", "age": 7, "note": "hi", "home": home, "tags": ["t"] }),
-    )
-    .await;
-    browser.type_in(&field("value.age"), "00").await;
-    browser.click("#trial button.primary").await;
-    browser.until_shown("#outcome", "value.age: expected u8, found 700").await;
-    browser.screenshot("form").await;
-
-    browser.pick(&field("Function"), "echo-mixed").await;
-    browser.pick(&field("value"), "whole").await;
-    browser.type_in(&field("value.whole"), "9007199254740993").await;
-    call_shows(&browser, json!({ "whole": "9007199254740993" })).await;
-    browser.pick(&field("Function"), "echo-access").await;
-    browser.click(&field("value.run")).await;
-    call_shows(&browser, json!(["run"])).await;
-    // Each form, left as it starts, makes values of its function's types.
-    for (function, expected) in [
-        ("echo-tuple", json!([0, "", 0])),
-        ("echo-bare-result", json!({ "ok": null })),
-        ("echo-nested-option", Json::Null),
-        ("echo-colour", json!("red")),
-        ("echo-bytes", json!("")),
-    ] {
-        browser.pick(&field("Function"), function).await;
-        call_shows(&browser, expected).await;
-    }
-
-    browser.click("a[href='#service=counters']").await;
-    browser.until_shown("#wit", "resource counter").await;
-    browser.pick(&field("Function"), "counter.zero").await;
-    browser.click("#trial button.primary").await;
-    browser.until_shown("#outcome", "farcall://").await;
-    browser.pick(&field("Function"), "counter.increment").await;
-    call_shows(&browser, json!(1)).await;
     assert_eq!(browser.errors().await, [] as [Json; 0]);
 }
 
@@ -120,7 +91,7 @@ async fn what_a_guest_says_stays_text() {
     site.call(MARKUP, &[&format!("log(warn, {MARKUP:?})"), &denied]).await.succeeds();
     browser.pick(&field("Function"), "panic").await;
     browser.type_in(&field("message"), MARKUP).await;
-    browser.click("#trial button.primary").await;
+    browser.click(CALL).await;
 
     for place in ["#services", "#name", "#log", "#outcome"] {
         browser.until_shown(place, MARKUP).await;
@@ -151,4 +122,23 @@ async fn a_page_calls_the_host_only_if_its_origin_is_listed() {
     let asking = "return fetch(arguments[0], { method: 'POST', headers: { 'farcall-timeout': '2m' } })\
                   .then(it => it.json())";
     assert_eq!(browser.run(asking, json!([hits])).await, 1);
+}
+
+#[tokio::test]
+async fn it_works_over_https() {
+    let Some(browser) = Browser::start().await else { return };
+    let shell = farcall_tests::Shell::new();
+    let mut host = shell.spawn(&["serve", "--listen", "0", "--http", "0", "--tls"]);
+    let shell = shell.with("FARCALL_HOST", host.hear().await.replace("listening on ", ""));
+    let url = host.hear().await.replace("listening on ", "");
+    shell.run(&["bind", "probe", &farcall_tests::guests::path("probe")]).await.succeeds();
+    let token = std::fs::read_to_string(shell.path("data/admin.token")).unwrap();
+
+    browser.open(&format!("{url}/#service=probe")).await;
+    browser.type_in("#token", &format!("{}\n", token.trim())).await;
+    browser.pick(&field("Function"), "hits").await;
+    call_shows(&browser, json!(1)).await;
+    browser.until_shown("#log", "bound to").await;
+    assert_eq!(browser.run("return location.protocol", json!([])).await, "https:");
+    assert_eq!(browser.errors().await, [] as [Json; 0]);
 }

@@ -1,0 +1,88 @@
+// One call of the form: what was called, whether it is running, and what came of it.
+
+import { Refusal, describeFailure, mayHaveRun, request } from "./host.js";
+import { duration, make } from "./page.js";
+import { randomHex, toJson } from "./values.js";
+
+/** @typedef {{ label: string, path: string, body: string, takesKey: boolean }} Call */
+
+const MOST_SHOWN = 100_000;
+const MOST_LABEL = 300;
+
+/**
+ * The calls that may have run, with the idempotency key that each had.
+ * @type {Map<string, string>}
+ */
+const inDoubt = new Map();
+
+/** @param {Call} call */
+export function isInDoubt({ path, body }) {
+  return inDoubt.has(`${path} ${body}`);
+}
+
+export class Attempt {
+  isRunning = true;
+  stopping = new AbortController();
+  took = make("span", { className: "quiet" });
+  stop = make("button", { type: "button" }, "Stop waiting");
+  outcome = make("pre", { className: "quiet", role: "status" }, "Running…");
+
+  /** @param {Call} call */
+  constructor(call) {
+    this.call = call;
+    const label = make("code", { className: "label" }, cut(call.label, MOST_LABEL));
+    const heading = make("div", { className: "row" }, label, this.took, this.stop);
+    this.element = make("div", { className: "stack" }, heading, this.outcome);
+    this.stop.addEventListener("click", () => this.stopping.abort());
+  }
+
+  /** Returns the result as JSON, or nothing after a failure. */
+  async run() {
+    const { path, body, takesKey } = this.call;
+    const [id, started] = [`${path} ${body}`, performance.now()];
+    // The first try needs the key too, or the host could not know the second for a repeat.
+    const key = inDoubt.get(id) ?? randomHex();
+    /** @type {Record<string, string>} */
+    const headers = takesKey ? { "idempotency-key": key } : {};
+    try {
+      const text = toJson(await request(path, { body, headers, signal: this.stopping.signal }), 2);
+      inDoubt.delete(id);
+      this.show(cut(text, MOST_SHOWN), "");
+      return text;
+    } catch (error) {
+      // A repeat that is refused says nothing about the first try.
+      if (mayHaveRun(error)) inDoubt.set(id, key);
+      const told = error instanceof Refusal ? [describeFailure(error)] : [];
+      this.show([...told, ...(inDoubt.has(id) ? [doubt(takesKey)] : [])].join("\n"), "failed");
+      return "";
+    } finally {
+      this.isRunning = false;
+      this.took.textContent = duration(1000 * (performance.now() - started));
+      this.stop.remove();
+    }
+  }
+
+  /**
+   * @param {string} text
+   * @param {string} className
+   */
+  show(text, className) {
+    Object.assign(this.outcome, { textContent: text, className });
+  }
+}
+
+/** @param {boolean} takesKey */
+function doubt(takesKey) {
+  const repeat = takesKey
+    ? "Repeating it is safe: it has an idempotency key, so it runs only once."
+    : "This function takes no idempotency key, so calling it again may run it twice.";
+  return `No reply came, so the call may have run. ${repeat}`;
+}
+
+/**
+ * @param {string} text
+ * @param {number} length
+ */
+function cut(text, length) {
+  return text.length > length ? `${text.slice(0, length)}…` : text;
+}
