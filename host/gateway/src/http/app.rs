@@ -155,7 +155,7 @@ impl RequestContext<'_> {
         rest: &mut Incoming,
     ) -> Result<(Head, Content), Problem> {
         let limit = message_limit(app).min(MAX_BODY);
-        let mut body = Buffer::read(rest, &self.door.budget, app, limit).await?;
+        let mut body = Buffer::read(rest, &self.door.budget, group_budget(app), limit).await?;
         body.replace(web::write_request(head, url, &[&start[..], body.as_ref()].concat()));
         let mut call = call.clone();
         call.arguments.bytes = body.into_bytes();

@@ -4,7 +4,6 @@
 use std::{io, time::Duration};
 
 use bytes::Bytes;
-use farcall_client::Reference;
 use farcall_wire::{
     ErrorKind,
     protocol::{Budget, Charge, ResultCharge},
@@ -16,7 +15,6 @@ use hyper::body::{Body as _, Incoming};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::problem::Problem;
-use crate::requester::group_budget;
 
 pub(super) const MAX_BODY: usize = 512 << 20;
 /// Smaller buffers are bounded by the connection limit, so they work when the budget is full.
@@ -56,15 +54,14 @@ impl Buffer {
         Self { group, is_result: true, ..Self::new(budget, limit) }
     }
 
-    /// Reads a whole request for `object`, of at most `limit` bytes.
+    /// Reads a whole request, charged to `group` too, of at most `limit` bytes.
     pub(super) async fn read(
         body: &mut Incoming,
         budget: &Budget,
-        object: &Reference,
+        group: Option<Budget>,
         limit: usize,
     ) -> Result<Self, Problem> {
-        let mut buffer = Self::new(budget, limit);
-        buffer.group = group_budget(object);
+        let mut buffer = Self { group, ..Self::new(budget, limit) };
         if body.size_hint().lower() > limit as u64 {
             return Err(buffer.refusal(Overflow::Limit));
         }

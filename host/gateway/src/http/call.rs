@@ -55,10 +55,12 @@ impl RequestContext<'_> {
 
         let limit = message_limit(&object);
         let longest = limit.saturating_mul(JSON_FACTOR).clamp(MAX_INLINE, MAX_BODY);
-        let text = Buffer::read(body, &self.door.budget, &object, longest).await?.into_bytes();
+        let group = group_budget(&object);
+        let text =
+            Buffer::read(body, &self.door.budget, group.clone(), longest).await?.into_bytes();
         // The body's charge stands for the arguments while the call waits.
         let charged = text.clone();
-        let (group, types) = (group_budget(&object), contract.clone());
+        let types = contract.clone();
         let read = move || {
             let mut urls = Vec::new();
             let params = types.functions()[at].params();

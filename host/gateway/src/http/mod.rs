@@ -94,6 +94,7 @@ struct HttpContext {
     leases: Mutex<LeaseTable>,
     readiness: farcall_runtime::doors::Readiness,
     is_unknown_token: farcall_runtime::doors::TokenCheck,
+    tenant_budget: farcall_runtime::doors::TenantBudget,
 }
 
 impl HttpDoor {
@@ -120,6 +121,7 @@ impl HttpDoor {
                 leases,
                 readiness: host.readiness(),
                 is_unknown_token: host.token_check(),
+                tenant_budget: host.tenant_budget(),
             }),
             stop: watch::Sender::new(false),
         })

@@ -13,12 +13,19 @@ thread_local! {
     static COUNTED: Cell<u64> = const { Cell::new(0) };
 }
 
+/// Arguments and results below this size are counted together.
+const SMALL: usize = 4096;
+/// The top bit of each half of [`Meter::small_calls`].
+const HALF_FULL: u64 = 1 << 63 | 1 << 31;
+
 /// Whoever reads a count takes it, and leaves zero.
 #[derive(Default)]
 pub(crate) struct Meter {
     pub(crate) cpu_nanoseconds: AtomicU64,
     pub(crate) bytes_in: AtomicU64,
     pub(crate) bytes_out: AtomicU64,
+    /// More bytes in and out, in its high and low half, so that a small call takes one addition.
+    small_calls: AtomicU64,
     pub(crate) requests_out: AtomicU64,
     /// Whether a call has had the chance to change the service's durable state.
     pub(crate) has_used_state: AtomicBool,
@@ -55,6 +62,26 @@ impl Meter {
         .await
     }
 
+    pub(crate) fn count_call(&self, bytes_in: usize, bytes_out: usize) {
+        if bytes_in.max(bytes_out) >= SMALL {
+            self.count_in(bytes_in);
+            return self.count_out(bytes_out);
+        }
+        let both = (bytes_in as u64) << 32 | bytes_out as u64;
+        if self.small_calls.fetch_add(both, Relaxed) & HALF_FULL != 0 {
+            self.settle();
+        }
+    }
+
+    /// Brings `bytes_in` and `bytes_out` up to date.
+    pub(crate) fn settle(&self) {
+        if self.small_calls.load(Relaxed) != 0 {
+            let both = self.small_calls.swap(0, Relaxed);
+            self.count_in((both >> 32) as usize);
+            self.count_out(both as u32 as usize);
+        }
+    }
+
     pub(crate) fn count_in(&self, bytes: usize) {
         self.bytes_in.fetch_add(bytes as u64, Relaxed);
     }
@@ -78,6 +105,16 @@ fn thread_time() -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_byte_is_lost_however_long_nobody_reads() {
+        let meter = Meter::default();
+        (0..3_000_000).for_each(|_| meter.count_call(1, 4000));
+        meter.count_call(5000, 2);
+        meter.settle();
+        let counted = [meter.bytes_in, meter.bytes_out].map(AtomicU64::into_inner);
+        assert_eq!(counted, [3_005_000, 12_000_000_002]);
+    }
 
     #[test]
     fn a_nested_poll_counts_only_for_its_own_service() {

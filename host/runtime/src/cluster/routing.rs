@@ -113,7 +113,9 @@ impl Cluster {
                     }
                 }
                 NextAction::Go(place @ Owner::Here(_)) => return Ok((place, Some(queue))),
-                NextAction::Claim if self.try_claim(search.shard).await.map_err(reasons::not_run)? => {
+                NextAction::Claim
+                    if self.try_claim(search.shard).await.map_err(reasons::not_run)? =>
+                {
                     continue;
                 }
                 _ => {}

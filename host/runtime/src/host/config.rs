@@ -19,7 +19,7 @@ use crate::{
     tenant::{groups, groups::Group},
 };
 
-const HOST: [&str; 14] = [
+const HOST: [&str; 37] = [
     "listen",
     "advertise",
     "data",

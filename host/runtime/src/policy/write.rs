@@ -89,7 +89,7 @@ pub(super) fn limits(limits: &Limits) -> Vec<Limit> {
         Limit {
             key: "rate",
             size: u128::MAX - rate.map_or(0, |rate| rate.interval().into()),
-            value: quote(&rate.map(|rate| rate.to_string()).unwrap_or_default()),
+            value: rate.map_or_else(|| "none".to_owned(), |rate| quote(&rate.to_string())),
         },
     ]
 }

@@ -85,7 +85,13 @@ impl Activity {
     }
 
     pub(super) fn time_call(&self) -> Timing<'_> {
-        Timing { activity: self, started: Instant::now(), succeeded: false }
+        Timing {
+            activity: self,
+            started: Instant::now(),
+            bytes_in: 0,
+            bytes_out: 0,
+            succeeded: false,
+        }
     }
 
     fn count(&self, took: Duration, succeeded: bool) {
@@ -147,6 +153,9 @@ impl Watched for Activity {
 pub(super) struct Timing<'a> {
     activity: &'a Activity,
     pub(super) started: Instant,
+    /// The size of its arguments, once it has been admitted.
+    pub(super) bytes_in: usize,
+    bytes_out: usize,
     succeeded: bool,
 }
 
@@ -157,7 +166,7 @@ impl Timing<'_> {
 
     pub(super) fn end(mut self, outcome: &Result<Reply>) {
         self.succeeded = outcome.is_ok();
-        outcome.iter().for_each(|reply| self.activity.meter.count_out(reply.result.bytes.len()));
+        self.bytes_out = outcome.as_ref().map_or(0, |reply| reply.result.bytes.len());
         match outcome {
             Ok(_) if self.activity.failing.load(Relaxed) => {
                 self.activity.failing.store(false, Relaxed)
@@ -173,6 +182,7 @@ impl Timing<'_> {
 
 impl Drop for Timing<'_> {
     fn drop(&mut self) {
+        self.activity.meter.count_call(self.bytes_in, self.bytes_out);
         self.activity.count(self.started.elapsed(), self.succeeded);
     }
 }

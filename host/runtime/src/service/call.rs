@@ -49,13 +49,14 @@ impl Service {
         this: Option<&ResourceObject>,
         mut call: Box<Call>,
     ) -> Result<Reply> {
-        let timing = self.activity.time_call();
+        let mut timing = self.activity.time_call();
         let describe = || Box::new((call.signature.clone(), call.caller().clone()));
         let logged = self.executor.log_calls.then(describe);
         let served = async {
             let size = call.arguments.bytes.len();
             let admitted = self.admit(this, &call, timing.started);
             let _charge = admitted.map_err(|why| self.audit_refusal(&call, why))?;
+            timing.bytes_in = size;
             let turn = self.wait_for_turn(this, &mut call).await?;
             let this = this.map(ResourceObject::receiver).transpose()?;
             self.runner
@@ -86,7 +87,6 @@ impl Service {
         }
         self.check_access(call.caller(), Some(CallTarget::of(call, this.is_some())))?;
         self.check_rates(call.caller(), now)?;
-        self.activity.meter.count_in(size);
         self.account.charge_message(size)
     }
 

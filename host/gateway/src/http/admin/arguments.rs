@@ -1,5 +1,7 @@
 //! From a request's path, query and body to the arguments of its route's function.
 
+use std::time::UNIX_EPOCH;
+
 use farcall_client::hosting::json::read_arguments;
 use farcall_wire::{
     Error, ErrorKind, Function, Result, Type, Writer as _,
@@ -66,6 +68,7 @@ fn of_query(route: &Route, params: &[(String, Type)], query: &str) -> Result<Map
         let value = match (ty, &*text) {
             (Type::Bool, "" | "true" | "1") => true.into(),
             (Type::Bool, "false" | "0") => false.into(),
+            (_, text) if route.takes_as_time(name) => millis(name, text)?.into(),
             // An integer may be given as a string.
             (_, text) => text.into(),
         };
@@ -74,6 +77,15 @@ fn of_query(route: &Route, params: &[(String, Type)], query: &str) -> Result<Map
         }
     }
     Ok(given)
+}
+
+fn millis(name: &str, time: &str) -> Result<u64> {
+    let time = farcall_runtime::parse_time(time).map_err(|_| {
+        mistake(format!("`{name}` is not a time since 1970")).with_help(
+            "write one such as 2026-03-01, 2026-03-01T09:00Z or 24h; the + of an offset is %2B",
+        )
+    })?;
+    Ok(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)
 }
 
 /// What a parameter is when it is left out.

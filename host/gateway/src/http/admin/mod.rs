@@ -12,7 +12,7 @@ use farcall_client::{
     Payload, Reference,
     hosting::{json::write_result, prelude::*},
 };
-use farcall_wire::{Contract, Digest, Error, ErrorKind, Function, Result};
+use farcall_wire::{Contract, Digest, Error, ErrorKind, Function, Result, protocol::Budget};
 use http::{HeaderValue, Method, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use serde_json::{Map, Value as Json, json};
@@ -22,13 +22,12 @@ use self::routes::{Input, Output, ROUTES, Route};
 use super::{
     JSON, Response,
     body::{Buffer, MAX_BODY},
-    call::convert,
     empty, openapi,
     problem::Problem,
     respond,
     routes::RequestContext,
 };
-use crate::path;
+use crate::{path, threads::Turn};
 
 const MAX_CODE: usize = 256 << 20;
 /// A policy, settings and WIT may each be large, and JSON makes them longer.
@@ -74,10 +73,11 @@ impl RequestContext<'_> {
         body: &mut Incoming,
     ) -> Result<Response, Problem> {
         let (object, contract) = self.object_of(route).await?;
-        let body = self.read_body(route, &object, body).await?;
-        let sent = body.clone();
-        let arguments = convert(body.len() > MAX_INLINE, &contract, move |contract| {
-            arguments::encode(route, function_of(route, contract), in_path, &query, &sent)
+        let group = (self.door.tenant_budget)(&self.requester.caller);
+        let body = self.read_body(route, &object, group.clone(), body).await?;
+        let (sent, types) = (body.clone(), contract.clone());
+        let arguments = convert(body.len(), group.as_ref(), move || {
+            arguments::encode(route, function_of(route, &types), in_path, &query, &sent)
         });
         let arguments = Payload { bytes: arguments.await?.into(), references: Vec::new() };
         let function = function_of(route, &contract);
@@ -86,10 +86,9 @@ impl RequestContext<'_> {
         if function.result().is_none() && route.output == Output::Same {
             return Ok(empty(StatusCode::NO_CONTENT));
         }
-        let mut text = Buffer::for_result(&self.door.budget, None, MAX_BODY);
-        let is_large = body.len() + result.bytes.len() > MAX_INLINE;
-        let written = convert(is_large, &contract, move |contract| {
-            write(route, function_of(route, contract), &result, &body, &mut text).map(|()| text)
+        let mut text = Buffer::for_result(&self.door.budget, group.clone(), MAX_BODY);
+        let written = convert(body.len() + result.bytes.len(), group.as_ref(), move || {
+            write(route, function_of(route, &contract), &result, &body, &mut text).map(|()| text)
         });
         Ok(respond(JSON, written.await?.into_bytes()))
     }
@@ -103,6 +102,7 @@ impl RequestContext<'_> {
         &self,
         route: &Route,
         object: &Reference,
+        group: Option<Budget>,
         body: &mut Incoming,
     ) -> Result<Bytes, Problem> {
         let admitted =
@@ -113,7 +113,7 @@ impl RequestContext<'_> {
             Input::Code => MAX_CODE,
             _ => MAX_TEXT,
         };
-        let read = Buffer::read(body, &self.door.budget, object, limit).await;
+        let read = Buffer::read(body, &self.door.budget, group, limit).await;
         read.map(Buffer::into_bytes)
             .map_err(|problem| admitted.err().map_or(problem, Problem::from))
     }
@@ -130,6 +130,15 @@ impl RequestContext<'_> {
         };
         DOCUMENT.get_or_try_init(write).await.cloned()
     }
+}
+
+/// Does `work` on `size` bytes here, or if they are many, on a thread of the caller's group.
+async fn convert<T: Send + 'static>(
+    size: usize,
+    group: Option<&Budget>,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    if size > MAX_INLINE { Turn::of(group).await.run(work).await } else { work() }
 }
 
 pub(super) fn function_of<'a>(route: &Route, contract: &'a Contract) -> &'a Function {

@@ -1,7 +1,7 @@
 //! The routes under `/admin/`. Each is one function of the host's own objects, so its types, its
 //! description and who may call it are that function's.
 
-use farcall_client::hosting::{access, admin, groups, secrets};
+use farcall_client::hosting::{access, admin, groups, secrets, usage};
 use farcall_wire::ObjectId;
 use http::Method;
 
@@ -67,6 +67,8 @@ pub(in crate::http) static ROUTES: &[Route] = &[
     route("list-tokens", Method::GET, "groups/{group}/tokens", access::ID, "tokens"),
     route("create-token", Method::POST, "groups/{group}/tokens", access::ID, "create-token").takes(Input::Fields).gives(Output::Token),
     route("revoke-token", Method::DELETE, "groups/{group}/tokens/{name}", access::ID, "revoke-token"),
+    route("list-log-tokens", Method::GET, "groups/{group}/log-tokens", access::ID, "log-tokens"),
+    route("create-log-token", Method::POST, "groups/{group}/log-tokens", access::ID, "create-log-token").takes(Input::Fields).gives(Output::Token),
 
     route("list-secrets", Method::GET, "groups/{group}/secrets", secrets::ID, "names"),
     route("set-secret", Method::PUT, "groups/{group}/secrets/{name}", secrets::ID, "set").takes(Input::Text),
@@ -81,6 +83,7 @@ pub(in crate::http) static ROUTES: &[Route] = &[
     route("deactivate", Method::POST, "services/{name*}/deactivate", REGISTRY, "deactivate"),
 
     route("get-logs", Method::GET, "logs/{name*}", admin::ID, "logs"),
+    route("get-usage", Method::GET, "usage", usage::ID, "usage"),
 ];
 
 const fn route(
@@ -128,6 +131,11 @@ impl Route {
 
     pub(in crate::http) fn has_in_path(&self, parameter: &str) -> bool {
         ["}", "*}"].iter().any(|end| self.path.contains(&format!("{{{parameter}{end}")))
+    }
+
+    /// Whether the query gives `parameter` as the command line takes a TIME, and not in milliseconds.
+    pub(in crate::http) fn takes_as_time(&self, parameter: &str) -> bool {
+        self.object == usage::ID && matches!(parameter, "since" | "until")
     }
 
     pub(in crate::http) fn has_in_query(&self, parameter: &str) -> bool {

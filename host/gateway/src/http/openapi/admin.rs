@@ -23,6 +23,8 @@ const ABOUT: &str = "Groups, tokens, secrets, code, services, logs and usage. Th
     reaches every route, and a tenant's those of its own group. A service's name may hold `/`, as it is or as `%2F`.";
 const SETTINGS: &str = "The keys of a config file's `[group.NAME]` table. They name no file to read, \
     so a world is `{ text = WIT }`, and a trusted key `{ hex = BYTES }`.";
+const TIME: &str =
+    "As in RFC 3339; or in UTC, `2026-03-01` or `today`; or how long ago, such as `24h`.";
 
 pub(in crate::http) fn document(routes: &[(&Route, Arc<Contract>)]) -> Json {
     let wits = BTreeSet::from_iter(routes.iter().map(|(_, contract)| contract.wit()));
@@ -62,6 +64,9 @@ fn operation(route: &Route, function: &Function, schemas: &mut Schemas<'_>) -> J
     let parameters = function.params().iter().filter_map(|(name, ty)| match route.has_in_path(name) {
         true => Some(json!({
             "in": "path", "name": name, "required": true, "schema": { "type": "string", "minLength": 1 },
+        })),
+        false if route.takes_as_time(name) => Some(json!({
+            "in": "query", "name": name, "description": TIME, "schema": { "type": "string" },
         })),
         false => route.has_in_query(name).then(|| json!({ "in": "query", "name": name, "schema": in_query(ty, schemas) })),
     });

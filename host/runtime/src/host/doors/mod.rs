@@ -7,7 +7,7 @@ use std::{net::IpAddr, sync::Arc};
 
 pub use farcall_client::hosting::Stream;
 use farcall_client::{Caller, Reference, hosting::prelude::*};
-use farcall_wire::{Address, Result};
+use farcall_wire::{Address, Result, protocol::Budget};
 
 pub use self::java::{Peer, Peers, is_tls_alert};
 use super::Host;
@@ -26,6 +26,9 @@ pub type Readiness = Box<dyn Fn() -> Result<()> + Send + Sync>;
 /// Says whether a caller has shown a token that is not the host's.
 pub type TokenCheck = Box<dyn Fn(&Caller) -> bool + Send + Sync>;
 
+/// Gives the budget of messages of the group whose token a caller has shown.
+pub type TenantBudget = Box<dyn Fn(&Caller) -> Option<Budget> + Send + Sync>;
+
 /// What a door asks of its host.
 pub trait DoorHost {
     /// Listens on `address`, which is `HOST:PORT`. Beyond loopback, it takes `tls` or an insecure host.
@@ -36,6 +39,9 @@ pub trait DoorHost {
 
     /// A check for wrong tokens, so that the door can warn their bearers.
     fn token_check(&self) -> TokenCheck;
+
+    /// A way to charge a tenant's administration to its own group.
+    fn tenant_budget(&self) -> TenantBudget;
 
     /// A way to find the app that is served at a DNS name.
     fn domains(&self) -> Domains;
@@ -68,6 +74,15 @@ impl DoorHost for Host {
     fn token_check(&self) -> TokenCheck {
         let access = Arc::downgrade(&self.0.tenants.access);
         Box::new(move |caller| access.upgrade().is_some_and(|it| it.is_unknown_token(caller)))
+    }
+
+    fn tenant_budget(&self) -> TenantBudget {
+        let tenants = Arc::downgrade(&self.0.tenants);
+        Box::new(move |caller| {
+            let tenants = tenants.upgrade()?;
+            let holder = tenants.access.holder(caller)?;
+            Some(tenants.groups.account(&holder.group).messages.clone())
+        })
     }
 
     fn domains(&self) -> Domains {

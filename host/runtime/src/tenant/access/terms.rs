@@ -1,6 +1,6 @@
 //! Who may call a group's services by the operator's word, whatever their bindings say.
 
-use farcall_client::{Caller, hosting::prelude::*};
+use farcall_client::Caller;
 use farcall_wire::{Error, ErrorKind, Name, ObjectId, Place, Result, Target};
 
 use super::{Access, AccessList, Callers, Credential, callers::Rule, grant_of};

@@ -159,5 +159,7 @@ impl Budgets {
 
 /// The help for a refusal by the budget `key`.
 pub(crate) fn help(group: &GroupName, key: &str, otherwise: &str) -> String {
-    format!("{otherwise}; or the operator raises `{key}` under [group.{}.budget]", group.toml_key())
+    let in_config = format!("[group.{}.budget]", group.toml_key());
+    let in_file = format!("[budget] for `farcall group set {group}`");
+    format!("{otherwise}; or the operator raises `{key}` under {in_config}, or {in_file}")
 }

@@ -266,6 +266,7 @@ impl Tally {
             0 => 0,
             _ => count.swap(0, Relaxed),
         };
+        self.meter.settle();
         let mut counts = Counts {
             cpu_ns: take(&self.meter.cpu_nanoseconds),
             bytes_in: take(&self.meter.bytes_in),
