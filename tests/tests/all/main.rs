@@ -15,6 +15,7 @@ mod embedding;
 mod examples;
 mod fetching;
 mod fixtures;
+mod groups;
 mod hints;
 mod hostile_guests;
 mod http;

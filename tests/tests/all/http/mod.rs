@@ -1,5 +1,6 @@
 //! The HTTP and datagram doors, the console, and telemetry.
 
+mod admin;
 mod apps;
 pub(crate) mod browser;
 mod calls;
