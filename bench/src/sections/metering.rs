@@ -69,9 +69,8 @@ fn metering_nanos(calls: u32) -> f64 {
     let (meter, started) = (Meter::default(), Instant::now());
     for _ in 0..calls {
         let meter = black_box(&meter);
-        meter.count_in(black_box(3));
         meter.count_poll(PollStart::now(), black_box(Duration::from_nanos(500)));
-        meter.count_out(black_box(2));
+        meter.count_call(black_box(3), black_box(2));
     }
     started.elapsed().as_secs_f64() * 1e9 / f64::from(calls)
 }

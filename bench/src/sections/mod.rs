@@ -7,6 +7,7 @@ mod cluster;
 mod connections;
 mod durable;
 mod export;
+mod groups;
 mod growth;
 mod hostile;
 mod http;
@@ -45,6 +46,7 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "tenants" => neighbours::tenants,
     "hostile" => hostile::run,
     "metering" => metering::run,
+    "groups" => groups::run,
     "idle" => startup::idle,
     "shell" => startup::shell,
     "python" => startup::python,
