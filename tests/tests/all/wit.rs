@@ -53,7 +53,10 @@ async fn a_bind_takes_the_world_and_the_unstable_items_that_fit() {
     let described = async || host.run(&["describe", "s"]).await;
     for wit in ["wit", "app.wasm"] {
         bind(&["count"], &[wit]).await.succeeds();
-        described().await.shows("world service").omits("tills").omits("predict");
+        let shown = described().await;
+        shown.shows("world service").omits("tills");
+        // A binary package does not keep which items of its dependencies are unstable.
+        assert_eq!(shown.stdout.contains("predict"), wit == "app.wasm");
         bind(&["count"], &[wit, "--world", "everything"]).await.succeeds();
         described().await.shows("world everything");
         bind(&["count"], &[wit, "--world", "till"]).await.fails("type-mismatch").says("missing");

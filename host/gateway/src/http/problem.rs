@@ -11,7 +11,7 @@ pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 pub(super) struct Problem {
     error: Error,
     status: StatusCode,
-    allow: Option<&'static str>,
+    allow: Option<HeaderValue>,
 }
 
 impl Problem {
@@ -20,11 +20,11 @@ impl Problem {
         Self { error, status, allow: None }
     }
 
-    pub(super) fn wrong_method(allow: &'static str) -> Self {
+    pub(super) fn wrong_method(allow: &str) -> Self {
         let error = ErrorKind::NoSuchFunction
             .error("this path does not take that method")
             .with_help(format!("use {allow}"));
-        Self { error, status: StatusCode::METHOD_NOT_ALLOWED, allow: Some(allow) }
+        Self { error, status: StatusCode::METHOD_NOT_ALLOWED, allow: allow.try_into().ok() }
     }
 
     /// Turns 403 into 401, since a token might have been accepted.
@@ -41,12 +41,13 @@ impl Problem {
         body["status"] = self.status.as_u16().into();
         let mut response = respond(MEDIA_TYPE, format!("{body}\n"));
         *response.status_mut() = self.status;
-        let extra = match self.status {
-            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
-            StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
+        response.headers_mut().extend(match self.status {
+            StatusCode::UNAUTHORIZED => {
+                Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")))
+            }
+            StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, 1.into())),
             _ => self.allow.map(|allow| (header::ALLOW, allow)),
-        };
-        response.headers_mut().extend(extra.map(|(name, it)| (name, HeaderValue::from_static(it))));
+        });
         if let Some(wait) = self.error.retry_after() {
             let seconds = wait.as_millis().div_ceil(1000).max(1) as u64;
             response.headers_mut().insert(header::RETRY_AFTER, seconds.into());

@@ -112,7 +112,7 @@ async fn a_plugin_imports_the_operators_api_with_no_policy_and_the_api_learns_it
 }
 
 #[tokio::test]
-async fn an_api_at_another_host_learns_the_group_from_metadata_that_no_caller_can_pass_on() {
+async fn a_programs_api_learns_the_group_from_metadata_that_no_caller_can_pass_on() {
     struct Company;
 
     impl ApiServer for Company {
@@ -121,11 +121,12 @@ async fn an_api_at_another_host_learns_the_group_from_metadata_that_no_caller_ca
         }
     }
 
-    let (host, far) = (TestHost::start().await, TestHost::start().await);
-    let client = far.client();
+    let host = TestHost::start().await;
+    let client = host.client();
     client.bind("api", &Api::export(Company)).await.unwrap();
-    let acme = tenant(&host, "acme", &format!("links.who = {:?}", far.url("api"))).await;
+    let acme = tenant(&host, "acme", "links.who = 'api'").await;
     acme.run(&["bind", "acme/plugin", &plugin(&acme)]).await.succeeds();
     let forged = ["--meta", "farcall-group=globex"];
     acme.call("acme/plugin", &[&["ask()"], &forged[..]].concat()).await.prints(&["some(\"acme\")"]);
+    host.call("api", &[&["who()"], &forged[..]].concat()).await.prints(&["none"]);
 }

@@ -11,8 +11,8 @@ async fn past_a_rate_calls_and_apps_get_429_and_when_to_come_back() {
     }
     let call = || site.post("/call/probe/hits", "");
     let page = || site.client.get(format!("{apps}/app/website/"));
-    for request in [&call as &dyn Fn() -> RequestBuilder, &page] {
-        request().answer().await.is(200);
+    for (request, status) in [(&call as &dyn Fn() -> RequestBuilder, 200), (&page, 201)] {
+        request().answer().await.is(status);
         let refused = request().answer().await;
         assert_eq!(refused.fails(429, "overloaded").json()["ran"], "no");
         let seconds: u32 = refused.header("retry-after").unwrap().parse().unwrap();
@@ -28,7 +28,7 @@ async fn streamed_bodies_count_as_bytes_in_and_out() {
     let url = format!("{}/app/website/pipe", next_url(&mut site).await);
     site.bind_with("website", "website", streams::SMALL_MESSAGES, &[]).await;
     let piped = site.client.post(url).body("x".repeat(300_000)).answer().await;
-    assert_eq!(piped.is(200).text.len(), 300_000);
+    assert_eq!(piped.is(201).text.len(), 300_000);
     let usage = site.run(&["usage", "--group", "default", "--json"]).await.json();
     for key in ["bytes-in", "bytes-out"] {
         assert!((300_000..302_000).contains(&usage[key].as_u64().unwrap()), "{usage}");

@@ -47,5 +47,5 @@ async fn the_console_shows_a_tenant_only_its_own_group() {
     let services = browser.text("#services").await;
     assert!(services.contains("acme/probe") && !services.contains("rival"), "{services}");
     browser.type_in("#prefix", "rival").await;
-    browser.until_shown("#no-services", "No services").await;
+    browser.until_shown("#no-services", "No name starts with").await;
 }

@@ -63,7 +63,7 @@ async fn what_no_guest_could_cause_ends_the_process_and_fails_the_call() {
         ("a resource where none is due", frame(INSTANCE, &[0, 0, 1, 0, 7, 0, 0, 0], &[3])),
         ("a stub that it was never given", frame(INSTANCE, &[0, 0, 1, 1, 7, 1, 0, 0, 0], &[3])),
         ("an import that it does not have", frame(INSTANCE, &[1, 0, 5, 0, 0, 0, 0, 0], &[])),
-        ("state that it is not allowed", frame(INSTANCE, &[1, 4, 1, b'b', 1, b'k', 0, 0, 0], &[])),
+        ("state that it is not allowed", frame(INSTANCE, &[1, 5, 1, b'b', 1, b'k', 0, 0, 0], &[])),
     ];
     for (foul, answer) in fouls {
         let error = call_answered_with(&answer).await.expect_err(foul);

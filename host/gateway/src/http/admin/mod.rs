@@ -194,9 +194,5 @@ fn no_route<'a>(methods: impl Iterator<Item = &'a str>) -> Response {
         return Problem::from(error.with_help("GET /admin/openapi.json lists the routes"))
             .into_response();
     }
-    let mut response = Problem::wrong_method("a method in `Allow`").into_response();
-    response
-        .headers_mut()
-        .extend(allowed.try_into().ok().map(|it: HeaderValue| (header::ALLOW, it)));
-    response
+    Problem::wrong_method(&allowed).into_response()
 }

@@ -113,7 +113,7 @@ fn request(route: &Route, function: &Function, schemas: &mut Schemas<'_>) -> Opt
             "application/toml": { "schema": { "type": "string", "description": SETTINGS } },
         }),
         Input::Code => {
-            json!({ "application/wasm": { "schema": { "type": "string", "format": "binary" } } })
+            json!({ "application/octet-stream": { "schema": { "type": "string", "format": "binary" } } })
         }
         Input::Binding => json!({ JSON: { "schema": Binding::schema() } }),
     })
