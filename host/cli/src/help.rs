@@ -91,7 +91,7 @@ Examples:
   farcall call engine 'let t = parcel("./pi.wasm").make(1000)' 'run(t)'"#;
 
 pub(crate) const STATE: &str = "\
-Each takes the operator's token. After `unbind`, the name reaches its state until it is purged.
+Each takes the operator's token, or one of the service's group. After `unbind`, the name reaches its state until it is purged.
 
 Examples:
   farcall state list carts

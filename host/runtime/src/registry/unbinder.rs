@@ -69,6 +69,13 @@ impl Unbinder {
         let had_log = purge && self.tenants.logbook.purge(name, tenant).await;
         if let Some(service) = service.flatten().filter(|_| forgets_log) {
             service.forget_log(name);
+            // It wrote the first part of its log under the name that it was unbound from.
+            let spec = &service.version().spec;
+            if let Some(former) = &spec.unbound_from
+                && !self.is_taken(former, &spec.group).await?
+            {
+                self.tenants.logbook.purge(former, Some(&spec.group)).await;
+            }
         }
         if !is_bound && !was_left && !had_log {
             return Err(self.bindings.not_bound(name).await);
@@ -148,12 +155,17 @@ impl Unbinder {
         {
             return Ok(());
         }
-        let is_taken = self.bindings.entry(former).await?.is_some()
-            || record::kept(&*self.bindings.store, former)
-                .await?
-                .iter()
-                .any(|it| it.group == version.spec.group);
-        self.remove(&service, if is_taken { &version.spec.name } else { former }).await
+        let is_taken = self.is_taken(former, &version.spec.group).await?;
+        self.remove(&service, if is_taken { &version.spec.name } else { former }).await?;
+        // Nothing lists this name any more, so no purge would find its log.
+        service.forget_log(&version.spec.name);
+        Ok(())
+    }
+
+    /// Whether `name` is bound, or keeps the state of a service of `group`.
+    async fn is_taken(&self, name: &Name, group: &GroupName) -> Result<bool> {
+        Ok(self.bindings.entry(name).await?.is_some()
+            || record::kept(&*self.bindings.store, name).await?.iter().any(|it| it.group == *group))
     }
 
     async fn stays_for_grants(&self, service: &Service) -> Result<bool> {

@@ -264,11 +264,10 @@ fn number(database: &Connection, query: &str) -> rusqlite::Result<u64> {
 
 fn lost(loss: &Loss) -> Error {
     let path = loss.path.display();
-    ErrorKind::Storage
-        .error(format!(
-            "{path} was deleted, moved or replaced while the host ran, so it takes no more writes"
-        ))
-        .with_help(
-            "stop the host, put its data folder back or restore a backup, and start it again",
-        )
+    let help = match loss.is_recoverable {
+        true => "restart the host. It has kept its commits, so you need not restore a backup",
+        false => "stop the host, put its data folder back or restore a backup, and start it again",
+    };
+    let what = "was deleted, moved or changed while the host ran";
+    ErrorKind::Storage.error(format!("{path} {what}, so it takes no more writes")).with_help(help)
 }

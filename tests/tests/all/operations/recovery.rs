@@ -205,6 +205,29 @@ async fn a_purge_takes_the_services_log() {
 }
 
 #[tokio::test]
+async fn a_purge_takes_both_logs_of_a_service_that_stayed_for_a_grant() {
+    let host = TestHost::start().await;
+    for revokes_first in [false, true] {
+        host.bind("it", "probe", &[]).await;
+        let grant = host.run(&["grant", "it"]).await.line();
+        host.call("it", &["print(\"before\")"]).await.succeeds();
+        host.run(&["unbind", "it"]).await.succeeds();
+        host.call(&grant, &["print(\"after\")"]).await.succeeds();
+        let tagged = host.run(&["list"]).await.line();
+        host.run(&["logs", &tagged]).await.shows("after");
+        if revokes_first {
+            host.run(&["revoke", &grant]).await.succeeds();
+        }
+        host.run(&["unbind", if revokes_first { "it" } else { &tagged }, "--purge"])
+            .await
+            .succeeds();
+        for name in ["it", &tagged] {
+            host.run(&["logs", name]).await.fails("not-bound");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_host_that_loses_its_files_acknowledges_no_more_writes_and_is_not_ready() {
     /// Returns the host, killed after it has refused a write.
     async fn check(spoil: impl FnOnce(&Path) -> std::io::Result<()>) -> TestHost {

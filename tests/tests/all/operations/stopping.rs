@@ -67,7 +67,9 @@ async fn a_host_that_stops_refuses_its_queued_calls_as_not_run() {
         let web = Port::reserve();
         let mut host = TestHost::start().args(&["--http", &web.address()]).await;
         let gate = Gate::bind(&host, "probe", "queue = 2", &[]).await;
-        let probe: Probe = without_retries(&host, "probe").await;
+        let mut options = host.client_options();
+        options.retry_for = Duration::from_millis(1);
+        let probe: Probe = done(Client::new(options).lookup("probe")).await;
         let running = probe.http_get(&gate.url).start();
         gate.until_arrivals(1).await;
         let native = probe.hits().start();
@@ -85,7 +87,9 @@ async fn a_host_that_stops_refuses_its_queued_calls_as_not_run() {
             true => Err(host.process().signal("TERM")),
             false => Ok(host.spawn(&["stop"])),
         };
-        assert_eq!(failure(native).await, ErrorKind::Unreachable);
+        let refusal = in_time("a refusal", native).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::Unreachable);
+        assert!(format!("{refusal} {:?}", refusal.notes()).contains("has not run"), "{refusal:?}");
         let answer = in_time("a refusal", queued.remove(0)).await.unwrap();
         assert!(answer.text().await.unwrap().contains("has not run"));
         gate.open();

@@ -23,7 +23,7 @@ impl Indirect {
         let has_reached =
             first.is_some() || self.found.lock().is_some() || self.in_line.load(SeqCst) > 0;
         let retry_for = if has_reached { retry_for } else { Duration::ZERO };
-        let mut outage: Option<(Instant, Backoff)> = None;
+        let mut outage: Option<(Instant, Backoff, Error)> = None;
         let (mut missing, mut detours) = (None, 0);
         loop {
             let (tried, outcome) = match first.take() {
@@ -62,10 +62,13 @@ impl Indirect {
                 (ErrorKind::NotBound, None) => return Err(missing.unwrap_or(error)),
                 _ => return Err(error),
             }
-            let (since, backoff) =
-                outage.get_or_insert_with(|| (Instant::now(), Backoff::default()));
+            let (since, backoff, first) =
+                outage.get_or_insert_with(|| (Instant::now(), Backoff::default(), error.clone()));
             if since.elapsed() >= retry_for {
-                return Err(error);
+                return Err(match first.message() == error.message() {
+                    true => error,
+                    false => error.with_note(format!("at the first try: {}", first.message())),
+                });
             }
             tokio::time::sleep(backoff.next_delay()).await;
         }
