@@ -29,7 +29,7 @@ fn main() -> ExitCode {
             terminal::json_log::turn_on(json);
             (commands::run(command, &network, Output { json }), json)
         }
-        Err(error) if error.use_stderr() && std::env::args_os().any(|word| word == "--json") => {
+        Err(error) if error.use_stderr() && asks_for_json() => {
             let text = error.to_string();
             (Err(Failure::Usage(text.trim_start_matches("error: ").to_owned())), true)
         }
@@ -37,4 +37,9 @@ fn main() -> ExitCode {
     };
     traces::finish();
     outcome.map_or_else(|failure| failure.report(json), |()| ExitCode::SUCCESS)
+}
+
+/// Whether a command line that does not parse has `--json`. What follows `--` is a program's own.
+fn asks_for_json() -> bool {
+    std::env::args_os().take_while(|word| word != "--").any(|word| word == "--json")
 }

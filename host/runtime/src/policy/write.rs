@@ -146,7 +146,7 @@ pub(crate) mod line {
     }
 
     pub(crate) fn missing_imports() -> String {
-        "[allow] missing-imports = true".to_owned()
+        "allow.missing-imports = true".to_owned()
     }
 
     pub(crate) fn code_from_caller() -> String {

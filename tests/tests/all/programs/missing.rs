@@ -4,7 +4,7 @@ use farcall_tests::{Shell, TestHost};
 
 use super::hello;
 
-const ALLOW: &str = "[allow]\nmissing-imports = true";
+const ALLOW: &str = "allow.missing-imports = true";
 
 /// Imports a resource and a function of an unknown interface, a function that WASI's own lacks, and
 /// one at the root. Each export but `seven` calls one of them.
@@ -52,7 +52,7 @@ async fn check_traps_by_name(host: &TestHost, name: &str) {
 async fn the_refusal_offers_the_line_which_holds_after_a_restart() {
     let mut host = TestHost::start().await;
     let (guest, policy) = (host.write("guest.wat", GUEST), host.write("policy.toml", ALLOW));
-    host.run(&["bind", "g", &guest]).await.fails("codebase").says("missing-imports = true");
+    host.run(&["bind", "g", &guest]).await.fails("codebase").says(&format!("  {ALLOW}"));
     host.run(&["inspect", &guest]).await.succeeds().shows("# missing-imports = true");
     host.run(&["bind", "g", &guest, "--policy", &policy, "--mode", "per-call"]).await.succeeds();
     check_traps_by_name(&host, "g").await;

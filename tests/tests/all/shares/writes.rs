@@ -36,8 +36,13 @@ const PRINTER: &str = r#"(component
 async fn a_write_is_served_up_to_the_message_limit() {
     let host = TestHost::start().await;
     let policy = host.write("policy.toml", "limits.message = '1MiB'");
-    bind(&host, "a/printer", PRINTER, &["--policy", &policy]).await.succeeds();
-    host.call("a/printer", &["print(1000000)"]).await.succeeds();
-    host.until_logged("the end").await;
-    host.call("a/printer", &["print(2000000)"]).await.fails("limit").says("raise `message`");
+    for method in ["write", "blocking-write-and-flush"] {
+        let printer = PRINTER.replace("output-stream.write", &format!("output-stream.{method}"));
+        let (name, end) = (format!("a/{method}"), format!("end {}", &method[..3]));
+        let printer = printer.replace("the end", &end);
+        bind(&host, &name, &printer, &["--policy", &policy]).await.succeeds();
+        host.call(&name, &["print(5000)", "print(1000000)"]).await.succeeds();
+        host.until_logged(&end).await;
+        host.call(&name, &["print(2000000)"]).await.fails("limit").says("raise `message`");
+    }
 }

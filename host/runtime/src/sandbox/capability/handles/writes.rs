@@ -1,5 +1,6 @@
 //! Writes to streams. WASI lets a host trap on a write that is larger than `check-write` offered,
-//! but guests' libraries make them, so one of up to the `message` limit is served.
+//! or on a blocking one of over 4 KiB. Guests' libraries make them, so one of up to the `message`
+//! limit is served.
 //!
 //! An HTTP body takes such a write whole, and it is charged to the guest's memory until it has
 //! been read. Otherwise the guest waits while its bytes are passed on a chunk at a time.
@@ -29,6 +30,13 @@ enum Source {
     Zeroes(usize),
 }
 
+/// Whether the guest waits until what it wrote has been flushed.
+#[derive(Clone, Copy)]
+enum Flush {
+    No,
+    Yes,
+}
+
 /// Bytes that are charged for until the stream's reader drops them.
 struct Buffer {
     bytes: Vec<u8>,
@@ -42,25 +50,62 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
         let offered = this.table.get_mut(&stream)?.check_write();
         this.outcome(offered.map(|bytes| bytes.min(CHUNK) as u64))
     })?;
-    streams.func_wrap_async(
-        "[method]output-stream.write",
-        |mut store, (stream, bytes): (Stream, WasmList<u8>)| {
-            Box::new(async move {
-                let written = write(&mut store, &stream, &Source::List(bytes)).await;
-                store.data_mut().capabilities().outcome(written)
-            })
-        },
-    )?;
-    streams.func_wrap_async(
-        "[method]output-stream.write-zeroes",
-        |mut store, (stream, count): (Stream, u64)| {
-            Box::new(async move {
+    let forms = [
+        ("write", "write-zeroes", Flush::No),
+        ("blocking-write-and-flush", "blocking-write-zeroes-and-flush", Flush::Yes),
+    ];
+    for (of_list, of_zeroes, flush) in forms {
+        streams.func_wrap_async(
+            &format!("[method]output-stream.{of_list}"),
+            move |store, (stream, bytes): (Stream, WasmList<u8>)| {
+                Box::new(serve(store, stream, Source::List(bytes), flush))
+            },
+        )?;
+        streams.func_wrap_async(
+            &format!("[method]output-stream.{of_zeroes}"),
+            move |store, (stream, count): (Stream, u64)| {
                 let zeroes = Source::Zeroes(count.try_into().unwrap_or(usize::MAX));
-                let written = write(&mut store, &stream, &zeroes).await;
-                store.data_mut().capabilities().outcome(written)
-            })
-        },
-    )
+                Box::new(serve(store, stream, zeroes, flush))
+            },
+        )?;
+    }
+    Ok(())
+}
+
+async fn serve<T: HasCapabilities>(
+    mut store: StoreContextMut<'_, T>,
+    stream: Stream,
+    source: Source,
+    flush: Flush,
+) -> Outcome<()> {
+    let written = match flush {
+        Flush::No => write(&mut store, &stream, &source).await,
+        Flush::Yes => write_and_flush(&mut store, &stream, &source).await,
+    };
+    store.data_mut().capabilities().outcome(written)
+}
+
+async fn write_and_flush<T: HasCapabilities>(
+    store: &mut StoreContextMut<'_, T>,
+    stream: &Stream,
+    source: &Source,
+) -> StreamResult<()> {
+    // A stream's own method is quicker for files, but would split a body that nothing reads yet.
+    if source.len() <= CHUNK {
+        let bytes = source.copy(store, 0, source.len()).into();
+        let output = store.data_mut().capabilities().table.get_mut(stream)?;
+        return output.blocking_write_and_flush(bytes).await;
+    }
+    write(store, stream, source).await?;
+    let output = store.data_mut().capabilities().table.get_mut(stream)?;
+    let flushed = match output.flush() {
+        Ok(()) => output.write_ready().await,
+        Err(error) => Err(error),
+    };
+    match flushed {
+        Ok(_) | Err(StreamError::Closed) => Ok(()),
+        Err(error) => Err(error),
+    }
 }
 
 async fn write<T: HasCapabilities>(
@@ -81,10 +126,7 @@ async fn write<T: HasCapabilities>(
         let most = offered.min(size - written);
         let charge = (most > CHUNK).then(|| this.charge_buffer(most)).flatten();
         let count = if charge.is_some() { most } else { most.min(CHUNK) };
-        let bytes = match source {
-            Source::List(list) => list.as_le_slice(&*store)[written..][..count].to_vec(),
-            Source::Zeroes(_) => vec![0; count],
-        };
+        let bytes = source.copy(store, written, count);
         let bytes = match charge {
             Some(charge) => Bytes::from_owner(Buffer { bytes, _charge: charge }),
             None => bytes.into(),
@@ -132,6 +174,13 @@ impl Source {
         match self {
             Self::List(list) => list.len(),
             Self::Zeroes(count) => *count,
+        }
+    }
+
+    fn copy<T>(&self, store: &StoreContextMut<'_, T>, start: usize, count: usize) -> Vec<u8> {
+        match self {
+            Self::List(list) => list.as_le_slice(store)[start..][..count].to_vec(),
+            Self::Zeroes(_) => vec![0; count],
         }
     }
 }
