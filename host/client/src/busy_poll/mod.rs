@@ -165,7 +165,11 @@ mod tests {
     #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
     async fn a_worker_stops_polling_when_its_task_has_work() {
         let mut connection = polling(&Client::default(), Duration::from_secs(3600));
-        poll_fn(|cx| Poll::Ready(connection.wait(cx, || true))).await;
+        poll_fn(|cx| {
+            connection.wait(cx, || true);
+            Poll::Ready(())
+        })
+        .await;
         assert_eq!(connection.until, None);
     }
 

@@ -83,10 +83,10 @@ async fn a_host_that_stops_refuses_its_queued_calls_as_not_run() {
         let (overflow, _, mut queued) = select_all([Box::pin(post()), Box::pin(post())]).await;
         assert!(overflow.unwrap().text().await.unwrap().contains("overloaded"));
 
-        let _stop = match by_signal {
-            true => Err(host.process().signal("TERM")),
-            false => Ok(host.spawn(&["stop"])),
-        };
+        let _stop = (!by_signal).then(|| host.spawn(&["stop"]));
+        if by_signal {
+            host.process().signal("TERM");
+        }
         let refusal = in_time("a refusal", native).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::Unreachable);
         assert!(format!("{refusal} {:?}", refusal.notes()).contains("has not run"), "{refusal:?}");

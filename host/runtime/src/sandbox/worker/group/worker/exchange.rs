@@ -26,7 +26,9 @@ pub(super) struct RemoteExchange(pub(super) ExchangeChannels);
 /// Passes on the host's answer, unless its call has ended.
 pub(super) fn deliver(frame: Frame<Command>) {
     let waiting = WAITING.lock().remove(&frame.number);
-    _ = waiting.map(|waiting| waiting.send(frame));
+    if let Some(waiting) = waiting {
+        _ = waiting.send(frame);
+    }
 }
 
 impl Exchange for RemoteExchange {
