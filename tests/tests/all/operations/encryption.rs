@@ -13,7 +13,9 @@ const SECRET: &str = "hunter2-51c7";
 
 async fn bind_reader(shell: &Shell) {
     let policy = shell.write("policy.toml", "allow.secrets.KEY.stored = 'key'");
-    shell.run(&["bind", "it", &guests::path("probe"), "--policy", &policy]).await.succeeds();
+    // In this mode a cluster runs a call at the member that got it.
+    let bind = ["bind", "it", &guests::path("probe"), "--policy", &policy, "--mode", "per-call"];
+    shell.run(&bind).await.succeeds();
 }
 
 async fn check_read(shell: &Shell) {
