@@ -7,7 +7,7 @@ use std::{
 
 use clap::{Args, Subcommand};
 use farcall_client::{
-    Client, GrantOptions,
+    Client, GrantOptions, GroupSource,
     hosting::{
         access::{Grant, Token},
         prelude::*,
@@ -127,6 +127,9 @@ async fn token(client: &Client, command: TokenCommand, output: Output) -> Outcom
                 token.group,
                 permissions(&token, *logs)
             );
+            if let Some(group) = group.filter(|group| *group != "default") {
+                warn_of_no_settings(client, scope, group).await;
+            }
             output.either(&text, || {
                 let mut json = token_json(&token);
                 json["logs"] = (*logs).into();
@@ -189,6 +192,16 @@ async fn grants(client: &Client, target: &Target, output: Output) -> Outcome {
     };
     let text = table(["LABEL", "FROM", "KEY", "ONLY", "EXPIRES", "URL"], grants.iter().map(row));
     output.either(text, || grants.iter().map(grant_json).collect())
+}
+
+/// A misspelt name makes a tenant with no terms. Only the operator can ask, and only a host that has `group set`.
+async fn warn_of_no_settings(client: &Client, scope: &Scope, group: &str) {
+    let details = async { client.groups(scope.host.as_ref())?.get(group).await };
+    if details.await.is_ok_and(|it| it.summary.source == GroupSource::Implicit) {
+        tracing::warn!(
+            "group `{group}` has no settings, so it has the default budgets and no terms; `farcall group set {group} FILE` gives it some"
+        );
+    }
 }
 
 fn permissions(token: &Token, reads_logs: bool) -> String {

@@ -281,6 +281,7 @@ impl Binder {
         warnings.extend(unknown.map(|name| {
             format!("its callers list the token `{name}`, and the group has none of that name yet")
         }));
+        warnings.extend(self.outside_its_group(&version.spec).filter(|_| existing.is_none()));
         match &existing {
             Some(service) => {
                 let (old, new) = (service.version(), (&version.spec, &*loaded.contract));
@@ -302,6 +303,18 @@ impl Binder {
         }
         let id = existing.as_ref().map_or_else(random_id, |service| service.id);
         Ok(Staged { _lock: lock, id, existing, group: known, version, warnings, changes })
+    }
+
+    /// A warning for a service of the operator's whose name suggests that it is a tenant's.
+    fn outside_its_group(&self, spec: &Spec) -> Option<String> {
+        let named: GroupName = spec.name.as_str().split_once('/')?.0.parse().ok()?;
+        let is_tenant = !named.is_default() && !self.tenants.groups.known(&named).is_empty();
+        (is_tenant && spec.group.is_default()).then(|| {
+            format!(
+                "it is in the group `default`, and the terms of `{named}` do not hold for it; \
+                 to put it there, unbind it, and bind it with --group {named}"
+            )
+        })
     }
 
     /// Checks that `name` may be bound, and returns the service that has it.

@@ -63,7 +63,14 @@ impl LocalInstance {
         store.set_max_component_handles(memory / HANDLE_COST);
         store.epoch_deadline_callback(|mut store| {
             store.data_mut().count_handles();
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
+            let relay = store.data().relay.clone();
+            let pause = async move {
+                tokio::task::yield_now().await;
+                if let Some(relay) = relay {
+                    relay.report_usage().await;
+                }
+            };
+            Ok(UpdateDeadline::YieldCustom(1, Box::pin(pause)))
         });
         let ticking = enter(&mut store, host);
         let started = within(deadline, pin!(linked.pre.instantiate_async(&mut store))).await;

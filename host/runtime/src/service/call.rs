@@ -237,6 +237,9 @@ impl Service {
     }
 
     fn check_access(&self, caller: &Caller, target: Option<CallTarget<'_>>) -> Result<()> {
+        if self.account.has_stored_settings() {
+            self.executor.tenants.access.check_current()?;
+        }
         if self.account.is_restricted() {
             self.check_terms(caller)?;
         }

@@ -150,6 +150,21 @@ async fn while_etcd_is_away_public_stateless_services_answer_and_the_rest_say_wh
 }
 
 #[tokio::test]
+async fn a_host_that_is_cut_off_does_not_serve_a_group_that_has_been_suspended() {
+    let Some(cluster) = Cluster::start(2, LONG).await else { return };
+    let (host, code) = (&cluster[0], constant(&cluster[0], 1));
+    host.run(&["group", "set", "acme", &host.write("group.toml", "")]).await.succeeds();
+    host.run(&["bind", "acme/c", &code, "--mode", "pool", "--group", "acme"]).await.succeeds();
+    let mut caller = cluster[1].stranger().caller("acme/c");
+    assert_eq!(caller.ask("f()").await, "1");
+
+    cluster.nodes[1].to_etcd.cut(true);
+    host.run(&["group", "suspend", "acme"]).await.succeeds();
+    caller.tell("f()").await;
+    caller.finish().await.fails("storage").says("lost touch with etcd");
+}
+
+#[tokio::test]
 async fn a_host_that_is_cut_off_refuses_what_has_been_revoked_and_a_stub_goes_round_it() {
     // The lease is long, so it is not the lease that ends its trust.
     let Some(cluster) = Cluster::start(2, LONG).await else { return };

@@ -20,6 +20,7 @@ async fn a_wrong_group_file_is_refused_with_its_place_and_changes_nothing() {
         ("world = './missing.wit'", "group.toml:1", "missing.wit"),
         ("world = './empty.wit'", "group.toml:1", "exports no function"),
         ("[links]\nwho = { codebase = 'a.wasm' }", "group.toml:2", "bind the code"),
+        ("[links]\n'shop api' = 'orders'", "group.toml:2", "an import's name"),
         ("public = ", "group.toml:1", "error"),
     ] {
         let refused = set(&host, "acme", settings, &[]).await;
@@ -39,6 +40,17 @@ async fn a_name_that_reads_as_a_path_is_refused() {
     set(&host, "acme", "", &[]).await.succeeds();
     host.run(&["group", "suspend", "acne"]).await.fails("not-bound").says("`acme`");
     host.run(&["group", "remove", "default", "--purge"]).await.fails("denied");
+}
+
+#[tokio::test]
+async fn a_slip_that_would_escape_a_groups_terms_is_warned_of() {
+    let host = TestHost::start().await;
+    set(&host, "acme", "public = false", &[]).await.succeeds();
+    bind(&host, "acme/a", "probe", &[]).await.succeeds().says("--group acme");
+    assert!(!bind(&host, "acme/b", "probe", ACME).await.succeeds().stderr.contains("--group"));
+    let create = async |group| host.run(&["token", "create", "--group", group]).await;
+    create("acmee").await.succeeds().says("`acmee` has no settings");
+    assert!(!create("acme").await.succeeds().stderr.contains("no settings"));
 }
 
 #[tokio::test]

@@ -118,7 +118,7 @@ async fn a_purge_that_is_cut_short_leaves_a_group_that_does_nothing_and_is_run_a
     acme.run(&["status"]).await.fails("denied");
     set(&host, "acme", "", &[]).await.fails("denied").says("farcall group remove acme");
     bind(&host, "acme/a", "probe", ACME).await.fails("denied");
-    host.run(&["group", "remove", "acme", "--purge"]).await.succeeds();
+    host.run(&["group", "remove", "acme"]).await.succeeds();
     assert_eq!(listed(&host).await, json!([]));
     host.run(&["logs", "acme/a"]).await.fails("not-bound");
 }

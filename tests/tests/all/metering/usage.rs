@@ -84,6 +84,17 @@ async fn cpu_is_time_spent_running_and_not_asleep_in_a_groups_process_too() {
 }
 
 #[tokio::test]
+async fn cpu_counts_while_a_call_still_runs_in_a_groups_process_too() {
+    for process in [false, true] {
+        let host = TestHost::start().config(&format!("[group.default]\nprocess = {process}")).await;
+        host.bind_with("spinner", "probe", "limits.call-time = '1h'", &[]).await;
+        let _spinning = host.spawn(&["call", "spinner", "spin()"]);
+        let has_spun = async || figure(&usage_of(&host, "default").await, "cpu-ms") > 400.0;
+        until("spinning to count", has_spun).await;
+    }
+}
+
+#[tokio::test]
 async fn a_parcels_time_counts_for_the_service_that_opened_it() {
     let host = TestHost::start().await;
     let policy = "allow.code = ['caller']\nlimits.call-time = '100s'";

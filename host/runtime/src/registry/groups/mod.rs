@@ -66,8 +66,8 @@ impl GroupKeeper {
         review.warnings = self.warnings(&settings, &known).await?;
         let state =
             if known.state() == State::Suspended { State::Suspended } else { State::Active };
-        let stored =
-            Stored { settings: Some(Arc::new(settings)), state, stopped: review.stopped() };
+        let (settings, stopped) = (Some(Arc::new(settings)), review.stopped());
+        let stored = Stored { settings, state, is_purging: false, stopped };
         self.store(name, &known, stored).await?;
         self.log_stops(name, &known, &review);
         Ok(review)

@@ -22,12 +22,15 @@ impl GroupKeeper {
         check_not_default(name)?;
         let (_lock, known) = self.lock(name).await?;
         check_not_configured(name, &known)?;
+        // A purge that was cut short has deleted a part of the data, so the rest is of no use.
+        let purge = purge || (known.state() == State::Removing && known.stored.is_purging);
         if !purge {
             self.check_exists(name, &known).await?;
         }
         let existed = self.exists(name, &known).await?;
         let removal = async {
-            let removing = Stored { state: State::Removing, ..known.stored.clone() };
+            let removing =
+                Stored { state: State::Removing, is_purging: purge, ..known.stored.clone() };
             self.store(name, &known, removing).await?;
             let known = self.tenants.groups.known(name);
             self.bindings.propagate().await;

@@ -19,6 +19,9 @@ pub(crate) trait Relay: Send + Sync {
     /// Charges `bytes` more of memory, if there is room.
     fn reserve(&self, bytes: usize) -> BoxFuture<'_, bool>;
 
+    /// Tells the host what has been used, if it has not been told lately. A crash would lose it.
+    fn report_usage(&self) -> BoxFuture<'_, ()>;
+
     /// The setting or secret `key`, or all of them.
     fn config(&self, key: Option<String>) -> BoxFuture<'_, Config>;
 

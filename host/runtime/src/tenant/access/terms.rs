@@ -33,6 +33,11 @@ impl OperatorList {
 }
 
 impl Access {
+    /// Fails if this host may have missed a change to a group.
+    pub(crate) fn check_current(&self) -> Result<()> {
+        self.store.check_current()
+    }
+
     /// Fails if the group of the service `id` is not active, or is private and closed to `caller`.
     pub(crate) fn check_terms(
         &self,

@@ -146,7 +146,7 @@ fn links(table: &Node<'_>) -> Result<BTreeMap<String, String>, Mistake> {
         if let Some(mistake) = node.misplaced() {
             return Err(mistake);
         }
-        if node.is_table() || node.key().trim().is_empty() {
+        if node.is_table() || node.key().is_empty() || node.key().contains(char::is_whitespace) {
             let mistake = Mistake::new("a group links an import's name to a service's name or URL");
             return Err(
                 node.locate_key(mistake.help(format!("bind the code, and write {EXAMPLE}")))

@@ -19,6 +19,7 @@ pub(super) struct Restrictions {
     is_suspended: AtomicBool,
     /// Whether the group is suspended or private.
     is_restricted: AtomicBool,
+    has_stored_settings: AtomicBool,
     on_suspension: Notify,
 }
 
@@ -26,6 +27,7 @@ impl Restrictions {
     pub(super) fn follow(&self, known: &Known) {
         self.is_suspended.store(!known.is_active(), SeqCst);
         self.is_restricted.store(!known.is_active() || known.settings().private, SeqCst);
+        self.has_stored_settings.store(known.stored.settings.is_some(), SeqCst);
         if !known.is_active() {
             self.on_suspension.notify_waiters();
         }
@@ -36,6 +38,12 @@ impl Account {
     /// Whether a call has more to pass than its service's own list.
     pub(crate) fn is_restricted(&self) -> bool {
         self.restrictions.is_restricted.load(SeqCst)
+    }
+
+    /// Whether the group was made at run time. Such a group is served only by a host that would
+    /// have heard of its suspension.
+    pub(crate) fn has_stored_settings(&self) -> bool {
+        self.restrictions.has_stored_settings.load(SeqCst)
     }
 
     /// Whether none of the group's guests may run. After a purge, that is for good.

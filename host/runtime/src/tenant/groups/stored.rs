@@ -22,6 +22,8 @@ pub(crate) const STORED_GROUPS: &str = "stored-group/";
 pub(crate) struct Stored {
     pub(crate) settings: Option<Arc<Group>>,
     pub(crate) state: State,
+    /// Whether the removal that has begun deletes its data too.
+    pub(crate) is_purging: bool,
     /// The fingerprints of the services that were stopped for being over its ceiling.
     pub(crate) stopped: Vec<Digest>,
 }
@@ -43,6 +45,7 @@ struct Row {
     /// Its table, as TOML.
     settings: Option<String>,
     state: State,
+    purging: bool,
     stopped: Vec<String>,
 }
 
@@ -59,6 +62,7 @@ impl Stored {
         let row = Row {
             settings: self.settings.as_deref().map(Group::to_toml),
             state: self.state,
+            purging: self.is_purging,
             stopped: self.stopped.iter().map(Digest::to_string).collect(),
         };
         Write::put(Self::key(group), serde_json::to_vec(&row).expect("text can be written as JSON"))
@@ -67,11 +71,11 @@ impl Stored {
     pub(crate) fn read(entry: &Entry) -> Result<(GroupName, Self)> {
         let name = String::from_utf8_lossy(&entry.key[STORED_GROUPS.len()..]);
         let read = || -> Result<_, Box<dyn std::error::Error>> {
-            let Row { settings, state, stopped } = serde_json::from_slice(&entry.value)?;
+            let Row { settings, state, purging, stopped } = serde_json::from_slice(&entry.value)?;
             let settings = settings.map(|text| Group::parse_from(&text, Origin::Store));
             let stopped = stopped.iter().map(|digest| digest.parse()).collect::<Result<_>>()?;
             let settings = settings.transpose()?.map(Arc::new);
-            Ok((name.parse()?, Self { settings, state, stopped }))
+            Ok((name.parse()?, Self { settings, state, is_purging: purging, stopped }))
         };
         read().map_err(|why| {
             ErrorKind::Storage

@@ -143,6 +143,8 @@ pub(super) enum Request {
         stubs: Vec<u64>,
     },
     Memory(usize),
+    /// It is sent only for the usage that each report carries.
+    Nothing,
     /// The body is what the operation takes.
     Exchange(Operation),
     /// The body is the key.

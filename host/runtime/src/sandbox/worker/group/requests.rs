@@ -82,6 +82,7 @@ impl HostState {
                 let is_granted = account.grow_memory(&mut self.memory, bytes).await;
                 Ok(plain(if is_granted { Answer::Yes } else { Answer::No }))
             }
+            Request::Nothing => Ok(plain(Answer::Yes)),
             Request::Setting => {
                 let key = String::from_utf8(body)
                     .map_err(|_| Violation("it sent a key that is no text"))?;

@@ -1,6 +1,9 @@
 //! The host as one instance in a worker sees it. What its guest cannot do here becomes a request.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use farcall_client::{
@@ -24,6 +27,7 @@ use crate::sandbox::{
 
 /// Longer than any name in the state, so a name that is cut here is refused or sorted as before.
 const MAX_NAME: usize = 16 << 10;
+const USAGE_PERIOD: Duration = Duration::from_secs(1);
 
 pub(super) struct Host {
     number: u64,
@@ -31,6 +35,7 @@ pub(super) struct Host {
     released: Arc<Mutex<Vec<u64>>>,
     call: Mutex<CallDetails>,
     pub(super) meter: Arc<Meter>,
+    usage_reported: Mutex<Instant>,
 }
 
 /// What the host has said of the call that is running.
@@ -53,7 +58,8 @@ impl Host {
         meter: Arc<Meter>,
     ) -> Arc<Self> {
         let (released, call) = Default::default();
-        Arc::new(Self { number, inbox: inbox.into(), released, call, meter })
+        let usage_reported = Mutex::new(Instant::now());
+        Arc::new(Self { number, inbox: inbox.into(), released, call, meter, usage_reported })
     }
 
     pub(super) fn set_call(&self, call: CallDetails) {
@@ -131,6 +137,15 @@ impl Relay for Host {
     fn reserve(&self, bytes: usize) -> BoxFuture<'_, bool> {
         Box::pin(async move {
             matches!(self.ask(Request::Memory(bytes), Bytes::new()).await, Ok((Answer::Yes, _)))
+        })
+    }
+
+    fn report_usage(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            if self.usage_reported.lock().elapsed() >= USAGE_PERIOD {
+                *self.usage_reported.lock() = Instant::now();
+                _ = self.ask(Request::Nothing, Bytes::new()).await;
+            }
         })
     }
 
