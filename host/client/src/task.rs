@@ -13,6 +13,13 @@ use tokio::task::JoinHandle;
 /// A future behind a pointer, as [`Object`](crate::Object) returns it.
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
+/// As `Box::pin(make())`. With the room taken first, the future is built there and is not copied.
+#[inline(always)]
+pub fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    let room = Box::new_uninit();
+    Box::into_pin(Box::write(room, make()))
+}
+
 /// Runs `work` to its end, even if the returned future is dropped after its first poll.
 pub async fn detached<T: Send + 'static>(mut work: BoxFuture<'static, Result<T>>) -> Result<T> {
     if let Poll::Ready(done) = poll_now(&mut work) {

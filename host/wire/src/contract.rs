@@ -1,6 +1,6 @@
 //! What an object can do: its functions, found by the signature that a caller names.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use crate::{
     Difference, Error, ErrorKind, Fingerprint, Function, Malformed, Reader, Resource, Role,
@@ -62,7 +62,7 @@ pub struct Contract {
     kind: Arc<Kind>,
     functions: Vec<Function>,
     /// The functions that may be called on this object.
-    callable: HashMap<Fingerprint, usize>,
+    callable: foldhash::HashMap<Fingerprint, usize>,
     wit: Arc<str>,
 }
 

@@ -78,7 +78,7 @@ impl Link {
         let needs_turn = call.routing.chain.is_empty() && self.client.turns().is_some();
         if !needs_turn && call.arguments.references.is_empty() {
             return match self.send(route, target, call) {
-                Ok(awaited) => Box::pin(awaited.reply()),
+                Ok(awaited) => crate::task::boxed(|| awaited.reply()),
                 Err(refusal) => Box::pin(std::future::ready(Err(refusal))),
             };
         }

@@ -202,7 +202,7 @@ pub(super) fn call(target: Reference, mut call: Call) -> BoxFuture<'static, Resu
 }
 
 fn serve(target: Reference, call: Call) -> BoxFuture<'static, Result<Reply>> {
-    Box::pin(async move {
+    task::boxed(|| async move {
         let object = object_of(&target);
         if call.signature != *builtin::LEASE && call.signature != *builtin::DESCRIBE {
             if call.routing.key.is_some() || call.idempotency_key.is_some() {

@@ -69,7 +69,7 @@ impl RequestContext<'_> {
     ) -> Result<Response<Content>, Problem> {
         let path = request.uri.path();
         let (app, root) = match at_domain {
-            Some(name) => (self.requester.lookup(name).await?, ""),
+            Some(name) => (self.lookup(name).await?, ""),
             None => self.find_app(path).await?,
         };
         let query = request.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
@@ -194,7 +194,7 @@ impl RequestContext<'_> {
 
     async fn app_named(&self, name: &str) -> Result<Reference> {
         let name = path::decode(name)?.parse()?;
-        let object = self.requester.lookup(&name).await?;
+        let object = self.lookup(&name).await?;
         match object.kind().is_none_or(|kind| kind.has_interface(web::handle().interface())) {
             true => Ok(object),
             false => Err(ErrorKind::NoSuchFunction

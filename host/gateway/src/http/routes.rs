@@ -1,6 +1,6 @@
 //! From a request to what answers it. Nothing is reached before the guard has let the request in.
 
-use farcall_client::{Caller, hosting::prelude::*};
+use farcall_client::{Caller, Reference, hosting::prelude::*};
 use farcall_wire::{ErrorKind, Name};
 use http::{HeaderValue, Method, Request, Version, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
@@ -100,6 +100,13 @@ async fn admit(
 }
 
 impl RequestContext<'_> {
+    pub(super) async fn lookup(&self, name: &Name) -> farcall_wire::Result<Reference> {
+        match (self.door.quick_lookup)(name, &self.requester.caller) {
+            Some(service) => Ok(service),
+            None => Box::pin(self.requester.lookup(name)).await,
+        }
+    }
+
     async fn route(&self, request: &Parts, body: &mut Incoming) -> Result<Response, Problem> {
         let path = request.uri.path().trim_start_matches('/');
         let (first, rest) = path.split_once('/').unwrap_or((path, ""));
@@ -107,7 +114,7 @@ impl RequestContext<'_> {
         match (first, &request.method) {
             ("call", &Method::POST) => {
                 let (name, function) = path::split(rest)?;
-                let service = self.requester.lookup(&name.parse()?).await?;
+                let service = self.lookup(&name.parse()?).await?;
                 self.call(service, &function, request, body).await
             }
             ("object", &Method::DELETE) if is_hold => {
@@ -146,7 +153,7 @@ impl RequestContext<'_> {
                 .into()),
             ("openapi", name) => {
                 let name: Name = path::decode(name)?.parse()?;
-                let service = self.requester.lookup(&name).await?;
+                let service = self.lookup(&name).await?;
                 let contract = self.requester.describe(&service).await?;
                 let group = group_budget(&service);
                 let turn = Turn::of(group.as_ref()).await;

@@ -1,7 +1,7 @@
 //! Checks a call's arguments in full, so that nothing a caller sends can fail inside the guest.
 
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
@@ -50,7 +50,7 @@ impl Destination<'_> {
         let function = &self.loaded.contract.functions()[export];
         let mut checked = Checked::default();
         // Whether each of the guest's own resources in the call is given up.
-        let mut given_up = HashMap::new();
+        let mut given_up = BTreeMap::new();
         let most_handles = self.limits.memory as usize / 2 / HANDLE_COST;
         let wide = self.loaded.program.wide_strings;
         let footprint = validate_for(wide, places(function), &arguments.bytes, |handle| {

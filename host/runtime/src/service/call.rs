@@ -9,7 +9,10 @@ use std::{
     time::Instant,
 };
 
-use farcall_client::{Call, Caller, Reference, Reply, hosting::prelude::*};
+use farcall_client::{
+    Call, Caller, Reference, Reply,
+    hosting::{boxed, prelude::*},
+};
 use farcall_wire::{Error, ErrorKind, Result, protocol::Charge};
 use futures_util::future::BoxFuture;
 
@@ -59,9 +62,8 @@ impl Service {
             timing.bytes_in = size;
             let turn = self.wait_for_turn(this, &mut call).await?;
             let this = this.map(ResourceObject::receiver).transpose()?;
-            self.runner
-                .run(size > LARGE_ARGUMENTS, Box::pin(self.clone().run(turn, this, call)))
-                .await
+            let work = boxed(|| self.clone().run(turn, this, call));
+            self.runner.run(size > LARGE_ARGUMENTS, work).await
         };
         let mut outcome = served.await;
         outcome.iter_mut().for_each(|reply| reply.charge_to(&self.account.messages));

@@ -31,8 +31,8 @@ pub(super) struct CallContext<'a> {
     pub(super) pool: Arc<Pool>,
     pub(super) version: Arc<Version>,
     pub(super) mark: u64,
-    /// The chain of the guest's own calls.
-    pub(super) chain: Vec<u64>,
+    /// The chain that the call came with.
+    callers: Vec<u64>,
     /// Whether the guest's writes and notifications are thrown away.
     pub(super) is_dry_run: bool,
     /// The caller's deadline, which binds only a parcel's sandbox.
@@ -50,18 +50,22 @@ impl<'a> CallContext<'a> {
     pub(super) fn new(service: &'a Arc<Service>, turn: &Turn, call: Option<&mut Call>) -> Self {
         let is_parcel = service.parent_budget.is_some();
         let deadline = call.as_ref().and_then(|call| call.deadline).filter(|_| is_parcel);
-        let mut chain =
+        let callers =
             call.map(|call| std::mem::take(&mut call.routing_mut().chain)).unwrap_or_default();
-        chain.push(turn.mark);
         Self {
             service,
             pool: turn.pool.clone(),
             version: turn.version.clone(),
             mark: turn.mark,
-            chain,
+            callers,
             is_dry_run: false,
             deadline,
         }
+    }
+
+    /// The chain of the guest's own calls.
+    pub(super) fn chain(&self) -> Vec<u64> {
+        [&self.callers[..], &[self.mark]].concat()
     }
 
     pub(super) fn dry_run(self) -> Self {
@@ -102,7 +106,7 @@ impl<'a> CallContext<'a> {
     pub(super) fn begin(&self, partition: &Arc<Partition>) -> Arc<Transaction> {
         self.service.activity.meter.has_used_state.store(true, Relaxed);
         let growth = self.service.account.state.open();
-        Transaction::within(growth, partition, self.version.limits().state, &self.chain)
+        Transaction::within(growth, partition, self.version.limits().state, &self.chain())
     }
 
     /// Records a failure that has cost an instance.

@@ -79,7 +79,7 @@ impl CallEffects {
             transaction,
             exchange,
             is_dry_run: context.is_dry_run,
-            chain: context.chain.clone(),
+            chain: context.chain(),
             deadline: deadline - margin,
             context: serving.map(GuestContext::of).unwrap_or_default(),
             notifications: Mutex::default(),

@@ -2,7 +2,10 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use farcall_client::{BoxFuture, Call, Reply, hosting::prelude::*};
+use farcall_client::{
+    BoxFuture, Call, Reply,
+    hosting::{boxed, prelude::*},
+};
 use farcall_wire::{ErrorKind, Result};
 
 use super::{
@@ -34,7 +37,8 @@ impl Router for LoneHost {
         this: Option<&'a ResourceObject>,
         call: Call,
     ) -> BoxFuture<'a, Result<Reply>> {
-        Box::pin(service.serve(this, call.into()))
+        let call = Box::new(call);
+        boxed(|| service.serve(this, call))
     }
 }
 

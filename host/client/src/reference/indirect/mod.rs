@@ -101,7 +101,7 @@ impl Indirect {
         };
         // Nearly every call succeeds at once, and need not carry the large future that tries again.
         let first = self.send(target.clone(), call.clone());
-        Box::pin(async move {
+        task::boxed(|| async move {
             match first.await {
                 Ok(reply) if reply.hint.is_none() => Ok(reply),
                 outcome => {

@@ -7,7 +7,7 @@ use std::{net::IpAddr, sync::Arc};
 
 pub use farcall_client::hosting::Stream;
 use farcall_client::{Caller, Reference, hosting::prelude::*};
-use farcall_wire::{Address, Result, protocol::Budget};
+use farcall_wire::{Address, Name, Result, protocol::Budget};
 
 pub use self::java::{Peer, Peers, is_tls_alert};
 use super::Host;
@@ -29,6 +29,9 @@ pub type TokenCheck = Box<dyn Fn(&Caller) -> bool + Send + Sync>;
 /// Gives the budget of messages of the group whose token a caller has shown.
 pub type TenantBudget = Box<dyn Fn(&Caller) -> Option<Budget> + Send + Sync>;
 
+/// Finds a service that is in memory and open to a caller. `None` means that the registry must be asked.
+pub type QuickLookup = Box<dyn Fn(&Name, &Caller) -> Option<Reference> + Send + Sync>;
+
 /// What a door asks of its host.
 pub trait DoorHost {
     /// Listens on `address`, which is `HOST:PORT`. Beyond loopback, it takes `tls` or an insecure host.
@@ -42,6 +45,9 @@ pub trait DoorHost {
 
     /// A way to charge a tenant's administration to its own group.
     fn tenant_budget(&self) -> TenantBudget;
+
+    /// A way round the call to the registry, for a door that looks a name up at each request.
+    fn quick_lookup(&self) -> QuickLookup;
 
     /// A way to find the app that is served at a DNS name.
     fn domains(&self) -> Domains;
@@ -82,6 +88,21 @@ impl DoorHost for Host {
             let tenants = tenants.upgrade()?;
             let holder = tenants.access.holder(caller)?;
             Some(tenants.groups.account(&holder.group).messages.clone())
+        })
+    }
+
+    fn quick_lookup(&self) -> QuickLookup {
+        let registry = Arc::downgrade(self.registry());
+        // Interceptors see every lookup. Refusals and wrong tokens are the registry's to log.
+        let is_intercepted = !self.client().options().incoming.is_empty();
+        let is_unknown_token = self.token_check();
+        Box::new(move |name, caller| {
+            if is_intercepted || (caller.token().is_some() && is_unknown_token(caller)) {
+                return None;
+            }
+            let service = registry.upgrade()?.bindings.in_memory(name)?;
+            (!service.is_closed() && service.check_caller(caller).is_ok())
+                .then(|| service.reference())
         })
     }
 
