@@ -132,6 +132,11 @@ pub impl ClientOptions {
     fn hosting_mut(&mut self) -> &mut HostSettings {
         &mut self.hosting
     }
+
+    /// Whether incoming calls pass through an interceptor.
+    fn intercepts_incoming(&self) -> bool {
+        !self.incoming.is_empty()
+    }
 }
 
 fn with<F>(

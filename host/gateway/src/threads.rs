@@ -5,11 +5,16 @@
 use std::{
     collections::HashMap,
     sync::{Arc, LazyLock, Weak},
+    thread,
 };
 
+use farcall_runtime::doors::lower_thread_priority;
 use farcall_wire::{ErrorKind, Result, protocol::Budget};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
 
 /// A tenant may keep one part in this many of the cores busy.
 const PARTS: usize = 4;
@@ -21,12 +26,16 @@ static QUEUES: LazyLock<Mutex<HashMap<Option<usize>, Weak<Semaphore>>>> =
     LazyLock::new(Mutex::default);
 
 /// A group's right to one thread.
-pub(crate) struct Turn(OwnedSemaphorePermit);
+pub(crate) struct Turn {
+    permit: OwnedSemaphorePermit,
+    is_tenants: bool,
+}
 
 impl Turn {
     /// Waits behind the earlier work of the group whose budget of messages is `group`.
     pub(crate) async fn of(group: Option<&Budget>) -> Self {
-        Self(queue(group).acquire_owned().await.expect("it is never closed"))
+        let permit = queue(group).acquire_owned().await.expect("it is never closed");
+        Self { permit, is_tenants: group.is_some_and(Budget::is_bounded) }
     }
 
     /// The thread keeps the turn until `work` ends, even if the caller has left.
@@ -35,11 +44,25 @@ impl Turn {
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let done = tokio::task::spawn_blocking(move || {
-            let _permit = self.0;
+            let _permit = self.permit;
+            if self.is_tenants { at_low_priority(work) } else { Some(work()) }
+        });
+        let failed = || Err(ErrorKind::Trap.error("the host failed in a conversion"));
+        done.await.ok().flatten().unwrap_or_else(failed)
+    }
+}
+
+/// A pool's thread could not get its priority back, so the work has a thread of its own.
+fn at_low_priority<T: Send>(work: impl FnOnce() -> T + Send) -> Option<T> {
+    let runtime = Handle::current();
+    thread::scope(|scope| {
+        let thread = thread::Builder::new().spawn_scoped(scope, || {
+            let _entered = runtime.enter();
+            lower_thread_priority();
             work()
         });
-        done.await.unwrap_or_else(|_| Err(ErrorKind::Trap.error("the host failed in a conversion")))
-    }
+        thread.ok()?.join().ok()
+    })
 }
 
 fn queue(group: Option<&Budget>) -> Arc<Semaphore> {

@@ -30,6 +30,9 @@ pub(super) const GREETING_TIME: Duration = Duration::from_secs(10);
 /// The most bytes of frames that may be queued for a peer that does not read them.
 const MAX_BACKLOG: usize = 64 << 20;
 const IDLE_BUFFER: usize = 4 << 10;
+/// Where reading starts in a large buffer. Such a buffer begins 16 bytes into a page, and AMD's processors
+/// copy four times slower to a place that is 1 to 31 bytes further into its page than the source is.
+const LARGE_READ_OFFSET: usize = 512;
 /// Rounds of reading and writing before other tasks get a turn.
 const ROUNDS: usize = 8;
 /// How long calls are served before their replies are written, so that the peer need not wait for them all.
@@ -195,9 +198,10 @@ impl Driver {
         if self.unused.end == self.input.len() {
             self.input.resize((self.input.len() * 4).min(2 * MAX_FRAME), 0);
         }
-        if self.unused.start > 0 {
-            self.input.copy_within(self.unused.clone(), 0);
-            self.unused = 0..self.unused.len();
+        let start = if self.input.len() >= MAX_FRAME { LARGE_READ_OFFSET } else { 0 };
+        if self.unused.start != start {
+            self.input.copy_within(self.unused.clone(), start);
+            self.unused = start..start + self.unused.len();
         }
         Ok(true)
     }

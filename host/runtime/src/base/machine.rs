@@ -25,6 +25,13 @@ fn kibibytes(table: &str, field: &str) -> Option<u64> {
     Some(value.trim().strip_suffix(" kB")?.parse::<u64>().ok()? * 1024)
 }
 
+/// Lets a thread with a call to read take the core from this one at once. It cannot be undone, and
+/// only Linux has a priority for each thread.
+pub fn lower_thread_priority() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(10);
+}
+
 /// The cores that this process may run on.
 pub(crate) fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)

@@ -11,6 +11,9 @@ use crate::Error;
 /// A chunk and its frame just fill four loopback packets. A little more would cost a fifth, and a
 /// wake-up.
 const CHUNK: usize = 255 << 10;
+/// The frames before a whole chunk are padded to this length. A large body begins 16 bytes into a page, and
+/// AMD's processors copy four times slower to a place that is 1 to 31 bytes further into its page.
+const MIN_AHEAD_OF_CHUNK: usize = 48;
 /// A larger body is not copied into the queue.
 const MOST_COPIED: usize = 128 << 10;
 /// A body this small always goes with its head.
@@ -108,6 +111,9 @@ impl<T> Outbox<T> {
         let Some(mut body) = self.bodies.pop_front() else { return Bytes::new() };
         let envelope = body.envelope.split_to(body.envelope.len().min(CHUNK));
         let values = body.values.split_to(body.values.len().min(CHUNK - envelope.len()));
+        while values.len() == CHUNK && (1..MIN_AHEAD_OF_CHUNK).contains(&out.len()) {
+            Frame::Ping.write(out);
+        }
         Frame::Chunk(body.id, &envelope).write_ahead_of(out, values.len());
         if body.envelope.is_empty() && body.values.is_empty() {
             keep_alives.extend(body.keep_alive);

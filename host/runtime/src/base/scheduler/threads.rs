@@ -89,7 +89,7 @@ impl Threads {
     }
 
     fn work(&self) {
-        lower_priority();
+        crate::base::machine::lower_thread_priority();
         let _inside = self.runtime.enter();
         let mut state = self.state.lock();
         loop {
@@ -139,12 +139,6 @@ impl Share {
         self.virtual_time
             .fetch_add(time.as_nanos() as u64 / self.weight.load(Relaxed).max(1), Relaxed);
     }
-}
-
-/// Lets a thread with a call to read get the core at once. Only Linux has a priority for each thread.
-fn lower_priority() {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::nice(10);
 }
 
 #[cfg(test)]

@@ -16,6 +16,7 @@ pub use super::serve_options::{
 };
 use crate::service::{Facet, Service, Version};
 pub use crate::{
+    base::machine::lower_thread_priority,
     net::port::{Incoming, Port},
     registry::{Domains, read_java_map},
 };
@@ -94,7 +95,7 @@ impl DoorHost for Host {
     fn quick_lookup(&self) -> QuickLookup {
         let registry = Arc::downgrade(self.registry());
         // Interceptors see every lookup. Refusals and wrong tokens are the registry's to log.
-        let is_intercepted = !self.client().options().incoming.is_empty();
+        let is_intercepted = self.client().options().intercepts_incoming();
         let is_unknown_token = self.token_check();
         Box::new(move |name, caller| {
             if is_intercepted || (caller.token().is_some() && is_unknown_token(caller)) {
