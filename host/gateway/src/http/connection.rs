@@ -20,7 +20,7 @@ use tokio::{
     time::{Sleep, sleep, timeout},
 };
 
-use super::{HttpContext, http2, routes};
+use super::{HttpContext, http2, repoll::repolled, routes};
 
 /// How long a peer may take to send a request's head, or leave an answer unread.
 pub(super) const IO_TIMEOUT: Duration = Duration::from_secs(60);
@@ -53,7 +53,10 @@ pub(super) async fn serve(
         .writev(true)
         .serve_connection(TokioIo::new(socket), service_fn(answer));
     let stopping = pin!(async { _ = stop.wait_for(|stop| *stop).await });
-    if let Either::Right(((), mut connection)) = select(pin!(connection), stopping).await {
+    let mut connection = pin!(connection);
+    let is_stopping =
+        matches!(select(repolled(connection.as_mut()), stopping).await, Either::Right(_));
+    if is_stopping {
         connection.as_mut().graceful_shutdown();
         _ = connection.await;
     }

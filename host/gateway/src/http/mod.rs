@@ -29,6 +29,7 @@ mod leases;
 mod metrics;
 mod openapi;
 mod problem;
+mod repoll;
 mod routes;
 
 use std::{
