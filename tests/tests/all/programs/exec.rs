@@ -40,6 +40,8 @@ async fn arguments_and_stdin_reach_the_program_unchanged() {
     let mut cat = shell.spawn(&["exec", &cat, "--", "--json", "é b", ""]);
     assert_eq!(cat.ask("a \x1b[1m line").await, "a \x1b[1m line");
     assert_eq!(cat.finish().await.succeeds().stderr, "--json\0é b\0\0");
+    let mistake = shell.run(&["exec", "--no-such-flag", "a.wasm", "--", "--json"]).await;
+    assert!(mistake.exits(2).stderr.starts_with("error: ") && mistake.stdout.is_empty());
 }
 
 #[tokio::test]
