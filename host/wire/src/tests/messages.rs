@@ -46,7 +46,7 @@ impl Pipe {
         let (mut bytes, mut keep_alives, before) = (Vec::new(), Vec::new(), self.whole.len());
         let values = self.outbox.take(&mut bytes, &mut keep_alives);
         bytes.extend(values);
-        for frame in frames(&bytes) {
+        for frame in frames(&bytes).filter(|frame| !matches!(frame, Frame::Ping)) {
             let (id, mut body, chunk) = match frame {
                 Frame::Reply(head, chunk) => {
                     self.heads.push(head.id);
@@ -85,6 +85,18 @@ fn a_small_message_passes_a_large_one() {
     pipe.send(1, 0, 10);
     pipe.carry();
     assert!(pipe.whole.iter().map(|(id, _)| *id).eq([1]));
+}
+
+#[test]
+fn the_head_of_a_large_body_is_padded_and_a_small_one_is_not() {
+    let ahead_of_values = |size| {
+        let (mut pipe, mut out) = (Pipe::new(), Vec::new());
+        pipe.send(0, 0, size);
+        let values = pipe.outbox.take(&mut out, &mut Vec::new());
+        out.len() + values.len() - size.min(255 << 10)
+    };
+    assert!((48..64).contains(&ahead_of_values(1 << 20)));
+    assert!(ahead_of_values(10) < 16);
 }
 
 #[test]

@@ -143,8 +143,6 @@ pub(super) enum Request {
         stubs: Vec<u64>,
     },
     Memory(usize),
-    /// It is sent only for the usage that each report carries.
-    Nothing,
     /// The body is what the operation takes.
     Exchange(Operation),
     /// The body is the key.
@@ -168,6 +166,8 @@ pub(super) enum Request {
         after: Option<String>,
         limit: usize,
     },
+    /// It is sent only for the usage that each report carries.
+    Nothing,
 }
 
 #[derive(Serialize, Deserialize)]
