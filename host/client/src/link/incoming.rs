@@ -275,7 +275,7 @@ impl Incoming {
             (call.routing.chain, call.routing.key) = (envelope.chain, envelope.key);
             call.idempotency_key = envelope.idempotency_key;
             call.routing.intercepted_by =
-                (!self.link.client.options().incoming.is_empty()).then(|| self.link.client.clone());
+                self.link.client.options().intercepts_incoming().then(|| self.link.client.clone());
             Ok(call)
         }));
         Ok(())

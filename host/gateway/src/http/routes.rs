@@ -1,7 +1,5 @@
 //! From a request to what answers it. Nothing is reached before the guard has let the request in.
 
-use std::net::IpAddr;
-
 use farcall_client::{Caller, Reference, hosting::prelude::*};
 use farcall_wire::{ErrorKind, Name};
 use http::{HeaderValue, Method, Request, Version, header, request::Parts};
@@ -72,10 +70,8 @@ async fn admit(
     body: &mut Option<Incoming>,
 ) -> Result<http::Response<Content>, Problem> {
     let at_domain = match door.is_for_apps.then(|| headers::authority(&request.headers)).flatten() {
-        Some(authority) if authority.host().parse::<IpAddr>().is_err() => {
-            Box::pin(door.domains.find(authority.host())).await?
-        }
-        _ => None,
+        Some(authority) => Box::pin(door.domains.find(authority.host())).await?,
+        None => None,
     };
     let cors = door.guard.check(request, at_domain.is_some())?;
     // On the apps port, `Authorization` belongs to the app.

@@ -45,9 +45,11 @@ impl Pipe {
     fn carry(&mut self) {
         let (mut bytes, mut keep_alives, before) = (Vec::new(), Vec::new(), self.whole.len());
         let values = self.outbox.take(&mut bytes, &mut keep_alives);
+        let may_be_padded = values.len() == 255 << 10;
         bytes.extend(values);
-        for frame in frames(&bytes).filter(|frame| !matches!(frame, Frame::Ping)) {
+        for frame in frames(&bytes) {
             let (id, mut body, chunk) = match frame {
+                Frame::Ping if may_be_padded => continue,
                 Frame::Reply(head, chunk) => {
                     self.heads.push(head.id);
                     (head.id, Assembly::new(head.lengths, &self.budget), chunk)

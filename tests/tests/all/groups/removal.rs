@@ -103,6 +103,11 @@ async fn a_purge_leaves_nothing_of_a_group_but_its_usage_and_audit_lines() {
 
 #[tokio::test]
 async fn a_purge_that_is_cut_short_leaves_a_group_that_does_nothing_and_is_run_again() {
+    check_cut_short_purge(&["group", "remove", "acme", "--purge"]).await;
+    check_cut_short_purge(&["group", "remove", "acme"]).await;
+}
+
+async fn check_cut_short_purge(repeat: &[&str]) {
     let mut host = TestHost::start().await;
     let acme = tenant(&host, "acme", "").await;
     bind(&acme, "acme/a", "probe", &[]).await.succeeds();
@@ -118,7 +123,7 @@ async fn a_purge_that_is_cut_short_leaves_a_group_that_does_nothing_and_is_run_a
     acme.run(&["status"]).await.fails("denied");
     set(&host, "acme", "", &[]).await.fails("denied").says("farcall group remove acme");
     bind(&host, "acme/a", "probe", ACME).await.fails("denied");
-    host.run(&["group", "remove", "acme"]).await.succeeds();
+    host.run(repeat).await.succeeds();
     assert_eq!(listed(&host).await, json!([]));
     host.run(&["logs", "acme/a"]).await.fails("not-bound");
 }
