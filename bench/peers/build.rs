@@ -10,13 +10,13 @@ fn main() {
             .input_type(format!("crate::on_tonic::{input}"))
             .output_type(format!("crate::on_tonic::{output}"))
             .codec_path("tonic_prost::ProstCodec")
-            .build()
     };
     let service = Service::builder()
         .name("Echo")
         .package("bench")
-        .method(method("add", "Add", "Terms", "Sum"))
-        .method(method("orders", "Orders", "Batch", "Batch"))
-        .method(method("bytes", "Bytes", "Data", "Data"));
+        .method(method("add", "Add", "Terms", "Sum").build())
+        .method(method("orders", "Orders", "Batch", "Batch").build())
+        .method(method("repeat", "Repeat", "Repeated", "Batch").server_streaming().build())
+        .method(method("bytes", "Bytes", "Data", "Data").build());
     Builder::new().compile(&[service.build()]);
 }

@@ -46,11 +46,7 @@ impl Peer {
     }
 
     pub fn rust(system: &str, runtime: &str) -> Result<Self> {
-        Self::start(|| {
-            let mut command = Command::new(env_path("FARCALL_PEERS")?.join("release/peers"));
-            command.args([system, runtime]).envs(KEEP_LARGE_BLOCKS);
-            Ok(command)
-        })
+        Self::start(|| peers(system, runtime))
     }
 
     pub fn rmi() -> Result<Self> {
@@ -139,6 +135,12 @@ impl Peer {
         }
         Ok(&mut self.clients[at].1)
     }
+}
+
+pub fn peers(system: &str, runtime: &str) -> Result<Command> {
+    let mut command = Command::new(env_path("FARCALL_PEERS")?.join("release/peers"));
+    command.args([system, runtime]).envs(KEEP_LARGE_BLOCKS);
+    Ok(command)
 }
 
 fn wasm_peers() -> Result<Command> {

@@ -1,6 +1,6 @@
 //! Write a farcall service in Rust: a WIT file and one `impl`, with logging, settings and state.
 //!
-//! Depend on it with `features = ["service"]`.
+//! Depend on it with `features = ["service"]`, or with `["async"]` if its WIT has async functions.
 //!
 #![cfg_attr(feature = "service", doc = include_str!("../README.md"))]
 
@@ -37,7 +37,9 @@ pub const SOURCES: &[(&str, &str)] = {
         "src/service/native.rs",
         "src/service/settings.rs",
         "src/service/state.rs",
+        "src/service/task.rs",
         "src/service/testing.rs",
+        "src/service/wasi/concurrent.rs",
         "src/service/wasi/fs.rs",
         "src/service/wasi/http.rs",
         "src/service/wasi/mod.rs",

@@ -7,8 +7,8 @@ use crate::project::{Profile, Project};
 use crate::shell::{self, Run};
 use crate::{Result, guests, java};
 
-const GUESTS: [&str; 7] =
-    ["carts", "counters", "echo", "forecast", "kinds", "plain-echo", "website"];
+const GUESTS: [&str; 8] =
+    ["async-echo", "carts", "counters", "echo", "forecast", "kinds", "plain-echo", "website"];
 const MANIFEST: &str = "--manifest-path=bench/peers/Cargo.toml";
 const WASM_MANIFEST: &str = "--manifest-path=bench/wasm-peers/Cargo.toml";
 

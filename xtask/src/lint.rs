@@ -43,11 +43,13 @@ fn fuzz_targets(project: &Project) -> Result {
 /// Guests have code for WebAssembly alone and for native tests alone, so each is checked both ways.
 fn rust_guests(project: &Project) -> Result {
     let toolchain = Toolchain::get(project)?;
-    let template = stage_rust_template(project)?;
-    let crates: [&[&str]; 3] = [
+    let template = stage_rust_template(project, "rust", "service")?;
+    let async_template = stage_rust_template(project, "async/rust", "async")?;
+    let crates: [&[&str]; 4] = [
         &[rust::MANIFEST, "--workspace"],
         &["--manifest-path=guest-sdk/Cargo.toml", "--all-features"],
         &[&template],
+        &[&async_template],
     ];
     for which in crates {
         for targets in [["--all-targets", rust::NATIVE], ["--target", toolchain.target]] {
@@ -59,10 +61,11 @@ fn rust_guests(project: &Project) -> Result {
 }
 
 /// Lays the template out as a project, and returns the option that points cargo at it.
-fn stage_rust_template(project: &Project) -> Result<String> {
-    let template = template(project, "rust");
+fn stage_rust_template(project: &Project, folder: &str, feature: &str) -> Result<String> {
+    let template = template(project, folder);
     let stage = template.stage(project)?;
-    let manifest = String::from_utf8(shell::read(&template.dir.join("Cargo.toml.in"))?)?;
+    let manifest = shell::read(&project.root.join(TEMPLATES).join("rust/Cargo.toml.in"))?;
+    let manifest = String::from_utf8(manifest)?.replace(r#""service""#, &format!("{feature:?}"));
     let sdk = format!("path = {:?}", project.root.join("guest-sdk"));
     shell::write(&stage.join("Cargo.toml"), manifest.replace(r#"path = "farcall-guest""#, &sdk))?;
     shell::write(
@@ -82,13 +85,16 @@ fn scripts(project: &Project) -> Result {
         }
     }
     python::lint_plain(project, &project.root.join("examples/wire-client"))?;
-    python::lint(project, &template(project, "python"))?;
+    for start in ["", "async/"] {
+        python::lint(project, &template(project, &format!("{start}python")))?;
+        js::lint(project, &template(project, &format!("{start}js")))?;
+    }
     js::lint_page(project, &project.root.join("host/gateway/src/http/console"))?;
-    js::lint(project, &template(project, "js"))
+    js::lint_page(project, &project.root.join("examples/lounge/page"))
 }
 
-fn template(project: &Project, language: &str) -> Script {
-    let templates = project.root.join(TEMPLATES);
-    let name = format!("{language}-template");
-    Script { name, dir: templates.join(language), wit: templates.join("wit") }
+fn template(project: &Project, folder: &str) -> Script {
+    let dir = project.root.join(TEMPLATES).join(folder);
+    let name = format!("{}-template", folder.replace('/', "-"));
+    Script { name, wit: dir.with_file_name("wit"), dir }
 }

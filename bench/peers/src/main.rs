@@ -3,10 +3,11 @@
 //! ```text
 //! peers tonic|tarpc current-thread|multi-thread serve
 //! peers tonic|tarpc current-thread|multi-thread call ADDRESS
+//! peers tonic current-thread|multi-thread stream ADDRESS
 //! ```
 //!
 //! `serve` prints where it listens. `call` reads lines of `WORK CALLERS SECONDS`, and answers each
-//! with the figures of one round.
+//! with the figures of one round. `stream` reads counts of batches, and answers with orders a second.
 
 #[path = "../../src/load.rs"]
 mod load;
@@ -48,12 +49,14 @@ fn main() -> Result {
             runtime(name)?.block_on(async { on_tarpc::serve(listen().await?).await })
         }
         ["tonic", name, "call", at] => call_rounds(name, on_tonic::connect(at, inputs())),
+        ["tonic", name, "stream", at] => runtime(name)?.block_on(on_tonic::stream(at, inputs())),
         ["tarpc", name, "call", at] => call_rounds(name, on_tarpc::connect(at, inputs())),
         _ => Err(USAGE.into()),
     }
 }
 
-const USAGE: &str = "usage: peers tonic|tarpc current-thread|multi-thread serve|call ADDRESS";
+const USAGE: &str =
+    "usage: peers tonic|tarpc current-thread|multi-thread serve|call|stream ADDRESS";
 
 async fn listen() -> Result<TcpListener> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;

@@ -1,7 +1,8 @@
 //! tonic, on one connection.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use futures_util::{StreamExt as _, stream::BoxStream};
 use tokio::net::TcpListener;
 use tonic::{
     Request, Response, Status,
@@ -51,12 +52,28 @@ pub struct Data {
     bytes: bytes::Bytes,
 }
 
+#[derive(Clone, prost::Message)]
+pub struct Repeated {
+    #[prost(message, repeated, tag = "1")]
+    orders: Vec<Order>,
+    #[prost(uint32, tag = "2")]
+    times: u32,
+}
+
 type Answer<T> = std::result::Result<Response<T>, Status>;
 
 struct Service;
 
 #[tonic::async_trait]
 impl Echo for Service {
+    type RepeatStream = BoxStream<'static, std::result::Result<Batch, Status>>;
+
+    async fn repeat(&self, request: Request<Repeated>) -> Answer<Self::RepeatStream> {
+        let Repeated { orders, times } = request.into_inner();
+        let batches = futures_util::stream::repeat(Batch { orders }).take(times as usize);
+        Ok(Response::new(batches.map(Ok).boxed()))
+    }
+
     async fn add(&self, request: Request<Terms>) -> Answer<Sum> {
         let Terms { a, b } = request.into_inner();
         Ok(Response::new(Sum { sum: a.wrapping_add(b) }))
@@ -81,12 +98,31 @@ pub async fn serve(listener: TcpListener) -> Result {
 }
 
 pub async fn connect(address: &str, inputs: &'static Inputs) -> Result<impl Caller> {
+    Ok(Stub(client(address).await?, inputs))
+}
+
+/// Each message has a whole batch, which is quicker than a message for each order.
+pub async fn stream(address: &str, inputs: &Inputs) -> Result {
+    let mut echo = client(address).await?;
+    for line in std::io::stdin().lines() {
+        let (times, started, mut count) = (line?.parse()?, Instant::now(), 0);
+        let mut batches = echo.repeat(Repeated { orders: inputs.orders.clone(), times }).await?;
+        while let Some(batch) = batches.get_mut().message().await? {
+            count += batch.orders.len();
+        }
+        check(count == inputs.orders.len() * times as usize)?;
+        println!("{}", count as f64 / started.elapsed().as_secs_f64());
+    }
+    Ok(())
+}
+
+async fn client(address: &str) -> Result<EchoClient<Channel>> {
     let endpoint = Endpoint::from_shared(format!("http://{address}"))?
         .tcp_nodelay(true)
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(FRAME);
-    Ok(Stub(EchoClient::new(endpoint.connect().await?), inputs))
+    Ok(EchoClient::new(endpoint.connect().await?))
 }
 
 #[derive(Clone)]

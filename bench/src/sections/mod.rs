@@ -18,6 +18,7 @@ mod metering;
 mod modes;
 mod neighbours;
 mod startup;
+mod streams;
 mod wasm_peers;
 
 use futures_util::future::LocalBoxFuture;
@@ -42,6 +43,7 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "tls" => connections::tls,
     "http" => http::run,
     "java" => java::run,
+    "streams" => streams::run,
     "streaming" => neighbours::streaming,
     "tenants" => neighbours::tenants,
     "hostile" => hostile::run,

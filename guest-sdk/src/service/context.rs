@@ -38,6 +38,12 @@ pub fn request_stop() {
     host::request_stop();
 }
 
+/// Why this call has failed for its caller, though it still runs: the caller has left, or a stream that
+/// it was reading broke. Ask this when a stream ends, before taking what was read for the whole.
+pub fn failure() -> Option<String> {
+    host::failure()
+}
+
 /// What the caller sent beside the arguments.
 pub fn metadata() -> Vec<(String, String)> {
     host::metadata()

@@ -1,12 +1,19 @@
-//! Blocking HTTP requests to the origins that the policy grants.
+//! HTTP requests to the origins that the policy grants.
 //!
-//! Redirects are not followed. The service's `memory` and `call-time` limits bound a request.
+//! Redirects are not followed. The service's `memory` and `call-time` limits bound a request,
+//! but an async one may wait for as long as the service's caller does.
 
 use super::{Error, Result, host};
 
 /// Sends a `GET` request. Any status is a [`Response`], not an error.
 pub fn get(url: &str) -> Result<Response> {
     Request::new("GET", url).send()
+}
+
+/// As [`get`], while the instance serves other calls.
+#[cfg(feature = "async")]
+pub async fn get_async(url: &str) -> Result<Response> {
+    Request::new("GET", url).send_async().await
 }
 
 /// A request that is not sent yet.
@@ -45,9 +52,23 @@ impl Request {
 
     /// Sends the request, and waits for the whole response.
     pub fn send(&self) -> Result<Response> {
-        let url = Url::parse(&self.url)
-            .map_err(|why| Error(format!("cannot send a request: the URL {why}")))?;
-        host::send(self, &url).map_err(|why| Error(format!("{} {url}: {why}", self.method)))
+        let url = self.parsed_url()?;
+        host::send(self, &url).map_err(|why| self.failure(&url, &why))
+    }
+
+    /// As [`send`](Self::send), while the instance serves other calls and sends other requests.
+    #[cfg(feature = "async")]
+    pub async fn send_async(&self) -> Result<Response> {
+        let url = self.parsed_url()?;
+        host::send_async(self, &url).await.map_err(|why| self.failure(&url, &why))
+    }
+
+    fn parsed_url(&self) -> Result<Url<'_>> {
+        Url::parse(&self.url).map_err(|why| Error(format!("cannot send a request: the URL {why}")))
+    }
+
+    fn failure(&self, url: &Url, why: &str) -> Error {
+        Error(format!("{} {url}: {why}", self.method))
     }
 }
 

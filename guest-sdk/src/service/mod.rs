@@ -9,6 +9,8 @@ mod logger;
 mod native;
 mod settings;
 pub mod state;
+#[cfg(feature = "async")]
+pub mod task;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
 #[cfg(target_family = "wasm")]
@@ -20,8 +22,12 @@ use native as host;
 use wasi as host;
 
 pub use error::{Error, Result};
+#[cfg(feature = "async")]
+pub use futures;
 pub use log;
 pub use settings::{parse_setting, setting, settings};
+#[cfg(feature = "async")]
+pub use wit_bindgen::{FutureReader, FutureWriter, StreamReader, StreamResult, StreamWriter};
 
 /// Generates bindings for the crate's WIT world, and exports a type as its implementation.
 ///
@@ -97,6 +103,7 @@ pub mod __private {
 
     #[cfg(target_family = "wasm")]
     pub extern "C" fn start() {
+        super::host::link_import_types();
         super::logger::install();
         std::panic::set_hook(Box::new(super::logger::log_panic));
     }

@@ -76,6 +76,14 @@ pub(super) fn send(request: &Request, _: &Url) -> Result<Response, String> {
     Ok(server.ok_or("denied: this test has not called testing::answer_http")?(request))
 }
 
+#[cfg(feature = "async")]
+pub(super) async fn send_async(request: &Request, url: &Url<'_>) -> Result<Response, String> {
+    send(request, url)
+}
+
+#[cfg(feature = "async")]
+pub(super) async fn sleep(_: std::time::Duration) {}
+
 pub(super) fn folders() -> Vec<(Folder, String)> {
     HOST.with_borrow(|host| host.folders.clone())
 }
@@ -124,6 +132,10 @@ pub(super) mod context {
     }
 
     pub(crate) fn request_stop() {}
+
+    pub(crate) fn failure() -> Option<String> {
+        None
+    }
 
     pub(crate) fn metadata() -> Vec<(String, String)> {
         HOST.with_borrow(|host| host.metadata.clone())

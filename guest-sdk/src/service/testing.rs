@@ -8,6 +8,12 @@ use super::http::{Request, Response};
 use super::logger;
 use super::native::HOST;
 
+/// Runs an async function to its end. Streams, futures and `task::spawn` need a real host.
+#[cfg(feature = "async")]
+pub fn block_on<T>(work: impl Future<Output = T>) -> T {
+    futures::executor::block_on(work)
+}
+
 /// Sets a setting or a secret, as `--set KEY=VALUE` does.
 pub fn set_setting(key: &str, value: &str) {
     HOST.with_borrow_mut(|host| host.settings.insert(key.into(), value.into()));

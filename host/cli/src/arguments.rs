@@ -315,6 +315,9 @@ pub(crate) struct New {
     /// The guest's language
     #[arg(long, default_value = "rust")]
     pub lang: crate::new::Lang,
+    /// Start with async functions and a stream (WASI 0.3)
+    #[arg(long = "async")]
+    pub is_async: bool,
 }
 
 pub(crate) fn parsed<T: FromStr<Err = Error>>(text: &str) -> Result<T, String> {

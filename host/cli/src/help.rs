@@ -227,7 +227,8 @@ Examples:
 pub(crate) const NEW: &str = "\
 Examples:
   farcall new greeter
-  farcall new greeter --lang python";
+  farcall new greeter --lang python
+  farcall new greeter --async";
 
 pub(crate) const COMPLETIONS: &str = "\
 Examples:

@@ -50,6 +50,7 @@ impl Call {
                 chain: Context::current_chain(),
                 key: None,
                 result_limit: MAX_MESSAGE,
+                result_budget: None,
                 intercepted_by: None,
                 forwarded: false,
             },
@@ -97,6 +98,8 @@ pub struct Routing {
     pub key: Option<String>,
     /// The most bytes of result that the caller takes.
     pub result_limit: usize,
+    /// What a result that comes over a connection is charged to, besides that connection.
+    pub result_budget: Option<Budget>,
     /// The client whose incoming interceptors the call has yet to pass.
     pub intercepted_by: Option<Client>,
     /// Whether another host of the cluster passed the call on, after its own interceptors saw it.

@@ -62,6 +62,7 @@ pub use crate::{
     options::HostSettings,
     reference::{Hosted, Opener, SHARDS, key_shard, random_id},
     registry::{Registry, wit},
+    stream::{Items, Reading, collect_streams, make_streams},
     task::{InLine, boxed, detached, joined, poll_now, start},
     tls::{fingerprint, provider, read_certificates, read_key},
     token::{TOKEN_FILE, UNKNOWN_TOKEN, proof},

@@ -46,6 +46,7 @@ mod native;
 mod options;
 mod reference;
 mod registry;
+mod stream;
 mod task;
 mod tls;
 mod token;
@@ -70,6 +71,7 @@ pub use lookup::lookup;
 pub use options::ClientOptions;
 pub use reference::{Object, Parcel, Reference};
 pub use registry::Binding;
+pub use stream::{FutureValue, Stream, StreamWriter};
 pub use task::BoxFuture;
 pub use token::default_data_folder;
 pub use typed::{Pending, Promised, Stub};
@@ -81,6 +83,8 @@ pub mod dynamic {
     pub use farcall_wire::{
         Contract, Function, Kind, Malformed, Named, Reader, Resource, Role, Signature, Type, Value,
     };
+
+    pub use crate::stream::{Batches, export_stream, read_stream};
 }
 
 /// What the code that `bindgen!` writes is built on. Only that code may use it, and it may change in

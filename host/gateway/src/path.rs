@@ -17,15 +17,31 @@ pub(crate) fn split(path: &str) -> Result<(Cow<'_, str>, Cow<'_, str>)> {
     Ok((decode(object)?, decode(function)?))
 }
 
-/// The key of a `per-key` object, which is all that a query may hold.
-pub(crate) fn key(query: Option<&str>) -> Result<Option<String>> {
-    let Some(query) = query.filter(|query| !query.is_empty()) else { return Ok(None) };
-    let key = query.strip_prefix("key=").filter(|key| !key.contains('&')).ok_or_else(|| {
-        ErrorKind::TypeMismatch
-            .error("the query may hold only `key=K`")
-            .with_help("send the arguments as JSON, in the body")
-    })?;
-    Ok(Some(decode(&key.replace('+', " "))?.into_owned()))
+/// The key of a `per-key` object, and the arguments if the query `may_hold_arguments`.
+pub(crate) fn query(
+    query: Option<&str>,
+    may_hold_arguments: bool,
+) -> Result<(Option<String>, Option<String>)> {
+    let (mut key, mut arguments) = (None, None);
+    for part in query.filter(|query| !query.is_empty()).into_iter().flat_map(|it| it.split('&')) {
+        let (place, value) = match part.split_once('=') {
+            Some(("key", value)) if key.is_none() => (&mut key, value),
+            Some(("arguments", value)) if may_hold_arguments && arguments.is_none() => {
+                (&mut arguments, value)
+            }
+            _ if may_hold_arguments => {
+                let error = "the query may hold only `key=K` and `arguments=JSON`";
+                return Err(ErrorKind::TypeMismatch.error(error));
+            }
+            _ => {
+                return Err(ErrorKind::TypeMismatch
+                    .error("the query may hold only `key=K`")
+                    .with_help("send the arguments as JSON, in the body"));
+            }
+        };
+        *place = Some(decode(&value.replace('+', " "))?.into_owned());
+    }
+    Ok((key, arguments))
 }
 
 pub(crate) fn decode(text: &str) -> Result<Cow<'_, str>> {

@@ -18,6 +18,7 @@ use farcall_runtime::{Descriptor, Host, doors::DoorHost as _};
 use farcall_wire::{
     Error, ErrorKind, Result,
     protocol::{Budget, Charge},
+    stream,
     text::Escaped,
 };
 use parking_lot::Mutex;
@@ -136,13 +137,18 @@ impl UdpContext {
         if has_handles(function.types()) {
             return Err(no_handles());
         }
+        if stream::is_used_by(function) {
+            let name = function.signature();
+            let error = format!("`{name}` has a stream or a future, and a datagram cannot");
+            return Err(ErrorKind::TypeMismatch.error(error));
+        }
         // Omitted fields are encoded too, but few functions have enough to pass this limit.
         let limit = message_limit(&service).min(4 * MAX_DATAGRAM);
         let bytes =
             json::read_arguments(arguments, function.params(), limit, &mut |_| Err(no_handles()))?;
         let mut call = requester.call(function.signature(), Payload::default());
         (call.arguments.bytes, call.routing_mut().key, call.one_way) =
-            (bytes.into(), path::key(query)?, true);
+            (bytes.into(), path::query(query, false)?.0, true);
         service.call(call).await.map(drop)
     }
 

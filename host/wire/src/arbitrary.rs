@@ -87,7 +87,9 @@ pub fn value_of(ty: &Type) -> BoxedStrategy<Value> {
             let unused = 32 - flags.items.len();
             any::<u32>().prop_map(move |bits| Value::Flags(bits >> unused)).boxed()
         }
-        Type::Own(_) | Type::Borrow(_) => Just(Value::Handle(0)).boxed(),
+        Type::Own(_) | Type::Borrow(_) | Type::Stream(_) | Type::Future(_) => {
+            Just(Value::Handle(0)).boxed()
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     Difference, Error, ErrorKind, Fingerprint, Function, Malformed, Reader, Resource, Role,
-    Signature, Writer,
+    Signature, Writer, stream,
     text::nearest,
     track,
     type_codec::{Names, Room},
@@ -121,6 +121,9 @@ impl Contract {
         if ours.receiver() != self.kind.resource {
             return Err(misplaced());
         }
+        if stream::is_used_by(ours) && stream::stand_in_for(ours).signature() == wanted {
+            return Err(stream::needs_later_version(ours));
+        }
         let most = 2 * ours.signature().as_bytes().len() + EXPLAINED_EXCESS;
         let message = if wanted.as_bytes().len() > most {
             format!("`{wanted}` differs: the caller's types are far larger than the object's")
@@ -164,20 +167,32 @@ impl Contract {
         }
     }
 
-    /// Appends the contract's encoding.
+    /// Appends the contract's encoding. Functions with streams are at its end, where a peer that
+    /// could not read them does not look, and the list that it does read has stand-ins.
     pub fn write(&self, out: &mut Vec<u8>) {
         self.kind.write(out);
-        out.put_list(&self.functions, |out, function| function.write(out));
+        out.put_list(&self.functions, |out, function| match stream::is_used_by(function) {
+            true => stream::stand_in_for(function).write(out),
+            false => function.write(out),
+        });
         out.put_str(&self.wit);
+        let numbered = self.functions.iter().enumerate();
+        for (place, function) in numbered.filter(|(_, function)| stream::is_used_by(function)) {
+            out.put_unsigned(place as u64);
+            function.write(out);
+        }
     }
 
-    /// Reads what [`Contract::write`] wrote.
+    /// Reads what [`Contract::write`] wrote, which must be all that is left.
     pub fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let room = Room::of_contract();
-        Ok(Self::new(
-            Kind::read(reader)?,
-            reader.list(MAX_FUNCTIONS, |reader| Function::read_as(reader, Names::With, &room))?,
-            reader.str()?.into(),
-        ))
+        let function = |reader: &mut Reader<'_>| Function::read_as(reader, Names::With, &room);
+        let (kind, mut functions) = (Kind::read(reader)?, reader.list(MAX_FUNCTIONS, function)?);
+        let wit = reader.str()?.into();
+        while !reader.rest().is_empty() {
+            let place = reader.case(functions.len())?;
+            functions[place] = function(reader)?;
+        }
+        Ok(Self::new(kind, functions, wit))
     }
 }

@@ -40,6 +40,10 @@ impl Difference {
 fn types(left: &Type, right: &Type) -> Option<Difference> {
     match (left, right) {
         (Type::List(left), Type::List(right)) => Some(types(left, right)?.under("[]")),
+        (Type::Stream(left), Type::Stream(right)) => {
+            Some(payloads(left.as_deref(), right.as_deref())?.under("[]"))
+        }
+        (Type::Future(left), Type::Future(right)) => payloads(left.as_deref(), right.as_deref()),
         (Type::Option(left), Type::Option(right)) => types(left, right),
         (Type::Result(left), Type::Result(right)) => {
             [".ok", ".err"].into_iter().enumerate().find_map(|(at, step)| {

@@ -98,6 +98,13 @@ impl Function {
         &self.signature
     }
 
+    /// The same function, with each of its types changed.
+    #[doc(hidden)]
+    pub fn map_types(&self, change: impl Fn(&Type) -> Type) -> Self {
+        let params = self.params.iter().map(|(name, ty)| (name.clone(), change(ty))).collect();
+        Self::new(&self.interface, self.name(), params, self.result().map(&change))
+    }
+
     /// Appends the function's encoding, with its full version and its types' names.
     pub fn write(&self, out: &mut Vec<u8>) {
         write(out, Names::With, &self.interface, self.name(), &self.params, self.result());
@@ -153,6 +160,7 @@ struct Parts {
     interface: Box<str>,
     name: Box<str>,
     bytes: Box<[u8]>,
+    reads_stream: bool,
 }
 
 /// The first half of the SHA-256 of a [`Signature`].
@@ -167,6 +175,7 @@ impl Signature {
             interface: interface.into(),
             name: name.into(),
             bytes: bytes.into(),
+            reads_stream: interface == crate::stream::INTERFACE,
         }))
     }
 
@@ -215,6 +224,13 @@ impl Signature {
             "[method" => Role::Method(resource),
             _ => Role::Plain,
         }
+    }
+
+    /// Whether it is the `read` of a stream. That is part of the call that passed the stream, so it
+    /// has credit of its own, and no deadline or interceptor applies to it.
+    #[doc(hidden)]
+    pub fn reads_stream(&self) -> bool {
+        self.0.reads_stream
     }
 
     /// Decodes the types, if they have at most 65,536 parts.

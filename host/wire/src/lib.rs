@@ -24,6 +24,7 @@ mod error;
 mod function;
 mod path;
 pub mod protocol;
+pub mod stream;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -45,7 +46,7 @@ pub use path::Path;
 pub use target::{MAX_KEY, Name, ObjectId, Place, Target};
 pub use type_size::{MAX_TYPES_SIZE, check_types_size};
 pub use types::{MAX_TYPE_DEPTH, Named, Resource, Type, track};
-pub use validate::{Handle, validate, validate_for};
+pub use validate::{Handle, next_value, validate, validate_for};
 pub use value::Value;
 
 /// Methods that farcall's own crates add to the types that programs see. They may change in any release.

@@ -28,6 +28,8 @@ const ENUM: u8 = 19;
 const FLAGS: u8 = 20;
 const OWN: u8 = 21;
 const BORROW: u8 = 22;
+const STREAM: u8 = 23;
+const FUTURE: u8 = 24;
 
 const MAX_ITEMS: usize = 10_000;
 const MAX_FLAGS: usize = 32;
@@ -85,6 +87,10 @@ impl Names {
                 if self == Names::With {
                     out.push(resource.is_imported().into());
                 }
+            }
+            Type::Stream(item) | Type::Future(item) => {
+                out.push(if matches!(ty, Type::Stream(_)) { STREAM } else { FUTURE });
+                self.write_optional(out, item.as_deref());
             }
             primitive => {
                 out.extend(PRIMITIVES.iter().position(|ty| ty == primitive).map(|tag| tag as u8))
@@ -154,6 +160,8 @@ impl Names {
                 };
                 if tag == OWN { Type::Own(resource.into()) } else { Type::Borrow(resource.into()) }
             }
+            STREAM => Type::Stream(optional(reader)?.map(Arc::new)),
+            FUTURE => Type::Future(optional(reader)?.map(Arc::new)),
             tag => PRIMITIVES
                 .get(usize::from(tag))
                 .ok_or(Malformed("a type is of an unknown kind"))?

@@ -37,6 +37,10 @@ pub enum Type {
     Flags(Arc<Named<String>>),
     Own(Arc<Resource>),
     Borrow(Arc<Resource>),
+    /// The type of its items, if they have one.
+    Stream(Option<Arc<Type>>),
+    /// The type of its value, if that has one.
+    Future(Option<Arc<Type>>),
 }
 
 /// The fields, cases or flags of a type. There is at least one.
@@ -113,6 +117,7 @@ impl Type {
     pub fn children(&self) -> Vec<&Type> {
         match self {
             Type::List(inner) | Type::Option(inner) => vec![inner],
+            Type::Stream(Some(inner)) | Type::Future(Some(inner)) => vec![inner],
             Type::Result(cases) => cases.iter().flatten().collect(),
             Type::Tuple(types) => types.iter().collect(),
             Type::Record(record) => record.items.iter().map(|(_, ty)| ty).collect(),
@@ -222,6 +227,10 @@ impl fmt::Display for Whole<'_> {
             Type::Flags(flags) => flags.show(f, "flags", |name| name),
             Type::Own(resource) => f.write_str(resource.name()),
             Type::Borrow(resource) => write!(f, "borrow<{}>", resource.name()),
+            Type::Stream(None) => f.write_str("stream"),
+            Type::Stream(Some(item)) => write!(f, "stream<{}>", Whole(item)),
+            Type::Future(None) => f.write_str("future"),
+            Type::Future(Some(value)) => write!(f, "future<{}>", Whole(value)),
         }
     }
 }

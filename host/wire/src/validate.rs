@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use crate::{Error, ErrorKind, Malformed, Reader, Resource, Type};
+use crate::{Error, ErrorKind, Malformed, Reader, Resource, Type, stream};
 
 /// What an allocator is assumed to add to each string and list.
 const ALLOCATION_OVERHEAD: u64 = 8;
@@ -19,8 +19,10 @@ pub struct Handle<'a> {
     pub index: usize,
     /// The type that it must have.
     pub resource: &'a Arc<Resource>,
-    /// Whether it is an `own`, and not a `borrow`.
+    /// Whether it is given up, as all are but a `borrow`.
     pub owned: bool,
+    /// Its type in the message: an `own`, a `borrow`, a stream or a future.
+    pub ty: &'a Type,
 }
 
 /// Checks that `bytes` hold exactly one value for each of `places`, and asks `handle` about each
@@ -49,6 +51,14 @@ pub fn validate_for<'a>(
     }
     walk.reader.finish()?;
     Ok(walk.footprint)
+}
+
+/// Reads past one valid value of `ty`, and returns its bytes.
+pub fn next_value<'r>(reader: &mut Reader<'r>, ty: &Type) -> Result<&'r [u8], Error> {
+    let (strides, handle) = (BTreeMap::new(), |_| Ok(()));
+    let mut walk = Walk { reader: *reader, footprint: 0, text_scale: 1, strides, handle };
+    walk.value(ty).map_err(Fault::into_error)?;
+    Ok(reader.take(reader.rest().len() - walk.reader.rest().len())?)
 }
 
 struct Walk<'r, F> {
@@ -128,16 +138,15 @@ impl<'a, F: FnMut(Handle<'a>) -> Result<(), Error>> Walk<'_, F> {
                     self.value(ty).map_err(|fault| fault.under(&format!(".{at}")))?;
                 }
             }
-            Type::Own(resource) | Type::Borrow(resource) => {
-                let handle = Handle {
-                    index: reader.unsigned()?,
-                    resource,
-                    owned: matches!(ty, Type::Own(_)),
-                };
-                (self.handle)(handle).map_err(Fault::new)?;
-            }
+            Type::Own(resource) | Type::Borrow(resource) => self.handle_of(resource, ty)?,
+            Type::Stream(_) | Type::Future(_) => self.handle_of(&stream::RESOURCE, ty)?,
         }
         Ok(())
+    }
+
+    fn handle_of(&mut self, resource: &'a Arc<Resource>, ty: &'a Type) -> Result<(), Fault> {
+        let (index, owned) = (self.reader.unsigned()?, !matches!(ty, Type::Borrow(_)));
+        (self.handle)(Handle { index, resource, owned, ty }).map_err(Fault::new)
     }
 
     #[inline]
@@ -200,9 +209,8 @@ fn layout(ty: &Type) -> (u64, u64) {
     match ty {
         Type::Bool | Type::S8 | Type::U8 => scalar(1),
         Type::S16 | Type::U16 => scalar(2),
-        Type::S32 | Type::U32 | Type::F32 | Type::Char | Type::Own(_) | Type::Borrow(_) => {
-            scalar(4)
-        }
+        Type::S32 | Type::U32 | Type::F32 | Type::Char => scalar(4),
+        Type::Own(_) | Type::Borrow(_) | Type::Stream(_) | Type::Future(_) => scalar(4),
         Type::S64 | Type::U64 | Type::F64 => scalar(8),
         Type::String | Type::List(_) => SEQUENCE,
         Type::Enum(cases) => scalar(tag(cases.items.len())),

@@ -28,7 +28,7 @@ pub enum Value {
     Case(usize, Option<Box<Value>>),
     /// Flags, the first in the lowest bit.
     Flags(u32),
-    /// A resource: its place in the references that travel with the bytes.
+    /// A resource, a stream or a future: its place in the references that travel with the bytes.
     Handle(usize),
 }
 
@@ -77,7 +77,9 @@ impl Value {
                 )
             }
             Type::Flags(flags) => Self::Flags(reader.flags(flags.items.len())?),
-            Type::Own(_) | Type::Borrow(_) => Self::Handle(reader.unsigned()?),
+            Type::Own(_) | Type::Borrow(_) | Type::Stream(_) | Type::Future(_) => {
+                Self::Handle(reader.unsigned()?)
+            }
         })
     }
 
@@ -130,9 +132,10 @@ impl Value {
             {
                 out.put_flags(*bits, flags.items.len());
             }
-            (Self::Handle(index), Type::Own(_) | Type::Borrow(_)) => {
-                out.put_unsigned(*index as u64)
-            }
+            (
+                Self::Handle(index),
+                Type::Own(_) | Type::Borrow(_) | Type::Stream(_) | Type::Future(_),
+            ) => out.put_unsigned(*index as u64),
             _ => return Err(misfit()),
         }
         Ok(())

@@ -14,6 +14,10 @@ pub mod echo {
     farcall_client::bindgen!("../bench/wit/echo.wit");
 }
 
+pub mod flow {
+    farcall_client::bindgen!("guests/flow/wit");
+}
+
 pub mod kinds {
     farcall_client::bindgen!("guests/kinds/wit");
 }

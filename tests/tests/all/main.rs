@@ -10,6 +10,7 @@ mod cluster;
 mod codebases;
 mod commands;
 mod compat;
+mod concurrency;
 mod edits;
 mod embedding;
 mod examples;

@@ -9,8 +9,46 @@ use crate::fixtures::LONG_BUILD;
 
 #[tokio::test]
 async fn a_new_rust_project_builds_and_runs_on_each_target_that_is_installed() {
+    check_rust_project(&[], &[], &[]).await;
+}
+
+#[tokio::test]
+async fn a_new_async_rust_project_builds_and_streams() {
+    check_rust_project(&["--async"], &["countdown(2)"], &["2", "1"]).await;
+}
+
+#[tokio::test]
+async fn a_new_async_python_project_builds_and_streams() {
+    let build = "--quiet --wit-path wit componentize guest --output a.wasm";
+    check_async_script("python", "python/bin/componentize-py", build).await;
+}
+
+#[tokio::test]
+async fn a_new_async_javascript_project_builds_and_streams() {
+    let build = "componentize guest.js --wit wit --out a.wasm --backend qjs";
+    check_async_script("js", "js/node_modules/.bin/jco", build).await;
+}
+
+/// Builds with the tool that built the test guests, and the arguments that the project gives it.
+async fn check_async_script(language: &str, tool: &str, build: &str) {
+    let (shell, tool) = (Shell::new(), guests::folder().join("tools").join(tool));
+    if !tool.exists() {
+        return skip(&format!("the toolchain for {language}"));
+    }
+    shell.run(&["new", "a", "--async", "--lang", language]).await.succeeds();
+    let told = ["README.md", "package.json"]
+        .map(|file| fs::read_to_string(shell.path(&format!("a/{file}"))));
+    assert!(told.iter().flatten().any(|text| text.contains(build.trim_start_matches("--quiet "))));
+    let mut command = shell.command(tool.to_str().unwrap());
+    command.current_dir(shell.path("a")).args(build.split(' '));
+    Process::spawn(&mut command).finish_within(LONG_BUILD).await.succeeds();
+    let mut run = shell.spawn(&["run", "a/a.wasm", r#"greet("you")"#, "countdown(2)"]);
+    run.finish_within(LONG_BUILD).await.prints(&[r#""Hello, you!""#, "2", "1"]);
+}
+
+async fn check_rust_project(options: &[&str], more_calls: &[&str], more_lines: &[&str]) {
     let shell = Shell::new();
-    shell.run(&["new", "my greeter"]).await.succeeds().shows("cargo build");
+    shell.run(&[&["new", "my greeter"], options].concat()).await.succeeds().shows("cargo build");
     // The test guests' versions are already downloaded and compiled.
     let project = shell.path("my greeter");
     fs::copy(checkout("tests/guests/Cargo.lock"), format!("{project}/Cargo.lock")).unwrap();
@@ -28,8 +66,9 @@ async fn a_new_rust_project_builds_and_runs_on_each_target_that_is_installed() {
         Process::spawn(&mut cargo).finish_within(LONG_BUILD).await.succeeds().omits("warning");
 
         let built = format!("target/{target}/release/my_greeter.wasm");
-        let output = shell.run(&["run", &built, "--set", "GREETING=Hej", r#"greet("you")"#]).await;
-        output.prints(&[r#""Hej, you!""#]).says("greeting you");
+        let run = ["run", &built, "--set", "GREETING=Hej", r#"greet("you")"#];
+        let output = shell.run(&[&run, more_calls].concat()).await;
+        output.prints(&[&[r#""Hej, you!""#], more_lines].concat()).says("greeting you");
     }
 }
 

@@ -8,6 +8,8 @@ use wasip2::http::types::{
 use super::{read_all, write_all};
 use crate::service::http::{Request, Response, Url};
 
+pub(super) const DENIED: &str = "denied by the policy's [allow] http";
+
 pub(crate) fn send(request: &Request, url: &Url) -> Result<Response, String> {
     let head = head(request, url)?;
     let body = head.body().expect("the body is taken once");
@@ -28,13 +30,9 @@ pub(crate) fn send(request: &Request, url: &Url) -> Result<Response, String> {
 
 fn head(request: &Request, url: &Url) -> Result<OutgoingRequest, String> {
     let headers = Fields::new();
-    for (name, value) in &request.headers {
-        let added = headers.append(name, value.as_bytes());
+    for (name, value) in fields(request) {
+        let added = headers.append(&name, value.as_bytes());
         added.map_err(|why| format!("the header {name:?} cannot be sent: {why}"))?;
-    }
-    if !request.body.is_empty() {
-        let length = request.body.len().to_string().into_bytes();
-        headers.set("content-length", &[length]).map_err(|why| why.to_string())?;
     }
     let head = OutgoingRequest::new(headers);
     let scheme = if url.secure { Scheme::Https } else { Scheme::Http };
@@ -43,6 +41,16 @@ fn head(request: &Request, url: &Url) -> Result<OutgoingRequest, String> {
     head.set_authority(Some(url.authority)).map_err(|()| "the host or port is not valid")?;
     head.set_path_with_query(Some(&url.path_and_query)).map_err(|()| "the path is not valid")?;
     Ok(head)
+}
+
+/// The request's headers, with the true length of any body.
+pub(super) fn fields(request: &Request) -> Vec<(String, String)> {
+    let mut fields = request.headers.clone();
+    if !request.body.is_empty() {
+        fields.retain(|(name, _)| !name.eq_ignore_ascii_case("content-length"));
+        fields.push(("content-length".into(), request.body.len().to_string()));
+    }
+    fields
 }
 
 fn receive(response: &IncomingResponse) -> Result<Response, String> {
@@ -68,7 +76,7 @@ fn method(name: &str) -> Method {
 
 fn describe(code: ErrorCode) -> String {
     match code {
-        ErrorCode::HttpRequestDenied => "denied by the policy's [allow] http".into(),
+        ErrorCode::HttpRequestDenied => DENIED.into(),
         other => format!("{other:?}").trim_start_matches("ErrorCode::").into(),
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! The host's WIT is in this crate's `wit/deps`, since `cargo package` takes nothing outside it.
 
+#[cfg(feature = "async")]
+mod concurrent;
 mod fs;
 mod http;
 mod state;
@@ -11,12 +13,19 @@ use wasip2::io::streams::{InputStream, OutputStream, StreamError};
 pub(super) use bindings::farcall::host::context;
 use bindings::wasi::config::store;
 use bindings::wasi::logging::logging::{self, Level};
+#[cfg(feature = "async")]
+pub(super) use concurrent::{send_async, sleep};
 pub(super) use fs::{Folder, folders, list, read, write};
 pub(super) use http::send;
 pub(super) use state::Bucket;
 
 mod bindings {
     wit_bindgen::generate!({ generate_all });
+}
+
+/// The linker takes an object file only for a symbol in it, and the imports' types have none.
+pub(super) fn link_import_types() {
+    std::hint::black_box(bindings::__link_custom_section_describing_imports as fn());
 }
 
 pub(super) fn setting(key: &str) -> Option<String> {

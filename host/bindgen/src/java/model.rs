@@ -24,6 +24,8 @@ pub struct Remote {
     pub interfaces: Vec<String>,
     /// The methods, of which no two have the same name and parameters.
     pub methods: Vec<Method>,
+    /// The functions that have no method, since RMI has no streams or futures.
+    pub left_out: Vec<Function>,
 }
 
 /// A function as a Java method.

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use farcall_wire::{Contract, Function, Resource, Result, Role, Type};
+use farcall_wire::{Contract, Function, Resource, Result, Role, Type, stream};
 
 use super::{
     JavaMap, Mapped, Method, Model, Remote, Shape,
@@ -185,6 +185,15 @@ impl<'a> Builder<'a> {
         let first = remote.methods.len();
         for (function, key) in functions.iter().zip(&keys) {
             let text = entry.methods.get(key);
+            if stream::is_used_by(function) {
+                if text.is_some() {
+                    return Err(mismatch("RMI cannot carry this function's streams or futures")
+                        .with_help("take it out of the map; the other functions are served")
+                        .at(&format!("{map_path}.methods.{key}")));
+                }
+                remote.left_out.push((*function).clone());
+                continue;
+            }
             let method = self.distinct_method(function, text, overloads);
             remote.methods.push(method.map_err(|it| it.at(&format!("{map_path}.methods.{key}")))?);
         }

@@ -11,7 +11,7 @@ const MAX_FLAGS: usize = 32;
 /// A property holds for a type if it holds for the type itself and for all inside it.
 #[derive(Clone, Copy)]
 pub(super) struct Traits {
-    /// Whether farcall can carry the type, which rules out streams and the like.
+    /// Whether farcall can carry the type, which rules out maps and the like.
     pub(super) served: bool,
     /// Whether the type can derive `Debug` and `PartialEq`.
     pub(super) debug: bool,
@@ -60,6 +60,9 @@ impl Table {
                 TypeDefKind::List(ty) => (Traits { copy: false, ..all }, vec![*ty]),
                 TypeDefKind::Resource | TypeDefKind::Handle(_) => {
                     (Traits { copy: false, ..all }, Vec::new())
+                }
+                TypeDefKind::Stream(item) | TypeDefKind::Future(item) => {
+                    (Traits { copy: false, eq: false, ..all }, Vec::from_iter(*item))
                 }
                 TypeDefKind::Enum(_) => (all, Vec::new()),
                 TypeDefKind::Flags(ty) if ty.flags.len() <= MAX_FLAGS => (all, Vec::new()),

@@ -40,6 +40,8 @@ impl<'a> Plan<'a> {
         };
         match &self.resolve.types[id].kind {
             TypeDefKind::Enum(_) | TypeDefKind::Flags(_) => self.owned(ty),
+            // Whoever passes one on gives it up.
+            TypeDefKind::Stream(_) | TypeDefKind::Future(_) => self.owned(ty),
             TypeDefKind::Option(_) | TypeDefKind::Result(_) | TypeDefKind::Tuple(_) => {
                 self.structure(id, Self::borrowed)
             }
@@ -106,6 +108,14 @@ impl<'a> Plan<'a> {
             TypeDefKind::Tuple(tuple) => {
                 let types = tuple.types.iter().map(|ty| spell(self, *ty));
                 quote!((#(#types,)*))
+            }
+            TypeDefKind::Stream(item) => {
+                let item = self.or_unit(*item, Self::owned);
+                quote!(::farcall_client::Stream<#item>)
+            }
+            TypeDefKind::Future(value) => {
+                let value = self.or_unit(*value, Self::owned);
+                quote!(::farcall_client::FutureValue<#value>)
             }
             other => unreachable!("a {} has a name, or is not served", other.as_str()),
         }

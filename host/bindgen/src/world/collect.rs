@@ -25,18 +25,6 @@ pub(super) enum TypeError {
     Invalid(&'static str),
 }
 
-impl TypeError {
-    /// Refuses a `stream` or a `future`. Only a plain element is named, as others may be huge.
-    pub(super) fn generic(kind: &str, element: Option<Result<Type, TypeError>>) -> Self {
-        Self::Unsupported(match element {
-            None => kind.to_owned(),
-            Some(Ok(ty)) if ty.children().is_empty() => format!("{kind}<{:.100}>", ty.to_string()),
-            Some(Err(invalid @ Self::Invalid(_))) => return invalid,
-            Some(_) => format!("{kind}<…>"),
-        })
-    }
-}
-
 /// A function's parameters, without `self`, and its result.
 pub(super) type FunctionType = (Vec<(String, Type)>, Option<Type>);
 
@@ -95,8 +83,10 @@ impl Collector {
             Err(TypeError::Invalid(reason)) => Err(reason),
             _ if name.len().max(interface.name.len()) > MAX_NAME => Err("its name is too long"),
             Err(TypeError::Unsupported(kind)) => Ok(Some(format!("uses {kind}"))),
-            Ok(_) if is_async => Ok(Some("is async".to_owned())),
-            Ok(function_type) => self.push(interface, imported, name, function_type).map(|()| None),
+            Ok(function_type) => {
+                interface.asynchronous.extend(is_async.then(|| name.to_owned()));
+                self.push(interface, imported, name, function_type).map(|()| None)
+            }
         };
         let reason = reason.map_err(|reason| {
             ErrorKind::Codebase

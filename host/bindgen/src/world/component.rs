@@ -35,7 +35,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<World> {
     if !Parser::is_component(bytes) {
         return Err(ErrorKind::Codebase.error("this is not a WebAssembly component"));
     }
-    let (types, [imports, exports]) = validate(bytes).map_err(|error| {
+    let (types, [imports, exports]) = validate(bytes, WasmFeatures::all()).map_err(|error| {
         ErrorKind::Codebase.error(format!("the component is not valid: {error}"))
     })?;
     let is_package = |name: &&str| {
@@ -67,6 +67,7 @@ pub(super) fn read(bytes: &[u8]) -> Result<World> {
         wit: as_wit(bytes),
         wide_strings: has_wide_strings(bytes),
         has_free_lists: has_free_lists(bytes),
+        is_concurrent: validate(bytes, WasmFeatures::all() - WasmFeatures::CM_ASYNC).is_err(),
     })
 }
 
@@ -104,9 +105,9 @@ fn has_free_lists(bytes: &[u8]) -> bool {
 }
 
 /// The types, and the names of the imports and the exports. Function bodies are left to the compiler.
-fn validate(bytes: &[u8]) -> Result<(Types, [Vec<&str>; 2]), String> {
+fn validate(bytes: &[u8], features: WasmFeatures) -> Result<(Types, [Vec<&str>; 2]), String> {
     let text = |error: BinaryReaderError| error.to_string();
-    let mut validator = Validator::new_with_features(WasmFeatures::all());
+    let mut validator = Validator::new_with_features(features);
     let (mut imports, mut exports, mut depth) = (Vec::new(), Vec::new(), 0);
     for payload in Parser::new(0).parse_all(bytes) {
         let payload = payload.map_err(text)?;
@@ -309,12 +310,8 @@ impl<'a> Converter<'a> {
             }
             Defined::Own(id) => Type::Own(self.resource(id)?),
             Defined::Borrow(id) => Type::Borrow(self.resource(id)?),
-            Defined::Stream { ty, .. } => {
-                return Err(TypeError::generic("stream", ty.as_ref().map(|ty| self.ty(ty, depth))));
-            }
-            Defined::Future { ty, .. } => {
-                return Err(TypeError::generic("future", ty.as_ref().map(|ty| self.ty(ty, depth))));
-            }
+            Defined::Stream { ty, .. } => Type::Stream(self.optional(ty, depth)?.map(Arc::new)),
+            Defined::Future { ty, .. } => Type::Future(self.optional(ty, depth)?.map(Arc::new)),
             Defined::Map { .. } => return Err(TypeError::Unsupported("a map".into())),
             Defined::FixedLengthList { .. } => {
                 return Err(TypeError::Unsupported("a fixed-length list".into()));

@@ -33,6 +33,8 @@ pub struct World {
     pub wide_strings: bool,
     /// Whether it is a component whose allocators all let a host take blocks from their free lists.
     pub has_free_lists: bool,
+    /// Whether it is a component with async functions, streams or futures, anywhere inside it.
+    pub is_concurrent: bool,
 }
 
 /// One import or export of a [`World`].
@@ -44,11 +46,13 @@ pub struct Interface {
     pub functions: Vec<Function>,
     /// The resources that it defines, without those that it only uses.
     pub resources: Vec<Arc<Resource>>,
-    /// What cannot be called, and why, such as "`watch` uses stream<u8>".
+    /// What cannot be called, and why, such as "`watch` uses a map".
     pub unsupported: Vec<String>,
     /// The [`Function::name`]s whose result was wrapped in `result<…, remote-error>`. Only imports
     /// have any, and [`functions`](Self::functions) holds them without the wrapper.
     pub fallible: Vec<String>,
+    /// The [`Function::name`]s that are `async`. That is no part of a signature, so a caller need not know.
+    pub asynchronous: Vec<String>,
 }
 
 impl World {
@@ -134,6 +138,7 @@ impl World {
         out.put_str(&self.wit);
         out.push(self.wide_strings.into());
         out.push(self.has_free_lists.into());
+        out.push(self.is_concurrent.into());
     }
 
     /// Reads what [`World::write`] wrote.
@@ -144,6 +149,7 @@ impl World {
             wit: reader.str()?.to_owned(),
             wide_strings: reader.bool()?,
             has_free_lists: reader.bool()?,
+            is_concurrent: reader.bool()?,
         })
     }
 }
@@ -158,6 +164,7 @@ impl Interface {
         });
         out.put_list(&self.unsupported, |out, text| out.put_str(text));
         out.put_list(&self.fallible, |out, name| out.put_str(name));
+        out.put_list(&self.asynchronous, |out, name| out.put_str(name));
     }
 
     fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
@@ -171,6 +178,7 @@ impl Interface {
             })?,
             unsupported: reader.list(usize::MAX, text)?,
             fallible: reader.list(usize::MAX, text)?,
+            asynchronous: reader.list(usize::MAX, text)?,
         })
     }
 }

@@ -148,14 +148,8 @@ fn what_is_not_served_is_named_and_the_rest_is_kept() {
              index: func(m: map<string, u8>); fine: func();
          }",
     );
-    let expected = [
-        "`watch` uses stream<u8>",
-        "`wait` is async",
-        "`later` uses future<…>",
-        "`index` uses a map",
-    ];
-    assert_eq!(world.exports[0].unsupported, expected);
-    assert_eq!(world.exports[0].functions.len(), 1);
+    assert_eq!(world.exports[0].unsupported, ["`index` uses a map"]);
+    assert_eq!(world.exports[0].functions.len(), 4);
 }
 
 #[test]

@@ -34,6 +34,7 @@ pub(super) fn read(original: &Resolve, id: WorldId) -> Result<World> {
     Ok(World {
         wide_strings: false,
         has_free_lists: false,
+        is_concurrent: false,
         imports: converter.interfaces(&world.imports, true)?,
         exports: converter.interfaces(&world.exports, false)?,
         wit: print::print(original.clone(), id)?,
@@ -185,10 +186,8 @@ impl Converter<'_> {
             TypeDefKind::Resource => Type::Own(self.resource(id)),
             TypeDefKind::Handle(Handle::Own(id)) => Type::Own(self.resource(*id)),
             TypeDefKind::Handle(Handle::Borrow(id)) => Type::Borrow(self.resource(*id)),
-            kind @ (TypeDefKind::Stream(element) | TypeDefKind::Future(element)) => {
-                let element = element.as_ref().map(|ty| self.ty(ty, depth));
-                return Err(TypeError::generic(kind.as_str(), element));
-            }
+            TypeDefKind::Stream(item) => Type::Stream(self.optional(item, depth)?.map(Arc::new)),
+            TypeDefKind::Future(value) => Type::Future(self.optional(value, depth)?.map(Arc::new)),
             other => return Err(TypeError::Unsupported(format!("a {}", other.as_str()))),
         })
     }

@@ -2,13 +2,13 @@
 
 use farcall_client::{Client, ClientOptions, Reference, json::to_json};
 use farcall_runtime::{Descriptor, Policy};
-use farcall_wire::ErrorKind;
+use farcall_wire::{ErrorKind, Value, text::Escaped};
 
 use super::{bind::sandboxed, close, lines};
 use crate::{
     arguments::{Call, Calls, Run},
     code::{embedded_host, with_spinner},
-    expr::{self, CallOptions, Evaluated, Session, Statement, SyntaxError, Wave, with_timeout},
+    expr::{self, CallOptions, Piece, Session, Statement, SyntaxError, Wave, with_timeout},
     terminal::{Failure, Outcome, Output},
 };
 
@@ -69,13 +69,14 @@ impl<'a> Script<'a> {
             timeout: self.calls.timeout,
             metadata,
             idempotency_key: self.calls.idempotency_key.clone(),
+            has_stdin: self.statements.is_some(),
         };
         let mut session = Session::open(client.clone(), target, options).await?;
         let Some(statements) = self.statements else {
             return run_stdin(&mut session, output).await;
         };
         for statement in &statements {
-            print(session.run(statement).await?, output).await?;
+            show(&mut session, statement, output).await?;
         }
         Ok(())
     }
@@ -95,21 +96,43 @@ async fn run_stdin(session: &mut Session, output: Output) -> Outcome {
             error.help.into_iter().fold(failure, |failure, help| failure.with_help(help))
         })?;
         if let Some(statement) = statement {
-            print(session.run(&statement).await?, output).await?;
+            show(session, &statement, output).await?;
         }
     }
     Ok(())
 }
 
 /// Prints from another thread, so that the leases live on while a pager holds stdout up.
-async fn print(result: Option<Evaluated>, output: Output) -> Outcome {
-    let Some(evaluated) = result else { return Ok(()) };
-    let (urls, Evaluated { value, ty, .. }) = (evaluated.urls(), evaluated);
-    let printing = tokio::task::spawn_blocking(move || match output.json {
-        true => output.json_line(&to_json(&value, &ty, &mut |at| urls.get(at).cloned())?),
-        false => output.line(Wave { value: &value, ty: &ty, urls: &urls }),
-    });
-    printing.await.map_err(|error| Failure::Io("write to stdout", error.into()))?
+async fn show(session: &mut Session, statement: &Statement<'_>, output: Output) -> Outcome {
+    let Some(result) = session.run(statement).await? else { return Ok(()) };
+    let mut shown = session.output(result).await?;
+    while let Some(piece) = shown.next().await? {
+        let printing = tokio::task::spawn_blocking(move || print(piece, output));
+        printing.await.map_err(|error| Failure::Io("write to stdout", error.into()))??;
+    }
+    Ok(())
+}
+
+fn print(Piece { values, ty, urls }: Piece, output: Output) -> Outcome {
+    match (&values, &ty) {
+        (Value::Bytes(bytes), _) if output.json => {
+            output.json_lines(bytes.iter().map(|byte| (*byte).into()))
+        }
+        (Value::Bytes(bytes), _) if output.is_terminal() => {
+            let text = String::from_utf8_lossy(bytes);
+            let lines = Vec::from_iter(text.split('\n').map(|line| Escaped(line).to_string()));
+            output.bytes(lines.join("\n").as_bytes())
+        }
+        (Value::Bytes(bytes), _) => output.bytes(bytes),
+        (Value::Items(values), Some(ty)) => values.iter().try_for_each(|value| match output.json {
+            true => output.json_line(&to_json(value, ty, &mut |at| urls.get(at).cloned())?),
+            false => output.line(Wave { value, ty, urls: &urls }),
+        }),
+        (Value::Unsigned(count), _) => {
+            (0..*count).try_for_each(|_| output.line(if output.json { "null" } else { "()" }))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn usage(number: usize, text: &str, error: &SyntaxError) -> Failure {

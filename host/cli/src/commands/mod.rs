@@ -102,7 +102,7 @@ fn block_on(mut builder: Builder, command: impl Future<Output = Outcome>) -> Out
 }
 
 fn new_project(new: &New, output: Output) -> Outcome {
-    let created = crate::new::create(&new.dir, new.lang)?;
+    let created = crate::new::create(&new.dir, new.lang, new.is_async)?;
     let (name, dir) = (&created.name, new.dir.to_string_lossy());
     let text = format!("created `{name}` in {dir}. Next:\n  {}", created.next_steps.join("\n  "));
     output.either(text, || json!({ "name": name, "dir": dir, "next": created.next_steps }))

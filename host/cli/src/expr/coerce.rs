@@ -80,9 +80,11 @@ pub(super) fn coerce(
             let bits = set.try_fold(0, |bits, (name, _)| Some(bits | 1 << bit(name)?));
             bits.map(Value::Flags).ok_or_else(mismatch)
         }
-        (Value::Handle(at), _, Type::Own(_) | Type::Borrow(_)) => {
+        (Value::Handle(at), Type::Own(_) | Type::Borrow(_), Type::Own(_) | Type::Borrow(_)) => {
             handles(*at, to, path).map(Value::Handle)
         }
+        // Items are passed on unread, so they cannot be converted.
+        (Value::Handle(at), ..) if from == to => handles(*at, to, path).map(Value::Handle),
         _ => Err(mismatch()),
     }
 }

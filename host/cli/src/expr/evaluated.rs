@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use farcall_client::{ObjectId, Reference, hosting::prelude::*};
+use farcall_client::{ObjectId, Payload, Reference, hosting::prelude::*};
 use farcall_wire::{Error, ErrorKind, Path, Resource, Result, Type, Value};
 
 use super::{
@@ -46,13 +46,18 @@ impl Evaluated {
         )
     }
 
-    /// Each handle's URL. A parcel is a copy and lives nowhere, so it is named by its code.
+    /// Each handle's URL.
     pub fn urls(&self) -> Vec<String> {
-        let url = |reference: &Reference| match reference.as_parcel() {
-            Some(parcel) => format!("parcel:{}", parcel.digest()),
-            None => reference.to_string(),
-        };
         self.references.iter().map(|it| it.as_ref().map_or("dropped".to_owned(), url)).collect()
+    }
+
+    /// The value as a message.
+    pub(super) fn to_payload(&self) -> Result<Payload> {
+        let mut bytes = Vec::new();
+        self.value.write(&mut bytes, &self.ty)?;
+        let references =
+            (0..self.references.len()).map(|at| self.reference(at, "the value").cloned());
+        Ok(Payload { bytes: bytes.into(), references: references.collect::<Result<_>>()? })
     }
 
     pub(super) fn references(&self) -> impl Iterator<Item = &Reference> {
@@ -68,7 +73,9 @@ impl Evaluated {
     /// The object in this value, or in its `some` or `ok`. `name` is for errors.
     pub(super) fn as_object(&self, name: &str) -> Result<Option<&Reference>> {
         match self.unwrapped(name)? {
-            (Value::Handle(at), _) => self.reference(*at, name).map(Some),
+            (Value::Handle(at), Type::Own(_) | Type::Borrow(_)) => {
+                self.reference(*at, name).map(Some)
+            }
             _ => Ok(None),
         }
     }
@@ -147,6 +154,14 @@ impl Evaluated {
 
     pub(super) fn reference(&self, at: usize, name: &str) -> Result<&Reference> {
         self.references.get(at).and_then(Option::as_ref).ok_or_else(|| gone(name))
+    }
+}
+
+/// A parcel is a copy and lives nowhere, so it is named by its code.
+pub(super) fn url(reference: &Reference) -> String {
+    match reference.as_parcel() {
+        Some(parcel) => format!("parcel:{}", parcel.digest()),
+        None => reference.to_string(),
     }
 }
 

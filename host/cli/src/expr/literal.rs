@@ -16,7 +16,15 @@ pub(super) trait Scope<'a> {
 
     /// The value of `chain`, as a `ty`.
     fn value(&mut self, chain: &'a Chain<'a>, ty: &Type, path: &Path<'_>) -> Result<Value>;
+
+    /// A stream or future of type `ty`, from the value of its collected type that `written` gives.
+    fn stream(&mut self, ty: &Type, written: &mut Written<'_, 'a>) -> Result<Value>;
+
+    /// Standard input, as a `stream<u8>`.
+    fn stdin(&mut self, path: &Path<'_>) -> Result<Value>;
 }
+
+pub(super) type Written<'w, 'a> = dyn FnMut(&Type, &mut dyn Scope<'a>) -> Result<Value> + 'w;
 
 /// One value for each parameter of `function`.
 pub(super) fn arguments<'a>(
@@ -65,6 +73,17 @@ fn value<'a>(
         return scope.value(chain, ty, path);
     }
     let word = node.lone_word();
+    match ty {
+        Type::Stream(Some(item))
+            if **item == Type::U8 && word.is_some_and(|word| word.label == "stdin") =>
+        {
+            return scope.stdin(path);
+        }
+        Type::Stream(_) | Type::Future(_) => {
+            return scope.stream(ty, &mut |ty, scope| value(node, ty, path, scope));
+        }
+        _ => {}
+    }
     if let Some((word, (at, payload))) = word.and_then(|word| Some(word).zip(case_of(word, ty))) {
         return case(word, at, payload, path, scope);
     }
@@ -105,6 +124,9 @@ fn value<'a>(
 fn is_literal(chain: &Chain<'_>, ty: &Type, scope: &dyn Scope<'_>) -> bool {
     let Some(word) = chain.lone_word() else { return false };
     let ty = flat(ty).map_or(ty, |(_, inner)| inner);
+    if let Type::Future(Some(value)) = ty {
+        return is_literal(chain, value, scope);
+    }
     let could_be_case = matches!(ty, Type::Variant(_) | Type::Enum(_));
     word.is_keyword()
         || case_of(word, ty).is_some()

@@ -11,15 +11,17 @@ mod parse;
 mod print;
 mod resolve;
 mod scan;
+mod scope;
 mod session;
+mod shown;
 mod syntax;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use self::{
-    evaluated::Evaluated,
     parse::parse,
     print::Wave,
     session::{CallOptions, Session, with_timeout},
+    shown::Piece,
     syntax::{Statement, SyntaxError},
 };

@@ -76,6 +76,7 @@ impl fmt::Display for Wave<'_> {
                 self.urls.get(*at).iter().try_for_each(|url| write!(f, " {}", Escaped(url)))?;
                 f.write_char('>')
             }
+            (Value::Handle(_), ty) => write!(f, "<{}>", Escaped(&ty.to_string())),
             _ => Err(fmt::Error),
         }
     }

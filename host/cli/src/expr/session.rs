@@ -10,13 +10,15 @@ use farcall_client::{
     Call, Client, Metadata, ObjectId, Parcel, Payload, Reference, hosting::prelude::*,
 };
 use farcall_wire::{
-    Contract, Error, ErrorKind, Function, Path, Reader, Result, Type, Value, text::nearest,
+    Contract, Error, ErrorKind, Function, Reader, Result, Value, stream, text::nearest,
 };
 
 use super::{
     evaluated::{Evaluated, Outgoing},
-    literal::{Scope, arguments},
+    literal::arguments,
     resolve::{has_function, resolve},
+    scope::Arguments,
+    shown::Shown,
     syntax::{Chain, Node, Statement, Step, shorten},
 };
 use crate::code::inspect;
@@ -28,6 +30,8 @@ pub(crate) struct CallOptions {
     pub metadata: Metadata,
     /// The first call's key. The second call's is `KEY#2`, and so on.
     pub idempotency_key: Option<String>,
+    /// Whether standard input is there for an argument to take.
+    pub has_stdin: bool,
 }
 
 /// An object, and the variables that hold what it has returned.
@@ -48,6 +52,11 @@ impl Session {
         let contract = with_timeout(options.timeout, target.contract()).await?;
         let (resources, variables) = Default::default();
         Ok(Self { client, target, contract, resources, variables, options, calls_made: 0 })
+    }
+
+    /// What shows `result`. The streams and futures in it are read for that.
+    pub async fn output(&self, result: Evaluated) -> Result<Shown> {
+        Shown::of(result, self.options.timeout).await
     }
 
     /// Runs one statement, and returns its result unless it has none or is a `let`.
@@ -151,15 +160,15 @@ impl Session {
         function: &Function,
         nodes: &[Node<'_>],
     ) -> Result<(Call, HashSet<ObjectId>)> {
-        let mut scope = Arguments::new(self, None);
+        let mut scope = self.scope(None);
         let mut values = arguments(function, nodes, &mut scope)?;
         let (nested, mut outgoing) = (scope.nested, scope.outgoing);
-        if !nested.is_empty() {
+        if !nested.is_empty() || function.params().iter().any(|(_, ty)| stream::is_in(ty)) {
             let mut results = VecDeque::new();
             for chain in nested {
                 results.push_back(self.value_of(chain).await?);
             }
-            let mut scope = Arguments::new(self, Some(results));
+            let mut scope = self.scope(Some(results));
             values = arguments(function, nodes, &mut scope)?;
             outgoing = scope.outgoing;
         }
@@ -169,6 +178,17 @@ impl Session {
         }
         let payload = Payload { bytes: bytes.into(), references: outgoing.references };
         Ok((Call::new(function.signature().clone(), payload), outgoing.given))
+    }
+
+    fn scope<'a>(&mut self, results: Option<VecDeque<Evaluated>>) -> Arguments<'_, 'a> {
+        Arguments {
+            variables: &self.variables,
+            contract: &self.contract,
+            has_stdin: &mut self.options.has_stdin,
+            nested: Vec::new(),
+            results,
+            outgoing: Outgoing::default(),
+        }
     }
 
     async fn parcel<'a>(
@@ -243,36 +263,6 @@ impl Session {
             Some(name) => error
                 .with_note(format!("there is no variable `{}`, but there is `{name}`", head.label)),
             None => error,
-        }
-    }
-}
-
-/// Sees a call's arguments twice: first to list what is nested in them, then to put its results in.
-struct Arguments<'s, 'a> {
-    session: &'s Session,
-    nested: Vec<&'a Chain<'a>>,
-    results: Option<VecDeque<Evaluated>>,
-    outgoing: Outgoing,
-}
-
-impl<'s> Arguments<'s, '_> {
-    fn new(session: &'s Session, results: Option<VecDeque<Evaluated>>) -> Self {
-        Self { session, nested: Vec::new(), results, outgoing: Outgoing::default() }
-    }
-}
-
-impl<'a> Scope<'a> for Arguments<'_, 'a> {
-    fn knows(&self, name: &str) -> bool {
-        self.session.variables.contains_key(name) || has_function(&self.session.contract, name)
-    }
-
-    fn value(&mut self, chain: &'a Chain<'a>, ty: &Type, path: &Path<'_>) -> Result<Value> {
-        match self.results.as_mut().and_then(VecDeque::pop_front) {
-            Some(evaluated) => evaluated.pass(&shorten(chain.text), ty, path, &mut self.outgoing),
-            None => {
-                self.nested.push(chain);
-                Ok(Value::Items(Vec::new()))
-            }
         }
     }
 }

@@ -34,12 +34,12 @@ pub(crate) struct Created {
 }
 
 /// Writes a project into `dir`, which must be empty or not there yet.
-pub(crate) fn create(dir: &Path, lang: Lang) -> Result<Created, Error> {
+pub(crate) fn create(dir: &Path, lang: Lang, is_async: bool) -> Result<Created, Error> {
     let existed = check_is_free(dir)?;
     // A path such as `.` has no name of its own.
     let full = dir.canonicalize().unwrap_or_else(|_| dir.to_owned());
     let name = Name::from_folder(&full.file_name().unwrap_or_default().to_string_lossy());
-    let template = Template::new(lang, &name);
+    let template = Template::new(lang, is_async, &name);
 
     if let Err(error) = write_files(dir, &template.files) {
         remove_files(dir, &template.files, existed);
@@ -118,7 +118,7 @@ mod tests {
             [(Lang::Rust, "src/lib.rs"), (Lang::Python, "guest.py"), (Lang::Js, "guest.js")];
         for (lang, source) in sources {
             let dir = parent.path().join(format!("{lang:?}/My Shop"));
-            let created = create(&dir, lang).unwrap();
+            let created = create(&dir, lang, false).unwrap();
             let read = |path| fs::read_to_string(dir.join(path)).unwrap();
 
             assert_eq!(created.name, "my-shop");
@@ -134,9 +134,9 @@ mod tests {
     fn a_folder_with_anything_in_it_is_left_alone() {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("README.md"), "mine").unwrap();
-        let error = create(dir.path(), Lang::Js).unwrap_err();
+        let error = create(dir.path(), Lang::Js, false).unwrap_err();
         assert!(error.message().ends_with("is not empty"), "{error}");
-        assert!(create(&dir.path().join("README.md"), Lang::Js).is_err());
+        assert!(create(&dir.path().join("README.md"), Lang::Js, false).is_err());
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);
         assert_eq!(fs::read_to_string(dir.path().join("README.md")).unwrap(), "mine");
     }
@@ -144,7 +144,7 @@ mod tests {
     #[test]
     fn half_a_project_is_removed_whole() {
         let dir = tempfile::tempdir().unwrap();
-        let files = Template::new(Lang::Rust, &Name::from_folder("a")).files;
+        let files = Template::new(Lang::Rust, false, &Name::from_folder("a")).files;
         write_files(dir.path(), &files[..files.len() - 2]).unwrap();
         remove_files(dir.path(), &files, true);
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);

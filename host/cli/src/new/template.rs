@@ -26,7 +26,7 @@ struct Parts {
 }
 
 impl Template {
-    pub(super) fn new(lang: Lang, name: &Name) -> Self {
+    pub(super) fn new(lang: Lang, is_async: bool, name: &Name) -> Self {
         let Parts { files, notes, build: mut steps, component } = match lang {
             Lang::Rust => rust(name),
             Lang::Python => python(name),
@@ -43,7 +43,9 @@ impl Template {
             .replace("{component}", &component);
 
         let wit = ("wit/service.wit", include_str!("templates/wit/service.wit"));
-        let own = files.iter().copied().chain([wit]).map(|(path, text)| (path.into(), fill(text)));
+        let own = files.iter().copied().chain([wit]).map(|(path, text)| {
+            (path.into(), fill(&if is_async { async_form(path, text) } else { text.into() }))
+        });
         let mut files: Vec<_> = own.chain([("README.md".into(), readme)]).collect();
         for &(path, text) in farcall_guest::SOURCES {
             if path.starts_with("wit/deps/") {
@@ -54,6 +56,19 @@ impl Template {
             }
         }
         Self { files, steps }
+    }
+}
+
+/// What the file at `path` holds in place of `text`, in a project with async functions.
+fn async_form(path: &str, text: &str) -> String {
+    match path {
+        "wit/service.wit" => include_str!("templates/async/wit/service.wit").into(),
+        "src/lib.rs" => include_str!("templates/async/rust/lib.rs").into(),
+        "guest.py" => include_str!("templates/async/python/guest.py").into(),
+        "guest.js" => include_str!("templates/async/js/guest.js").into(),
+        "Cargo.toml" => text.replace(r#"["service"]"#, r#"["async"]"#),
+        "package.json" => text.replace("--disable fetch-event", "--backend qjs"),
+        _ => text.into(),
     }
 }
 

@@ -14,7 +14,7 @@ use farcall_wire::{
     Error, ErrorKind, Malformed, Result, Signature,
     protocol::{
         Assembly, CallHead, Envelope, Head, Lengths, MAX_MESSAGE, MAX_NESTED_CALLS,
-        ReceivedSignatures, ReplyHead, ResultCharge,
+        MAX_STREAM_READS, ReceivedSignatures, ReplyHead, ResultCharge,
     },
     text::Size,
 };
@@ -59,6 +59,8 @@ pub(super) struct Incoming {
     has_ready: bool,
     running: FuturesUnordered<BoxFuture<'static, (u64, Result<Reply>)>>,
     cancels: HashMap<u64, AbortHandle>,
+    /// The ids of the running calls that are reads of streams.
+    reads: HashSet<u64>,
 }
 
 struct HeldCall {
@@ -91,6 +93,7 @@ impl Incoming {
             has_ready: false,
             running: FuturesUnordered::new(),
             cancels: HashMap::new(),
+            reads: HashSet::new(),
         }
     }
 
@@ -115,13 +118,16 @@ impl Incoming {
 
     /// Handles a `Call` frame. An error ends the connection.
     pub(super) fn begin(&mut self, head: CallHead, bytes: &[u8]) -> Result<()> {
-        if self.held.len() + self.running.len() >= MAX_NESTED_CALLS {
+        let signature = self.signatures.get(head.function)?.clone();
+        let calls = self.held.len() + self.running.len() - self.reads.len();
+        if calls >= MAX_NESTED_CALLS + usize::from(signature.reads_stream())
+            || self.reads.len() > MAX_STREAM_READS
+        {
             return Err(Malformed("more calls are unanswered than the credit allows").into());
         }
-        let signature = self.signatures.get(head.function)?.clone();
         let mut body = self.link.assembly(head.lengths, bytes.len());
         let caller = if head.relayed { self.caller.relayed() } else { self.caller.clone() };
-        let target = self.admit(&head, &caller).map_err(|refusal| {
+        let target = self.admit(&head, &signature, &caller).map_err(|refusal| {
             self.link.client.refused(&caller, &format!("call {signature}"), &refusal);
             body.refuse(refusal);
         });
@@ -203,9 +209,18 @@ impl Incoming {
 
     /// Answers the calls that have finished, and returns whether there were any.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> bool {
+        // A stream may stay open for ever, and a client that closes waits for all that it serves.
+        if !self.reads.is_empty() && self.link.client.is_closed() {
+            self.reads.iter().filter_map(|id| self.cancels.remove(id)).for_each(|it| it.abort());
+        }
         let mut any = false;
         while let Poll::Ready(Some((id, outcome))) = self.running.poll_next_unpin(cx) {
             self.cancels.remove(&id);
+            let was_cut_off = self.reads.remove(&id) && self.link.client.is_closed();
+            let outcome = outcome.map_err(|error| match error.kind() {
+                ErrorKind::Deadline if was_cut_off => shutting_down(),
+                _ => error,
+            });
             self.link.reply(id, outcome);
             any = true;
         }
@@ -215,11 +230,10 @@ impl Incoming {
         any
     }
 
-    fn admit(&self, head: &CallHead, caller: &Caller) -> Result<Reference> {
-        if self.link.client.is_closed() || (self.link.client.is_draining() && !head.nested) {
-            return Err(ErrorKind::Unreachable
-                .error("the host is shutting down")
-                .with_help("try again when it is back"));
+    fn admit(&self, head: &CallHead, function: &Signature, caller: &Caller) -> Result<Reference> {
+        let is_new = || !head.nested && !function.reads_stream();
+        if self.link.client.is_closed() || (self.link.client.is_draining() && is_new()) {
+            return Err(shutting_down());
         }
         let target = self.link.follow(head.target)?;
         // A promise's limit is not known yet, so its object checks the size.
@@ -337,6 +351,7 @@ impl Incoming {
         if has_returned && let Poll::Ready(outcome) = task::poll_now(&mut work) {
             return self.link.reply(id, outcome);
         }
+        self.reads.extend(held.signature.reads_stream().then_some(id));
         if one_way {
             // A one-way call gets its own task, because its caller need not stay connected.
             let task = tokio::spawn(work);
@@ -467,6 +482,10 @@ fn unsendable(cause: Error) -> Error {
         ErrorKind::Limit | ErrorKind::Trap => cause,
         _ => ErrorKind::Trap.error("a reference in the result could not be sent").with_cause(cause),
     }
+}
+
+fn shutting_down() -> Error {
+    ErrorKind::Unreachable.error("the host is shutting down").with_help("try again when it is back")
 }
 
 fn cancelled() -> Error {

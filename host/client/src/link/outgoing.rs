@@ -2,11 +2,12 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
+use bytes::Bytes;
 use farcall_wire::{
     Error, ErrorKind, Malformed, ObjectId, Reader, Result,
     protocol::{
-        Assembly, CallHead, Credit, Envelope, Frame, Head, Lengths, MAX_MESSAGE, MessageId,
-        Pipelined, ReplyHead, SentSignatures,
+        Assembly, Budget, CallHead, Charge, Credit, Envelope, Frame, Head, Lengths, MAX_MESSAGE,
+        MAX_STREAM_READS, MessageId, Pipelined, ReplyHead, SentSignatures,
     },
     text::Size,
 };
@@ -43,6 +44,8 @@ struct OnConnection {
     /// This end chooses the ids, so the hash need not withstand a peer.
     sent: foldhash::HashMap<u64, SentCall>,
     credit: Credit,
+    /// How many of the calls are reads of streams, which spend no credit.
+    reads: usize,
     signatures: SentSignatures,
 }
 
@@ -55,8 +58,10 @@ struct Unsent {
 }
 
 struct SentCall {
-    size: usize,
+    /// The credit that it has spent, or `None` for a read of a stream.
+    size: Option<usize>,
     result_limit: usize,
+    result_budget: Option<Budget>,
     /// Where the reply goes, or `None` once the caller has stopped waiting.
     answer: Option<Answer>,
 }
@@ -65,6 +70,7 @@ struct SentCall {
 pub(super) struct Arriving {
     failed: bool,
     pub(super) body: Assembly,
+    budget: Option<Budget>,
 }
 
 impl Link {
@@ -75,7 +81,9 @@ impl Link {
         target: Reference,
         mut call: Call,
     ) -> BoxFuture<'static, Result<Reply>> {
-        let needs_turn = call.routing.chain.is_empty() && self.client.turns().is_some();
+        let needs_turn = call.routing.chain.is_empty()
+            && self.client.turns().is_some()
+            && !call.signature.reads_stream();
         if !needs_turn && call.arguments.references.is_empty() {
             return match self.send(route, target, call) {
                 Ok(awaited) => crate::task::boxed(|| awaited.reply()),
@@ -138,11 +146,8 @@ impl Link {
         let outgoing = &mut state.outgoing;
         outgoing.last_id += 1;
         let id = outgoing.last_id;
-        let its_turn = unsent.nested || outgoing.waiting.is_empty();
-        if its_turn
-            && outgoing.on_connection.credit.allows(unsent.size(), unsent.nested)
-            && state.open
-        {
+        let its_turn = outgoing.waiting.is_empty() || unsent.nested || unsent.reads_stream();
+        if its_turn && outgoing.on_connection.allows(&unsent) && state.open {
             self.send_call(&mut state, id, unsent);
             return Ok(id);
         }
@@ -162,7 +167,10 @@ impl Link {
         if self.address.is_none() && !state.open {
             return Err(self.not_connected());
         }
-        let Outgoing { waiting, waiting_bytes, .. } = &state.outgoing;
+        let Outgoing { waiting, waiting_bytes, on_connection, .. } = &state.outgoing;
+        if unsent.reads_stream() && on_connection.reads >= MAX_STREAM_READS {
+            return Err(too_many_reads());
+        }
         let most_bytes = if unsent.call.one_way { MAX_WAITING_BYTES } else { super::BUFFERED };
         if waiting.len() >= MAX_WAITING
             || (*waiting_bytes > 0 && waiting_bytes + unsent.size() > most_bytes)
@@ -184,7 +192,7 @@ impl Link {
         while state.open {
             let Outgoing { waiting, waiting_bytes, on_connection, .. } = &mut state.outgoing;
             let Some(first) = waiting.first_entry() else { return };
-            if !on_connection.credit.allows(first.get().size(), first.get().nested) {
+            if !on_connection.allows(first.get()) {
                 return;
             }
             let (id, unsent) = first.remove_entry();
@@ -199,7 +207,7 @@ impl Link {
         if !relayed {
             self.show_token(state);
         }
-        let size = unsent.size();
+        let size = (!unsent.reads_stream()).then(|| unsent.size());
         let numbered = state
             .outgoing
             .on_connection
@@ -259,10 +267,12 @@ impl Link {
             keep_alive,
         );
         let on_connection = &mut state.outgoing.on_connection;
-        on_connection.credit.spend(size);
-        on_connection
-            .sent
-            .insert(id, SentCall { size, result_limit: call.routing.result_limit, answer });
+        match size {
+            Some(size) => on_connection.credit.spend(size),
+            None => on_connection.reads += 1,
+        }
+        let (result_limit, result_budget) = (call.routing.result_limit, call.routing.result_budget);
+        on_connection.sent.insert(id, SentCall { size, result_limit, result_budget, answer });
     }
 
     /// Handles a reply's head, which came with `first` bytes of its body.
@@ -280,6 +290,7 @@ impl Link {
         }
         let most = if head.failed { MAX_ERROR } else { sent.result_limit };
         let mut body = self.assembly(head.lengths, first);
+        sent.result_budget.iter().for_each(|budget| body.charge_also(budget));
         if head.lengths.values > most {
             let (size, most) = (Size(head.lengths.values as u64), Size(most as u64));
             body.refuse(
@@ -287,12 +298,15 @@ impl Link {
                     .error(format!("the result is {size}, and the caller takes at most {most}")),
             );
         }
-        Ok(Arriving { failed: head.failed, body })
+        Ok(Arriving { failed: head.failed, body, budget: sent.result_budget.clone() })
     }
 
     /// Handles a complete reply. An error ends the connection.
     pub(super) fn finish_reply(self: &Arc<Self>, id: u64, mut arriving: Arriving) -> Result<()> {
-        let body = arriving.body.finish();
+        let mut body = arriving.body.finish();
+        if let Some(budget) = arriving.budget.filter(|_| !arriving.failed) {
+            body.values = body.values.and_then(|bytes| charged(bytes, &budget));
+        }
         let mut envelope = Envelope::parse(&body.envelope)?;
         let references = self.unpack(&mut envelope);
         // The call has run, so no failure of this end may say that it has not.
@@ -319,7 +333,10 @@ impl Link {
         let mut state = self.lock();
         let sent = state.outgoing.on_connection.sent.remove(&id);
         if let Some(sent) = &sent {
-            state.outgoing.on_connection.credit.refund(sent.size);
+            match sent.size {
+                Some(size) => state.outgoing.on_connection.credit.refund(size),
+                None => state.outgoing.on_connection.reads -= 1,
+            }
             self.send_waiting(&mut state);
         }
         drop(state);
@@ -369,10 +386,42 @@ impl State {
     }
 }
 
+impl OnConnection {
+    fn allows(&self, unsent: &Unsent) -> bool {
+        match unsent.reads_stream() {
+            true => self.reads < MAX_STREAM_READS,
+            false => self.credit.allows(unsent.size(), unsent.nested),
+        }
+    }
+}
+
 impl Unsent {
+    fn reads_stream(&self) -> bool {
+        self.call.signature.reads_stream()
+    }
+
     fn size(&self) -> usize {
         self.packed.envelope.len() + self.call.arguments.bytes.len()
     }
+}
+
+/// `bytes`, which count against `budget` until they are dropped.
+fn charged(bytes: Bytes, budget: &Budget) -> Result<Bytes> {
+    struct Charged(Bytes, #[expect(dead_code, reason = "it is only held")] Charge);
+    impl AsRef<[u8]> for Charged {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+    let full = || ErrorKind::Limit.error("the reader's group has no room for more messages");
+    let charge = budget.charge(bytes.len()).ok_or_else(full)?;
+    Ok(Bytes::from_owner(Charged(bytes, charge)))
+}
+
+fn too_many_reads() -> Error {
+    ErrorKind::Overloaded
+        .error(format!("one connection has {MAX_STREAM_READS} reads of streams under way"))
+        .with_help("drop the streams that are done with, or use a second client")
 }
 
 /// A call that has been submitted. Dropped before its reply, it withdraws the call.

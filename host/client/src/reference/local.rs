@@ -192,7 +192,8 @@ pub(super) fn call(target: Reference, mut call: Call) -> BoxFuture<'static, Resu
     let client = call.routing.intercepted_by.take();
     let owner = object_of(&target).hosted().map(|hosted| hosted.client).or(client.as_ref());
     let served = match owner
-        .filter(|owner| owner.options().intercepts_incoming() && !call.routing.forwarded)
+        .filter(|owner| owner.options().intercepts_incoming())
+        .filter(|_| !call.routing.forwarded && !call.signature.reads_stream())
         .cloned()
     {
         Some(owner) => Next::through(&owner.options().incoming, target, call, serve),

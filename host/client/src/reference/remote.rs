@@ -87,6 +87,9 @@ impl Drop for Remote {
 
 pub(super) fn call(target: Reference, mut call: Call) -> BoxFuture<'static, Result<Reply>> {
     let link = remote_of(&target).link.clone();
+    if call.signature.reads_stream() {
+        return link.call(remote_of(&target).route, target, call);
+    }
     let options = link.client().options();
     match options.timeout {
         Some(timeout) if call.deadline.is_none() && !call.one_way => {

@@ -113,6 +113,10 @@ fn euros(amount: Cents) -> Money {
 pub(crate) struct Teller;
 
 impl BankServer for Teller {
+    async fn watch(&self) -> Result<farcall_client::Stream<u8>> {
+        Ok(vec![1, 2, 3].into())
+    }
+
     async fn new_account(&self, opening: Cents) -> Result<Account> {
         Ok(Account::export(Balance(Mutex::new(opening))))
     }

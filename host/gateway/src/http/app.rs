@@ -17,10 +17,11 @@ use hyper::body::Incoming;
 use super::{
     body::{Buffer, MAX_BODY, discard},
     content::Content,
-    exchange::{Exchange, ExchangeObject, RequestBody, not_http},
+    exchange::{Exchange, ExchangeObject, not_http},
     headers,
     http2::Running,
     problem::Problem,
+    request_body::RequestBody,
     routes::RequestContext,
 };
 use crate::{
@@ -274,7 +275,7 @@ fn frame(
         _ if is_sent => return content,
         Content::Whole(_) => {}
         // Most apps answer HEAD as they do GET, and would trap if their writes failed.
-        mut unsent @ Content::Streamed(_) => {
+        mut unsent @ (Content::Streamed(_) | Content::Pulled(_)) => {
             let draining = async move { while let Some(Ok(_)) = unsent.frame().await {} };
             tokio::spawn(tokio::time::timeout(UNSENT_BODY_TIME, draining));
         }

@@ -2,25 +2,27 @@
 
 use std::{sync::Arc, time::Instant};
 
+use bytes::Bytes;
 use farcall_client::{
     Payload, Reference,
-    hosting::{json, prelude::*},
+    hosting::{Items, Reading, collect_streams, json, make_streams, prelude::*},
 };
 use farcall_wire::{
-    Address, Contract, ErrorKind, ObjectId, Place, Result, Target, Type,
-    protocol::{Budget, ResultCharge},
+    Contract, ErrorKind, Function, ObjectId, Place, Result, Target, Type, protocol::Budget, stream,
 };
-use http::{StatusCode, request::Parts};
+use http::{Method, StatusCode, request::Parts};
 use hyper::body::Incoming;
 
 use super::{
     JSON, Response,
     body::{Buffer, MAX_BODY},
-    empty, headers,
-    leases::Holder,
+    content::Content,
+    empty, guard, headers,
     problem::Problem,
     respond,
+    results::{MAX_INLINE, Recipient},
     routes::RequestContext,
+    streams::{self, Download},
 };
 use crate::{
     function_name, path,
@@ -30,8 +32,6 @@ use crate::{
 
 /// JSON may be this many times longer than the `message` limit: it spells out names and digits.
 const JSON_FACTOR: usize = 4;
-/// Longer JSON is converted on a blocking thread, so that it delays no other call.
-const MAX_INLINE: usize = 256 << 10;
 const MAX_HANDLES: usize = 10_000;
 
 /// An id, and a key. The address in a URL is never dialled, and so is not kept.
@@ -43,51 +43,115 @@ impl RequestContext<'_> {
         object: Reference,
         function: &str,
         request: &Parts,
-        body: &mut Incoming,
-    ) -> Result<Response, Problem> {
+        body: &mut Option<Incoming>,
+    ) -> Result<http::Response<Content>, Problem> {
         let contract = self.requester.describe(&object).await?;
         let at = function_name::find(&contract, function)?;
         let function = &contract.functions()[at];
         let mut call = self.requester.call(function.signature(), Payload::default());
         headers::read(&request.headers, &mut call)?;
         call.idempotency_key = headers::idempotency_key(&request.headers)?;
-        call.routing_mut().key = path::key(request.uri.query())?;
+        let is_get = request.method == Method::GET;
+        let (key, in_query) = path::query(request.uri.query(), is_get)?;
+        call.routing_mut().key = key;
+        if is_get {
+            check_is_for_events(request, function)?;
+        }
 
         let limit = message_limit(&object);
-        let longest = limit.saturating_mul(JSON_FACTOR).clamp(MAX_INLINE, MAX_BODY);
         let group = group_budget(&object);
-        let text =
-            Buffer::read(body, &self.door.budget, group.clone(), longest).await?.into_bytes();
         // The body's charge stands for the arguments while the call waits.
-        let charged = text.clone();
-        let types = contract.clone();
-        let read = move || {
-            let mut urls = Vec::new();
-            let params = types.functions()[at].params();
-            let bytes = json::read_arguments(&text, params, limit, &mut collect_into(&mut urls))?;
-            Ok((bytes, urls))
-        };
-        let read = match charged.len() > MAX_INLINE {
-            true => Box::pin(Turn::of(group.as_ref())).await.run(read).await,
-            false => read(),
-        };
-        let (bytes, urls) = read.map_err(as_too_large)?;
-        call.arguments.bytes = bytes.into();
-        for url in urls {
-            call.arguments.references.push(Box::pin(self.object(url)).await?);
+        let mut text = Bytes::from(in_query.unwrap_or_default());
+        if let Some(body) = body.take_if(|_| streams::takes_body(function) && !is_get) {
+            call.arguments = Box::pin(streams::upload(request, body)).await?;
+        } else {
+            if let Some(body) = body.as_mut().filter(|_| !is_get) {
+                let longest = limit.saturating_mul(JSON_FACTOR).clamp(MAX_INLINE, MAX_BODY);
+                let budget = &self.door.budget;
+                text = Buffer::read(body, budget, group.clone(), longest).await?.into_bytes();
+            }
+            call.arguments = self.arguments(&contract, at, &text, limit, group.as_ref()).await?;
         }
         if has_handles(function.result()) {
-            self.door.leases.lock().check_room(self.holder(group.as_ref()))?;
+            self.recipient(group.as_ref()).check_room_for_objects()?;
         }
         group.iter().try_for_each(|group| check_result_room(group, function.result()))?;
 
+        let deadline = call.deadline;
         let mut reply = object.call(call).await?;
-        drop(charged);
         let group = group.or(reply.group_budget_mut().take());
-        let text = self.write_result(&contract, at, reply.result, group).await?;
-        let mut response = respond(JSON, text.into_bytes());
+        let mut response = match function.result() {
+            Some(ty) if stream::is_in(ty) => {
+                let answer = self.with_streams(request, ty, reply.result, limit, group);
+                Box::pin(within(deadline, answer)).await?
+            }
+            ty => {
+                drop(text);
+                let recipient = self.recipient(group.as_ref());
+                let text = recipient.result(ty.cloned(), reply.result).await?;
+                respond(JSON, text.into_bytes()).map(Content::Whole)
+            }
+        };
         headers::write(&reply.metadata, response.headers_mut());
         Ok(response)
+    }
+
+    async fn arguments(
+        &self,
+        contract: &Arc<Contract>,
+        at: usize,
+        text: &Bytes,
+        limit: usize,
+        group: Option<&Budget>,
+    ) -> Result<Payload, Problem> {
+        let params = contract.functions()[at].params();
+        let has_streams = params.iter().any(|(_, ty)| stream::is_in(ty));
+        let (types, json) = (contract.clone(), text.clone());
+        let read = move || {
+            let mut urls = Vec::new();
+            let params = types.functions()[at].params();
+            let collected = has_streams.then(|| stream::collected_params(params));
+            let params = collected.as_deref().unwrap_or(params);
+            let bytes = json::read_arguments(&json, params, limit, &mut collect_into(&mut urls))?;
+            Ok((bytes, urls))
+        };
+        let read = match text.len() > MAX_INLINE {
+            true => Box::pin(Turn::of(group)).await.run(read).await,
+            false => read(),
+        };
+        let (bytes, urls) = read.map_err(as_too_large)?;
+        let mut arguments = Payload { bytes: bytes.into(), references: Vec::new() };
+        for url in urls {
+            arguments.references.push(Box::pin(self.object(url)).await?);
+        }
+        match has_streams {
+            true => make_streams(params.iter().map(|(_, ty)| ty), &arguments).map_err(as_too_large),
+            false => Ok(arguments),
+        }
+    }
+
+    /// Passes on the stream that `result` is. Any other streams and futures in it are awaited.
+    async fn with_streams(
+        &self,
+        request: &Parts,
+        ty: &Type,
+        result: Payload,
+        limit: usize,
+        group: Option<Budget>,
+    ) -> Result<http::Response<Content>> {
+        let (caller, shared) =
+            (&self.requester.caller, group.as_ref().unwrap_or(&self.door.budget));
+        let reading = Reading { caller: caller.clone(), limit, budget: Some(shared.clone()) };
+        let room = shared.share(limit);
+        if let Some(items) = Items::of(ty, &result, &reading, &room) {
+            let download = Download::new(self.door.clone(), caller.clone(), group, request, items);
+            return Ok(download.into_response());
+        }
+        let collected = collect_streams(ty, result, &reading, &room).await;
+        let collected = collected.map_err(|error| error.met_in_call(true))?;
+        let recipient = self.recipient(group.as_ref());
+        let text = recipient.result(Some(stream::collected(ty)), collected).await?;
+        Ok(respond(JSON, text.into_bytes()).map(Content::Whole))
     }
 
     /// Finds an object of this host, and renews its lease if the door has one.
@@ -109,57 +173,24 @@ impl RequestContext<'_> {
         Ok(respond(JSON, format!("{{\"lease-ms\":{}}}\n", leases.grace.as_millis())))
     }
 
-    async fn write_result(
-        &self,
-        contract: &Arc<Contract>,
-        at: usize,
-        result: Payload,
-        group: Option<Budget>,
-    ) -> Result<Buffer> {
-        if !result.references.is_empty() {
-            let holder = self.holder(group.as_ref());
-            self.door.leases.lock().insert(holder, &result.references, Instant::now());
-        }
-        let write = move |contract: &Contract, result: &Payload, mut text: Buffer| {
-            let url = &mut |index| result.reference(index).ok().map(Reference::to_string);
-            json::write_result(&result.bytes, contract.functions()[at].result(), url, &mut text)?;
-            _ = text.push(b"\n");
-            Ok(text)
-        };
-        let buffer = |limit| Buffer::for_result(&self.door.budget, group.clone(), limit);
-        // A few bytes can stand for much JSON, so only trying tells whether a result is small.
-        if result.bytes.len() <= MAX_INLINE
-            && let Ok(text) = write(contract, &result, buffer(MAX_INLINE))
-        {
-            return Ok(text);
-        }
-        let written = async {
-            let turn = self.turn_for_result(group.as_ref(), result.bytes.len()).await?;
-            let (contract, text) = (contract.clone(), buffer(MAX_BODY));
-            turn.run(move || write(&contract, &result, text)).await
-        };
-        Box::pin(written).await.map_err(|why| {
-            let kind = if why.kind() == ErrorKind::Limit { why.kind() } else { ErrorKind::Trap };
-            kind.error("the call ran, and its result cannot be sent").with_cause(why)
-        })
+    fn recipient<'a>(&'a self, group: Option<&'a Budget>) -> Recipient<'a> {
+        Recipient { door: self.door, caller: &self.requester.caller, group }
     }
+}
 
-    /// A result's own `size` is charged while it waits, and its JSON from then on.
-    async fn turn_for_result(&self, group: Option<&Budget>, size: usize) -> Result<Turn> {
-        let mut waiting = ResultCharge::open(&self.door.budget, group);
-        if !waiting.cover(size) {
-            return Err(ErrorKind::Limit
-                .error("the port, or the `messages` budget of the service's group, is full")
-                .with_help("read results as they come, and ask for fewer large ones at once"));
-        }
-        Ok(Turn::of(group).await)
+/// Refuses a GET that no `EventSource` would send, since anything may make a browser send one.
+fn check_is_for_events(request: &Parts, function: &Function) -> Result<(), Problem> {
+    if function.result().and_then(stream::streamed).is_none() {
+        return Err(Problem::wrong_method("POST"));
     }
+    Ok(guard::check_page_is_known(&request.headers)?)
+}
 
-    fn holder(&self, group: Option<&Budget>) -> Holder<'_> {
-        let peer = self.requester.caller.address().and_then(Address::host_and_port);
-        let tenant = group.filter(|group| group.is_bounded()).map(Budget::id);
-        Holder { peer: peer.map_or("", |(host, _)| host), tenant }
-    }
+async fn within<T>(deadline: Option<Instant>, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let Some(deadline) = deadline else { return work.await };
+    let late =
+        |_| Err(ErrorKind::Deadline.error("the result's streams and futures did not end in time"));
+    tokio::time::timeout_at(deadline.into(), work).await.unwrap_or_else(late)
 }
 
 fn not_held() -> farcall_wire::Error {

@@ -6,7 +6,7 @@ use std::{
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::{Buf as _, Bytes};
@@ -31,13 +31,13 @@ const MAX_COALESCED: usize = 16 << 10;
 pub(super) async fn serve(
     door: Arc<HttpContext>,
     incoming: Incoming,
-    mut stop: watch::Receiver<bool>,
+    mut stop: watch::Receiver<Option<Instant>>,
 ) {
     let Ok((stream, caller)) = incoming.for_http().handshake().await else { return };
     let mut socket = Socket { stream, unread: Bytes::new(), stalled: None, activity: None };
     let is_http2 = tokio::select! {
         started = timeout(IO_TIMEOUT, socket.starts_http2()) => started,
-        () = async { _ = stop.wait_for(|stop| *stop).await } => return,
+        () = async { _ = stop.wait_for(Option::is_some).await } => return,
     };
     match is_http2 {
         Ok(Ok(true)) => return Box::pin(http2::serve(door, caller, socket, stop)).await,
@@ -52,7 +52,7 @@ pub(super) async fn serve(
         // Otherwise hyper would copy a response into a buffer of its own, which no budget covers.
         .writev(true)
         .serve_connection(TokioIo::new(socket), service_fn(answer));
-    let stopping = pin!(async { _ = stop.wait_for(|stop| *stop).await });
+    let stopping = pin!(async { _ = stop.wait_for(Option::is_some).await });
     let mut connection = pin!(connection);
     let is_stopping =
         matches!(select(repolled(connection.as_mut()), stopping).await, Either::Right(_));

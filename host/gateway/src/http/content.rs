@@ -1,4 +1,4 @@
-//! A response's body: all there at once, or arriving in pieces from an app.
+//! A response's body: all there at once, or in pieces from an app or a stream.
 
 use std::{
     io,
@@ -7,6 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures_util::{StreamExt as _, stream::BoxStream};
 use http_body_util::Full;
 use hyper::body::{Body, Frame, SizeHint};
 use tokio::sync::mpsc;
@@ -16,6 +17,8 @@ pub(super) enum Content {
     /// An empty piece ends the body. If the channel closes without one, the response is cut off, so
     /// that the client cannot take it for complete.
     Streamed(mpsc::UnboundedReceiver<Bytes>),
+    /// Pieces that are made as the client takes them. A failure cuts the response off.
+    Pulled(BoxStream<'static, io::Result<Bytes>>),
 }
 
 impl Content {
@@ -41,6 +44,7 @@ impl Body for Content {
         let piece = match &mut *self {
             Self::Whole(whole) => return Pin::new(whole).poll_frame(cx).map_err(|it| match it {}),
             Self::Streamed(pieces) => ready!(pieces.poll_recv(cx)),
+            Self::Pulled(pieces) => return pieces.poll_next_unpin(cx).map_ok(Frame::data),
         };
         Poll::Ready(match piece {
             Some(piece) if piece.is_empty() => {
@@ -59,7 +63,7 @@ impl Body for Content {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Whole(whole) => whole.size_hint(),
-            Self::Streamed(_) => SizeHint::default(),
+            Self::Streamed(_) | Self::Pulled(_) => SizeHint::default(),
         }
     }
 }

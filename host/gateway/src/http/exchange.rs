@@ -1,12 +1,9 @@
 //! One request to an app, as an object that its service calls to read the body and to write the
 //! response. A reference reaches wherever a call does: through a grant, and across a cluster.
 
-use std::{
-    sync::{
-        Arc, LazyLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
+use std::sync::{
+    Arc, LazyLock,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
@@ -16,16 +13,17 @@ use farcall_wire::{
     Contract, Error, ErrorKind, Kind, Result, Writer,
     protocol::{Budget, Charge},
 };
-use futures_util::FutureExt as _;
-use http_body_util::BodyExt as _;
-use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot},
     time::timeout,
 };
 
-use super::{connection::IO_TIMEOUT, content::Content};
+use super::{
+    connection::IO_TIMEOUT,
+    content::Content,
+    request_body::{RequestBody, client_gone},
+};
 
 /// The most bytes of one response that wait for its client. Past that, the app waits.
 const WINDOW: usize = 4 * MAX_PART;
@@ -33,19 +31,6 @@ const WINDOW: usize = 4 * MAX_PART;
 const MIN_COST: usize = 1 << 10;
 /// When a budget is full, a response goes on with one piece of this size at a time.
 const UNCHARGED: usize = 16 << 10;
-/// A body up to this size is read before the call, so that it does not keep an instance waiting.
-const SMALL_BODY: u64 = 64 << 10;
-/// A small body that takes longer is streamed, since its client may be waiting for the response.
-const SMALL_BODY_TIME: Duration = Duration::from_millis(250);
-
-/// The part of a request's body that the app has not been given.
-pub(super) struct RequestBody {
-    /// What has been received already.
-    pub(super) unread: Bytes,
-    pub(super) rest: Incoming,
-    is_http2: bool,
-    has_ended: bool,
-}
 
 pub(super) struct Exchange {
     request: tokio::sync::Mutex<Option<RequestBody>>,
@@ -67,66 +52,6 @@ struct Piece {
     bytes: Vec<u8>,
     _window: OwnedSemaphorePermit,
     _charges: Vec<Charge>,
-}
-
-impl RequestBody {
-    /// Receives the body now, if it is small and comes soon.
-    pub(super) async fn start(rest: Incoming, is_http2: bool) -> Result<Self> {
-        let has_ended = rest.is_end_stream();
-        let mut body = Self { unread: Bytes::new(), rest, is_http2, has_ended };
-        if !has_ended && body.rest.size_hint().upper().is_some_and(|size| size <= SMALL_BODY) {
-            let mut received = Vec::new();
-            let receiving = async {
-                while !body.has_ended {
-                    received.extend_from_slice(&body.receive().await?);
-                }
-                Ok::<_, Error>(())
-            };
-            timeout(SMALL_BODY_TIME, receiving).await.unwrap_or(Ok(()))?;
-            body.unread = received.into();
-        }
-        Ok(body)
-    }
-
-    pub(super) fn is_all_received(&self) -> bool {
-        self.has_ended
-    }
-
-    /// Waits for some bytes, and adds those that have come with them. There are none at the end.
-    async fn read(&mut self) -> Result<Vec<u8>> {
-        let mut part = Vec::new();
-        while part.len() < MAX_PART && !(self.has_ended && self.unread.is_empty()) {
-            if self.unread.is_empty() {
-                self.unread = match part.is_empty() {
-                    true => {
-                        timeout(IO_TIMEOUT, self.receive()).await.map_err(|_| client_gone())??
-                    }
-                    false => match self.receive().now_or_never() {
-                        Some(more) => more?,
-                        None => break,
-                    },
-                };
-            }
-            let count = self.unread.len().min(MAX_PART - part.len());
-            part.extend_from_slice(&self.unread.split_to(count));
-        }
-        Ok(part)
-    }
-
-    async fn receive(&mut self) -> Result<Bytes> {
-        let broken = |why: &dyn std::fmt::Display| {
-            ErrorKind::TypeMismatch.error(format!("the request's body is broken: {why}"))
-        };
-        match self.rest.frame().await {
-            Some(frame) => Ok(frame.map_err(|why| broken(&why))?.into_data().unwrap_or_default()),
-            // hyper ends a body without an error when the client resets its stream.
-            None if self.is_http2 && !self.rest.is_end_stream() => Err(broken(&"it was cancelled")),
-            None => {
-                self.has_ended = true;
-                Ok(Bytes::new())
-            }
-        }
-    }
 }
 
 impl Exchange {
@@ -158,7 +83,8 @@ impl Exchange {
 
     async fn read(&self) -> Result<Bytes> {
         let mut request = self.request.try_lock().map_err(|_| out_of_turn())?;
-        let part = request.as_mut().ok_or_else(client_gone)?.read().await?;
+        let mut part = Vec::new();
+        request.as_mut().ok_or_else(client_gone)?.read_into(&mut part).await?;
         let mut result = Vec::with_capacity(part.len() + 4);
         result.put_counted(&part);
         Ok(result.into())
@@ -246,10 +172,6 @@ impl AsRef<[u8]> for Piece {
 
 pub(super) fn not_http() -> Error {
     ErrorKind::Trap.error("the app's response is not valid HTTP")
-}
-
-fn client_gone() -> Error {
-    ErrorKind::Unreachable.error("the client has left, or has stalled")
 }
 
 fn out_of_turn() -> Error {

@@ -108,6 +108,21 @@ impl Cors {
     }
 }
 
+/// Over plain HTTP, a browser may name no origin for a GET that another site's page makes.
+pub(super) fn check_page_is_known(headers: &HeaderMap) -> Result<()> {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let referrer = text(header::REFERER).split('/').nth(2);
+    let is_known = headers.contains_key(header::ORIGIN)
+        || headers.contains_key("sec-fetch-site")
+        || referrer.is_some_and(|page| page.eq_ignore_ascii_case(text(header::HOST)));
+    if is_known || !text(header::USER_AGENT).starts_with("Mozilla/") {
+        return Ok(());
+    }
+    Err(ErrorKind::Denied
+        .error("the browser does not say which page asks for these events")
+        .with_help("use `EventSource`, or POST"))
+}
+
 /// An image, a script or a frame sends no `Origin`. A link that the visitor follows is let through.
 fn is_embedded_elsewhere(headers: &HeaderMap) -> bool {
     let is = |name, value: &str| headers.get(name).is_some_and(|own| own == value);

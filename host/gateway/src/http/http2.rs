@@ -8,7 +8,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use farcall_client::{BoxFuture, Caller};
@@ -65,7 +65,7 @@ pub(super) async fn serve(
     door: Arc<HttpContext>,
     caller: Caller,
     mut socket: Socket,
-    mut stop: watch::Receiver<bool>,
+    mut stop: watch::Receiver<Option<Instant>>,
 ) {
     let activity = socket.activity.insert(Arc::default()).clone();
     let of_requests = activity.clone();
@@ -87,7 +87,7 @@ pub(super) async fn serve(
         tokio::select! {
             _ = &mut connection => return,
             () = activity.until_idle() => break,
-            () = async { _ = stop.wait_for(|stop| *stop).await }, if !is_stopping => {
+            () = async { _ = stop.wait_for(Option::is_some).await }, if !is_stopping => {
                 is_stopping = true;
                 connection.as_mut().graceful_shutdown();
             }
@@ -98,7 +98,7 @@ pub(super) async fn serve(
 }
 
 async fn answer(
-    door: &HttpContext,
+    door: &Arc<HttpContext>,
     caller: &Caller,
     activity: Arc<Activity>,
     mut request: Request<Incoming>,

@@ -30,7 +30,10 @@ mod metrics;
 mod openapi;
 mod problem;
 mod repoll;
+mod request_body;
+mod results;
 mod routes;
+mod streams;
 
 use std::{
     net::IpAddr,
@@ -81,7 +84,6 @@ pub struct HttpOptions {
 pub struct HttpDoor {
     port: Port,
     door: Arc<HttpContext>,
-    stop: watch::Sender<bool>,
 }
 
 /// What a door's connections share.
@@ -97,6 +99,8 @@ struct HttpContext {
     readiness: farcall_runtime::doors::Readiness,
     is_unknown_token: farcall_runtime::doors::TokenCheck,
     tenant_budget: farcall_runtime::doors::TenantBudget,
+    /// When the door began to close. Whatever it must wait for holds a receiver.
+    stop: watch::Sender<Option<Instant>>,
 }
 
 impl HttpDoor {
@@ -125,8 +129,8 @@ impl HttpDoor {
                 readiness: host.readiness(),
                 is_unknown_token: host.token_check(),
                 tenant_budget: host.tenant_budget(),
+                stop: watch::Sender::new(None),
             }),
-            stop: watch::Sender::new(false),
         })
     }
 
@@ -144,7 +148,7 @@ impl HttpDoor {
         loop {
             tokio::select! {
                 incoming = self.port.accept() => {
-                    tokio::spawn(connection::serve(self.door.clone(), incoming, self.stop.subscribe()));
+                    tokio::spawn(connection::serve(self.door.clone(), incoming, self.door.stop.subscribe()));
                 }
                 _ = sweeps.tick() => {
                     let _expired = self.door.leases.lock().expire(Instant::now());
@@ -155,9 +159,9 @@ impl HttpDoor {
 
     /// Ends once [`serve`](Self::serve) has been dropped, and the last answer has been sent.
     pub fn closed(&self) -> impl Future<Output = ()> + Send + use<> {
-        let stop = self.stop.clone();
+        let stop = self.door.stop.clone();
         async move {
-            _ = stop.subscribe().wait_for(|stop| *stop).await;
+            _ = stop.subscribe().wait_for(Option::is_some).await;
             stop.closed().await;
         }
     }
@@ -165,7 +169,7 @@ impl HttpDoor {
 
 impl Drop for HttpDoor {
     fn drop(&mut self) {
-        self.stop.send_replace(true);
+        self.door.stop.send_replace(Some(Instant::now()));
     }
 }
 

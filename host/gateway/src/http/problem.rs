@@ -35,11 +35,15 @@ impl Problem {
         self
     }
 
+    pub(super) fn to_json(&self) -> Json {
+        let mut json = error_json(&self.error);
+        json["title"] = self.status.canonical_reason().into();
+        json["status"] = self.status.as_u16().into();
+        json
+    }
+
     pub(super) fn into_response(self) -> Response {
-        let mut body = error_json(&self.error);
-        body["title"] = self.status.canonical_reason().into();
-        body["status"] = self.status.as_u16().into();
-        let mut response = respond(MEDIA_TYPE, format!("{body}\n"));
+        let mut response = respond(MEDIA_TYPE, format!("{}\n", self.to_json()));
         *response.status_mut() = self.status;
         response.headers_mut().extend(match self.status {
             StatusCode::UNAUTHORIZED => {

@@ -1,5 +1,7 @@
 //! From a request to what answers it. Nothing is reached before the guard has let the request in.
 
+use std::sync::Arc;
+
 use farcall_client::{Caller, Reference, hosting::prelude::*};
 use farcall_wire::{ErrorKind, Name};
 use http::{HeaderValue, Method, Request, Version, header, request::Parts};
@@ -13,7 +15,7 @@ use super::{
     content::Content,
     headers, metrics, openapi,
     problem::Problem,
-    respond,
+    respond, streams,
 };
 use crate::{
     path,
@@ -26,12 +28,12 @@ const UNKNOWN_TOKEN: &str =
 
 /// One request, and who made it.
 pub(super) struct RequestContext<'a> {
-    pub(super) door: &'a HttpContext,
+    pub(super) door: &'a Arc<HttpContext>,
     pub(super) requester: Requester<'a>,
 }
 
 pub(super) async fn answer(
-    door: &HttpContext,
+    door: &Arc<HttpContext>,
     caller: &Caller,
     request: Request<Incoming>,
 ) -> http::Response<Content> {
@@ -62,9 +64,9 @@ pub(super) async fn answer(
     response
 }
 
-/// An app takes `body` for as long as it may read it.
+/// An app or a stream takes `body` for as long as it may read it.
 async fn admit(
-    door: &HttpContext,
+    door: &Arc<HttpContext>,
     caller: &Caller,
     request: &Parts,
     body: &mut Option<Incoming>,
@@ -83,9 +85,7 @@ async fn admit(
     let context = RequestContext { door, requester: Requester { client: &door.client, caller } };
     let outcome = match (cors.preflight(request), body) {
         (Some(preflight), _) => Ok(preflight.map(Content::Whole)),
-        (None, Some(body)) if !door.is_for_apps => {
-            context.route(request, body).await.map(|response| response.map(Content::Whole))
-        }
+        (None, body) if !door.is_for_apps => context.route(request, body).await,
         (None, body) => Box::pin(context.app(request, at_domain.as_ref(), body)).await,
     };
     let mut response = outcome.unwrap_or_else(|problem| {
@@ -107,36 +107,49 @@ impl RequestContext<'_> {
         }
     }
 
-    async fn route(&self, request: &Parts, body: &mut Incoming) -> Result<Response, Problem> {
+    async fn route(
+        &self,
+        request: &Parts,
+        body: &mut Option<Incoming>,
+    ) -> Result<http::Response<Content>, Problem> {
         let path = request.uri.path().trim_start_matches('/');
         let (first, rest) = path.split_once('/').unwrap_or((path, ""));
         let is_hold = first == "object" && !rest.trim_end_matches('/').contains('/');
-        match (first, &request.method) {
-            ("call", &Method::POST) => {
+        // An `EventSource` can only GET.
+        let is_call = request.method == Method::POST
+            || (request.method == Method::GET
+                && streams::accepts(&request.headers, streams::EVENTS));
+        let response = match (first, &request.method) {
+            ("call", _) if is_call => {
                 let (name, function) = path::split(rest)?;
                 let service = self.lookup(&name.parse()?).await?;
-                self.call(service, &function, request, body).await
+                return self.call(service, &function, request, body).await;
             }
             ("object", &Method::DELETE) if is_hold => {
-                Ok(self.release(parse_object(&path::decode(rest.trim_end_matches('/'))?)?.0)?)
+                self.release(parse_object(&path::decode(rest.trim_end_matches('/'))?)?.0)?
             }
             ("object", &Method::PUT) if is_hold => {
-                Ok(self.renew(parse_object(&path::decode(rest.trim_end_matches('/'))?)?.0)?)
+                self.renew(parse_object(&path::decode(rest.trim_end_matches('/'))?)?.0)?
             }
-            ("object", _) if is_hold => Err(Problem::wrong_method("PUT, DELETE")),
-            ("object", &Method::POST) => {
+            ("object", _) if is_hold => return Err(Problem::wrong_method("PUT, DELETE")),
+            ("object", _) if is_call => {
                 let (object, function) = path::split(rest)?;
                 let object = self.object(parse_object(&object)?).await?;
-                Box::pin(self.call(object, &function, request, body)).await
+                return Box::pin(self.call(object, &function, request, body)).await;
             }
-            ("admin", _) => Box::pin(self.admin(rest, request, body)).await,
-            ("call" | "object", _) => Err(Problem::wrong_method("POST")),
+            ("admin", _) if let Some(body) = body => {
+                Box::pin(self.admin(rest, request, body)).await?
+            }
+            ("call" | "object", _) => return Err(Problem::wrong_method("POST")),
             (_, method) => {
                 let page = Box::pin(self.page(first, rest)).await?;
-                let is_read = [Method::GET, Method::HEAD].contains(method);
-                if is_read { Ok(page) } else { Err(Problem::wrong_method("GET, HEAD")) }
+                if ![Method::GET, Method::HEAD].contains(method) {
+                    return Err(Problem::wrong_method("GET, HEAD"));
+                }
+                page
             }
-        }
+        };
+        Ok(response.map(Content::Whole))
     }
 
     async fn page(&self, first: &str, rest: &str) -> Result<Response, Problem> {

@@ -5,7 +5,9 @@ use std::{collections::HashMap, sync::Arc};
 use farcall_bindgen::java::{JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
 use farcall_client::Reference;
 use farcall_runtime::{Host, doors::DoorHost as _};
-use farcall_wire::{Contract, Digest, ErrorKind, Kind, Resource, Result, check_types_size};
+use farcall_wire::{
+    Contract, Digest, ErrorKind, Function, Kind, Resource, Result, check_types_size,
+};
 use parking_lot::Mutex;
 use sha1::{Digest as _, Sha1};
 
@@ -29,6 +31,7 @@ pub(super) struct ObjectType {
     pub(super) contract: Arc<Contract>,
     pub(super) operations: Vec<Operation>,
     by_hash: HashMap<i64, usize>,
+    left_out: Vec<Function>,
     /// Tells apart the stubs of one object under different maps.
     id_suffix: [u8; 6],
 }
@@ -103,7 +106,10 @@ impl Mapping {
 }
 
 impl ObjectType {
-    fn new(Remote { mut interfaces, methods }: Remote, resource: Option<String>) -> Arc<Self> {
+    fn new(
+        Remote { mut interfaces, methods, left_out }: Remote,
+        resource: Option<String>,
+    ) -> Arc<Self> {
         if interfaces.is_empty() {
             interfaces.push("java.rmi.Remote".to_owned());
         }
@@ -120,6 +126,7 @@ impl ObjectType {
             id_suffix: std::array::from_fn(|at| id_suffix.as_bytes()[at]),
             interfaces,
             operations,
+            left_out,
         })
     }
 
@@ -138,6 +145,12 @@ impl ObjectType {
         let error = ErrorKind::NoSuchFunction
             .error(format!("{} has no method with the hash {hash}", self.interfaces.join(", ")))
             .with_help("run `farcall bindgen java` again, or add the method to the --java-map");
+        let error = self.left_out.iter().take(50).fold(error, |error, it| {
+            error.with_note(format!(
+                "`{}` has a stream or a future, which RMI cannot carry",
+                it.signature()
+            ))
+        });
         let known = self.operations.iter().take(50);
         Err(known
             .fold(error, |error, it| error.with_note(format!("it has {}", it.method.descriptor()))))

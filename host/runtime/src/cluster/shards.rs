@@ -30,6 +30,8 @@ use crate::{
 pub(super) const OWNERS: &str = "owner/";
 /// How long the calls to a shard that is leaving get to finish.
 const HANDOVER_TIME: Duration = Duration::from_secs(30);
+/// How often instances that queued calls have woken are stopped again, while their shard leaves.
+const STOP_PERIOD: Duration = Duration::from_millis(100);
 const REBALANCE_PERIOD: Duration = Duration::from_secs(5);
 /// A delay, so that the changes which one event causes are handled together.
 const DEBOUNCE_TIME: Duration = Duration::from_millis(100);
@@ -106,19 +108,32 @@ impl Cluster {
 
     async fn stop_shard(self: Arc<Self>, claim: Arc<ShardClaim>) {
         claim.closing().await;
-        claim.wait_idle(HANDOVER_TIME).await;
         let services =
             || self.registry().map(|registry| registry.bindings.services()).unwrap_or_default();
+        // An async call may wait for ever, so its instance is stopped without waiting for it.
+        let wait_idle = async |timeout| {
+            let stop_waiting_calls = async {
+                loop {
+                    let concurrent =
+                        Vec::from_iter(services().into_iter().filter(|it| it.is_concurrent()));
+                    join_all(concurrent.iter().map(|service| service.stop_shard(claim.shard)))
+                        .await;
+                    tokio::time::sleep(STOP_PERIOD).await;
+                }
+            };
+            tokio::select! { biased; () = claim.wait_idle(timeout) => {}, () = stop_waiting_calls => {} }
+        };
+        wait_idle(HANDOVER_TIME).await;
         // Instances are stopped twice: first while they can commit, and later any that the last calls
         // woke.
         join_all(services().iter().map(|service| service.stop_shard(claim.shard))).await;
-        claim.wait_idle(HANDOVER_TIME).await;
+        wait_idle(HANDOVER_TIME).await;
         if claim.release().await {
             // The view is updated ahead of the watch, or the waiting calls would claim the shard back.
             let (own, owner) = (self.id(), &mut self.view.write().owners[claim.shard.0]);
             *owner = if *owner == own { 0 } else { *owner };
         }
-        claim.wait_idle(Duration::ZERO).await;
+        wait_idle(Duration::ZERO).await;
         join_all(services().iter().map(|service| service.stop_shard(claim.shard))).await;
         *self.slots[claim.shard.0].claim.write() = None;
         self.updates.send_replace(());

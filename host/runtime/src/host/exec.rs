@@ -32,7 +32,9 @@ impl Host {
                 .with_help("run the program in a group that has no `process`"));
         }
         let loaded = service.loaded().await?;
-        let Some(run) = loaded.contract.functions().iter().find(|it| is_command(it)) else {
+        // A toolchain for WASI 0.2 adds a `run` of its own beside the program's of 0.3.
+        let runs = loaded.contract.functions().iter().filter(|it| is_command(it));
+        let Some(run) = runs.max_by_key(|run| run.interface()) else {
             return Err(ErrorKind::Codebase
                 .error(format!("{name} is not a program: it does not export wasi:cli/run"))
                 .with_help("call its functions with `farcall run`; `farcall inspect` lists them"));

@@ -209,7 +209,8 @@ impl Host {
         }
         self.client().drain();
         self.0.lifecycle.enter(Phase::Stopping);
-        while self.registry().bindings.is_busy() {
+        let since = std::time::Instant::now();
+        while self.registry().bindings.is_busy(since) {
             tokio::time::sleep(DRAIN_POLL).await;
         }
         // Before the connections go, since `deactivate` may have calls to make.

@@ -138,6 +138,8 @@ impl Policy {
             call_time: own.call_time.min(ceiling.call_time),
             message: own.message.min(ceiling.message),
             queue: own.queue.min(ceiling.queue),
+            concurrency: own.concurrency.min(ceiling.concurrency),
+            streams: own.streams.min(ceiling.streams),
             state: own.state.min(ceiling.state),
             disk: own.disk.min(ceiling.disk),
             rate: ceiling.rate.into_iter().chain(own.rate).max_by_key(|rate| rate.interval()),

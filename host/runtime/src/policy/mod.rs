@@ -196,6 +196,10 @@ pub(crate) struct Limits {
     pub message: usize,
     /// Calls that may wait for an instance. It may be zero.
     pub queue: usize,
+    /// Calls that one instance of a component with async functions may run at once.
+    pub concurrency: usize,
+    /// Streams and futures that may be open between one instance and its callers.
+    pub streams: usize,
     /// Bytes of durable state for the service, or for each of its keys; and as many of stored replies.
     pub state: u64,
     /// Bytes in a folder, past which the service cannot add to it.
@@ -211,6 +215,8 @@ impl Default for Limits {
             call_time: Duration::from_secs(10),
             message: 64 << 20,
             queue: 1024,
+            concurrency: 256,
+            streams: 4096,
             state: 64 << 20,
             disk: 1 << 30,
             rate: None,

@@ -29,8 +29,8 @@ pub(crate) const ALLOW: [&str; 12] = [
     "services",
     "missing-imports",
 ];
-pub(crate) const LIMITS: [&str; 7] =
-    ["memory", "call-time", "message", "queue", "state", "disk", "rate"];
+pub(crate) const LIMITS: [&str; 9] =
+    ["memory", "call-time", "message", "queue", "concurrency", "streams", "state", "disk", "rate"];
 
 pub(super) const LAYOUT: Layout =
     Layout { kind: "policy", tables: &[("allow", &ALLOW), ("limits", &LIMITS)] };
@@ -79,7 +79,7 @@ fn allowances(table: Node<'_>) -> Result<Policy, Mistake> {
 
 fn limits(table: Node<'_>) -> Result<Limits, Mistake> {
     const WASM_PAGE: u64 = 64 << 10;
-    let [memory, call_time, message, queue, state, disk, rate] =
+    let [memory, call_time, message, queue, concurrency, streams, state, disk, rate] =
         table.fields(LIMITS, "[limits]")?;
     let default = Limits::default();
     Ok(Limits {
@@ -90,6 +90,9 @@ fn limits(table: Node<'_>) -> Result<Limits, Mistake> {
             None => default.message,
         },
         queue: queue.map_or(Ok(default.queue), |node| node.count(0..=10_000_000))?,
+        concurrency: concurrency
+            .map_or(Ok(default.concurrency), |node| node.count(1..=1_000_000))?,
+        streams: streams.map_or(Ok(default.streams), |node| node.count(0..=1_000_000))?,
         state: state.map_or(Ok(default.state), |node| node.size(1..=1 << 40))?,
         disk: disk.map_or(Ok(default.disk), |node| node.size(1..=1 << 50))?,
         rate: rate.map(|node| node.frequency()).transpose()?,

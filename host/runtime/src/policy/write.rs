@@ -75,15 +75,19 @@ impl Display for Limit {
 }
 
 pub(super) fn limits(limits: &Limits) -> Vec<Limit> {
-    let Limits { memory, call_time, message, queue, state, disk, rate } = *limits;
+    let Limits { memory, call_time, message, queue, concurrency, streams, state, disk, rate } =
+        *limits;
     let bytes =
         |key, size: u64| Limit { key, size: size.into(), value: quote(&units::exact_size(size)) };
+    let count = |key, count: usize| Limit { key, size: count as u128, value: count.to_string() };
     let time = quote(&units::exact_duration(call_time));
     vec![
         bytes("memory", memory),
         Limit { key: "call-time", size: call_time.as_nanos(), value: time },
         bytes("message", message as u64),
-        Limit { key: "queue", size: queue as u128, value: queue.to_string() },
+        count("queue", queue),
+        count("concurrency", concurrency),
+        count("streams", streams),
         bytes("state", state),
         bytes("disk", disk),
         Limit {

@@ -22,7 +22,7 @@ use super::{Translation, engine::ENGINE, machine_code::MachineCode};
 use crate::base::files::{create_private_folder, read_at_most, write_atomically};
 
 /// Raise it when the summary, or a world in it, is read or written differently.
-const FORMAT: u32 = 4;
+const FORMAT: u32 = 5;
 
 const CHECKSUM_SIZE: usize = 4;
 

@@ -72,10 +72,8 @@ impl Compiler {
         let (stored, runs_here) = (entry(), !self.translator.settings(group).process);
         let cached = blocking(move || {
             let (code, world) = stored?.load()?;
-            if runs_here {
-                code.mapped().ok()?;
-            }
-            Compiled::assemble(code, &world, digest).ok()
+            let compiled = Compiled::assemble(code, &world, digest).ok()?;
+            (!runs_here || compiled.code.mapped().is_ok()).then_some(compiled)
         });
         let compiled = match cached.await {
             Some(compiled) => {
@@ -201,7 +199,7 @@ impl Compiled {
 
     /// Whether it can be linked on a thread that serves calls.
     pub(crate) fn is_quick_to_link(&self, for_one_call: bool) -> bool {
-        self.is_small && self.code.is_mapped(for_one_call)
+        self.is_small && self.code.is_mapped(for_one_call && !self.world.is_concurrent)
     }
 
     /// The component for the pooling engine, if it fits a slot and the group has room for that copy.
@@ -218,10 +216,11 @@ impl Compiled {
         self.code.for_slots().inspect(|_| *held = Some(charges))
     }
 
-    fn assemble(code: MachineCode, world: &[u8], digest: Digest) -> Result<Arc<Self>> {
-        let is_small = world.len() <= SMALL_WORLD;
+    fn assemble(mut code: MachineCode, world: &[u8], digest: Digest) -> Result<Arc<Self>> {
+        let (is_small, world) = (world.len() <= SMALL_WORLD, decode(world)?);
+        code.is_concurrent = world.is_concurrent;
         let (charges, slot_charges) = Default::default();
-        Ok(Arc::new(Self { code, world: decode(world)?, digest, is_small, charges, slot_charges }))
+        Ok(Arc::new(Self { code, world, digest, is_small, charges, slot_charges }))
     }
 }
 

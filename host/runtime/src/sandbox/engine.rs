@@ -1,9 +1,9 @@
-//! The process's engine, and the clock that makes running guests yield. A thread advances
+//! The process's engines, and the clock that makes running guests yield. A thread advances
 //! wasmtime's epoch each millisecond while a guest runs, and rests otherwise.
 
 use std::{
     sync::{
-        LazyLock,
+        LazyLock, OnceLock,
         atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     thread,
@@ -20,15 +20,27 @@ const TICK: Duration = Duration::from_millis(1);
 const TICKS_BEFORE_REST: u32 = 100;
 
 /// The ordinary engine. It maps an instance's memory when the instance starts, so any guest fits.
-pub(super) static ENGINE: LazyLock<Engine> =
-    LazyLock::new(|| Engine::new(&config()).expect("the engine's settings are fixed, and valid"));
+pub(super) static ENGINE: LazyLock<Engine> = LazyLock::new(|| new(false));
 
-pub(super) fn config() -> Config {
+/// The engine for components with async functions, streams or futures, once there is one.
+static CONCURRENT: OnceLock<Engine> = OnceLock::new();
+
+/// The engine for a component that [is concurrent](farcall_bindgen::World::is_concurrent), or is not.
+pub(super) fn get(is_concurrent: bool) -> &'static Engine {
+    if is_concurrent { CONCURRENT.get_or_init(|| new(true)) } else { &ENGINE }
+}
+
+fn new(is_concurrent: bool) -> Engine {
+    Engine::new(&config(is_concurrent)).expect("the engine's settings are fixed, and valid")
+}
+
+pub(super) fn config(is_concurrent: bool) -> Config {
     let mut config = Config::new();
     config
         .epoch_interruption(true)
         // It makes every call dearer, and plain functions do not need it.
-        .concurrency_support(false)
+        .concurrency_support(is_concurrent)
+        .wasm_component_model_async(is_concurrent)
         .wasm_backtrace_details(WasmBacktraceDetails::Disable)
         // Both serve only debuggers, and make large code slower to load. Windows needs the second.
         .generate_address_map(false)
@@ -74,6 +86,7 @@ fn tick() {
         for _ in 0..TICKS_BEFORE_REST {
             thread::sleep(TICK);
             ENGINE.increment_epoch();
+            CONCURRENT.get().into_iter().for_each(Engine::increment_epoch);
             slots::tick();
         }
         if CALLS.load(SeqCst) == calls {

@@ -2,7 +2,7 @@
 
 use farcall_client::hosting::prelude::*;
 use farcall_wire::{Error, ErrorKind, Reason, text::Size};
-use wasmtime::{Trap, WasmBacktrace};
+use wasmtime::{Trap, WasmBacktrace, component::ResourceTableError};
 use wasmtime_wasi::I32Exit;
 
 use super::{
@@ -14,6 +14,18 @@ use super::{
 use crate::policy::Limits;
 
 const FRAMES_LOGGED: usize = 12;
+
+/// A guest's steps together took its `call-time`, and none of them took or gave anything.
+#[derive(Debug)]
+pub(super) struct RanToNoEnd;
+
+impl std::fmt::Display for RanToNoEnd {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the guest ran to no end")
+    }
+}
+
+impl std::error::Error for RanToNoEnd {}
 
 /// A `limit` or a `trap`, unless it was the call's transaction that failed.
 pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) -> Error {
@@ -32,6 +44,22 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
         }
         _ if let Some(StateFailure(error)) = trap.downcast_ref() => return error.clone(),
         _ if trap.downcast_ref() == Some(&Trap::Interrupt) => out_of_time(limits),
+        _ if trap.is::<RanToNoEnd>() => over_limit(
+            format!(
+                "ran for its call-time of {:?} and never waited, or with nobody waiting for it",
+                limits.call_time
+            ),
+            "call-time",
+        ),
+        _ if guest.tasks.is_some()
+            && matches!(trap.downcast_ref(), Some(ResourceTableError::Full)) =>
+        {
+            over_limit(
+                "holds more tasks, streams and handles than its memory has room for".to_owned(),
+                "memory",
+            )
+            .with_reason(Reason::OutOfMemory)
+        }
         _ if trap.is::<TooLarge>() => over_limit(
             format!("made a message larger than its limit of {}", Size(limits.message as u64)),
             "message",

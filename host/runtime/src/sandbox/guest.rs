@@ -7,9 +7,12 @@ use farcall_wire::{
     Result,
     protocol::{Budget, Charge},
 };
-use wasmtime::ResourceLimiterAsync;
+use wasmtime::{AsContextMut as _, ResourceLimiterAsync, StoreContextMut};
 
-use super::capability::{Capabilities, HasCapabilities, Relay, wasi_views};
+use super::{
+    capability::{Capabilities, HasCapabilities, Relay, wasi_views},
+    concurrent::{Tasks, current_call},
+};
 use crate::state::Transaction;
 
 /// What one stub or resource counts for against the `memory` limit.
@@ -57,7 +60,10 @@ pub(super) struct Guest {
     pub(super) stubs: Stubs,
     pub(super) call: CallState,
     pub(super) relay: Option<Arc<dyn Relay>>,
+    /// Set for an instance that runs many calls at once.
+    pub(super) tasks: Option<Box<Tasks>>,
 
+    is_concurrent: bool,
     limit: usize,
     budget: Budget,
     /// Memories and tables.
@@ -75,7 +81,12 @@ pub(super) struct CallState {
 }
 
 impl Guest {
-    pub(super) fn new(mut capabilities: Capabilities, limit: usize, budget: Budget) -> Self {
+    pub(super) fn new(
+        mut capabilities: Capabilities,
+        is_concurrent: bool,
+        limit: usize,
+        budget: Budget,
+    ) -> Self {
         capabilities.charge_buffers_to(&budget);
         let (stubs, grown) = (Stubs::default(), budget.open());
         Self {
@@ -83,11 +94,17 @@ impl Guest {
             stubs,
             call: CallState::default(),
             relay: None,
+            tasks: None,
+            is_concurrent,
             limit,
             budget,
             grown,
             handles: None,
         }
+    }
+
+    pub(super) fn tasks(&mut self) -> &mut Tasks {
+        self.tasks.as_mut().expect("only an instance that has tasks is driven as one")
     }
 
     /// Charges the group for the handles that are open. wasmtime tells nobody when it makes one, so
@@ -142,8 +159,9 @@ impl ResourceLimiterAsync for Guest {
         Ok(self.grow(bytes).await)
     }
 
+    /// Where calls run at once, each core instance can keep a stack of its own while it waits.
     fn instances(&self) -> usize {
-        1000
+        if self.is_concurrent { 128 } else { 1000 }
     }
 
     fn tables(&self) -> usize {
@@ -162,8 +180,19 @@ impl HasCapabilities for Guest {
         &mut self.capabilities
     }
 
-    fn transaction(&self) -> Option<&Arc<Transaction>> {
-        self.call.host.as_ref()?.transaction()
+    fn transaction(&self) -> Option<Arc<Transaction>> {
+        match &self.tasks {
+            Some(tasks) => tasks.host.transaction(),
+            None => self.call.host.as_ref()?.transaction().cloned(),
+        }
+    }
+
+    fn join_trace(mut store: StoreContextMut<'_, Self>) {
+        let call = current_call(store.as_context_mut());
+        let guest = store.data_mut();
+        if let Some(tasks) = &guest.tasks {
+            guest.capabilities.set_trace(call.map(|it| tasks.host.trace(it)).unwrap_or_default());
+        }
     }
 
     fn relay(&self) -> Option<&Arc<dyn Relay>> {

@@ -14,12 +14,13 @@ use std::{
 };
 
 use bytes::Bytes;
+use farcall_client::BoxFuture;
 use futures_util::{
     FutureExt as _, StreamExt as _,
     future::{Either, select},
     stream,
 };
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt as _, StreamBody};
 use hyper::body::{Body as _, Frame};
 use tokio::{
@@ -27,15 +28,21 @@ use tokio::{
     task::coop::unconstrained,
     time::{Instant, sleep_until},
 };
-use wasmtime::{Store, component::Func};
+use wasmtime::{
+    Store,
+    component::{Func, Resource},
+};
 use wasmtime_wasi_http::{
     Error, WasiBody,
-    p2::bindings::http::types::{ErrorCode, Scheme},
+    p2::{
+        bindings::http::types::{ErrorCode, Scheme},
+        types::{HostIncomingRequest, HostResponseOutparam},
+    },
 };
 
 use super::{
     Returned,
-    capability::OpenResponse,
+    capability::{Capabilities, OpenResponse},
     guest::Guest,
     marshal::TooLarge,
     web,
@@ -66,54 +73,81 @@ pub(super) async fn serve(
 ) -> wasmtime::Result<Returned> {
     let exchange = store.data().call.host.as_ref().and_then(|host| host.exchange());
     let Some(exchange) = exchange else { wasmtime::bail!("a request came outside any call") };
-    let Some(request) = web::read_request(arguments) else {
-        return Ok(plain(StatusCode::BAD_REQUEST, "that is not an HTTP request with a whole URL"));
-    };
-    let scheme = match request.uri().scheme_str() {
-        Some("https") => Scheme::Https,
-        _ => Scheme::Http,
-    };
-    let (head, start) = request.into_parts();
-    let open = store.data_mut().capabilities.open_response(&head.method);
-    let (body, feeding) = request_body(start, exchange.clone());
-    let (sender, answer) = oneshot::channel();
-    let mut http = store.data_mut().capabilities.http_view();
-    let answered = open.clone();
-    let handles = (
-        http.new_incoming_request(scheme, http::Request::from_parts(head, body))?,
-        http.new_response_outparam_from_callback(move |answer: Answer| {
-            answer.iter().for_each(|response| answered.set_status(response.status()));
-            _ = sender.send(answer);
-        })?,
-    );
+    let Some(request) = web::read_request(arguments) else { return Ok(bad_request()) };
+    let (handles, serving) = Serving::begin(&mut store.data_mut().capabilities, request, exchange)?;
     let handler = handler.typed::<_, ()>(&*store)?;
+    serving.run(handler.call_async(store, handles), limit).await
+}
 
-    let exit = OnceLock::new();
-    let responder = Responder { exchange, open, exit: &exit, limit, reserved: 0, has_begun: false };
-    let (calling, feeding) = (pin!(handler.call_async(store, handles)), pin!(feeding));
-    let running = pin!(async {
-        match select(calling, feeding).await {
-            Either::Left((ran, _)) => ran,
-            Either::Right((never, _)) => match never {},
-        }
-    });
-    // The guest may have used up the task's budget, and what it wrote must be seen all the same.
-    match select(running, pin!(unconstrained(responder.run(answer)))).await {
-        Either::Left((ran, responding)) => {
-            _ = exit.set(if ran.is_ok() { Exit::Returned } else { Exit::Trapped });
-            let response = responding.await;
-            ran.and(response)
-        }
-        Either::Right((response, running)) => {
-            let response = response?;
-            running.await.map(|()| response)
+/// A request whose handles have been made.
+pub(super) struct Serving {
+    exchange: Arc<dyn Exchange>,
+    open: Arc<OpenResponse>,
+    feeding: BoxFuture<'static, Infallible>,
+    answer: oneshot::Receiver<Answer>,
+}
+
+type Handles = (Resource<HostIncomingRequest>, Resource<HostResponseOutparam>);
+
+impl Serving {
+    pub(super) fn begin(
+        capabilities: &mut Capabilities,
+        request: Request<Bytes>,
+        exchange: Arc<dyn Exchange>,
+    ) -> wasmtime::Result<(Handles, Self)> {
+        let scheme = match request.uri().scheme_str() {
+            Some("https") => Scheme::Https,
+            _ => Scheme::Http,
+        };
+        let (head, start) = request.into_parts();
+        let open = capabilities.open_response(&head.method);
+        let (body, feeding) = request_body(start, exchange.clone());
+        let (sender, answer) = oneshot::channel();
+        let (mut http, answered) = (capabilities.http_view(), open.clone());
+        let handles = (
+            http.new_incoming_request(scheme, Request::from_parts(head, body))?,
+            http.new_response_outparam_from_callback(move |answer: Answer| {
+                answer.iter().for_each(|response| answered.set_status(response.status()));
+                _ = sender.send(answer);
+            })?,
+        );
+        Ok((handles, Self { exchange, open, feeding: Box::pin(feeding), answer }))
+    }
+
+    /// Moves the bodies while the handler is `calling`.
+    pub(super) async fn run(
+        self,
+        calling: impl Future<Output = wasmtime::Result<()>>,
+        limit: usize,
+    ) -> wasmtime::Result<Returned> {
+        let (Self { exchange, open, feeding, answer }, exit) = (self, OnceLock::new());
+        let exit = Some(&exit);
+        let responder = Responder { exchange, open, exit, limit, reserved: 0, has_begun: false };
+        let calling = pin!(calling);
+        let running = pin!(async {
+            match select(calling, feeding).await {
+                Either::Left((ran, _)) => ran,
+                Either::Right((never, _)) => match never {},
+            }
+        });
+        // The guest may have used up the task's budget, and what it wrote must be seen all the same.
+        match select(running, pin!(unconstrained(responder.run(answer)))).await {
+            Either::Left((ran, responding)) => {
+                exit.map(|exit| exit.set(if ran.is_ok() { Exit::Returned } else { Exit::Trapped }));
+                let response = responding.await;
+                ran.and(response)
+            }
+            Either::Right((response, running)) => {
+                let response = response?;
+                running.await.map(|()| response)
+            }
         }
     }
 }
 
 /// The body that the guest reads, and the work that fills it. The guest may keep the body after its
 /// call, so the body itself holds nothing of the call.
-fn request_body(
+pub(super) fn request_body(
     start: Bytes,
     exchange: Arc<dyn Exchange>,
 ) -> (WasiBody, impl Future<Output = Infallible> + Send) {
@@ -155,11 +189,12 @@ fn request_body(
 }
 
 /// Takes a response from the guest, and either passes it on in parts or makes it the call's result.
-struct Responder<'a> {
+pub(super) struct Responder<'a> {
     exchange: Arc<dyn Exchange>,
     open: Arc<OpenResponse>,
-    /// It is polled again right after this is set, so no waker is needed.
-    exit: &'a OnceLock<Exit>,
+    /// How a handler that writes its body before it returns has ended. The responder is polled again
+    /// right after this is set, so no waker is needed.
+    exit: Option<&'a OnceLock<Exit>>,
     /// The service's `message` limit.
     limit: usize,
     reserved: usize,
@@ -179,13 +214,31 @@ enum Event {
 }
 
 impl Responder<'_> {
+    /// For a handler that returns its response, and goes on to write the body.
+    pub(super) fn after_return(exchange: Arc<dyn Exchange>, method: &Method, limit: usize) -> Self {
+        let open = OpenResponse::new(method);
+        Self { exchange, open, exit: None, limit, reserved: 0, has_begun: false }
+    }
+
     async fn run(mut self, answer: oneshot::Receiver<Answer>) -> wasmtime::Result<Returned> {
-        let (head, mut body) = match self.wait_for_head(answer).await? {
-            Some(Ok(response)) => response.into_parts(),
+        match self.wait_for_head(answer).await? {
+            Some(Ok(response)) => self.send_response(response).await,
             // An error's own text is left out, since it could hold a secret.
-            Some(Err(_)) => return Ok(self.fail("it answered with an error code")),
-            None => return Ok(self.fail("it gave no response")),
-        };
+            Some(Err(_)) => Ok(self.fail("it answered with an error code")),
+            None => Ok(self.fail("it gave no response")),
+        }
+    }
+
+    fn exit(&self) -> Option<Exit> {
+        self.exit?.get().copied()
+    }
+
+    pub(super) async fn send_response(
+        mut self,
+        response: Response<WasiBody>,
+    ) -> wasmtime::Result<Returned> {
+        let (head, mut body) = response.into_parts();
+        self.open.set_status(head.status);
         let length = head.headers.get(header::CONTENT_LENGTH);
         let length = length.and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
         let (mut head, streams) = (Some((head.status, head.headers)), self.streams());
@@ -236,7 +289,7 @@ impl Responder<'_> {
         loop {
             let next = poll_fn(|cx| match answer.poll_unpin(cx) {
                 Poll::Ready(answer) => Poll::Ready(Either::Left(answer.ok())),
-                Poll::Pending if self.exit.get().is_some() => Poll::Ready(Either::Left(None)),
+                Poll::Pending if self.exit().is_some() => Poll::Ready(Either::Left(None)),
                 Poll::Pending => self.open.poll_read_ahead(cx).map(Either::Right),
             });
             match next.await {
@@ -249,7 +302,7 @@ impl Responder<'_> {
 
     async fn next_event(&self, body: &mut WasiBody, due: Option<Instant>) -> Event {
         let mut timer = pin!(due.map(sleep_until));
-        poll_fn(|cx| match (Pin::new(&mut *body).poll_frame(cx), self.exit.get()) {
+        poll_fn(|cx| match (Pin::new(&mut *body).poll_frame(cx), self.exit()) {
             (Poll::Ready(Some(Ok(frame))), _) => {
                 Poll::Ready(frame.into_data().map_or(Event::Finished, Event::Data))
             }
@@ -292,7 +345,7 @@ impl Responder<'_> {
         head: Option<web::Head>,
         data: Vec<u8>,
     ) -> wasmtime::Result<Returned> {
-        let has_returned = self.exit.get() == Some(&Exit::Returned);
+        let has_returned = self.exit.is_none() || self.exit() == Some(Exit::Returned);
         if let Some((status, headers)) = head.as_ref().filter(|_| has_returned || !self.streams()) {
             let bytes = web::write_response(status.as_u16(), headers, &data);
             if bytes.len() <= self.limit {
@@ -307,7 +360,7 @@ impl Responder<'_> {
     }
 
     /// A response that has begun is left without its last part, which its reader sees as a failure.
-    fn fail(&self, why: &str) -> Returned {
+    pub(super) fn fail(&self, why: &str) -> Returned {
         match self.has_begun {
             true => already_sent(),
             false => plain(StatusCode::INTERNAL_SERVER_ERROR, &format!("the app failed: {why}")),
@@ -316,8 +369,12 @@ impl Responder<'_> {
 }
 
 /// The result of a call whose response left in parts. Its caller does not read it.
-fn already_sent() -> Returned {
+pub(super) fn already_sent() -> Returned {
     plain(StatusCode::BAD_GATEWAY, "")
+}
+
+pub(super) fn bad_request() -> Returned {
+    plain(StatusCode::BAD_REQUEST, "that is not an HTTP request with a whole URL")
 }
 
 fn plain(status: StatusCode, text: &str) -> Returned {

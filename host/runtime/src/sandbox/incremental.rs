@@ -142,7 +142,7 @@ mod tests {
             numbers.map(|number| format!("(func (result i32) i32.const {number})")).collect();
         let input = wat::parse_str(format!("(component (core module {functions}))")).unwrap();
         let (code, reused) =
-            compile(config(), &input, Earlier { pack: pack.clone(), room }).unwrap();
+            compile(config(false), &input, Earlier { pack: pack.clone(), room }).unwrap();
         assert!(code == ENGINE.precompile_component(&input).unwrap());
         assert!(reused.pack.len() <= room);
         reused

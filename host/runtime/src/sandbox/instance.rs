@@ -5,11 +5,12 @@ use std::{pin::pin, sync::Arc, time::Instant};
 use bytes::Bytes;
 use farcall_bindgen::Interface;
 use farcall_client::Reference;
-use farcall_wire::{Function, Result, protocol::Budget};
+use farcall_wire::{ErrorKind, Function, Result, protocol::Budget};
 use wasmtime::component::ResourceAny;
 
 use super::{
     CallHost, Compiled, Permissions,
+    concurrent::{self, Fault, Items, Shape, Ties},
     local::LocalInstance,
     program::{LocalProgram, Purpose},
     worker::group,
@@ -24,6 +25,8 @@ pub(crate) struct Placement(pub(super) Option<Arc<group::Supervisor>>);
 
 pub(crate) struct Program {
     pub(crate) wide_strings: bool,
+    /// Whether its instances run many calls at once, through [`Program::run`].
+    pub(crate) is_concurrent: bool,
     form: Form,
 }
 
@@ -59,16 +62,20 @@ pub(crate) struct Invocation {
 pub(crate) enum Handle {
     /// One that the guest implements.
     Own(OwnResource),
+    /// One of those that it is only lent.
+    Lent(OwnResource),
     /// One that it holds as a stub. Unless it is `owned`, it is lent for the call.
     Stub { reference: Reference, owned: bool },
+    /// A stream or a future.
+    Stream(Shape, Items),
 }
 
 /// A resource that a guest implements. It means nothing to any other instance.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OwnResource {
     Local(ResourceAny),
-    /// The number that a worker knows it by.
-    InWorker(u64),
+    /// The number that a worker, or an instance that runs many calls, knows it by.
+    Numbered(u64),
 }
 
 impl Handle {
@@ -85,6 +92,13 @@ impl OwnResource {
     pub(super) fn local(self) -> wasmtime::Result<ResourceAny> {
         let Self::Local(resource) = self else { wasmtime::bail!("the resource is in a worker") };
         Ok(resource)
+    }
+
+    pub(crate) fn number(self) -> Result<u64> {
+        let Self::Numbered(number) = self else {
+            return Err(ErrorKind::Trap.error("the resource is of another instance"));
+        };
+        Ok(number)
     }
 }
 
@@ -105,7 +119,8 @@ impl Placement {
     ) -> Result<Program> {
         let form = match self.0 {
             Some(supervisor) => {
-                let signatures = group::Signatures::new(exports, imports, for_one_call);
+                let signatures =
+                    group::Signatures::new(&compiled.world, exports, imports, for_one_call);
                 Form::InWorker(group::Program::new(
                     supervisor,
                     compiled,
@@ -124,11 +139,38 @@ impl Placement {
                 Form::Local(LocalProgram::link(compiled, exports, imports, purpose)?)
             }
         };
-        Ok(Program { wide_strings: compiled.world.wide_strings, form })
+        Ok(Program {
+            wide_strings: compiled.world.wide_strings,
+            is_concurrent: compiled.world.is_concurrent,
+            form,
+        })
     }
 }
 
 impl Program {
+    /// Whether what its guests give must be checked as if a stranger had sent it.
+    pub(crate) fn is_in_worker(&self) -> bool {
+        matches!(self.form, Form::InWorker(_))
+    }
+
+    /// Starts an instance of a concurrent program, and runs it until it fails or this is dropped. It
+    /// fails soon after its group is suspended.
+    pub(crate) async fn run(
+        &self,
+        permissions: &Arc<Permissions>,
+        limits: Limits,
+        budget: Budget,
+        ties: Ties,
+    ) -> Fault {
+        let mut running = Box::pin(async {
+            Ok(match &self.form {
+                Form::Local(it) => concurrent::run(it, permissions, limits, budget, ties).await,
+                Form::InWorker(program) => group::run(program, budget, ties).await,
+            })
+        });
+        permissions.account.until_suspended(running.as_mut()).await.unwrap_or_else(Fault::from)
+    }
+
     /// Waits until its group's process, if it has one, is running and has linked it.
     pub(crate) async fn prepare(&self) -> Result<Memories> {
         match &self.form {

@@ -22,7 +22,7 @@ use super::{
     guest::{CallState, Guest, HANDLE_COST},
     marshal,
     marshal::{Callable, Lowered, Slot},
-    program::{Linked, LocalProgram},
+    program::{Export, Linked, LocalProgram},
     slots,
 };
 use crate::policy::Limits;
@@ -30,7 +30,7 @@ use crate::policy::Limits;
 /// WASI's own calls are bounded by the same allowance as messages, so it is never less than this.
 const MIN_ALLOWANCE: usize = 16 << 20;
 /// A call gets at least one whole tick before it first yields.
-const FIRST_TICKS: u64 = 2;
+pub(super) const FIRST_TICKS: u64 = 2;
 
 pub(crate) struct LocalInstance {
     store: Store<Guest>,
@@ -50,28 +50,12 @@ impl LocalInstance {
         budget: Budget,
         Invocation { host, deadline }: Invocation,
     ) -> Result<Self> {
-        let memory = usize::try_from(limits.memory).unwrap_or(usize::MAX);
         let slot = program.in_slot.as_ref().and_then(|_| slots::Slot::take(&permissions.account));
         let linked = program.in_slot.as_ref().filter(|_| slot.is_some()).unwrap_or(&program.linked);
-        let guest = Guest::new(Capabilities::new(permissions)?, memory, budget);
-        let mut store = Store::new(linked.pre.engine(), guest);
+        let mut store = new_store(linked, Capabilities::new(permissions)?, limits, budget);
         if program.is_relayed {
             store.data_mut().relay = host.clone().and_then(CallHost::relay);
         }
-        store.limiter_async(|guest| guest);
-        store.set_hostcall_fuel(allowance(limits));
-        store.set_max_component_handles(memory / HANDLE_COST);
-        store.epoch_deadline_callback(|mut store| {
-            store.data_mut().count_handles();
-            let relay = store.data().relay.clone();
-            let pause = async move {
-                tokio::task::yield_now().await;
-                if let Some(relay) = relay {
-                    relay.report_usage().await;
-                }
-            };
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(pause)))
-        });
         let ticking = enter(&mut store, host);
         let started = within(deadline, pin!(linked.pre.instantiate_async(&mut store))).await;
         let instance = leave(&mut store, ticking, limits, started)?;
@@ -97,17 +81,10 @@ impl LocalInstance {
         let ticking = enter(&mut self.store, host);
         let outcome =
             within(deadline, pin!(self.call_export(function, this, bytes, handles))).await;
-        let outcome = outcome.or_else(|trap| self.result_of_exit(function, &trap).ok_or(trap));
+        let outcome = outcome.or_else(|trap| {
+            result_of_exit(&self.store, &self.linked.exports[function], &trap).ok_or(trap)
+        });
         leave(&mut self.store, ticking, &self.limits, outcome)
-    }
-
-    /// What a command's `run` returns by calling `exit`. A code other than 0 is a failure, unless
-    /// the program is in the foreground.
-    fn result_of_exit(&self, function: usize, trap: &wasmtime::Error) -> Option<Returned> {
-        let exit = trap.downcast_ref::<I32Exit>();
-        let code = exit.filter(|_| self.linked.exports[function].is_command)?.0 as u8;
-        let is_result = self.store.data().capabilities.keep_exit_code(code) || code == 0;
-        is_result.then(|| Returned { bytes: vec![(code != 0).into()], handles: Vec::new() })
     }
 
     /// Runs a resource's destructor.
@@ -139,7 +116,7 @@ impl LocalInstance {
         bytes: Bytes,
         handles: Vec<Handle>,
     ) -> wasmtime::Result<Returned> {
-        if self.linked.exports[function].serves_web {
+        if self.linked.exports[function].web.is_some() {
             let (handler, limit) = (self.func(function)?, self.limits.message);
             return Box::pin(super::incoming::serve(&mut self.store, handler, &bytes, limit)).await;
         }
@@ -154,7 +131,8 @@ impl LocalInstance {
         let stubs = &mut self.store.data_mut().stubs;
         let mut lent = Vec::new();
         let slots = handles.into_iter().map(|handle| match handle {
-            Handle::Own(resource) => resource.local().map(Slot::Own),
+            Handle::Own(resource) | Handle::Lent(resource) => resource.local().map(Slot::Own),
+            Handle::Stream(..) => Err(no_streams()),
             Handle::Stub { reference, owned } => {
                 let slot = stubs.insert(reference);
                 lent.extend((!owned).then_some(slot));
@@ -171,6 +149,7 @@ impl LocalInstance {
         let stubs = &mut self.store.data_mut().stubs;
         lent.into_iter().try_for_each(|slot| stubs.take(slot, true).map(drop))?;
         let handles = lifted.handles.into_iter().map(|slot| match slot {
+            Slot::Stream(_) => Err(no_streams()),
             Slot::Own(resource) => Ok(Handle::Own(OwnResource::Local(resource))),
             Slot::Stub { slot, owned } => {
                 stubs.take(slot, owned).map(|reference| Handle::Stub { reference, owned })
@@ -183,6 +162,66 @@ impl LocalInstance {
         let found = self.instance.get_func(&mut self.store, self.linked.exports[function].index);
         found.ok_or_else(|| wasmtime::format_err!("the export is no function"))
     }
+}
+
+pub(super) fn new_store(
+    linked: &Linked,
+    capabilities: Capabilities,
+    limits: &Limits,
+    budget: Budget,
+) -> Store<Guest> {
+    let (engine, memory) =
+        (linked.pre.engine(), usize::try_from(limits.memory).unwrap_or(usize::MAX));
+    let guest = Guest::new(capabilities, engine.get_concurrency_support(), memory, budget);
+    let mut store = Store::new(engine, guest);
+    store.limiter_async(|guest| guest);
+    store.set_hostcall_fuel(allowance(limits));
+    store.set_max_component_handles(memory / HANDLE_COST);
+    store.epoch_deadline_callback(|mut store| {
+        store.data_mut().count_handles();
+        let (relay, has_tasks) = (store.data().relay.clone(), store.data().tasks.is_some());
+        let pause = async move {
+            // The clock of an instance with tasks must see the wake, and then puts it off by itself.
+            if has_tasks {
+                wake_and_yield().await
+            } else {
+                tokio::task::yield_now().await
+            }
+            if let Some(relay) = relay {
+                relay.report_usage().await;
+            }
+        };
+        Ok(UpdateDeadline::YieldCustom(1, Box::pin(pause)))
+    });
+    store
+}
+
+fn wake_and_yield() -> impl Future<Output = ()> {
+    let mut has_yielded = false;
+    poll_fn(move |cx| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
+/// What a command's `run` returns by calling `exit`. A code other than 0 is a failure, unless
+/// the program is in the foreground.
+pub(super) fn result_of_exit(
+    store: &Store<Guest>,
+    export: &Export,
+    trap: &wasmtime::Error,
+) -> Option<Returned> {
+    let code = trap.downcast_ref::<I32Exit>().filter(|_| export.is_command)?.0 as u8;
+    let is_result = store.data().capabilities.keep_exit_code(code) || code == 0;
+    is_result.then(|| Returned { bytes: vec![(code != 0).into()], handles: Vec::new() })
+}
+
+/// A component with streams never runs as an instance of this kind.
+pub(super) fn no_streams() -> wasmtime::Error {
+    wasmtime::format_err!("this instance carries no streams")
 }
 
 /// The most bytes that a guest can hand over at once.

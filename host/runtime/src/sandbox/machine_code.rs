@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use wasmtime::{Engine, Result, component::Component};
 
-use super::{engine::ENGINE, guest::MAX_MEMORIES, slots};
+use super::{engine, guest::MAX_MEMORIES, slots};
 
 /// Every method that returns code blocks.
 pub(super) struct MachineCode {
@@ -23,6 +23,8 @@ pub(super) struct MachineCode {
     pub(super) size: usize,
     /// Whether it is mapped from a file, which then holds the images of its memories too.
     pub(super) is_in_file: bool,
+    /// Which engine it is for.
+    pub(super) is_concurrent: bool,
 }
 
 enum Form {
@@ -36,13 +38,13 @@ impl MachineCode {
     /// `bytes` must come from [`translate`](super::translate), in this process or another.
     pub(super) fn from_bytes(bytes: Bytes) -> Self {
         let (size, form) = (bytes.len(), Mutex::new(Form::Bytes(bytes)));
-        Self { form, for_slots: OnceLock::new(), size, is_in_file: false }
+        Self { form, for_slots: OnceLock::new(), size, is_in_file: false, is_concurrent: false }
     }
 
     /// `file` must have been checked to hold such bytes.
     pub(super) fn from_file(path: PathBuf, file: File, size: usize) -> Self {
         let form = Mutex::new(Form::File(path, file));
-        Self { form, for_slots: OnceLock::new(), size, is_in_file: true }
+        Self { form, for_slots: OnceLock::new(), size, is_in_file: true, is_concurrent: false }
     }
 
     /// Whether [`mapped`](Self::mapped), and [`for_slots`](Self::for_slots) too if asked, are done.
@@ -53,13 +55,14 @@ impl MachineCode {
 
     pub(super) fn mapped(&self) -> Result<Component> {
         let mut form = self.form.lock();
+        let engine = engine::get(self.is_concurrent);
         let component = match &*form {
             Form::Mapped(component) => return Ok(component.clone()),
             // SAFETY: the file was checked, it lies in a folder that only its owner can write to,
             // and it is only ever replaced by a rename.
-            Form::File(path, _) => unsafe { Component::deserialize_file(&ENGINE, path) }
-                .or_else(|_| form.copy_to(&ENGINE))?,
-            Form::Bytes(_) => form.copy_to(&ENGINE)?,
+            Form::File(path, _) => unsafe { Component::deserialize_file(engine, path) }
+                .or_else(|_| form.copy_to(engine))?,
+            Form::Bytes(_) => form.copy_to(engine)?,
         };
         *form = Form::Mapped(component.clone());
         Ok(component)

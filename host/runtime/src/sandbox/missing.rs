@@ -1,7 +1,12 @@
 //! `missing-imports`: each imported function that nothing provides becomes one that traps by name.
 
+use std::future::ready;
+
 use farcall_wire::{Error, ErrorKind};
-use wasmtime::component::{Component, Linker, LinkerInstance, types::ComponentItem};
+use wasmtime::component::{
+    Component, Linker, LinkerInstance,
+    types::{ComponentFunc, ComponentItem},
+};
 
 use super::{capability, guest::Guest};
 use crate::policy::line;
@@ -39,12 +44,14 @@ pub(super) fn linker(component: &Component) -> wasmtime::Result<Linker<Guest>> {
     linker.allow_shadowing(true);
     for (name, import) in ty.imports(engine) {
         match import.ty {
-            ComponentItem::ComponentFunc(_) => trap(&mut linker.root(), name, name.to_owned())?,
+            ComponentItem::ComponentFunc(ty) => {
+                trap(&mut linker.root(), name, &ty, name.to_owned())?
+            }
             ComponentItem::ComponentInstance(interface) => {
                 let mut place = linker.instance(&capability::linked_name(name))?;
                 for (function, item) in interface.exports(engine) {
-                    if matches!(item.ty, ComponentItem::ComponentFunc(_)) {
-                        trap(&mut place, function, format!("{name}#{function}"))?;
+                    if let ComponentItem::ComponentFunc(ty) = item.ty {
+                        trap(&mut place, function, &ty, format!("{name}#{function}"))?;
                     }
                 }
             }
@@ -55,6 +62,15 @@ pub(super) fn linker(component: &Component) -> wasmtime::Result<Linker<Guest>> {
     Ok(linker)
 }
 
-fn trap(place: &mut LinkerInstance<'_, Guest>, name: &str, shown: String) -> wasmtime::Result<()> {
-    place.func_new(name, move |_, _, _, _| Err(MissingImport(shown.clone()).into()))
+fn trap(
+    place: &mut LinkerInstance<'_, Guest>,
+    name: &str,
+    ty: &ComponentFunc,
+    shown: String,
+) -> wasmtime::Result<()> {
+    let missing = move || Err(MissingImport(shown.clone()).into());
+    match ty.async_() {
+        true => place.func_new_concurrent(name, move |_, _, _, _| Box::pin(ready(missing()))),
+        false => place.func_new(name, move |_, _, _, _| missing()),
+    }
 }

@@ -6,6 +6,7 @@
 mod cache;
 mod capability;
 mod compiler;
+pub(crate) mod concurrent;
 mod engine;
 mod failure;
 mod guest;
@@ -30,6 +31,6 @@ pub(crate) use self::{
     incremental::{Earlier, Reused},
     instance::{Handle, Instance, Invocation, Memories, OwnResource, Placement, Program, Returned},
     missing::missing_imports_help,
-    program::is_command,
+    program::{is_command, take_target},
     translation::{MAX_WORLD, Source, Translation, translate},
 };

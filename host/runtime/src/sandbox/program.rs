@@ -6,7 +6,7 @@ use std::{
 };
 
 use farcall_bindgen::Interface;
-use farcall_client::Payload;
+use farcall_client::{Payload, Reference};
 use farcall_wire::{ErrorKind, Function, Result, Role, Type, track};
 use wasmtime::{
     Engine, StoreContextMut,
@@ -16,15 +16,18 @@ use wasmtime::{
 use super::{
     Compiled, capability,
     compiler::unloadable,
-    engine::ENGINE,
+    concurrent, engine,
     guest::Guest,
+    local::no_streams,
     marshal,
     marshal::{Lifted, Lowered, Slot},
     missing, slots,
+    web::{self, Handler},
 };
 use crate::{policy::Policy, tenant::groups::Account};
 
-static WASI: LazyLock<Linker<Guest>> = LazyLock::new(|| wasi(&ENGINE));
+static WASI: LazyLock<Linker<Guest>> = LazyLock::new(|| wasi(engine::get(false)));
+static CONCURRENT_WASI: LazyLock<Linker<Guest>> = LazyLock::new(|| wasi(engine::get(true)));
 static WASI_FOR_SLOTS: LazyLock<Option<Linker<Guest>>> =
     LazyLock::new(|| slots::engine().map(wasi));
 
@@ -60,7 +63,7 @@ pub(super) struct Linked {
 pub(super) struct Export {
     pub(super) index: ComponentExportIndex,
     pub(super) result_width: usize,
-    pub(super) serves_web: bool,
+    pub(super) web: Option<Handler>,
     pub(super) is_command: bool,
 }
 
@@ -97,9 +100,12 @@ impl LocalProgram {
             let component = compiled.for_slots(account)?;
             link(WASI_FOR_SLOTS.as_ref()?, component).ok()
         };
+        let is_concurrent = compiled.world.is_concurrent;
+        let wasi = if is_concurrent { &CONCURRENT_WASI } else { &WASI };
+        let fits_slot = for_one_call && !is_concurrent && slots::holds(policy.limits());
         Ok(Self {
-            linked: link(&WASI, &compiled.code.mapped().map_err(unloadable)?)?,
-            in_slot: (for_one_call && slots::holds(policy.limits())).then(in_slot).flatten(),
+            linked: link(wasi, &compiled.code.mapped().map_err(unloadable)?)?,
+            in_slot: fits_slot.then(in_slot).flatten(),
             is_relayed,
             memories: compiled.code.memories(),
         })
@@ -108,11 +114,16 @@ impl LocalProgram {
 
 impl Export {
     fn find(component: &Component, function: &Function) -> Result<Self> {
-        let index = match function.interface() {
+        let find = |interface| match interface {
             "" => component.get_export_index(None, function.name()),
             interface => component.get_export_index(None, interface).and_then(|interface| {
                 component.get_export_index(Some(&interface), function.name())
             }),
+        };
+        let serves_web = function.signature() == web::handle();
+        let (index, web) = match find(web::ASYNC_HANDLER).filter(|_| serves_web) {
+            Some(index) => (Some(index), Some(Handler::Async)),
+            None => (find(function.interface()), serves_web.then_some(Handler::Incoming)),
         };
         let missing = || {
             let name = function.signature();
@@ -122,7 +133,7 @@ impl Export {
         Ok(Self {
             index: index.ok_or_else(missing)?,
             result_width: marshal::width(function.result()),
-            serves_web: function.signature() == crate::sandbox::web::handle(),
+            web,
             is_command: is_command(function),
         })
     }
@@ -132,7 +143,7 @@ impl Export {
 /// that call.
 pub(crate) fn is_command(function: &Function) -> bool {
     function.name() == "run"
-        && track(function.interface()) == "wasi:cli/run@0.2"
+        && matches!(track(function.interface()), "wasi:cli/run@0.2" | "wasi:cli/run@0.3")
         && function.params().is_empty()
         && matches!(function.result(), Some(Type::Result(cases)) if cases.iter().all(Option::is_none))
 }
@@ -167,7 +178,7 @@ fn link_stubs(
     imports: &[&Interface],
     has_free_lists: bool,
 ) -> wasmtime::Result<()> {
-    let mut numbers = 0..;
+    let (mut numbers, is_concurrent) = (0.., linker.engine().get_concurrency_support());
     for interface in imports {
         let mut place = if interface.name.is_empty() {
             linker.root()
@@ -180,13 +191,22 @@ fn link_stubs(
             })?;
         }
         let fallible: HashSet<_> = interface.fallible.iter().map(String::as_str).collect();
+        let asynchronous: HashSet<_> = interface.asynchronous.iter().map(String::as_str).collect();
         for (function, import) in interface.functions.iter().zip(&mut numbers) {
             let is_method = matches!(function.role(), Role::Method(_));
             let width =
                 usize::from(is_method) + marshal::width(function.params().iter().map(|(_, ty)| ty));
             let has_result = function.result().is_some() || fallible.contains(function.name());
-            let serve: marshal::Serve<Guest> = Arc::new(move |store, lifted| {
-                Box::pin(call_out(store, import, is_method, has_free_lists, lifted))
+            if asynchronous.contains(function.name()) {
+                let serve: marshal::ServeConcurrently<Guest> = Arc::new(move |accessor, lifted| {
+                    Box::pin(concurrent::call_out_concurrently(accessor, import, lifted))
+                });
+                marshal::define_concurrent(&mut place, function.name(), width, has_result, serve)?;
+                continue;
+            }
+            let serve: marshal::Serve<Guest> = Arc::new(move |store, lifted| match is_concurrent {
+                true => Box::pin(concurrent::call_out(store, import, lifted)),
+                false => Box::pin(call_out(store, import, is_method, has_free_lists, lifted)),
             });
             marshal::define(&mut place, function.name(), width, has_result, serve)?;
         }
@@ -207,25 +227,28 @@ async fn call_out(
     };
     let take = |slot| match slot {
         Slot::Stub { slot, owned } => guest.stubs.take(slot, owned),
+        Slot::Stream(_) => Err(no_streams()),
         Slot::Own(_) => {
             Err(wasmtime::format_err!("a guest's own resource cannot be passed to an import"))
         }
     };
-    let mut arguments = Payload {
-        references: lifted.handles.into_iter().map(take).collect::<Result<_, _>>()?,
-        bytes: lifted.bytes.into(),
-    };
-    let target = arguments.references.first().filter(|_| is_method).cloned();
-    if target.is_some() {
-        // `self` was handle 0. Its reference keeps that place only if others come after it.
-        arguments.bytes = arguments.bytes.slice(1..);
-        if arguments.references.len() == 1 {
-            arguments.references.clear();
-        }
-    }
+    let references = lifted.handles.into_iter().map(take).collect::<Result<_, _>>()?;
+    let mut arguments = Payload { bytes: lifted.bytes.into(), references };
+    let target = is_method.then(|| take_target(&mut arguments)).flatten();
     let result = host.call(import, target, arguments).await?;
     let stubs = &mut store.data_mut().stubs;
     let slots = result.references.into_iter().map(|reference| stubs.insert(reference));
     let handles = slots.map(|slot| Slot::Stub { slot, owned: true });
     Ok(Lowered { bytes: result.bytes, handles: handles.collect(), this: None, has_free_lists })
+}
+
+/// Takes `self` off the front of a method's arguments.
+pub(crate) fn take_target(arguments: &mut Payload) -> Option<Reference> {
+    let target = arguments.references.first().cloned()?;
+    // It was handle 0. Its reference keeps that place only if others come after it.
+    arguments.bytes = arguments.bytes.slice(1..);
+    if arguments.references.len() == 1 {
+        arguments.references.clear();
+    }
+    Some(target)
 }

@@ -46,7 +46,7 @@ pub(super) fn holds(limits: &Limits) -> bool {
 /// where the system does not give the address space.
 pub(super) fn engine() -> Option<&'static Engine> {
     let start = || {
-        let started = Engine::new(engine::config().allocation_strategy(allocator()));
+        let started = Engine::new(engine::config(false).allocation_strategy(allocator()));
         started.inspect_err(|why| tracing::debug!("instances get no ready memory: {why:#}")).ok()
     };
     ENGINE.get_or_init(start).as_ref()

@@ -6,7 +6,7 @@ use farcall_bindgen::World;
 use farcall_wire::{ErrorKind, Result, text::Size};
 use serde::{Deserialize, Serialize};
 
-use super::{Earlier, Reused, engine, engine::ENGINE, incremental};
+use super::{Earlier, Reused, capability::needs_concurrency, engine, incremental};
 
 /// A type is written out wherever it is used, so a short input can have a vast world.
 pub(crate) const MAX_WORLD: usize = 8 << 20;
@@ -32,12 +32,15 @@ pub(crate) fn translate(source: Source, input: &[u8], earlier: Earlier) -> Resul
         let world = World::from_text(&String::from_utf8_lossy(input), None)?;
         return Ok(Translation { world: encode(&world)?, ..Translation::default() });
     }
-    let world = World::of_component(input)?;
+    let mut world = World::of_component(input)?;
+    world.is_concurrent |= world.imports.iter().any(|import| needs_concurrency(&import.name));
     check_types(&world)?;
-    let world = encode(&world)?;
+    let (is_concurrent, world) = (world.is_concurrent, encode(&world)?);
     let compiled = match earlier.room {
-        0 => ENGINE.precompile_component(input).map(|code| (code, Reused::default())),
-        _ => incremental::compile(engine::config(), input, earlier),
+        0 => engine::get(is_concurrent)
+            .precompile_component(input)
+            .map(|code| (code, Reused::default())),
+        _ => incremental::compile(engine::config(is_concurrent), input, earlier),
     };
     let (code, reused) = compiled.map_err(|cause| {
         ErrorKind::Codebase
@@ -68,6 +71,6 @@ fn check_types(world: &World) -> Result<()> {
     let Some(first) = unsupported.next() else { return Ok(()) };
     let error = ErrorKind::Codebase.error(format!("the component cannot be served: {first}"));
     Err(unsupported.take(8).fold(error, |error, more| error.with_note(more)).with_help(
-        "farcall serves WASI 0.2: plain functions, with no stream, future, map or fixed-length list",
+        "farcall serves WASI 0.2 and 0.3, which have no map, fixed-length list or error-context",
     ))
 }

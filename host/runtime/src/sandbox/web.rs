@@ -1,4 +1,4 @@
-//! `wasi:http/incoming-handler` as one ordinary function: a whole request in, a whole response out. So
+//! WASI's HTTP handler as one ordinary function: a whole request in, a whole response out. So
 //! modes, state, access and limits hold for it as for any other.
 //!
 //! A door that streams passes one more argument, an exchange object. The service calls that for the
@@ -13,6 +13,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode, re
 use serde::{Deserialize, Serialize};
 
 const INTERFACE: &str = "wasi:http/incoming-handler@0.2";
+/// The handler of WASI 0.3. Callers see the same function for it.
+pub(super) const ASYNC_HANDLER: &str = "wasi:http/handler@0.3.0";
 const EXCHANGE: &str = "farcall:web/exchange@0.1.0";
 
 /// The most bytes of a body that travel at once.
@@ -37,6 +39,15 @@ pub(crate) trait Exchange: Send + Sync {
 
     /// One `Read`, and one other operation, may be under way at once.
     fn perform(&self, operation: Operation, bytes: Bytes) -> BoxFuture<'_, Result<Bytes>>;
+}
+
+/// Which interface serves an app's requests.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Handler {
+    /// `wasi:http/incoming-handler`, of WASI 0.2.
+    Incoming,
+    /// `wasi:http/handler`, of WASI 0.3.
+    Async,
 }
 
 /// Which of a request's two bodies travel in parts.
@@ -76,6 +87,11 @@ pub fn handle_streamed() -> &'static Signature {
     HANDLE.signature()
 }
 
+/// The function that serves a call of `signature`: [`handle`] for [`handle_streamed`], or else itself.
+pub(crate) fn whole(signature: &Signature) -> &Signature {
+    if signature == handle_streamed() { handle() } else { signature }
+}
+
 /// An exchange's `read: func() -> list<u8>`, whose result is empty at the end of the body.
 pub fn read_part() -> &'static Signature {
     static READ: LazyLock<Function> = LazyLock::new(|| {
@@ -101,13 +117,23 @@ pub fn has_no_body(status: StatusCode) -> bool {
 
 /// Whether a service that exports `interfaces` is an app.
 pub(crate) fn is_exported_by(interfaces: &[String]) -> bool {
-    interfaces.iter().any(|interface| track(interface) == INTERFACE)
+    handler_of(interfaces).is_some()
+}
+
+/// The handler of a service that exports `interfaces`. With both, it is the later.
+pub(crate) fn handler_of(interfaces: &[String]) -> Option<Handler> {
+    let has = |name| interfaces.iter().any(|interface| track(interface) == track(name));
+    has(ASYNC_HANDLER).then_some(Handler::Async).or(has(INTERFACE).then_some(Handler::Incoming))
 }
 
 /// What callers see in place of `export`, if it is WASI's `handle`.
 pub(crate) fn in_place_of(export: &Function) -> Option<Function> {
-    let is_handle = export.signature().interface() == INTERFACE && export.name() == "handle";
-    is_handle.then(|| function(export.interface()))
+    let interface = match export.signature().interface() {
+        INTERFACE => export.interface(),
+        other if other == track(ASYNC_HANDLER) => "wasi:http/incoming-handler@0.2.0",
+        _ => return None,
+    };
+    (export.name() == "handle").then(|| function(interface))
 }
 
 fn function(interface: &str) -> Function {

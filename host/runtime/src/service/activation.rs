@@ -11,6 +11,7 @@ use farcall_wire::{ErrorKind, Name, Result};
 use super::{
     Service, Version,
     call_context::CallContext,
+    handle::StopCause,
     instance::PooledInstance,
     pool::{Pool, StopScope},
 };
@@ -45,7 +46,7 @@ impl Service {
 
     /// Stops every instance once its running call ends, and does not wait for that.
     pub(crate) fn stop_instances(&self) {
-        self.pools().iter().for_each(|pool| pool.stop_all(StopScope::All));
+        self.pools().iter().for_each(|pool| pool.stop_all(StopScope::All, StopCause::Suspended));
     }
 
     /// Running calls finish, and then their instances stop. All other calls get `no-such-object`.
@@ -82,11 +83,11 @@ impl Service {
         let held: usize = pools.iter().map(|pool| pool.resources()).sum();
         if held > 0 && !force {
             return Err(ErrorKind::Denied
-                .error(format!("callers hold {held} of the service's resources, which stopping it would destroy"))
+                .error(format!("callers hold {held} of the service's resources and streams, which stopping it would destroy"))
                 .with_help("to stop it all the same, add --force"));
         }
         let scope = if force { StopScope::All } else { StopScope::Unleased };
-        pools.iter().for_each(|pool| pool.stop_all(scope));
+        pools.iter().for_each(|pool| pool.stop_all(scope, StopCause::Operator));
         settled(pools).await;
         Ok(())
     }

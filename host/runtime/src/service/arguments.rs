@@ -6,10 +6,11 @@ use std::{
 };
 
 use farcall_client::{Payload, Reference, hosting::prelude::*};
-use farcall_wire::{Error, ErrorKind, Function, Reason, Result, text::Size, validate_for};
+use farcall_wire::{Error, ErrorKind, Reason, Result, Type, text::Size, validate_for};
 
 use super::{
-    ResourceObject, handle::InstanceHandle, loaded::Loaded, objects::Receiver, parcels::Parcels,
+    ResourceObject, effects::InstanceScope, handle::InstanceHandle, loaded::Loaded,
+    objects::Receiver, parcels::Parcels, shared::Record,
 };
 use crate::{
     policy::Limits,
@@ -18,11 +19,13 @@ use crate::{
 
 /// The instance that arguments are meant for.
 pub(super) struct Destination<'a> {
-    pub(super) loaded: &'a Loaded,
-    pub(super) limits: &'a Limits,
-    pub(super) parcels: &'a Arc<Parcels>,
-    pub(super) instance: &'a Arc<InstanceHandle>,
-    pub(super) stubs: usize,
+    loaded: &'a Loaded,
+    limits: &'a Limits,
+    parcels: &'a Arc<Parcels>,
+    instance: &'a Arc<InstanceHandle>,
+    stubs: usize,
+    /// The call that any streams belong to, in an instance that runs many.
+    record: Option<&'a Arc<Record>>,
 }
 
 /// Arguments that a guest may be entered with. Only [`Destination::check`] makes these.
@@ -33,6 +36,10 @@ pub(super) struct Checked<'a> {
 }
 
 impl Checked<'_> {
+    pub(super) fn handles(&self) -> &[Handle] {
+        &self.handles
+    }
+
     /// Gives up the resources that are passed as `own`. Nothing may refuse the call after this.
     pub(super) fn commit(self) -> Vec<Handle> {
         self.consumed.into_iter().for_each(ResourceObject::consume);
@@ -40,25 +47,52 @@ impl Checked<'_> {
     }
 }
 
-impl Destination<'_> {
+impl<'d> Destination<'d> {
+    pub(super) fn new(
+        scope: &'d InstanceScope,
+        limits: &'d Limits,
+        stubs: usize,
+        record: Option<&'d Arc<Record>>,
+    ) -> Self {
+        let InstanceScope { loaded, parcels, handle, .. } = scope;
+        Self { loaded, limits, parcels, instance: handle, stubs, record }
+    }
+
     pub(super) fn check<'a>(
         &self,
         export: usize,
         this: Option<Receiver>,
         arguments: &'a Payload,
     ) -> Result<Checked<'a>> {
-        let function = &self.loaded.contract.functions()[export];
+        let params = self.loaded.contract.functions()[export].params();
+        let places = params.iter().map(|(name, ty)| (name.as_str(), ty));
+        self.check_values(places, this, arguments, self.loaded.returns_resources[export])
+    }
+
+    /// Checks a value for each of `places`. If they are for a call that `makes_resources`, there must be
+    /// room for those too.
+    pub(super) fn check_values<'a, 't>(
+        &self,
+        places: impl IntoIterator<Item = (&'t str, &'t Type)>,
+        this: Option<Receiver>,
+        arguments: &'a Payload,
+        makes_resources: bool,
+    ) -> Result<Checked<'a>> {
         let mut checked = Checked::default();
         // Whether each of the guest's own resources in the call is given up.
         let mut given_up = BTreeMap::new();
         let most_handles = self.limits.memory as usize / 2 / HANDLE_COST;
         let wide = self.loaded.program.wide_strings;
-        let footprint = validate_for(wide, places(function), &arguments.bytes, |handle| {
+        let footprint = validate_for(wide, places, &arguments.bytes, |handle| {
             if checked.handles.len() == most_handles {
                 return Err(self.too_large());
             }
             let reference = arguments.reference(handle.index)?;
             reference.check_fits(handle.resource)?;
+            if let (Type::Stream(_) | Type::Future(_), Some(record)) = (handle.ty, self.record) {
+                checked.handles.push(record.import_stream(handle.ty, reference.clone())?);
+                return Ok(());
+            }
             if handle.resource.is_imported() {
                 checked.handles.push(Handle::Stub {
                     reference: self.stub(reference, handle.resource.id())?,
@@ -79,7 +113,11 @@ impl Destination<'_> {
                     .error("the object is given up, and also used elsewhere in the same call"));
             }
             checked.consumed.extend(handle.owned.then_some(object));
-            checked.handles.push(Handle::Own(resource));
+            checked.handles.push(if handle.owned {
+                Handle::Own(resource)
+            } else {
+                Handle::Lent(resource)
+            });
             Ok(())
         })?;
         if footprint + (checked.handles.len() * HANDLE_COST) as u64 > self.limits.memory / 2 {
@@ -87,7 +125,7 @@ impl Destination<'_> {
         }
         let new_stubs =
             checked.handles.iter().filter(|handle| matches!(handle, Handle::Stub { .. })).count();
-        if new_stubs > 0 || self.loaded.returns_resources[export] {
+        if new_stubs > 0 || makes_resources {
             self.check_room(new_stubs)?;
         }
         Ok(checked)
@@ -130,10 +168,6 @@ impl Destination<'_> {
             .with_reason(Reason::OutOfMemory)
             .with_help("send less at once, or raise `memory` under [limits] in the policy")
     }
-}
-
-fn places(function: &Function) -> impl Iterator<Item = (&str, &farcall_wire::Type)> {
-    function.params().iter().map(|(name, ty)| (name.as_str(), ty))
 }
 
 fn foreign() -> Error {

@@ -27,14 +27,23 @@ use super::{
     objects::Receiver,
     pool::{Ticket, Turn},
     replay,
+    shared::{Awaited, Claim},
 };
 use crate::{
-    sandbox::{Handle, is_command, web},
+    sandbox::{CallHost as _, Handle, is_command, web},
+    state::Transaction,
     tenant::access::CallTarget,
 };
 
 /// Arguments past this size take a connection's thread too long to check and copy.
 const LARGE_ARGUMENTS: usize = 2 << 20;
+
+/// How far a call has come when its turn is over.
+enum Ran {
+    Returned(Reply),
+    /// It goes on in an instance that runs many.
+    HandedOver(Awaited),
+}
 
 impl Service {
     /// Calls the service, or `this` resource of it, on whichever host must serve the call.
@@ -60,10 +69,21 @@ impl Service {
             let admitted = self.admit(this, &call, timing.started);
             let _charge = admitted.map_err(|why| self.audit_refusal(&call, why))?;
             timing.bytes_in = size;
+            let mut claim = None;
+            if call.idempotency_key.is_some() {
+                match Box::pin(self.claim_key(this, &call)).await? {
+                    Some(Claim::Repeat(reply)) => return Ok(reply),
+                    Some(Claim::Held(transaction)) => claim = Some(transaction),
+                    None => {}
+                }
+            }
             let turn = self.wait_for_turn(this, &mut call).await?;
             let this = this.map(ResourceObject::receiver).transpose()?;
-            let work = boxed(|| self.clone().run(turn, this, call));
-            self.runner.run(size > LARGE_ARGUMENTS, work).await
+            let work = boxed(|| self.clone().run(turn, this, call, claim));
+            match self.runner.run(size > LARGE_ARGUMENTS, work).await? {
+                Ran::Returned(reply) => Ok(reply),
+                Ran::HandedOver(awaited) => Box::pin(awaited.reply()).await,
+            }
         };
         let mut outcome = served.await;
         outcome.iter_mut().for_each(|reply| reply.charge_to(&self.account.messages));
@@ -134,7 +154,11 @@ impl Service {
             // A rebind changed the mode while the call was queued.
             self.pool_for(call.routing().key.as_deref())?;
         }
-        self.check_owner(&turn.version.spec, &pool)?;
+        self.check_owner_of(&turn.version.spec, pool.key.as_deref()).map_err(|_| {
+            ErrorKind::Unreachable
+                .error("the host ceased to own the object while the call was queued")
+                .with_help("make the call again")
+        })?;
         Ok(turn)
     }
 
@@ -144,7 +168,8 @@ impl Service {
         mut turn: Turn,
         this: Option<Receiver>,
         mut call: Box<Call>,
-    ) -> Result<Reply> {
+        claim: Option<Arc<Transaction>>,
+    ) -> Result<Ran> {
         let context = CallContext::new(&self, &turn, Some(&mut call));
         // Events are taken before any wait. The caller still holds `this` now, so its destructor is not among them.
         let events = turn.instance.as_ref().map(|it| it.handle.take_events()).unwrap_or_default();
@@ -156,10 +181,19 @@ impl Service {
 
         let streams = Streams::take(&mut call)?;
         let loaded = context.version.load(&self.executor.loader).await?;
-        let export = match this {
-            Some(this) => loaded.resources[this.kind].find(&call.signature)?,
-            None => loaded.contract.find(&call.signature)?,
-        };
+        let export = loaded.find(this, &call.signature)?;
+        if loaded.program.is_concurrent {
+            let started = PooledInstance::start_shared(
+                &mut turn,
+                &context,
+                (this, export),
+                (call, streams),
+                claim,
+            );
+            return started.await.map(Ran::HandedOver);
+        }
+        // The service has been rebound since the key was taken, and it is taken again below.
+        drop(claim);
         let is_idempotent = call.idempotency_key.is_some();
         let transaction =
             (context.version.spec.policy.allows_state() || is_idempotent).then(|| {
@@ -175,18 +209,10 @@ impl Service {
         {
             let durable = transaction.commit(Box::new(|| {}));
             drop(turn);
-            return durable.await.map(|()| reply);
+            return durable.await.map(|()| Ran::Returned(reply));
         }
 
-        turn.instance.take_if(|instance| instance.is_stale());
-        let instance = match &mut turn.instance {
-            Some(instance) => instance,
-            None if this.is_some() => return Err(gone()),
-            vacant => {
-                let started = Box::pin(PooledInstance::start(loaded, &context)).await;
-                vacant.insert(started.map_err(|error| context.failed("to start", error))?)
-            }
-        };
+        let instance = PooledInstance::of_turn(&mut turn, &context, this.is_some()).await?;
         let arguments = std::mem::take(&mut call.arguments);
         let checked = instance.destination().check(export, this, &arguments)?;
 
@@ -201,7 +227,7 @@ impl Service {
         let handles = checked.commit();
         let unclaimed = Reference::unclaimed(handles.iter().filter_map(Handle::owned_stub));
         let exchange = (call.signature == *web::handle()).then(|| {
-            ServiceExchange::open(&context, &instance.scope, streams, transaction.is_some())
+            ServiceExchange::open(&context, &instance.scope, streams, transaction.is_some(), None)
         });
         let step = context.call_step(&instance.scope, Some(&call), transaction, exchange.clone());
         let this = this.map(|this| this.resource);
@@ -210,8 +236,8 @@ impl Service {
         let mut reply = Reply::from(result.map_err(failed)?);
         if let Some(effects) = &step.effects {
             reply.metadata = effects.context.take_reply_metadata();
-            if is_idempotent {
-                replay::remember(effects, &reply);
+            if let Some(transaction) = effects.transaction().filter(|_| is_idempotent) {
+                replay::remember(transaction, &reply);
             }
         }
         let durable = step.finish();
@@ -224,7 +250,7 @@ impl Service {
             // The caller may leave once it has the reply, and these references are relayed through it.
             Box::pin(Reference::claim(unclaimed)).await;
         }
-        Ok(reply)
+        Ok(Ran::Returned(reply))
     }
 
     /// Fails unless `caller` may know of the service, and call some function of it.

@@ -31,7 +31,6 @@ pub(super) struct CallContext<'a> {
     pub(super) pool: Arc<Pool>,
     pub(super) version: Arc<Version>,
     pub(super) mark: u64,
-    /// The chain that the call came with.
     callers: Vec<u64>,
     /// Whether the guest's writes and notifications are thrown away.
     pub(super) is_dry_run: bool,
@@ -66,6 +65,11 @@ impl<'a> CallContext<'a> {
     /// The chain of the guest's own calls.
     pub(super) fn chain(&self) -> Vec<u64> {
         [&self.callers[..], &[self.mark]].concat()
+    }
+
+    /// The chain that the call came with.
+    pub(super) fn callers(&self) -> &[u64] {
+        &self.callers
     }
 
     pub(super) fn dry_run(self) -> Self {
@@ -104,24 +108,37 @@ impl<'a> CallContext<'a> {
     }
 
     pub(super) fn begin(&self, partition: &Arc<Partition>) -> Arc<Transaction> {
-        self.service.activity.meter.has_used_state.store(true, Relaxed);
-        let growth = self.service.account.state.open();
-        Transaction::within(growth, partition, self.version.limits().state, &self.chain())
+        Arc::new(self.service.begin(&self.version, partition, &self.chain()))
     }
 
-    /// Records a failure that has cost an instance.
     pub(super) fn failed(&self, when: &str, error: Error) -> Error {
-        let error = self.service.account.explain(error, self.version.limits().memory);
+        self.service.failed(&self.version, when, error)
+    }
+}
+
+impl Service {
+    pub(super) fn begin(
+        &self,
+        version: &Version,
+        partition: &Arc<Partition>,
+        chain: &[u64],
+    ) -> Transaction {
+        self.activity.meter.has_used_state.store(true, Relaxed);
+        Transaction::within(self.account.state.open(), partition, version.limits().state, chain)
+    }
+
+    /// Records a failure that has cost an instance of `version`.
+    pub(super) fn failed(self: &Arc<Self>, version: &Version, when: &str, error: Error) -> Error {
+        let error = self.account.explain(error, version.limits().memory);
         if error.kind() != ErrorKind::Overloaded {
             let causes: Vec<_> = std::iter::successors(Some(&error), |error| error.caused_by())
                 .map(Error::to_string)
                 .collect();
-            let spec = &self.version.spec;
-            let log = self.service.executor.tenants.log_of(&spec.name, &spec.group);
+            let log = self.executor.tenants.log_of(&version.spec.name, &version.spec.group);
             log.warn(&format!("failed {when}: {}", Escaped(&causes.join(": "))));
         }
-        self.service.activity.record_failure(&error);
-        self.service.schedule_restart();
+        self.activity.record_failure(&error);
+        self.schedule_restart();
         error
     }
 }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use super::{
     call_context::{CallContext, MAX_DURATION},
     effects::InstanceScope,
+    shared::Shared,
 };
 use crate::{
     base::meter::Meter,
@@ -35,7 +36,9 @@ pub(super) struct ServiceExchange {
     terms: Terms,
     caller: Caller,
     /// It is before the guest's own deadline, so that a slow client does not cost the instance.
-    deadline: Instant,
+    deadline: Option<Instant>,
+    /// Set for an async handler, whose response leaves as the writes before each part reach the disk.
+    shared: Option<Arc<Shared>>,
     account: Arc<Account>,
     meter: Arc<Meter>,
     reserved: Mutex<Charge>,
@@ -66,6 +69,7 @@ impl ServiceExchange {
         scope: &InstanceScope,
         streams: Option<Streams>,
         has_transaction: bool,
+        shared: Option<Arc<Shared>>,
     ) -> Arc<Self> {
         let (account, time) = (&context.service.account, context.version.limits().call_time);
         Arc::new(Self {
@@ -75,7 +79,8 @@ impl ServiceExchange {
             },
             door: streams.map(|streams| scope.parcels.adopt(streams.door)),
             caller: Caller::guest(scope.loaded.identity.clone()),
-            deadline: Instant::now() + time.min(MAX_DURATION) / 10 * 9,
+            deadline: shared.is_none().then(|| Instant::now() + time.min(MAX_DURATION) / 10 * 9),
+            shared,
             account: account.clone(),
             meter: context.service.activity.meter.clone(),
             reserved: Mutex::new(account.messages.open()),
@@ -88,8 +93,9 @@ impl ServiceExchange {
         call.set_caller(self.caller.clone());
         call.routing_mut().result_limit = MAX_PART + OVERHEAD;
         let reply = door.call(call);
+        let Some(deadline) = self.deadline else { return Ok(reply.await?.result.bytes) };
         // What needs no wait is done even after the deadline.
-        let reply = tokio::time::timeout_at(self.deadline.into(), reply).await;
+        let reply = tokio::time::timeout_at(deadline.into(), reply).await;
         let late = |_| ErrorKind::Deadline.error("the client is too slow for the app's call-time");
         Ok(reply.map_err(late)??.result.bytes)
     }
@@ -119,6 +125,9 @@ impl Exchange for ServiceExchange {
                     Ok(part)
                 }
                 Operation::Write if self.terms.streams_response => {
+                    if let Some(shared) = &self.shared {
+                        shared.flushed().await?;
+                    }
                     self.meter.count_out(bytes.len());
                     self.call_door(web::write_part(), bytes).await.map(|_| Bytes::new())
                 }

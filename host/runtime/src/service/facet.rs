@@ -96,6 +96,11 @@ impl Facet {
         let mut reply = match target.local_object().filter(|_| self.hosted.is_some()) {
             // Its host's interceptors have seen the call once already.
             Some(object) => object.call(call).await?,
+            // A read may wait for ever, and the grant's end must end its stream.
+            None if call.signature.reads_stream() => tokio::select! {
+                read = target.call(call) => read.map_err(|error| error.met_in_call(false))?,
+                () = self.grant.ended() => return Err(Grant::gone()),
+            },
             None => target.call(call).await.map_err(|error| error.met_in_call(false))?,
         };
         let crossed = cross_all(&self.grant, &mut reply.result.references, self.side).await;

@@ -1,12 +1,12 @@
 //! The host's side of `farcall:host/context`.
 
-use std::sync::{Arc, LazyLock, atomic::Ordering::SeqCst};
+use std::sync::{Arc, LazyLock, OnceLock, atomic::Ordering::SeqCst};
 
 use farcall_client::{Call, Caller, Metadata, Payload, hosting::prelude::*};
-use farcall_wire::{Address, ErrorKind, Function, Reader, Result, Signature, Type, Writer};
+use farcall_wire::{Address, Error, ErrorKind, Function, Reader, Result, Signature, Type, Writer};
 use parking_lot::Mutex;
 
-use super::effects::InstanceScope;
+use super::{effects::InstanceScope, outbound::with_causes};
 
 pub(super) const INTERFACE: &str = "farcall:host/context@0.1";
 
@@ -25,11 +25,12 @@ pub(super) enum ContextFunction {
     SetReplyMetadata,
     Key,
     RequestStop,
+    Failure,
 }
 
 impl ContextFunction {
     pub(super) fn find(signature: &Signature) -> Option<Self> {
-        static FUNCTIONS: LazyLock<[(Function, ContextFunction); 9]> = LazyLock::new(|| {
+        static FUNCTIONS: LazyLock<[(Function, ContextFunction); 10]> = LazyLock::new(|| {
             let getter = |name, result| Function::new(INTERFACE, name, Vec::new(), Some(result));
             let option = |ty| Type::Option(Arc::new(ty));
             let entries = Type::List(Arc::new(Type::Tuple([Type::String, Type::String].into())));
@@ -43,6 +44,7 @@ impl ContextFunction {
                 (getter("connection", option(Type::U64)), ContextFunction::Connection),
                 (getter("metadata", entries), ContextFunction::Metadata),
                 (getter("key", option(Type::String)), ContextFunction::Key),
+                (getter("failure", option(Type::String)), ContextFunction::Failure),
                 (action("request-stop", Vec::new()), ContextFunction::RequestStop),
                 (action("set-reply-metadata", entry.into()), ContextFunction::SetReplyMetadata),
             ]
@@ -59,6 +61,8 @@ pub(super) struct GuestContext {
     caller: Option<Caller>,
     metadata: Metadata,
     reply_metadata: Mutex<Metadata>,
+    /// Why the call has failed for its caller, though it still runs.
+    pub(super) failure: OnceLock<Error>,
 }
 
 impl GuestContext {
@@ -66,8 +70,12 @@ impl GuestContext {
         Self {
             caller: Some(call.caller().clone()),
             metadata: call.metadata.clone(),
-            reply_metadata: Mutex::default(),
+            ..Self::default()
         }
+    }
+
+    pub(super) fn caller(&self) -> Option<&Caller> {
+        self.caller.as_ref()
     }
 
     pub(super) fn serve(
@@ -98,6 +106,9 @@ impl GuestContext {
             }
             ContextFunction::Key => out.put_option(scope.key.as_deref(), Vec::put_str),
             ContextFunction::RequestStop => scope.handle.wants_to_stop.store(true, SeqCst),
+            ContextFunction::Failure => {
+                out.put_option(self.failure.get().map(with_causes).as_deref(), Vec::put_str)
+            }
             ContextFunction::Metadata => {
                 let entries: Vec<_> = self.metadata.iter().collect();
                 out.put_list(&entries, |out, (key, value)| {
@@ -126,6 +137,10 @@ impl GuestContext {
             .iter()
             .filter(|(key, _)| matches!(*key, "traceparent" | "tracestate"))
             .collect()
+    }
+
+    pub(super) fn trace_headers(&self) -> Vec<(String, String)> {
+        self.trace().iter().map(|(key, value)| (key.into(), value.into())).collect()
     }
 
     pub(super) fn take_reply_metadata(&self) -> Metadata {

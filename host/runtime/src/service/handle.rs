@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Weak,
+        OnceLock, Weak,
         atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
     time::Instant,
@@ -25,6 +25,11 @@ pub(super) struct InstanceHandle {
     pub(super) holder: AtomicU64,
     /// Its resources that are objects, or whose destructors have yet to run.
     pub(super) resources: AtomicUsize,
+    /// The permits that its running calls hold, and its open streams, if it runs many calls at once.
+    pub(super) calls: AtomicUsize,
+    pub(super) streams: AtomicUsize,
+    /// Why it stops. Once this is set, nothing keeps it running.
+    pub(super) cause: OnceLock<StopCause>,
     /// The guest has asked to be stopped.
     pub(super) wants_to_stop: AtomicBool,
     /// When the last call ended. It is updated only for an instance that stops when idle.
@@ -50,6 +55,37 @@ pub(super) enum InstanceEvent {
     Stop,
 }
 
+/// Why an instance is stopped, for the callers whose calls and streams that ends.
+#[derive(Clone, Copy)]
+pub(super) enum StopCause {
+    Rebound,
+    Unbound,
+    Moved,
+    Operator,
+    Suspended,
+    Shutdown,
+    /// The guest asked for it, or has done its work.
+    Asked,
+    Abandoned,
+    Stale,
+}
+
+impl StopCause {
+    pub(super) fn describe(self) -> &'static str {
+        match self {
+            Self::Rebound => "its service was rebound, or its group's settings changed",
+            Self::Unbound => "its service was unbound",
+            Self::Moved => "its shard has moved to another host",
+            Self::Operator => "its service was told to stop",
+            Self::Suspended => "its group is suspended",
+            Self::Shutdown => "the host is shutting down",
+            Self::Asked => "the guest asked for that",
+            Self::Abandoned => "calls that nobody waited for held all its permits",
+            Self::Stale => "its state was replaced, or a hook of it failed",
+        }
+    }
+}
+
 impl InstanceHandle {
     pub(super) fn new(pool: Weak<Pool>, holder: u64) -> Self {
         Self {
@@ -57,6 +93,9 @@ impl InstanceHandle {
             stage: AtomicU8::new(SERVING),
             holder: AtomicU64::new(holder),
             resources: AtomicUsize::new(0),
+            calls: AtomicUsize::new(0),
+            streams: AtomicUsize::new(0),
+            cause: OnceLock::new(),
             wants_to_stop: AtomicBool::new(false),
             last_used: Mutex::new(Instant::now()),
             events: Mutex::default(),
@@ -72,8 +111,22 @@ impl InstanceHandle {
         self.stage.load(SeqCst) == ENDED
     }
 
+    /// How many of its resources and streams are held.
+    pub(super) fn leases(&self) -> usize {
+        self.resources.load(SeqCst) + self.streams.load(SeqCst)
+    }
+
     pub(super) fn is_leased(&self) -> bool {
-        self.resources.load(SeqCst) > 0
+        self.leases() > 0
+    }
+
+    /// How many calls and streams it is serving between turns.
+    pub(super) fn load(&self) -> usize {
+        self.calls.load(SeqCst) + self.streams.load(SeqCst)
+    }
+
+    pub(super) fn must_stop(&self, cause: StopCause) {
+        _ = self.cause.set(cause);
     }
 
     pub(super) fn retire(&self) {

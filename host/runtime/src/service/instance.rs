@@ -2,23 +2,26 @@
 
 use std::{
     collections::HashSet,
-    sync::{Arc, Weak, atomic::Ordering::SeqCst},
+    sync::{Arc, atomic::Ordering::SeqCst},
 };
 
 use bytes::Bytes;
 use farcall_client::Payload;
 use farcall_wire::{ErrorKind, Function, Result, validate};
+use parking_lot::Mutex;
 
 use super::{
-    Activity, ResourceObject, Service, Version,
+    Activity, Service, Version,
     arguments::Destination,
     call_context::{CallContext, Step},
     effects::InstanceScope,
+    gone,
     handle::InstanceHandle,
     limiter::InstancePermit,
     loaded::Loaded,
-    objects::ResourceOwner,
     parcels::Parcels,
+    pool::Turn,
+    shared::{Shared, SharedInstance},
 };
 use crate::{
     sandbox::{Handle, Instance, OwnResource, Returned},
@@ -28,18 +31,58 @@ use crate::{
 pub(super) struct PooledInstance {
     pub(super) handle: Arc<InstanceHandle>,
     pub(super) version: Arc<Version>,
-    pub(super) sandbox: Instance,
+    pub(super) sandbox: Sandbox,
     pub(super) scope: Arc<InstanceScope>,
     /// Its durable state, and the epoch that the state had when the instance started.
     partition: Option<(Arc<Partition>, u64)>,
-    resource_owner: Weak<ResourceOwner>,
     /// The connections that the guest has been told of.
     pub(super) connections: HashSet<u64>,
     activity: Arc<Activity>,
     permit: InstancePermit,
 }
 
+pub(super) enum Sandbox {
+    /// It runs the call of whoever has its turn, and nothing between those.
+    Exclusive(Instance),
+    Shared(SharedInstance),
+}
+
+impl Sandbox {
+    /// Whether it has ended by itself, or with its process.
+    pub(super) fn is_lost(&self) -> bool {
+        match self {
+            Self::Exclusive(it) => it.is_lost(),
+            Self::Shared(it) => it.has_ended(),
+        }
+    }
+
+    pub(super) fn redact(&self, text: &str) -> String {
+        match self {
+            Self::Exclusive(it) => it.redact(text),
+            Self::Shared(it) => it.redact(text),
+        }
+    }
+}
+
 impl PooledInstance {
+    /// The instance of `turn`, which this starts if there is none and the call is not `for_resource`.
+    pub(super) async fn of_turn<'t>(
+        turn: &'t mut Turn,
+        context: &CallContext<'_>,
+        for_resource: bool,
+    ) -> Result<&'t mut Self> {
+        turn.instance.take_if(|instance| instance.is_stale());
+        match &mut turn.instance {
+            Some(instance) => Ok(instance),
+            None if for_resource => Err(gone()),
+            vacant => {
+                let loaded = context.version.load(&context.service.executor.loader).await?;
+                let started = Box::pin(Self::start(loaded, context)).await;
+                Ok(vacant.insert(started.map_err(|error| context.failed("to start", error))?))
+            }
+        }
+    }
+
     /// Instantiates the guest, and calls its `activate`.
     pub(super) async fn start(
         loaded: &Arc<Loaded>,
@@ -65,20 +108,24 @@ impl PooledInstance {
             parcels: Parcels::within(service.executor.clone(), loaded.parcel_code.clone(), &budget),
             handle: handle.clone(),
             key: pool.key.clone(),
+            resource_owner: Mutex::default(),
         });
         let partition = version.spec.policy.allows_state().then(|| context.partition());
         let partition = partition.map(|partition| (partition.clone(), partition.epoch()));
 
-        let step = context.step(&scope, None, partition.as_ref().map(|(it, _)| context.begin(it)));
-        let sandbox = Instance::start(
-            &loaded.program,
-            &loaded.permissions,
-            limits,
-            budget,
-            step.invocation(),
-        )
-        .await?;
-        step.finish();
+        let sandbox = if loaded.program.is_concurrent {
+            Sandbox::Shared(
+                SharedInstance::start(context, &scope, partition.clone(), budget).await?,
+            )
+        } else {
+            let step =
+                context.step(&scope, None, partition.as_ref().map(|(it, _)| context.begin(it)));
+            let Loaded { program, permissions, .. } = &**loaded;
+            let started =
+                Instance::start(program, permissions, limits, budget, step.invocation()).await?;
+            step.finish();
+            Sandbox::Exclusive(started)
+        };
 
         service.activity.instances.fetch_add(1, SeqCst);
         let mut instance = Box::new(Self {
@@ -87,7 +134,6 @@ impl PooledInstance {
             sandbox,
             scope,
             partition,
-            resource_owner: Weak::new(),
             connections: HashSet::new(),
             activity: service.activity.clone(),
             permit,
@@ -115,10 +161,16 @@ impl PooledInstance {
             || self.sandbox.is_lost()
     }
 
+    pub(super) fn shared(&self) -> Option<&Arc<Shared>> {
+        if let Sandbox::Shared(instance) = &self.sandbox { Some(&instance.0) } else { None }
+    }
+
     pub(super) fn destination(&self) -> Destination<'_> {
-        let InstanceScope { loaded, parcels, handle, .. } = &*self.scope;
-        let (limits, stubs) = (self.version.limits(), self.sandbox.stubs());
-        Destination { loaded, limits, parcels, instance: handle, stubs }
+        let stubs = match &self.sandbox {
+            Sandbox::Exclusive(it) => it.stubs(),
+            Sandbox::Shared(it) => it.stubs(),
+        };
+        Destination::new(&self.scope, self.version.limits(), stubs, None)
     }
 
     /// Calls the guest. Its writes and notifications stay in `step`, for the caller to finish.
@@ -130,8 +182,9 @@ impl PooledInstance {
         arguments: (Bytes, Vec<Handle>),
         step: &Step,
     ) -> Result<Payload> {
+        let Sandbox::Exclusive(sandbox) = &mut self.sandbox else { return Err(gone()) };
         let Returned { bytes, handles } =
-            self.sandbox.call(export, this, arguments, step.invocation()).await?;
+            sandbox.call(export, this, arguments, step.invocation()).await?;
         let mut result = Payload { bytes: bytes.into(), references: Vec::new() };
         if !handles.is_empty() {
             let loaded = self.scope.loaded.clone();
@@ -155,27 +208,15 @@ impl PooledInstance {
             validate(function.result().map(|ty| ("result", ty)), &result.bytes, |handle| {
                 result.references.push(match handles.next().ok_or_else(mismatch)? {
                     Handle::Stub { reference, .. } => reference,
-                    Handle::Own(resource) => {
-                        let kinds = &self.scope.loaded.resource_kinds;
-                        let kind = *kinds.get(handle.resource.id()).ok_or_else(mismatch)?;
-                        ResourceObject::export(&self.resource_owner(service), resource, kind)
-                    }
+                    Handle::Own(resource) => self
+                        .scope
+                        .export(service, resource, handle.resource)
+                        .ok_or_else(mismatch)?,
+                    Handle::Lent(_) | Handle::Stream(..) => return Err(mismatch()),
                 });
                 Ok(())
             });
         exported.map(drop).map_err(|cause| mismatch().with_cause(cause))
-    }
-
-    fn resource_owner(&mut self, service: &Arc<Service>) -> Arc<ResourceOwner> {
-        self.resource_owner.upgrade().unwrap_or_else(|| {
-            let resource_owner = Arc::new(ResourceOwner {
-                service_ref: service.service_ref(),
-                loaded: self.scope.loaded.clone(),
-                handle: self.handle.clone(),
-            });
-            self.resource_owner = Arc::downgrade(&resource_owner);
-            resource_owner
-        })
     }
 }
 

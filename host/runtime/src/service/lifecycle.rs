@@ -12,7 +12,7 @@ use super::{
     Service,
     call_context::{CallContext, Step},
     handle::{InstanceEvent, InstanceHandle},
-    instance::PooledInstance,
+    instance::{PooledInstance, Sandbox},
 };
 use crate::sandbox::OwnResource;
 
@@ -36,7 +36,9 @@ impl PooledInstance {
     /// Calls the guest's `activate`, and subscribes the instance to the events that it needs.
     pub(super) async fn activate(&mut self, context: &CallContext<'_>) -> Result<()> {
         self.call_hook("activate", None, context).await?;
-        self.sandbox.on_loss(on_worker_exit(context.service, &self.handle));
+        if let Sandbox::Exclusive(sandbox) = &self.sandbox {
+            sandbox.on_loss(on_worker_exit(context.service, &self.handle));
+        }
         if self.has_hook("disconnected") || self.has_hook("unreferenced") {
             context.service.add_listener(&self.handle);
         }
@@ -83,6 +85,9 @@ impl PooledInstance {
 
     /// Calls the guest's `deactivate`, and waits until what it saved is on disk.
     async fn deactivate(mut self: Box<Self>, context: &CallContext<'_>) {
+        if let Sandbox::Shared(instance) = &self.sandbox {
+            instance.drain().await;
+        }
         if self.is_stale() {
             return;
         }
@@ -98,7 +103,10 @@ impl PooledInstance {
     async fn destroy(&mut self, resource: OwnResource, context: &CallContext<'_>) -> Result<()> {
         self.handle.resources.fetch_sub(1, SeqCst);
         let step = self.background_step(context);
-        self.sandbox.destroy(resource, step.invocation()).await?;
+        match &mut self.sandbox {
+            Sandbox::Exclusive(sandbox) => sandbox.destroy(resource, step.invocation()).await?,
+            Sandbox::Shared(instance) => return instance.0.destroy(resource),
+        }
         step.finish();
         Ok(())
     }
@@ -116,11 +124,17 @@ impl PooledInstance {
         };
         let mut bytes = Vec::new();
         connection.into_iter().for_each(|id| bytes.put_unsigned(id));
-        let (arguments, step) = ((bytes.into(), Vec::new()), self.background_step(context));
-        let returned =
-            Box::pin(self.sandbox.call(export, None, arguments, step.invocation())).await?;
+        let (bytes, step) = (bytes.into(), self.background_step(context));
+        let result = match &mut self.sandbox {
+            Sandbox::Exclusive(sandbox) => {
+                let called = sandbox.call(export, None, (bytes, Vec::new()), step.invocation());
+                Box::pin(called).await?.bytes
+            }
+            // It has its own steps, so this one stays empty.
+            Sandbox::Shared(it) => Box::pin(it.0.call_hook(export, bytes, context)).await?.into(),
+        };
         // Only `activate` has a result, and its `err` holds a string.
-        if let [1, why @ ..] = &returned.bytes[..] {
+        if let [1, why @ ..] = &result[..] {
             let why = self.sandbox.redact(Reader::new(why).str()?);
             let why = &why[..why.floor_char_boundary(1024)];
             return Err(ErrorKind::Trap.error(format!("the guest could not activate: {why}")));

@@ -7,11 +7,12 @@ use std::{
 
 use farcall_bindgen::World;
 use farcall_client::{Reference, hosting::Identity};
-use farcall_wire::{Contract, ErrorKind, Function, Kind, Result, Signature, Type, track};
+use farcall_wire::{Contract, ErrorKind, Function, Kind, Result, Signature, Type, stream, track};
 
 use super::{
     FetchedCode, Service, Spec,
     imports::{Imports, Route, any_resource, names, uses_wasi_resource, wasi_interfaces},
+    objects::Receiver,
     parcels::ParcelCode,
 };
 use crate::{
@@ -122,6 +123,14 @@ impl Loaded {
         })
     }
 
+    /// The program's export for a function of the service, or of `this` resource.
+    pub(super) fn find(&self, this: Option<Receiver>, function: &Signature) -> Result<usize> {
+        match this {
+            Some(this) => self.resources[this.kind].find(function),
+            None => self.contract.find(function),
+        }
+    }
+
     /// The imported functions that are called on `object`.
     pub(crate) fn imports_from(&self, object: &Reference) -> impl Iterator<Item = &Function> {
         let imports = self.imports.functions.iter();
@@ -208,11 +217,17 @@ fn resource_types(contract: &Contract) -> (Vec<ResourceType>, HashMap<String, us
 /// pass WASI's own resources. An HTTP handler is there in [another form](web).
 pub(crate) fn contract_of(world: &World, wit: Option<&str>) -> Contract {
     let wasi = wasi_interfaces(world);
-    let served = world.exports.iter().filter(|interface| track(&interface.name) != LIFECYCLE);
+    let served = world
+        .exports
+        .iter()
+        .filter(|it| ![LIFECYCLE, stream::INTERFACE].contains(&track(&it.name)));
+    // An app may have a handler for each version of WASI, and callers see one function.
+    let mut has_handler = false;
     let functions =
         served.clone().flat_map(|interface| &interface.functions).filter_map(|function| {
             match uses_wasi_resource(function, &wasi) {
-                true => web::in_place_of(function),
+                true => web::in_place_of(function)
+                    .filter(|_| !std::mem::replace(&mut has_handler, true)),
                 false => Some(function.clone()),
             }
         });

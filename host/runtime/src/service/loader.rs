@@ -83,6 +83,16 @@ impl Loader {
             .with_help("`farcall logs` says how; rebind it with code and a --policy that fit"))
     }
 
+    fn check_async_is_allowed(&self, group: &GroupName) -> Result<()> {
+        if group.is_default() || self.tenants.groups.settings(group).allows_async {
+            return Ok(());
+        }
+        Err(ErrorKind::Denied
+            .error(format!("the component has async functions, streams or futures, which group `{group}` may not run"))
+            .with_note("wasmtime makes no security releases for faults in WASI 0.3 alone")
+            .with_help("to allow them, the operator adds to the group's settings:  async = true"))
+    }
+
     /// Removes what this host holds of the code of `group`, which has no service left.
     pub(crate) async fn forget(&self, group: &GroupName) -> Result<()> {
         self.workers.forget(group);
@@ -201,6 +211,9 @@ impl Loader {
         code: FetchedCode,
         links: BTreeMap<String, Route>,
     ) -> Result<Loaded> {
+        if code.compiled.world.is_concurrent {
+            self.check_async_is_allowed(&spec.group)?;
+        }
         let placement = self.workers.placement(&spec.group)?;
         let permissions = Permissions::new(
             self.tenants.log_of(owner, &spec.group).labelled(&spec.name),

@@ -21,11 +21,13 @@ mod limiter;
 mod loaded;
 mod loader;
 mod objects;
+mod outbound;
 mod parcels;
 mod placement;
 mod pool;
 mod rates;
 mod replay;
+mod shared;
 mod version;
 
 use std::{
@@ -34,6 +36,7 @@ use std::{
         Arc, Weak,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
+    time::Instant,
 };
 
 use farcall_client::{Client, Reference, hosting::prelude::*};
@@ -60,6 +63,7 @@ use self::{
     lifecycle::Subscribers,
     objects::{ServiceObject, ServiceRef},
     pool::Pool,
+    shared::STOP_GRACE,
 };
 use crate::{
     base::{Mode, meter::Meter, scheduler::Runner},
@@ -166,8 +170,13 @@ impl Service {
         self.closed.load(SeqCst)
     }
 
-    pub(crate) fn is_busy(&self) -> bool {
-        self.account.forwarded.used() > 0 || self.pools().iter().any(|pool| pool.is_busy())
+    /// Whether a host that began to stop `since` has calls to wait for. One that it has passed on may
+    /// wait for ever at its owner, so those get only as long as a plain call takes.
+    pub(crate) fn is_busy(&self, since: Instant) -> bool {
+        let is_patient =
+            || since.elapsed() < self.version().limits().call_time.saturating_add(STOP_GRACE);
+        (self.account.forwarded.used() > 0 && is_patient())
+            || self.pools().iter().any(|pool| pool.is_busy())
     }
 
     fn pool_for(self: &Arc<Self>, key: Option<&str>) -> Result<Arc<Pool>> {

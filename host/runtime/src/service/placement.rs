@@ -6,10 +6,11 @@ use farcall_client::{
     BoxFuture, Call, Reply,
     hosting::{boxed, prelude::*},
 };
-use farcall_wire::{ErrorKind, Result};
+use farcall_wire::{ErrorKind, Result, stream};
 
 use super::{
     ResourceObject, Service, Spec, activation,
+    handle::StopCause,
     imports::any_resource,
     objects::gone,
     pool::{Pool, StopScope},
@@ -55,7 +56,8 @@ impl Service {
 
     pub(crate) fn returns_resources(&self) -> bool {
         let contract = self.version().contract();
-        any_resource(contract.functions().iter().filter_map(|it| it.result()), |_| true)
+        let mut results = contract.functions().iter().filter_map(|it| it.result());
+        any_resource(results.clone(), |_| true) || results.any(stream::is_in)
     }
 
     /// The shard whose owner must serve `call`, or `None` if it runs wherever it is made.
@@ -81,19 +83,17 @@ impl Service {
         })
     }
 
-    /// For a call that has waited for its turn: the shard may have been lost, or a rebind may have given it one.
-    pub(super) fn check_owner(&self, spec: &Spec, pool: &Pool) -> Result<()> {
+    /// For a call or a stream that has waited: the shard may have been lost, or a rebind may have given it one.
+    pub(super) fn check_owner_of(&self, spec: &Spec, key: Option<&str>) -> Result<()> {
         if !self.is_bound() || !spec.needs_owner() {
             return Ok(());
         }
-        let fence =
-            self.executor.states.ownership.fence(Shard::of(spec.state, pool.key.as_deref()));
+        let fence = self.executor.states.ownership.fence(Shard::of(spec.state, key));
         if fence.is_none_or(|fence| fence.check().is_ok()) {
             return Ok(());
         }
-        Err(ErrorKind::Unreachable
-            .error("the host ceased to own the object while the call was queued")
-            .with_help("make the call again"))
+        Err(ErrorKind::UnknownOutcome
+            .error(format!("the stream ends, since {}", StopCause::Moved.describe())))
     }
 
     /// Succeeds if this host is the one to keep the service running. It stays so while the guard is held.
@@ -109,8 +109,13 @@ impl Service {
     pub(crate) async fn stop_shard(&self, shard: Shard) {
         let pools: Vec<_> =
             self.owned_pools().filter(|(own, _)| *own == shard).map(|(_, pool)| pool).collect();
-        pools.iter().for_each(|pool| pool.stop_all(StopScope::All));
+        pools.iter().for_each(|pool| pool.stop_all(StopScope::All, StopCause::Moved));
         activation::settled(pools).await;
+    }
+
+    /// Whether its calls may wait for ever, and so end only when their instance is stopped.
+    pub(crate) fn is_concurrent(&self) -> bool {
+        self.version().is_concurrent()
     }
 
     /// The shards with an instance that may not be stopped merely to even out the hosts.

@@ -1,13 +1,10 @@
 //! Idempotency keys: a call's reply is stored in its transaction, and a repeat gets that reply.
 
 use farcall_client::{Call, Payload, Reply};
-use farcall_wire::{Digest, ErrorKind, Function, Result, Writer};
+use farcall_wire::{Digest, ErrorKind, Function, Result, Writer, stream};
 
-use super::{Service, effects::CallEffects, imports::any_resource, objects::Receiver};
-use crate::{
-    sandbox::CallHost,
-    state::{StoredReply, Transaction},
-};
+use super::{Service, imports::any_resource, objects::Receiver};
+use crate::state::{StoredReply, Transaction};
 
 const MAX_KEY: usize = 256;
 
@@ -22,6 +19,10 @@ pub(super) async fn recall(
     let key = call.idempotency_key.as_deref().unwrap_or_default();
     let returns_handles = any_resource(function.result(), |_| true);
     let refusal = match key.len() {
+        _ if stream::is_used_by(function) => format!(
+            "`{}` has a stream or a future, which cannot be repeated, so it takes no idempotency key",
+            call.signature
+        ),
         _ if returns_handles => format!(
             "`{}` returns objects, which cannot be stored, so it takes no idempotency key",
             call.signature
@@ -51,12 +52,10 @@ pub(super) async fn recall(
     }))
 }
 
-pub(super) fn remember(effects: &CallEffects, reply: &Reply) {
+pub(super) fn remember(transaction: &Transaction, reply: &Reply) {
     let metadata =
         reply.metadata.iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect();
-    effects.transaction().inspect(|transaction| {
-        transaction.remember(StoredReply { bytes: reply.result.bytes.clone(), metadata })
-    });
+    transaction.remember(StoredReply { bytes: reply.result.bytes.clone(), metadata });
 }
 
 fn request_digest(call: &Call) -> Digest {

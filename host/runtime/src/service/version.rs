@@ -118,6 +118,11 @@ impl Version {
         self.loaded.get().map_or_else(|| Arc::new(unloaded()), |loaded| loaded.contract.clone())
     }
 
+    /// Whether it runs many calls in one instance. That is not known until it is loaded.
+    pub(super) fn is_concurrent(&self) -> bool {
+        self.loaded.get().is_some_and(|loaded| loaded.program.is_concurrent)
+    }
+
     pub(super) fn limits(&self) -> &Limits {
         self.spec.policy.limits()
     }

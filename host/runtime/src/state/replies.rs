@@ -88,8 +88,12 @@ impl Transaction {
                 ));
         }
         self.grow(2 * slot.row.len() + REPLY_OVERHEAD).await?;
-        self.work.lock().claim =
-            Some(ReplyClaim { held: (held, slot), request, expired, reply: None });
+        self.work.lock().claims.push(ReplyClaim {
+            held: (held, slot),
+            request,
+            expired,
+            reply: None,
+        });
         Ok(None)
     }
 
@@ -98,9 +102,19 @@ impl Transaction {
         let metadata: usize =
             reply.metadata.iter().map(|(key, value)| key.len() + value.len()).sum();
         self.growth.iter().for_each(|growth| growth.add((reply.bytes.len() + metadata) as u64));
-        if let Some(claim) = &mut self.work.lock().claim {
+        if let Some(claim) = self.work.lock().claims.last_mut() {
             claim.reply = Some(reply);
         }
+    }
+
+    /// Has this one's commit store the replies that `other` would, if both are of the same state.
+    pub(crate) fn take_claims_of(&self, other: &Self) -> bool {
+        let is_same = Arc::ptr_eq(&self.partition, &other.partition) && self.epoch == other.epoch;
+        if is_same {
+            let claims = std::mem::take(&mut other.work.lock().claims);
+            self.work.lock().claims.extend(claims);
+        }
+        is_same
     }
 }
 

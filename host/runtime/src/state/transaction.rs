@@ -43,7 +43,7 @@ pub(crate) struct Transaction {
 #[derive(Default)]
 pub(super) struct Work {
     pub commit: Commit,
-    pub claim: Option<ReplyClaim>,
+    pub claims: Vec<ReplyClaim>,
     turn: Option<TurnGuard>,
     /// What the data weighed when the turn was taken.
     weight: u64,
@@ -58,7 +58,7 @@ impl Transaction {
     /// `limit` bounds the partition's data and, apart, its stored replies. The last mark in `chain`
     /// is the call's own.
     pub(crate) fn begin(partition: &Arc<Partition>, limit: u64, chain: &[u64]) -> Arc<Self> {
-        Self::within(None, partition, limit, chain)
+        Arc::new(Self::within(None, partition, limit, chain))
     }
 
     /// As [`begin`](Self::begin), for a group that may have a budget.
@@ -67,16 +67,14 @@ impl Transaction {
         partition: &Arc<Partition>,
         limit: u64,
         chain: &[u64],
-    ) -> Arc<Self> {
+    ) -> Self {
         let (epoch, work) = (partition.epoch(), Mutex::default());
-        Arc::new(Self {
-            partition: partition.clone(),
-            limit,
-            chain: chain.into(),
-            epoch,
-            work,
-            growth,
-        })
+        Self { partition: partition.clone(), limit, chain: chain.into(), epoch, work, growth }
+    }
+
+    /// Makes it fail unless the state is still that of `epoch`, which its instance may remember.
+    pub(crate) fn at_epoch(self, epoch: u64) -> Self {
+        Self { epoch, ..self }
     }
 
     /// Queues the writes and gives up the turn. When every write that the call could have seen is
@@ -84,10 +82,8 @@ impl Transaction {
     /// on success, and even if the future is dropped.
     pub(crate) fn commit(&self, then: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, Result<()>> {
         let mut work = mem::replace(&mut *self.work.lock(), Work::ended());
-        let then = match work.claim.take() {
-            Some(claim) => claim.finish(&mut work.commit, then),
-            None => then,
-        };
+        let claims = mem::take(&mut work.claims).into_iter();
+        let then = claims.fold(then, |then, claim| claim.finish(&mut work.commit, then));
         if !work.commit.changes.is_empty() {
             work.commit.share = self.growth.as_ref().map(Growth::commit_share);
         }

@@ -7,6 +7,10 @@ pub const MAX_CALLS: usize = 4096;
 /// deadlock.
 pub const MAX_NESTED_CALLS: usize = MAX_CALLS + 512;
 
+/// Reads of streams that may be unanswered on one connection. They are counted apart, so that streams
+/// that have nothing to say hold up no call.
+pub const MAX_STREAM_READS: usize = 65_536;
+
 const WINDOW: usize = 128 << 20;
 
 /// The calls that one end has sent and not yet had answered.

@@ -14,7 +14,7 @@ mod signatures;
 
 pub use assembly::{Assembly, Body};
 pub use budget::{Budget, Charge, ResultCharge};
-pub use credit::{Credit, MAX_CALLS, MAX_NESTED_CALLS};
+pub use credit::{Credit, MAX_CALLS, MAX_NESTED_CALLS, MAX_STREAM_READS};
 pub use envelope::{
     Envelope, MAX_CHAIN, MAX_ENVELOPE, MAX_HOPS, MAX_PARCEL_DEPTH, Origin, Sent, SentParcel,
 };

@@ -13,6 +13,8 @@ fn any_function() -> impl Strategy<Value = Function> {
         8 => any_type(),
         1 => handle.clone().prop_map(Type::Own),
         1 => handle.prop_map(Type::Borrow),
+        1 => option::of(any_type()).prop_map(|item| Type::Stream(item.map(Into::into))),
+        1 => option::of(any_type()).prop_map(|value| Type::Future(value.map(Into::into))),
     ]
     .boxed();
     ("[a-z]{1,4}", vec(("[a-z]{1,2}", ty.clone()), 0..3), option::of(ty))

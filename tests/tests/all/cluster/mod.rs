@@ -9,6 +9,7 @@ mod gate;
 mod history;
 mod joining;
 mod registry;
+mod streams;
 
 use std::ops::{Index, IndexMut};
 

@@ -83,6 +83,15 @@ async fn an_old_and_a_new_host_forward_calls_to_each_other() {
     cluster[1].call(&name, &["add()"]).await.prints(&["2"]);
 }
 
+#[tokio::test]
+#[ignore = "needs a release: run `cargo xtask compat`"]
+async fn the_releases_client_calls_async_functions_and_is_refused_those_with_streams() {
+    let host = TestHost::start().bind("flow").await;
+    let old = host.using(&release());
+    old.call("flow", &["add(1, 2)", "sleep(5)"]).await.prints(&["3", "5"]);
+    old.call("flow", &["count(1)"]).await.fails("type-mismatch").says("upgrade");
+}
+
 /// Binds `guest` under new names until one is placed on `owner`, and returns that name.
 async fn bind_at(cluster: &Cluster, owner: usize, guest: &str) -> String {
     let other = &cluster[1 - owner];

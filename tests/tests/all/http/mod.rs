@@ -14,6 +14,7 @@ mod objects;
 mod openapi;
 mod origins;
 mod outgoing;
+mod stream_calls;
 pub(crate) mod streams;
 mod telemetry;
 mod tenants;

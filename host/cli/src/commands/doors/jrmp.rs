@@ -115,7 +115,15 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
     let Command::Bindgen(Language::Java(java)) = command;
     network.client(async |client| {
         let mut written = Vec::new();
-        for (path, text) in java.model(client).await?.sources() {
+        let model = java.model(client).await?;
+        for function in model.resources.values().chain([&model.service]).flat_map(|it| &it.left_out)
+        {
+            tracing::warn!(
+                "`{}` is left out: RMI cannot carry streams or futures",
+                function.signature()
+            );
+        }
+        for (path, text) in model.sources() {
             let path = java.out.join(path);
             let folder = path.parent().map_or(Ok(()), fs::create_dir_all);
             folder.and_then(|()| fs::write(&path, text)).map_err(|why| {

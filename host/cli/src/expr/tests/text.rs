@@ -9,7 +9,7 @@ use wasm_wave::value as theirs;
 
 use crate::expr::{
     coerce::coerce,
-    literal::{Scope, arguments},
+    literal::{Scope, Written, arguments},
     parse,
     print::Wave,
     resolve::resolve,
@@ -25,6 +25,14 @@ impl<'a> Scope<'a> for Empty {
 
     fn value(&mut self, chain: &'a Chain<'a>, _: &Type, _: &Path<'_>) -> Result<Value> {
         Err(ErrorKind::NoSuchFunction.error(chain.text))
+    }
+
+    fn stream(&mut self, ty: &Type, written: &mut Written<'_, 'a>) -> Result<Value> {
+        written(&farcall_wire::stream::collected(ty), self)
+    }
+
+    fn stdin(&mut self, path: &Path<'_>) -> Result<Value> {
+        Err(path.error("there is none"))
     }
 }
 

@@ -1,7 +1,8 @@
 // One call of the form: what was called, whether it is running, and what came of it.
 
-import { Refusal, describeFailure, mayHaveRun, request } from "./host.js";
+import { Refusal, describeFailure, mayHaveRun, send } from "./host.js";
 import { duration, make } from "./page.js";
+import { isStream, linesOf } from "./streams.js";
 import { randomHex, toJson } from "./values.js";
 
 /** @typedef {{ label: string, path: string, body: string, takesKey: boolean }} Call */
@@ -22,6 +23,7 @@ export function isInDoubt({ path, body }) {
 
 export class Attempt {
   isRunning = true;
+  isReading = false;
   stopping = new AbortController();
   took = make("span", { className: "quiet" });
   stop = make("button", { type: "button" }, "Stop waiting");
@@ -45,8 +47,10 @@ export class Attempt {
     /** @type {Record<string, string>} */
     const headers = takesKey ? { "idempotency-key": key } : {};
     try {
-      const text = toJson(await request(path, { body, headers, signal: this.stopping.signal }), 2);
+      const response = await send(path, { body, headers, signal: this.stopping.signal });
+      const text = isStream(response) ? null : toJson(await response.json(), 2);
       inDoubt.delete(id);
+      if (text === null) return await this.follow(response);
       this.show(cut(text, MOST_SHOWN), "");
       return text;
     } catch (error) {
@@ -60,6 +64,32 @@ export class Attempt {
       this.took.textContent = duration(1000 * (performance.now() - started));
       this.stop.remove();
     }
+  }
+
+  stopReading() {
+    if (this.isReading) this.stopping.abort();
+  }
+
+  /**
+   * Shows a stream's latest items as they come, and returns them at its end.
+   * @param {Response} response
+   */
+  async follow(response) {
+    let text = "";
+    this.isReading = true;
+    this.stop.textContent = "Stop reading";
+    this.show("Waiting for items…", "quiet");
+    try {
+      for await (const lines of linesOf(response)) {
+        text = (text + lines).slice(-MOST_SHOWN);
+        this.show(text, "");
+      }
+      this.show(`${text}\nThe stream has ended.`, "");
+    } catch (error) {
+      if (this.stopping.signal.aborted) this.show(`${text}\nStopped.`, "");
+      else this.show(`${text}\n${describeFailure(error)}`, "failed");
+    }
+    return text;
   }
 
   /**

@@ -59,7 +59,17 @@ export const token = {
  * @param {Options} options
  * @returns {Promise<unknown>}
  */
-export async function request(path, { method, body, headers, signal, patience }) {
+export async function request(path, options) {
+  const response = await send(path, options);
+  return response.status === 204 ? null : response.json();
+}
+
+/**
+ * As `request`, for a response that is read as it comes.
+ * @param {string} path
+ * @param {Options} options
+ */
+export async function send(path, { method, body, headers, signal, patience }) {
   // Encoded, since a header cannot hold all that may be pasted.
   const authorization = `Bearer ${token.get()?.replace(/[^ -~]+/g, encodeURIComponent)}`;
   const signals = [signal ?? [], patience ? AbortSignal.timeout(patience) : []].flat();
@@ -69,7 +79,7 @@ export async function request(path, { method, body, headers, signal, patience })
     body,
     signal: AbortSignal.any(signals),
   });
-  if (response.ok) return response.status === 204 ? null : response.json();
+  if (response.ok) return response;
   if (response.headers.get("content-type") === "application/problem+json")
     throw new Refusal(await response.json());
   throw new Error(`status ${response.status}, from something in between`);

@@ -25,6 +25,7 @@ pub(super) fn file(folder: &str, name: &str) -> Option<Response> {
         ("console", "editors.js") => (SCRIPT, include_str!("editors.js")),
         ("console", "values.js") => (SCRIPT, include_str!("values.js")),
         ("console", "attempt.js") => (SCRIPT, include_str!("attempt.js")),
+        ("console", "streams.js") => (SCRIPT, include_str!("streams.js")),
         ("console", "objects.js") => (SCRIPT, include_str!("objects.js")),
         ("console", "usage.js") => (SCRIPT, include_str!("usage.js")),
         ("console", "groups.js") => (SCRIPT, include_str!("groups.js")),

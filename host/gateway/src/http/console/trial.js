@@ -21,6 +21,8 @@ import { toJson } from "./values.js";
  */
 
 const MOST_EARLIER = 5;
+/** The form of a function whose one argument is the request's body. */
+const BODY = { type: "object", properties: { body: { type: "string" } }, required: ["body"] };
 
 /**
  * @param {Api} api
@@ -50,6 +52,8 @@ class Trial {
   earlier = make("div", { id: "earlier" });
   /** @type {Attempt | null} */
   attempt = null;
+  /** @type {Set<Attempt>} Those that are running. */
+  attempts = new Set();
 
   /**
    * @param {Callable[]} functions
@@ -61,6 +65,8 @@ class Trial {
     this.functions = functions;
     this.schemas = schemas;
     this.isKeyed = isKeyed;
+    // A stream would go on after its form has left the page.
+    signal.addEventListener("abort", () => this.attempts.forEach((it) => it.stopReading()));
     this.held = new HeldObjects(signal, (url) => {
       if (this.object.value === url) this.notice.textContent = "The object is gone.";
     });
@@ -83,7 +89,7 @@ class Trial {
   showFunction() {
     const { path, post } = this.functions[this.choice.selectedIndex];
     const old = this.fields.element;
-    this.fields = editor(post.requestBody.content["application/json"].schema, this.schemas, "");
+    this.fields = editor(post.requestBody.content["application/json"]?.schema ?? BODY, this.schemas, "");
     old.replaceWith(this.fields.element);
     this.signature.textContent = post.summary;
     this.about.textContent = post.description ?? "";
@@ -94,6 +100,7 @@ class Trial {
 
   /** Clears the last call away. If what came of it is not known yet, it stays in a list apart. */
   setAside() {
+    this.attempt?.stopReading();
     if (this.attempt?.isRunning || (this.attempt && isInDoubt(this.attempt.call))) {
       this.earlier.prepend(this.attempt.element);
       this.earlier.children[MOST_EARLIER]?.remove();
@@ -123,7 +130,7 @@ class Trial {
     return {
       label: `${post.operationId}(${list.join(", ")})${key}${on}`,
       path: `.${path.replace("{id}", encodeURIComponent(object))}${query}`,
-      body: toJson(values),
+      body: "application/json" in post.requestBody.content ? toJson(values) : Object.values(values).join(""),
       takesKey: post.parameters.some(({ $ref }) => $ref.endsWith("/idempotency-key")),
     };
   }
@@ -140,7 +147,8 @@ class Trial {
     if (this.attempt?.call.label !== attempt.call.label) this.setAside();
     this.attempt = attempt;
     this.current.replaceChildren(attempt.element);
-    const running = attempt.run();
+    this.attempts.add(attempt);
+    const running = attempt.run().finally(() => this.attempts.delete(attempt));
     this.showButton();
     const returned = this.held.holdAllIn(await running);
     // So that its methods can be tried next.

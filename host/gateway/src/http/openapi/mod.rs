@@ -9,14 +9,19 @@ use std::{
     io::Write as _,
 };
 
-use farcall_wire::{Contract, ErrorKind, Function, Name, Result, check_types_size};
+use farcall_wire::{Contract, ErrorKind, Function, Name, Result, Type, check_types_size, stream};
 use serde_json::{Map, Value as Json, json};
 
 use self::{
     docs::Docs,
-    schema::{Schemas, described},
+    schema::{Schemas, case, described},
 };
-use super::{JSON, body::Buffer, problem};
+use super::{
+    JSON,
+    body::Buffer,
+    problem,
+    streams::{self, BYTES, EVENTS, LINES},
+};
 use crate::{
     function_name::{is_method, shortest},
     path::encode,
@@ -81,27 +86,54 @@ fn document(name: &Name, contract: &Contract) -> Json {
 }
 
 fn operation(function: &Function, takes_id: bool, schemas: &mut Schemas<'_>) -> Json {
-    let result = function.result().map_or(json!({ "type": "null" }), |ty| schemas.of(ty));
     let mut responses = responses();
-    let returned =
-        json!({ "description": "The result.", "content": { JSON: { "schema": result } } });
-    responses.shift_insert(0, "200".to_owned(), returned);
+    responses.shift_insert(0, "200".to_owned(), returned(function.result(), schemas));
 
     let mut parameters = vec![if takes_id { "id" } else { "key" }, "timeout", "meta"];
-    if !is_method(function) && !has_handles(function.types()) {
+    if !is_method(function) && !has_handles(function.types()) && !stream::is_used_by(function) {
         parameters.push("idempotency-key");
     }
-    let arguments = schemas.object(function.params(), &[]);
+    let arguments = schemas.object(&stream::collected_params(function.params()), &[]);
+    let body = match streams::takes_body(function) {
+        true => json!({ "required": false, "content": { BYTES: {} } }),
+        false => json!({
+            "required": arguments["required"] != json!([]),
+            "content": { JSON: { "schema": arguments } },
+        }),
+    };
     json!({
         "summary": function.to_string(),
         "tags": Vec::from_iter(Some(function.interface()).filter(|name| !name.is_empty())),
         "parameters": parameters.into_iter().map(parameter).collect::<Vec<_>>(),
-        "requestBody": {
-            "required": arguments["required"] != json!([]),
-            "content": { JSON: { "schema": arguments } },
-        },
+        "requestBody": body,
         "responses": responses,
     })
+}
+
+fn returned(result: Option<&Type>, schemas: &mut Schemas<'_>) -> Json {
+    let mut schema_of = |ty: Option<&Type>| {
+        ty.map_or(json!({ "type": "null" }), |ty| schemas.of(&stream::collected(ty)))
+    };
+    let whole = json!({ "schema": schema_of(result) });
+    let Some(item) = result.and_then(stream::streamed) else {
+        return json!({ "description": "The result.", "content": { JSON: whole } });
+    };
+    let line = json!({ "oneOf": [
+        case("item", schema_of(item.map(|item| &**item))),
+        case("end", json!({ "type": "null" })),
+        case("error", json!({ "$ref": "#/components/schemas/farcall.problem" })),
+    ]});
+    let mut content = Map::new();
+    if item.is_some_and(|item| **item == Type::U8) {
+        content.insert(BYTES.to_owned(), json!({}));
+    }
+    content.insert(LINES.to_owned(), json!({ "schema": line }));
+    content.insert(EVENTS.to_owned(), json!({ "schema": { "type": "string" } }));
+    if !matches!(result, Some(Type::Stream(_))) {
+        content.insert(JSON.to_owned(), whole);
+    }
+    let description = "A stream: a line or an event for each `item`, and then `end` or `error`.";
+    json!({ "description": description, "content": content })
 }
 
 fn hold() -> Json {

@@ -143,7 +143,7 @@ fn closed(properties: Map<String, Json>, required: Vec<&str>) -> Json {
     })
 }
 
-fn case(name: &str, payload: Json) -> Json {
+pub(super) fn case(name: &str, payload: Json) -> Json {
     closed(Map::from_iter([(name.to_owned(), payload)]), vec![name])
 }
 

@@ -5,10 +5,12 @@
 //! group has had its share of those tasks, it moves to the compute threads. So the threads that
 //! read connections are never kept for more than a tick or two.
 
+mod signal;
 mod threads;
 
 use std::{
     future::poll_fn,
+    ops::ControlFlow,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -25,6 +27,7 @@ use farcall_wire::Result;
 use futures_util::FutureExt as _;
 use tokio::runtime::Handle;
 
+pub(crate) use self::signal::Signal;
 use self::threads::Threads;
 use super::{
     machine::cores,
@@ -113,20 +116,43 @@ impl Runner {
         _ = self.resume(Box::pin(work.map(Ok))).await;
     }
 
-    /// Polls `work` on the current task until it ends, or has to move to the compute threads.
+    /// Runs work that lasts as long as an instance. When it has to move to the compute threads, it
+    /// stays there only until it next waits.
+    pub(crate) async fn run_resident<T: Send + 'static>(
+        self: Arc<Self>,
+        mut work: BoxFuture<'static, T>,
+    ) -> Result<T> {
+        let signal = Arc::new(Signal::default());
+        loop {
+            if let Some(outcome) = self.until_moved(&mut work).await {
+                return Ok(outcome);
+            }
+            let burst = Box::pin(until_it_waits(work, signal.clone()).map(Ok));
+            work = match Threads::run(self.clone(), burst).await? {
+                ControlFlow::Break(outcome) => return Ok(outcome),
+                ControlFlow::Continue(work) => work,
+            };
+            poll_fn(|cx| signal.poll_woken(cx)).await;
+        }
+    }
+
     async fn resume<T: Send + 'static>(
         self: Arc<Self>,
         mut work: BoxFuture<'static, Result<T>>,
     ) -> Result<T> {
-        let ended = poll_fn(|cx| match self.step(|| work.as_mut().poll(cx)) {
-            Step::Done(outcome) => Poll::Ready(Some(outcome)),
-            Step::Waiting => Poll::Pending,
-            Step::Move => Poll::Ready(None),
-        });
-        match ended.await {
+        match self.until_moved(&mut work).await {
             Some(outcome) => outcome,
             None => Threads::run(self, work).await,
         }
+    }
+
+    /// Polls `work` on the current task until it ends, or has to move to the compute threads.
+    fn until_moved<T>(&self, work: &mut BoxFuture<'_, T>) -> impl Future<Output = Option<T>> {
+        poll_fn(|cx| match self.step(|| work.as_mut().poll(cx)) {
+            Step::Done(outcome) => Poll::Ready(Some(outcome)),
+            Step::Waiting => Poll::Pending,
+            Step::Move => Poll::Ready(None),
+        })
     }
 
     /// Runs `poll` on this thread, if the group has time left here.
@@ -147,6 +173,25 @@ impl Runner {
             Poll::Pending => Step::Waiting,
         }
     }
+}
+
+/// Polls `work` for as long as it wakes itself. It is given back unless it ends.
+async fn until_it_waits<T>(
+    mut work: BoxFuture<'static, T>,
+    signal: Arc<Signal>,
+) -> ControlFlow<T, BoxFuture<'static, T>> {
+    let outcome = poll_fn(|cx| {
+        signal.take();
+        match signal.poll(cx, |cx| work.as_mut().poll(cx)) {
+            (Poll::Ready(outcome), _) => Poll::Ready(Some(outcome)),
+            (Poll::Pending, false) => Poll::Ready(None),
+            (Poll::Pending, true) => {
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+        }
+    });
+    outcome.await.map_or(ControlFlow::Continue(work), ControlFlow::Break)
 }
 
 impl Scheduler {

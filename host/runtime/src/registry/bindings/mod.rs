@@ -161,8 +161,8 @@ impl Bindings {
         async move { drop(join_all(services.iter().map(|service| service.settled())).await) }
     }
 
-    pub(crate) fn is_busy(&self) -> bool {
-        self.locks.is_any_held() || self.services().iter().any(|service| service.is_busy())
+    pub(crate) fn is_busy(&self, since: std::time::Instant) -> bool {
+        self.locks.is_any_held() || self.services().iter().any(|service| service.is_busy(since))
     }
 
     /// Returns what `name` stands for, and loads it from the store if it is not in memory.

@@ -93,8 +93,9 @@ impl GroupKeeper {
     fn stop_outdated(&self, name: &GroupName, before: &Known) {
         let now = self.tenants.groups.known(name);
         let (old, new) = (before.settings(), now.settings());
-        let relinks =
-            (&old.world, &old.links, old.process) != (&new.world, &new.links, new.process);
+        let relinks = (&old.world, &old.links, old.process)
+            != (&new.world, &new.links, new.process)
+            || (old.allows_async && !new.allows_async);
         let mut stopped = now.stored.stopped.clone();
         stopped.retain(|it| !before.stored.stopped.contains(it));
         for service in self.in_memory(name) {

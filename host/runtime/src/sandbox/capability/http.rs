@@ -11,7 +11,7 @@ use std::{
 
 use farcall_wire::protocol::Charge;
 use futures_util::{StreamExt as _, stream};
-use http::{HeaderName, HeaderValue, Method, Request, Response, Uri, header};
+use http::{HeaderName, HeaderValue, Method, Request, Response, Uri, header, uri::PathAndQuery};
 use http_body_util::{BodyExt as _, BodyStream, StreamBody};
 use hyper::{
     body::{Body as _, Incoming},
@@ -21,23 +21,33 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{OwnedSemaphorePermit, Semaphore, watch},
     time::timeout,
 };
-use wasmtime::component::{Linker, Resource};
+use wasmtime::{
+    AsContextMut as _,
+    component::{Linker, Resource},
+};
 use wasmtime_wasi::runtime::spawn;
 use wasmtime_wasi_http::{
-    Error, RequestOptions, Result, WasiBody, WasiHttpHooks,
+    Error, RequestOptions, Result, WasiBody, WasiHttp, WasiHttpCtxView, WasiHttpHooks,
     p2::{
         bindings::http::{outgoing_handler::Host as _, types::ErrorCode},
         types::HostOutgoingRequest,
+    },
+    p3::{
+        self,
+        bindings::http::{client::HostWithStore as _, types::ErrorCode as NewerCode},
     },
 };
 
 pub(super) use self::pool::Pool;
 use self::pool::{Connection, Destination};
 pub(crate) use self::response::OpenResponse;
-use super::{Capabilities, HasCapabilities, InstanceLog, handles::CHUNK, reopen};
+use super::{
+    Capabilities, HasCapabilities, InstanceLog, handles::CHUNK, is_concurrent, reopen,
+    reopen_concurrent,
+};
 use crate::{
     net::{DialError, MAX_ATTEMPTS},
     policy::{Location, line},
@@ -50,7 +60,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long a request of no stated length waits to learn whether its body is empty.
 const FIRST_FRAME_TIME: Duration = Duration::from_millis(50);
 
-/// What must be kept running for as long as a body is being sent or read.
+/// What must be kept running for as long as a request's body is being sent.
 type Background = Box<dyn Future<Output = Result<()>> + Send>;
 type Reply = Result<(Response<WasiBody>, Background)>;
 
@@ -69,6 +79,7 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     type Arguments = (Resource<HostOutgoingRequest>, Option<Resource<RequestOptions>>);
     let mut handler = reopen(linker, "wasi:http/outgoing-handler")?;
     handler.func_wrap("handle", |mut store, (request, options): Arguments| {
+        T::join_trace(store.as_context_mut());
         let mut http = store.data_mut().capabilities().http_view();
         // WASI lets the path be empty, and HTTP then has `/` in its place.
         let target = http.table.get_mut(&request)?.path_with_query.get_or_insert_default();
@@ -80,7 +91,32 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
             Err(error) => Ok((Err::<_, ErrorCode>(error.downcast()?),)),
         }
     })?;
-    response::link(linker)
+    response::link(linker)?;
+    if is_concurrent(linker) { link_client(linker) } else { Ok(()) }
+}
+
+fn link_client<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
+    fn view<T: HasCapabilities>(data: &mut T) -> WasiHttpCtxView<'_> {
+        data.capabilities().http_view()
+    }
+    let mut client = reopen_concurrent(linker, "wasi:http/client")?;
+    client.func_wrap_concurrent("send", |accessor, (request,): (Resource<p3::Request>,)| {
+        Box::pin(async move {
+            accessor.with(|mut store| {
+                T::join_trace(store.as_context_mut());
+                let target = &mut view(store.data_mut()).table.get_mut(&request)?.path_with_query;
+                let given = target.as_ref().map_or("", PathAndQuery::as_str);
+                if !given.starts_with('/') {
+                    *target = format!("/{given}").parse().ok();
+                }
+                wasmtime::error::Ok(())
+            })?;
+            match WasiHttp::send(&accessor.with_getter::<WasiHttp>(view::<T>), request).await {
+                Ok(response) => Ok((Ok(response),)),
+                Err(error) => Ok((Err(error.downcast()?),)),
+            }
+        })
+    })
 }
 
 impl Capabilities {
@@ -169,6 +205,21 @@ impl WasiHttpHooks for Requests {
             _ => ErrorCode::HttpProtocolError,
         }
     }
+
+    fn p3_outgoing_body_chunk_size(&mut self) -> usize {
+        CHUNK
+    }
+
+    fn p3_error_from_hyper(&mut self, error: &hyper::Error) -> NewerCode {
+        match self.p2_error_from_hyper(error) {
+            ErrorCode::HttpResponseIncomplete => NewerCode::HttpResponseIncomplete,
+            ErrorCode::HttpResponseHeaderSectionSize(size) => {
+                NewerCode::HttpResponseHeaderSectionSize(size)
+            }
+            ErrorCode::ConnectionTerminated => NewerCode::ConnectionTerminated,
+            _ => NewerCode::HttpProtocolError,
+        }
+    }
 }
 
 /// A request that the policy allows. Only [`Requests::check`] makes one.
@@ -185,14 +236,14 @@ struct Allowed {
 /// given back.
 struct InUse {
     held: Mutex<Option<(Allowed, Connection)>>,
-    /// It is alive until the request's body has been sent.
-    sending: Weak<()>,
+    /// Its sender is alive until the request's body has been sent.
+    sending: watch::Receiver<()>,
 }
 
 impl InUse {
     /// Gives the connection back, now that its response has ended.
     fn release(&self) {
-        let held = self.held.lock().take_if(|_| self.sending.strong_count() == 0);
+        let held = self.held.lock().take_if(|_| self.sending.has_changed().is_err());
         if let Some((allowed, connection)) = held {
             allowed.pool.put(allowed.destination(), connection);
         }
@@ -202,8 +253,7 @@ impl InUse {
 impl Allowed {
     async fn send(mut self, mut request: Request<WasiBody>, options: RequestOptions) -> Reply {
         self.address(&mut request)?;
-        let sending = Arc::new(());
-        let is_sending = Arc::downgrade(&sending);
+        let (sending, is_sending) = watch::channel(());
         let request = with_length_if_empty(request).await.map(|body| match body.is_end_stream() {
             true => body,
             false => WasiBody::new(body.map_err(move |error| {
@@ -218,10 +268,11 @@ impl Allowed {
             in_use.release();
         }
         let read_timeout = options.between_bytes_timeout.unwrap_or(DEFAULT_TIMEOUT);
-        let response = response.map(|body| read_body(body, read_timeout, Arc::downgrade(&in_use)));
+        let response = response.map(|body| read_body(body, read_timeout, in_use.clone()));
+        // In WASI 0.3 a guest can wait for this, to learn that its request has been sent.
         let background = async move {
-            let _held = in_use;
-            std::future::pending().await
+            _ = in_use.sending.clone().changed().await;
+            Ok(())
         };
         Ok((response, Box::new(background)))
     }
@@ -352,11 +403,11 @@ fn repeat_of(request: &Request<WasiBody>) -> Option<Request<WasiBody>> {
 
 /// `body`, which fails if its reader has to wait longer than `read_timeout` for the next part, and which
 /// releases its connection at its end.
-fn read_body(body: Incoming, read_timeout: Duration, in_use: Weak<InUse>) -> WasiBody {
+fn read_body(body: Incoming, read_timeout: Duration, in_use: Arc<InUse>) -> WasiBody {
     let frames = stream::try_unfold((body, in_use), move |(mut body, in_use)| async move {
         let frame = timeout(read_timeout, body.frame()).await;
         let frame = frame.map_err(|_| Error::ConnectionReadTimeout)?.transpose()?;
-        if let Some(in_use) = in_use.upgrade().filter(|_| frame.is_none() || body.is_end_stream()) {
+        if frame.is_none() || body.is_end_stream() {
             in_use.release();
         }
         Ok::<_, Error>(frame.map(|frame| (frame, (body, in_use))))

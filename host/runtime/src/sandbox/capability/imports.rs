@@ -4,10 +4,20 @@ use std::collections::BTreeSet;
 
 use farcall_wire::text::Escaped;
 
-use super::{WASI_VERSION, output, secrets, state};
+use super::{CONCURRENT_VERSION, WASI_VERSION, output, secrets, state};
 use crate::policy::line;
 
-const WASI: [(&str, &[&str]); 7] = [
+type Packages = [(&'static str, &'static [&'static str])];
+
+/// WASI 0.3 has the interfaces of `cli`, `filesystem` and `random` that 0.2 has, and these.
+const CONCURRENT_WASI: &Packages = &[
+    ("cli", &["types"]),
+    ("clocks", &["monotonic-clock", "system-clock", "types"]),
+    ("http", &["client", "types"]),
+    ("sockets", &["ip-name-lookup", "types"]),
+];
+
+const WASI: &Packages = &[
     (
         "cli",
         &[
@@ -43,10 +53,12 @@ const WASI: [(&str, &[&str]); 7] = [
 ];
 
 /// The start of an import's name, and the table and example of the rule that makes it useful.
-const RULES: [(&str, &str, &str); 6] = [
+const RULES: [(&str, &str, &str); 8] = [
     ("wasi:filesystem/preopens@", "allow", r#"dirs = [{ host = "./data", guest = "/data" }]"#),
     ("wasi:http/outgoing-handler@", "allow", r#"http = ["https://api.example.com"]"#),
     ("wasi:sockets/tcp-create-socket@", "allow", r#"tcp = ["db.internal:5432"]"#),
+    ("wasi:http/client@", "allow", r#"http = ["https://api.example.com"]"#),
+    ("wasi:sockets/types@", "allow", r#"tcp = ["db.internal:5432"]"#),
     ("wasi:cli/environment@", "allow", r#"env = { NAME = "value" }"#),
     ("wasi:keyvalue/store@", "allow", "state = true"),
     ("wasi:config/", "allow.secrets", r#"API_KEY = { file = "/run/secrets/api-key" }"#),
@@ -63,17 +75,33 @@ pub(crate) fn provides(import_name: &str) -> bool {
 /// The name under which a linker keeps the interface that is imported by this name.
 pub(crate) fn linked_name(import_name: &str) -> String {
     match wasi_interface(import_name) {
-        Some(name) => format!("wasi:{name}@{WASI_VERSION}"),
+        Some((name, version)) => format!("wasi:{name}@{version}"),
         None => import_name.to_owned(),
     }
 }
 
-/// The package and interface, such as `io/poll`, if the import is one of WASI 0.2.
-fn wasi_interface(import_name: &str) -> Option<&str> {
-    let (name, patch) = import_name.strip_prefix("wasi:")?.split_once("@0.2.")?;
-    let (package, interface) = name.split_once('/')?;
-    let (_, interfaces) = WASI.iter().find(|(known, _)| *known == package)?;
-    (interfaces.contains(&interface) && patch.parse::<u64>().is_ok()).then_some(name)
+/// The package and interface, such as `io/poll`, and the version that is linked, if the import is one
+/// of WASI's.
+fn wasi_interface(import_name: &str) -> Option<(&str, &'static str)> {
+    let (name, version) = import_name.strip_prefix("wasi:")?.split_once('@')?;
+    let ((package, interface), (minor, patch)) = (name.split_once('/')?, version.rsplit_once('.')?);
+    let has = |packages: &Packages| {
+        packages
+            .iter()
+            .any(|(known, interfaces)| *known == package && interfaces.contains(&interface))
+    };
+    let is_in_both = || matches!(package, "cli" | "filesystem" | "random") && has(WASI);
+    patch.parse::<u64>().ok()?;
+    match minor {
+        "0.2" if has(WASI) => Some((name, WASI_VERSION)),
+        "0.3" if has(CONCURRENT_WASI) || is_in_both() => Some((name, CONCURRENT_VERSION)),
+        _ => None,
+    }
+}
+
+/// Whether the import is one of WASI 0.3, which only the concurrent engine has.
+pub(crate) fn needs_concurrency(import_name: &str) -> bool {
+    wasi_interface(import_name).is_some_and(|(_, version)| version == CONCURRENT_VERSION)
 }
 
 /// A policy for a component with these imports. Its rules are comments, for a person to fill in:
@@ -81,7 +109,8 @@ fn wasi_interface(import_name: &str) -> Option<&str> {
 pub(crate) fn suggest_policy(imports: &[&str]) -> String {
     let mut lines: Vec<(&str, String)> = Vec::new();
     for (prefix, table, rule) in RULES {
-        if imports.iter().any(|name| name.starts_with(prefix) && provides(name)) {
+        let is_new = !lines.iter().any(|(_, line)| line == rule);
+        if is_new && imports.iter().any(|name| name.starts_with(prefix) && provides(name)) {
             lines.push((table, rule.to_owned()));
         }
     }

@@ -142,6 +142,12 @@ impl InstanceLog {
         }
     }
 
+    pub(super) fn forget_step(&self) {
+        let mut state = self.state.lock();
+        state.stderr.clear();
+        state.refusal = None;
+    }
+
     pub(super) fn write_line(&self, level: Level, text: &str) {
         let mut line = Vec::new();
         append(&mut line, text.as_bytes());

@@ -1,4 +1,4 @@
-//! What a guest can reach. All of WASI 0.2 links for every guest; what its policy does not grant
+//! What a guest can reach. All of WASI 0.2 and 0.3 links for every guest; what its policy does not grant
 //! fails when it is used, as WASI's own error, and the log gives the line that would grant it.
 //!
 //! wasmtime's WASI does the work. Each capability shadows only the functions that it must check.
@@ -28,11 +28,11 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use farcall_wire::{
-    Error, Result,
-    protocol::{Budget, Charge},
+use farcall_wire::{Error, Result, protocol::Budget};
+use wasmtime::{
+    StoreContextMut,
+    component::{Linker, LinkerInstance, ResourceTable},
 };
-use wasmtime::component::{Linker, LinkerInstance, ResourceTable};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
 
@@ -40,7 +40,7 @@ use self::log::{InstanceLog, ServiceLog};
 pub(crate) use self::{
     handles::limit_error,
     http::OpenResponse,
-    imports::{linked_name, provides, suggest_policy},
+    imports::{linked_name, needs_concurrency, provides, suggest_policy},
     relay::{LogSink, Relay, RelayServer},
     state::{StateFailure, link_paired_get_many, wants_paired_get_many},
 };
@@ -54,6 +54,7 @@ use crate::{
 
 /// The version under which wasmtime links WASI. A function under any other would shadow nothing.
 const WASI_VERSION: &str = "0.2.12";
+const CONCURRENT_VERSION: &str = "0.3.0";
 
 /// What one service was granted. All of its instances share it.
 pub(crate) struct Permissions {
@@ -111,8 +112,7 @@ pub(crate) struct Capabilities {
     requests: http::Requests,
     folders: dirs::Folders,
     resolved: Arc<tcp::Resolved>,
-    /// A descriptor for each socket in the table.
-    sockets: Vec<Charge>,
+    sockets: tcp::Sockets,
     /// The budget for large writes that a stream has yet to pass on.
     buffers: Option<Budget>,
     buckets: state::Buckets,
@@ -136,7 +136,7 @@ impl Capabilities {
             requests: http::Requests::new(log.clone(), permissions.connections.clone()),
             folders: dirs::Folders::default(),
             resolved,
-            sockets: Vec::new(),
+            sockets: tcp::Sockets::default(),
             buffers: None,
             buckets: state::Buckets::default(),
             log,
@@ -162,6 +162,17 @@ impl Capabilities {
         self.folders.forget_closed();
     }
 
+    /// Where calls run at once, each step may be another caller's. A line may be written over
+    /// several, so it is finished only when a call `has_returned`.
+    pub(crate) fn end_step(&mut self, has_returned: bool) {
+        if has_returned { self.end_call() } else { self.log.forget_step() }
+    }
+
+    /// Redacts as [`Self::redact`] does, from outside the instance.
+    pub(crate) fn redactor(&self) -> RelayServer {
+        RelayServer(self.log.clone())
+    }
+
     /// `text`, with each secret that this instance has read replaced by `[secret]`.
     pub(crate) fn redact(&self, text: &str) -> String {
         self.log.redact(text)
@@ -177,13 +188,16 @@ impl Capabilities {
 }
 
 /// A store's data. Implement this, then name the type in [`wasi_views`].
-pub(crate) trait HasCapabilities: Send + 'static {
+pub(crate) trait HasCapabilities: Send + Sized + 'static {
     fn capabilities(&mut self) -> &mut Capabilities;
 
     /// The transaction of the call that is running.
-    fn transaction(&self) -> Option<&Arc<Transaction>> {
+    fn transaction(&self) -> Option<Arc<Transaction>> {
         None
     }
+
+    /// Has the next HTTP request join the trace of the call that makes it, where calls run at once.
+    fn join_trace(_: StoreContextMut<'_, Self>) {}
 
     /// In a worker, the way to the host.
     fn relay(&self) -> Option<&Arc<dyn Relay>> {
@@ -216,6 +230,10 @@ where
 {
     linker.allow_shadowing(true);
     wasmtime_wasi::p2::add_to_linker_async(linker)?;
+    if is_concurrent(linker) {
+        wasmtime_wasi::p3::add_to_linker(linker)?;
+        wasmtime_wasi_http::p3::add_to_linker(linker)?;
+    }
     dirs::link(linker)?;
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
     http::link(linker)?;
@@ -230,4 +248,17 @@ where
 /// Reopens one of wasmtime's interfaces, to shadow some of its functions.
 fn reopen<'a, T>(linker: &'a mut Linker<T>, name: &str) -> wasmtime::Result<LinkerInstance<'a, T>> {
     linker.instance(&format!("{name}@{WASI_VERSION}"))
+}
+
+/// As [`reopen`], for WASI 0.3.
+fn reopen_concurrent<'a, T>(
+    linker: &'a mut Linker<T>,
+    name: &str,
+) -> wasmtime::Result<LinkerInstance<'a, T>> {
+    linker.instance(&format!("{name}@{CONCURRENT_VERSION}"))
+}
+
+/// Whether `linker` is for the engine that has WASI 0.3.
+fn is_concurrent<T>(linker: &Linker<T>) -> bool {
+    linker.engine().get_concurrency_support()
 }

@@ -70,7 +70,8 @@ impl From<Log> for LogSink {
 
 /// The host's end of a [`Relay`]. It cuts, escapes and rate-limits log lines, whatever the worker
 /// did.
-pub(crate) struct RelayServer(Arc<InstanceLog>);
+#[derive(Clone)]
+pub(crate) struct RelayServer(pub(super) Arc<InstanceLog>);
 
 impl RelayServer {
     pub(crate) fn new(permissions: &Arc<Permissions>) -> Self {

@@ -17,7 +17,7 @@ use wasmtime::{
 };
 
 use super::{
-    Lifted, Slot, TooLarge,
+    Batch, Lifted, Readable, Slot, TooLarge,
     heap::out_of_bounds,
     layout::{Form, Layout, Part, fields, flat_width, payload, variant_info},
     stub_type,
@@ -43,6 +43,32 @@ pub(super) fn from_memory(cx: &mut LiftContext<'_>, ty: Ty, at: usize) -> Result
     let mut lifting = Lifting::new(cx);
     lifting.load(ty, lifting.region(at, abi.size32 as usize, abi.align32)?)?;
     Ok(lifting.out)
+}
+
+/// Up to `most` items that lie in a row from `at`. It stops once they come to `room` bytes.
+pub(super) fn items(
+    cx: &mut LiftContext<'_>,
+    ty: Ty,
+    at: usize,
+    most: usize,
+    room: usize,
+) -> Result<Batch> {
+    let (element, types) = (Layout::of(cx.types, ty), cx.types);
+    let mut lifting = Lifting::new(cx);
+    ensure!(element.size > 0, "a stream's items are empty");
+    let row = lifting.region(at, most.saturating_mul(element.size), element.align)?;
+    lifting.out.bytes.reserve(row.len().saturating_mul(2).min(MAX_RESERVED));
+    let mut count = 0;
+    for value in row.chunks_exact(element.size) {
+        lifting.load_parts(element.parts(types), value)?;
+        lifting.charge(0)?;
+        count += 1;
+        if lifting.out.bytes.len() >= room {
+            break;
+        }
+    }
+    let Lifted { bytes, handles } = lifting.out;
+    Ok(Batch { bytes: bytes.into(), count, handles, has_free_lists: false })
 }
 
 struct Lifting<'a, 'cx> {
@@ -251,7 +277,9 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
                 let count = self.cx.types[index].names.len().min(32);
                 out.put_flags((bits & ((1 << count) - 1)) as u32, count);
             }
-            Ty::Own(_) | Ty::Borrow(_) => self.handle(ty, bits as u32)?,
+            Ty::Own(_) | Ty::Borrow(_) | Ty::Stream(_) | Ty::Future(_) => {
+                self.handle(ty, bits as u32)?
+            }
             _ => bail!("{ty:?} cannot be carried"),
         }
         Ok(())
@@ -267,6 +295,7 @@ impl<'a, 'cx> Lifting<'a, 'cx> {
             Ty::Borrow(table) if cx.resource_type(table) == stub_type() => {
                 Slot::Stub { slot: cx.guest_resource_lift_borrow(table, index)?, owned: false }
             }
+            Ty::Stream(_) | Ty::Future(_) => Slot::Stream(Readable::lift(cx, ty, index)?),
             _ => Slot::Own(ResourceAny::linear_lift_from_flat(cx, ty, &ValRaw::u32(index))?),
         };
         self.out.bytes.put_unsigned(self.out.handles.len() as u64);

@@ -16,7 +16,7 @@ use wasmtime::{
 };
 
 use super::{
-    Lowered, Slot,
+    Batch, Lowered, Slot,
     heap::Heap,
     layout::{Form, Layout, MAX_FLAT, Part, fields, flat_width, payload, variant_info},
     stub_type,
@@ -51,6 +51,33 @@ pub(super) fn to_memory<T>(
     lowering.heap.find_memory();
     lowering.store(ty, at)?;
     Ok(lowering.wire.finish()?)
+}
+
+/// Moves the first `count` items of `batch` to a row at `at`.
+pub(super) fn items<T>(
+    cx: &mut LowerContext<'_, T>,
+    ty: Ty,
+    batch: &mut Batch,
+    at: usize,
+    count: usize,
+) -> Result<()> {
+    let (element, types) = (Layout::of(cx.types, ty), cx.types);
+    ensure!(at.is_multiple_of(element.align as usize), "a pointer is not aligned");
+    ensure!(count <= batch.count, "more items are wanted than there are");
+    let (bytes, handles) = (std::mem::take(&mut batch.bytes), std::mem::take(&mut batch.handles));
+    let mut values = Lowered { bytes, this: None, handles, has_free_lists: batch.has_free_lists };
+    let mut lowering = Lowering::new(cx, &values);
+    lowering.heap.find_memory();
+    for index in 0..count {
+        lowering.store_parts(element.parts(types), at + index * element.size)?;
+    }
+    let (bytes_left, handles_left) = (lowering.wire.rest().len(), lowering.handles.len());
+    batch.count -= count;
+    if batch.count > 0 {
+        batch.bytes = values.bytes.split_off(values.bytes.len() - bytes_left);
+        batch.handles = values.handles.split_off(values.handles.len() - handles_left);
+    }
+    Ok(())
 }
 
 struct Lowering<'a, 'cx, T: 'static> {
@@ -219,22 +246,25 @@ impl<'a, 'cx, T> Lowering<'a, 'cx, T> {
             Ty::Char => wire.char()?.into(),
             Ty::Enum(index) => wire.case(self.types[index].names.len())? as u64,
             Ty::Flags(index) => wire.flags(self.types[index].names.len())?.into(),
-            Ty::Own(_) | Ty::Borrow(_) => self.handle(ty)?.into(),
+            Ty::Own(_) | Ty::Borrow(_) | Ty::Stream(_) | Ty::Future(_) => self.handle(ty)?.into(),
             _ => bail!("{ty:?} cannot be carried"),
         })
     }
 
     fn handle(&mut self, ty: Ty) -> Result<u32> {
         let slot = match self.this.take() {
-            Some(this) => Slot::Own(this),
+            Some(this) => &Slot::Own(this),
             None => {
                 self.wire.unsigned::<u32>()?;
-                *self.handles.next().ok_or_else(|| format_err!("a handle is missing"))?
+                self.handles.next().ok_or_else(|| format_err!("a handle is missing"))?
             }
         };
         self.heap.with_context(|cx| match (slot, ty) {
-            (Slot::Own(resource), _) => Ok(by_wasmtime(cx, ty, &resource)?.get_u32()),
-            (Slot::Stub { slot, owned }, Ty::Own(table) | Ty::Borrow(table)) => {
+            (Slot::Stream(readable), _) => readable.lower(cx, ty),
+            (Slot::Own(resource), Ty::Own(_) | Ty::Borrow(_)) => {
+                Ok(by_wasmtime(cx, ty, resource)?.get_u32())
+            }
+            (&Slot::Stub { slot, owned }, Ty::Own(table) | Ty::Borrow(table)) => {
                 // Otherwise the number would be taken for one of WASI's, or of the guest's own.
                 ensure!(
                     cx.resource_type(table) == stub_type(),
@@ -271,7 +301,7 @@ fn span(at: usize, length: usize) -> u64 {
 }
 
 /// For what needs wasmtime's own tables or transcoders.
-fn by_wasmtime<T, V: Lower + ?Sized>(
+pub(super) fn by_wasmtime<T, V: Lower + ?Sized>(
     cx: &mut LowerContext<'_, T>,
     ty: Ty,
     value: &V,

@@ -7,10 +7,27 @@
 
 #![allow(unsafe_code)]
 
+/// Calls `$shaped` with the types for an import of `$width` core values of parameters.
+macro_rules! by_shape {
+    ($shaped:ident $arguments:tt, $width:expr, $has_result:expr) => {
+        by_shape!($shaped $arguments, $width, $has_result, 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16)
+    };
+    ($shaped:ident $arguments:tt, $width:expr, $has_result:expr, $($each:literal)*) => {
+        // Parameters that are too wide come through memory, and take no room here.
+        match (if $width > MAX_FLAT { 0 } else { $width }, $has_result) {
+            $(($each, false) => $shaped::<T, $each, 0> $arguments,
+              ($each, true) => $shaped::<T, $each, 1> $arguments,)*
+            _ => unreachable!("a width is at most {MAX_FLAT} here"),
+        }
+    };
+}
+
+mod concurrent;
 mod heap;
 mod layout;
 mod lift;
 mod lower;
+mod stream;
 #[cfg(test)]
 mod tests;
 
@@ -18,7 +35,6 @@ use std::{fmt, mem::MaybeUninit, sync::Arc};
 
 use bytes::Bytes;
 use farcall_client::BoxFuture;
-pub(super) use layout::width;
 use layout::{MAX_FLAT, flat_width};
 use wasmtime::{
     Result, Store, StoreContextMut, ValRaw,
@@ -30,11 +46,17 @@ use wasmtime::{
     ensure,
 };
 
+pub(super) use self::{
+    concurrent::{ServeConcurrently, Startable, define_concurrent, own_accessor, startable},
+    layout::width,
+    stream::{Batch, Item, Readable},
+};
+
 /// A handle on the host's side of the boundary.
-#[derive(Clone, Copy, Debug)]
 pub(super) enum Slot {
     Own(ResourceAny),
     Stub { slot: u32, owned: bool },
+    Stream(Readable),
 }
 
 /// Valid wire bytes on their way in. The numbers of the handles in them are not looked at: the
@@ -129,22 +151,13 @@ pub(super) fn define<T: Send>(
             Box::new(async move { served.await.map(ImportResults::<RESULTS>) })
         })
     }
-    macro_rules! by_width {
-        ($($width:literal)*) => {
-            // Parameters that are too wide come through memory, and take no room here.
-            match (if width > MAX_FLAT { 0 } else { width }, has_result) {
-                $(($width, false) => shaped::<T, $width, 0>(place, name, serve),
-                  ($width, true) => shaped::<T, $width, 1>(place, name, serve),)*
-                _ => unreachable!("a width is at most {MAX_FLAT} here"),
-            }
-        };
-    }
-    by_width!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16)
+    by_shape!(shaped(place, name, serve), width, has_result)
 }
 
 /// An export's parameters, of any width.
 struct Params(Lowered);
-/// An export's result. A `WIDTH` of 2 stands for any that comes through memory.
+/// An export's result. From a plain function, any that is wider than 1 comes through memory, so a
+/// `WIDTH` of 2 can stand for them all.
 struct Results<const WIDTH: usize>(Lifted);
 /// An import's parameters.
 struct ImportParams<const WIDTH: usize>(Lifted);
@@ -174,7 +187,7 @@ macro_rules! component_type {
 }
 
 component_type!(Params, [], MAX_FLAT, |_| true);
-component_type!(Results<WIDTH>, [const WIDTH: usize], WIDTH, |width| width.min(2) == WIDTH);
+component_type!(Results<WIDTH>, [const WIDTH: usize], WIDTH, |width| width == WIDTH || (WIDTH == 2 && width > 2));
 component_type!(ImportParams<WIDTH>, [const WIDTH: usize], WIDTH, |width| width == WIDTH || (width > MAX_FLAT && WIDTH == 0));
 component_type!(ImportResults<COUNT>, [const COUNT: usize], COUNT, |width| width.min(1) == COUNT);
 

@@ -4,6 +4,7 @@
 //! An instance is only ever stopped between turns. If it must hear `deactivate` first, no call starts
 //! another until it has, so what it saves is there for the next.
 
+mod sharing;
 mod stopping;
 mod turn;
 
@@ -20,7 +21,10 @@ use turn::Queued;
 pub(super) use turn::{Ticket, Turn};
 
 use super::{
-    Service, Version, deadlock, handle::InstanceHandle, instance::PooledInstance, objects::gone,
+    Service, Version, deadlock,
+    handle::{InstanceHandle, StopCause},
+    instance::PooledInstance,
+    objects::gone,
 };
 
 /// Instances of a `per-call` service that may stay, because their resources are held.
@@ -35,6 +39,8 @@ pub(super) struct Pool {
 struct State {
     version: Arc<Version>,
     closed: bool,
+    /// Why its instances were last told to stop.
+    cause: StopCause,
     /// Grows each time that all instances are told to stop. Turns from before then stop theirs.
     generation: u64,
     /// The generation of the last forced stop, which also ends leased instances.
@@ -83,6 +89,7 @@ impl Pool {
         let state = State {
             version,
             closed: false,
+            cause: StopCause::Asked,
             generation: 0,
             forced_generation: 0,
             idle: Vec::new(),
@@ -100,12 +107,12 @@ impl Pool {
         !state.running.is_empty() || state.retired > 0
     }
 
-    /// How many resources of its instances are held.
+    /// How many resources and streams of its instances are held.
     pub(super) fn resources(&self) -> usize {
         let state = self.state.lock();
         let idle = state.idle.iter().map(|instance| &instance.handle);
         let handles = idle.chain(state.running.iter().flat_map(|turn| &turn.handle));
-        handles.filter(|handle| handle.is_alive()).map(|handle| handle.resources.load(SeqCst)).sum()
+        handles.filter(|handle| handle.is_alive()).map(|handle| handle.leases()).sum()
     }
 
     /// Takes a place for a call to the instance `home`, or to any.
@@ -168,7 +175,7 @@ impl Pool {
     ) -> Result<Ticket> {
         let is_background = origin == Origin::Background;
         let mut state = self.state.lock();
-        if let Some(turn) = self.try_grant(&mut state, home.as_deref(), is_background) {
+        if let Some(turn) = self.try_grant(&mut state, home.as_deref(), origin) {
             return turn.map(Ticket::Granted);
         }
         // Calls are not refused for the moment that an instance takes to stop.
@@ -193,14 +200,16 @@ impl Pool {
         self: &Arc<Self>,
         state: &mut State,
         home: Option<&InstanceHandle>,
-        is_background: bool,
+        origin: Origin,
     ) -> Option<Result<Turn>> {
+        let is_background = origin == Origin::Background;
         let instance = match home {
             Some(home)
                 if home.has_ended() || (!is_background && (state.closed || !home.is_alive())) =>
             {
                 return Some(Err(gone()));
             }
+            Some(home) if !state.has_permit(home, origin) => return None,
             Some(home) => {
                 let at = state.idle.iter().rposition(|it| std::ptr::eq(&*it.handle, home))?;
                 Some(state.idle.remove(at))
@@ -208,6 +217,11 @@ impl Pool {
             None if state.closed => return Some(Err(gone())),
             None if state.retired > 0 || state.running.len() >= state.version.pool_size => {
                 return None;
+            }
+            None if state.version.is_concurrent()
+                && state.idle.len() < MAX_KEPT + state.version.pool_size =>
+            {
+                state.choose_shared(origin)?
             }
             None if state.version.reuses_instances() => state.idle.pop(),
             None if state.idle.len() >= MAX_KEPT => {
@@ -238,9 +252,8 @@ impl Pool {
             state.closed || !state.idle.is_empty() || state.running.len() < state.version.pool_size
         };
         while at < state.waiting.len() && has_room(&state) {
-            let (home, is_background) =
-                (state.waiting[at].home.clone(), state.waiting[at].origin == Origin::Background);
-            match self.try_grant(&mut state, home.as_deref(), is_background) {
+            let (home, origin) = (state.waiting[at].home.clone(), state.waiting[at].origin);
+            match self.try_grant(&mut state, home.as_deref(), origin) {
                 Some(turn) => grants.extend(state.leave(at).map(|waiter| (waiter.grant, turn))),
                 None => at += 1,
             }

@@ -1,11 +1,11 @@
 //! Stopping a pool's instances, between their calls.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::SeqCst};
 
 use super::{Pool, State};
 use crate::service::{
     Version,
-    handle::{InstanceEvent, InstanceHandle},
+    handle::{InstanceEvent, InstanceHandle, StopCause},
     instance::PooledInstance,
 };
 
@@ -28,16 +28,18 @@ pub(super) struct Stopped {
 impl Pool {
     pub(in crate::service) fn replace(self: &Arc<Self>, version: Arc<Version>) {
         let mut old = version;
-        self.stop_after(StopScope::All, |state| std::mem::swap(&mut state.version, &mut old));
+        self.stop_after(StopScope::All, StopCause::Rebound, |state| {
+            std::mem::swap(&mut state.version, &mut old)
+        });
     }
 
     pub(in crate::service) fn close(self: &Arc<Self>) {
-        self.stop_after(StopScope::All, |state| state.closed = true);
+        self.stop_after(StopScope::All, StopCause::Unbound, |state| state.closed = true);
     }
 
     /// Stops the idle instances now, and the others as their calls end.
-    pub(in crate::service) fn stop_all(self: &Arc<Self>, scope: StopScope) {
-        self.stop_after(scope, |_| {});
+    pub(in crate::service) fn stop_all(self: &Arc<Self>, scope: StopScope, cause: StopCause) {
+        self.stop_after(scope, cause, |_| {});
     }
 
     /// Whether an instance that was told to stop has yet to.
@@ -53,7 +55,9 @@ impl Pool {
     ) -> bool {
         let mut state = self.state.lock();
         let idle = state.idle.iter().position(|instance| Arc::ptr_eq(&instance.handle, handle));
-        let Some(at) = idle.filter(|_| handle.is_alive() && !handle.is_leased()) else {
+        let Some(at) =
+            idle.filter(|_| handle.is_alive() && !handle.is_leased() && handle.load() == 0)
+        else {
             return false;
         };
         let (instance, mut stopped) = (state.idle.remove(at), Stopped::default());
@@ -63,10 +67,15 @@ impl Pool {
         true
     }
 
-    fn stop_after(self: &Arc<Self>, scope: StopScope, change: impl FnOnce(&mut State)) {
+    fn stop_after(
+        self: &Arc<Self>,
+        scope: StopScope,
+        cause: StopCause,
+        change: impl FnOnce(&mut State),
+    ) {
         let mut state = self.state.lock();
         change(&mut state);
-        state.generation += 1;
+        (state.generation, state.cause) = (state.generation + 1, cause);
         if scope == StopScope::All {
             state.forced_generation = state.generation;
         }
@@ -104,7 +113,9 @@ impl Pool {
 
 impl State {
     pub(super) fn stop(&mut self, instance: Box<PooledInstance>, stopped: &mut Stopped) {
-        if instance.has_hook("deactivate") {
+        let has_asked = instance.handle.wants_to_stop.load(SeqCst);
+        instance.handle.must_stop(if has_asked { StopCause::Asked } else { self.cause });
+        if instance.has_hook("deactivate") || instance.handle.load() > 0 {
             instance.handle.retire();
             stopped.to_deactivate.push(instance.handle.clone());
             self.retired += 1;

@@ -1,9 +1,6 @@
 //! The right to run one call, and a place in line for it.
 
-use std::{
-    sync::{Arc, atomic::Ordering::SeqCst},
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use farcall_wire::Result;
 use tokio::sync::oneshot;
@@ -70,12 +67,10 @@ impl Drop for Turn {
         state.retired -= usize::from(self.ends_retirement);
         let mut stopped = Stopped::default();
         if let Some(instance) = returned {
-            let handle = &instance.handle;
-            let goes_on = generation == state.generation
-                && self.version.reuses_instances()
-                && !handle.wants_to_stop.load(SeqCst);
+            let is_spared = || instance.handle.is_leased() && generation >= state.forced_generation;
             if !state.closed
-                && (goes_on || (handle.is_leased() && generation >= state.forced_generation))
+                && instance.goes_on()
+                && (generation == state.generation || is_spared())
             {
                 state.idle.push(instance);
             } else {

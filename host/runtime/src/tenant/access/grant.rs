@@ -15,6 +15,7 @@ use farcall_wire::{
 };
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 
 use super::Expiry;
 
@@ -35,6 +36,7 @@ pub(crate) struct Grant {
     pub(crate) service: ObjectId,
     pub(crate) terms: Terms,
     ended: AtomicBool,
+    on_end: Notify,
     expiry: Arc<Expiry>,
     /// The references that have passed through the grant, by side and id, each with the id of its
     /// facet. The grant holds them, and not the facets, so that its end frees them all at once.
@@ -74,6 +76,7 @@ impl Grant {
             service,
             terms,
             ended: AtomicBool::new(false),
+            on_end: Notify::new(),
             expiry,
             crossed: Mutex::default(),
         })
@@ -81,7 +84,15 @@ impl Grant {
 
     pub(crate) fn end(&self) {
         self.ended.store(true, SeqCst);
+        self.on_end.notify_waiters();
         let _released = std::mem::take(&mut *self.crossed.lock());
+    }
+
+    pub(crate) async fn ended(&self) {
+        let ended = self.on_end.notified();
+        if !self.is_over() {
+            ended.await;
+        }
     }
 
     pub(crate) fn is_over(&self) -> bool {

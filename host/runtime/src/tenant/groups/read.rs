@@ -13,11 +13,12 @@ use crate::{
     tenant::{PublicKey, access::Callers},
 };
 
-pub(crate) const KEYS: [&str; 11] = [
+pub(crate) const KEYS: [&str; 12] = [
     "allow",
     "limits",
     "budget",
     "process",
+    "async",
     "trusted-keys",
     "compile-time",
     "compile-memory",
@@ -64,6 +65,7 @@ fn settings(table: &Node<'_>, origin: Origin) -> Result<Group, Mistake> {
         limits,
         budget,
         process,
+        allows_async,
         trusted_keys,
         compile_time,
         compile_memory,
@@ -76,6 +78,7 @@ fn settings(table: &Node<'_>, origin: Origin) -> Result<Group, Mistake> {
     Ok(Group {
         ceiling: has_ceiling.then(|| policy::read(allow, limits)).transpose()?,
         budgets: budget.map(Budgets::read).transpose()?.unwrap_or_default(),
+        allows_async: allows_async.map_or(Ok(false), |flag| flag.boolean())?,
         process: process.map_or(Ok(false), |flag| flag.boolean())?,
         trusted_keys: trusted_keys.map_or(Ok(Vec::new()), |node| keys(&node, origin))?,
         compile_time: compile_time.map(|time| time.duration()).transpose()?,

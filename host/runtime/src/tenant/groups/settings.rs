@@ -33,6 +33,9 @@ pub struct Group {
     /// Whether its guests run in a process of their own. It takes
     /// [`HostOptions::worker`](crate::HostOptions::worker).
     pub process: bool,
+    /// Whether it may run components with async functions, streams or futures. The group `default`
+    /// always may. A file says `async = true`.
+    pub allows_async: bool,
     /// If there are any, it runs only code that one of them has signed: services, the code that
     /// they link, and parcels.
     pub trusted_keys: Vec<PublicKey>,

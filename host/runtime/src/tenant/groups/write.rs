@@ -10,6 +10,7 @@ pub(super) fn group(group: &Group) -> String {
         ceiling,
         budgets,
         process,
+        allows_async,
         trusted_keys,
         compile_time,
         compile_memory,
@@ -23,6 +24,7 @@ pub(super) fn group(group: &Group) -> String {
         ("public", private.then(|| "false".to_owned())),
         ("callers", list(callers.iter().map(|caller| quote(caller)))),
         ("process", process.then(|| "true".to_owned())),
+        ("async", allows_async.then(|| "true".to_owned())),
         ("trusted-keys", list(keys)),
         ("compile-time", compile_time.map(|time| quote(&exact_duration(time)))),
         ("compile-memory", compile_memory.map(|size| quote(&exact_size(size)))),
@@ -76,10 +78,11 @@ mod tests {
     use super::{super::read::Origin, *};
     use crate::{policy::tests::seeded, tenant::SigningKey};
 
-    const LINES: [&str; 14] = [
+    const LINES: [&str; 15] = [
         "public = false",
         "callers = ['gateway', 'cert:é \"x\"', 'service:shop/*']",
         "process = true",
+        "async = true",
         "compile-time = '1.5s'",
         "compile-memory = '100MB'",
         "allow.state = false",

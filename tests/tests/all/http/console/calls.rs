@@ -134,3 +134,27 @@ async fn a_form_that_failed_to_load_is_tried_again() {
     browser.pick(&field("Function"), "hits").await;
     call_shows(&browser, json!(1)).await;
 }
+
+#[tokio::test]
+async fn a_stream_shows_as_it_comes_until_it_is_stopped_ends_or_fails() {
+    let Some(browser) = Browser::start().await else { return };
+    let site = Site::with("flow").await;
+    open_form(&browser, &site, "flow", "ticks").await;
+    browser.type_in(&field("milliseconds"), "20").await;
+    browser.click(CALL).await;
+    browser.until_shown(RESULT, "1\n2\n3\n").await;
+    browser.click("#outcome button").await;
+    browser.until_shown(RESULT, "Stopped.").await;
+    site.until_prints("flow", "running()", "0").await;
+
+    for (function, name, text, shown) in [
+        ("upper", "body", "quiet", "QUIET\nThe stream has ended."),
+        ("count-and-crash", "to", "1", "1\n\nerror[trap]"),
+    ] {
+        browser.pick(&field("Function"), function).await;
+        browser.type_in(&field(name), text).await;
+        browser.click(CALL).await;
+        browser.until_shown(RESULT, shown).await;
+    }
+    assert_eq!(browser.errors().await, [] as [Json; 0]);
+}

@@ -31,6 +31,18 @@ async fn a_stock_client_finds_a_service_and_passes_every_type() {
 }
 
 #[tokio::test]
+async fn functions_with_streams_are_left_out_by_name_and_the_rest_are_served() {
+    let Some(jdk) = compiled("flow", "FlowClient").await else { return };
+    let rmi = RmiHost::start(TestHost::start().bind("flow")).await;
+    jdk.run(&["FlowClient", &rmi.url("/flow")]).finish().await.prints(&["3", "5", "7"]);
+    let generate = rmi.host.run(&["bindgen", "java", "flow", "--out", "java"]).await;
+    generate.succeeds().says("`count` is left out").says("`ticket.repeat` is left out");
+    let map = rmi.host.write("map.toml", "[interfaces.values.methods]\ncount = 'int count(int)'");
+    let bind = ["bind", "mapped", &guests::path("flow"), "--java-map", &map];
+    rmi.host.run(&bind).await.exits(1).says("methods.count").says("streams");
+}
+
+#[tokio::test]
 async fn wit_a_component_and_a_live_service_give_the_same_classes() {
     let host = TestHost::start().await;
     for guest in ["kinds", "counters", "legacy"] {

@@ -1,6 +1,7 @@
 //! `dirs`: folders of the host, through wasi:filesystem. Holding a folder's handle is the
 //! permission, and wasmtime keeps paths inside it; this file opens, counts and explains.
 
+mod concurrent;
 mod quota;
 mod usage;
 
@@ -12,7 +13,10 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use farcall_wire::{Error, ErrorKind, Result, protocol::Charge};
+use farcall_wire::{
+    Error, ErrorKind, Result,
+    protocol::{Budget, Charge},
+};
 use wasmtime::component::{Linker, LinkerInstance, Resource};
 use wasmtime_wasi::{
     FsPerms, WasiCtx,
@@ -26,8 +30,11 @@ use wasmtime_wasi::{
     },
 };
 
-use self::usage::{ENTRY, Usage};
-use super::{Capabilities, HasCapabilities, reopen};
+use self::{
+    quota::Quota,
+    usage::{ENTRY, Usage},
+};
+use super::{Capabilities, HasCapabilities, is_concurrent, reopen};
 use crate::{
     policy::{Dir, Policy, line},
     tenant::groups,
@@ -54,9 +61,38 @@ pub(super) struct Folders {
     files: Vec<(Weak<File>, Charge)>,
     /// The disk usage of each folder that the instance may write in.
     usages: HashMap<PathBuf, Arc<Usage>>,
+    /// For WASI 0.3: whose turn it is, and the streams and listings that are open.
+    turn: Option<Arc<tokio::sync::Mutex<()>>>,
+    streams: Option<Budget>,
+    listings: Option<Budget>,
+}
+
+/// What an operation must pay first, and what a refusal of it would be about.
+#[derive(Default)]
+struct Plan {
+    quota: Option<Quota>,
+    cost: u64,
+    /// Whether it could make a measurement of the folder miss a file.
+    moves_files: bool,
+    attempt: Option<Attempt>,
+}
+
+/// What is recorded of a file once it is open.
+struct Opening {
+    descriptor: Charge,
+    origin: Option<usize>,
+    quota: Option<Quota>,
 }
 
 impl Folders {
+    fn streams(&mut self) -> &Budget {
+        self.streams.get_or_insert_with(|| Budget::new(MAX_OPEN_FILES))
+    }
+
+    fn listings(&mut self) -> &Budget {
+        self.listings.get_or_insert_with(|| Budget::new(MAX_LISTINGS))
+    }
+
     /// Gives back the descriptors of the files that have been closed.
     pub(super) fn forget_closed(&mut self) {
         self.files.retain(|(file, _)| file.strong_count() > 0);
@@ -64,12 +100,7 @@ impl Folders {
 }
 
 pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
-    reopen(linker, "wasi:filesystem/preopens")?.func_wrap_async(
-        "get-directories",
-        |mut store, ()| {
-            Box::new(async move { Ok((store.data_mut().capabilities().directories().await?,)) })
-        },
-    )?;
+    link_directories(&mut reopen(linker, "wasi:filesystem/preopens")?)?;
     let mut types = reopen(linker, "wasi:filesystem/types")?;
     types.func_wrap_async(
         "[method]descriptor.open-at",
@@ -83,7 +114,16 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
         Box::new(async move { Ok((store.data_mut().capabilities().read_directory(dir).await?,)) })
     })?;
     link_explained(&mut types)?;
-    quota::link(&mut types)
+    quota::link(&mut types)?;
+    if is_concurrent(linker) { concurrent::link(linker) } else { Ok(()) }
+}
+
+fn link_directories<T: HasCapabilities>(
+    preopens: &mut LinkerInstance<'_, T>,
+) -> wasmtime::Result<()> {
+    preopens.func_wrap_async("get-directories", |mut store, ()| {
+        Box::new(async move { Ok((store.data_mut().capabilities().directories().await?,)) })
+    })
 }
 
 /// Shadows the functions that need no check, only so that a refusal can be explained.
@@ -198,37 +238,65 @@ impl Capabilities {
         open: OpenFlags,
         flags: DescriptorFlags,
     ) -> Outcome<Fd> {
-        self.folders.forget_closed();
-        if self.folders.files.len() >= MAX_OPEN_FILES {
-            self.log.too_many(MAX_OPEN_FILES, "open files");
-            return Ok(Err(ErrorCode::Quota));
-        }
-        let Ok(descriptor) = self.log.take_descriptors(1) else { return Ok(Err(ErrorCode::Quota)) };
         let writes = open.intersects(OpenFlags::CREATE | OpenFlags::TRUNCATE)
             || flags.contains(DescriptorFlags::WRITE);
-        let attempt = self.attempt(&dir, &path, if writes { Access::Write } else { Access::Read });
-        let origin = self.folders.origins.get(&dir.rep()).copied();
-        let quota = self.quota(&dir).filter(|_| writes);
-        // In a full folder, a file can still be opened to be made shorter.
-        let is_new = quota.is_some() && open.contains(OpenFlags::CREATE) && {
-            self.filesystem().stat_at(Fd::new_borrow(dir.rep()), how, path.clone()).await.is_err()
+        let (mut plan, opening) = match self.plan_open(&dir, &path, writes) {
+            Ok(planned) => planned,
+            Err(code) => return Ok(Err(code)),
         };
-        if is_new && !quota::charge(quota.clone(), ENTRY).await {
-            return Ok(Err(ErrorCode::InsufficientSpace));
+        // In a full folder, a file can still be opened to be made shorter.
+        if plan.quota.is_some() && open.contains(OpenFlags::CREATE) {
+            let found =
+                self.filesystem().stat_at(Fd::new_borrow(dir.rep()), how, path.clone()).await;
+            plan.cost = found.map_or(ENTRY, |_| 0);
+        }
+        if let Err(code) = plan.pay().await {
+            return Ok(Err(code));
         }
         let opened = self.filesystem().open_at(dir, how, path, open, flags).await;
         if let Ok(fd) = &opened {
-            if let Some((quota, file)) = quota.zip(self.file(fd)?) {
-                quota.usage.watch(&file);
-            }
-            let file = Arc::downgrade(match self.table.get(fd)? {
-                Descriptor::File(file) => &file.file,
-                Descriptor::Dir(dir) => &dir.dir,
-            });
-            self.folders.files.push((file, descriptor));
-            self.folders.origins.extend(origin.map(|origin| (fd.rep(), origin)));
+            self.note_opened(fd, opening)?;
         }
-        self.explain(opened, attempt)
+        self.explain(opened, plan.attempt)
+    }
+
+    fn plan_open(
+        &mut self,
+        dir: &Fd,
+        path: &str,
+        writes: bool,
+    ) -> Result<(Plan, Opening), ErrorCode> {
+        self.folders.forget_closed();
+        if self.folders.files.len() >= MAX_OPEN_FILES {
+            self.log.too_many(MAX_OPEN_FILES, "open files");
+            return Err(ErrorCode::Quota);
+        }
+        let descriptor = self.log.take_descriptors(1).or(Err(ErrorCode::Quota))?;
+        let attempt = self.attempt(dir, path, if writes { Access::Write } else { Access::Read });
+        let origin = self.folders.origins.get(&dir.rep()).copied();
+        let quota = self.quota(dir).filter(|_| writes);
+        Ok((
+            Plan { quota: quota.clone(), attempt, ..Plan::default() },
+            Opening { descriptor, origin, quota },
+        ))
+    }
+
+    fn note_opened(&mut self, fd: &Fd, opening: Opening) -> wasmtime::Result<()> {
+        if let Some((quota, file)) = opening.quota.zip(self.file(fd)?) {
+            quota.usage.watch(&file);
+        }
+        let file = Arc::downgrade(match self.table.get(fd)? {
+            Descriptor::File(file) => &file.file,
+            Descriptor::Dir(dir) => &dir.dir,
+        });
+        self.folders.files.push((file, opening.descriptor));
+        self.folders.origins.extend(opening.origin.map(|origin| (fd.rep(), origin)));
+        Ok(())
+    }
+
+    /// For an operation that needs no room.
+    fn plan_use(&self, dir: &Fd, path: &str, access: Access) -> Outcome<Plan> {
+        Ok(Ok(Plan { attempt: self.attempt(dir, path, access), ..Plan::default() }))
     }
 
     async fn read_directory(&mut self, dir: Fd) -> Outcome<Resource<ReaddirIterator>> {
@@ -265,7 +333,12 @@ impl Capabilities {
             Ok(value) => return Ok(Ok(value)),
             Err(error) => error.downcast()?,
         };
-        let Some(Attempt { origin, path, needs_write }) = attempt else { return Ok(Err(code)) };
+        self.explain_refusal(code, attempt);
+        Ok(Err(code))
+    }
+
+    fn explain_refusal(&self, code: ErrorCode, attempt: Option<Attempt>) {
+        let Some(Attempt { origin, path, needs_write }) = attempt else { return };
         let dir = &self.log.policy().dirs()[origin];
         match code {
             ErrorCode::NotPermitted if needs_write => {
@@ -284,7 +357,6 @@ impl Capabilities {
             ),
             _ => {}
         }
-        Ok(Err(code))
     }
 
     fn filesystem(&mut self) -> WasiFilesystemCtxView<'_> {

@@ -9,12 +9,12 @@ use wasmtime_wasi::{
     filesystem::Descriptor,
     p2::{
         DynOutputStream, OutputStream, Pollable, StreamError, StreamResult,
-        bindings::filesystem::types::{ErrorCode, HostDescriptor as _, PathFlags},
+        bindings::filesystem::types::{ErrorCode, HostDescriptor as _},
     },
 };
 
 use super::{
-    Access, Fd, Outcome,
+    Access, Fd, Outcome, Plan,
     usage::{ENTRY, Usage},
 };
 use crate::sandbox::capability::{Capabilities, HasCapabilities, InstanceLog};
@@ -32,20 +32,44 @@ pub(super) struct Quota {
 
 pub(super) fn link<T: HasCapabilities>(types: &mut LinkerInstance<'_, T>) -> wasmtime::Result<()> {
     macro_rules! paid {
-        ($name:literal, $method:ident($($argument:ident),*)) => {
-            types.func_wrap_async($name, |mut store, ($($argument,)*)| {
+        ($name:literal, $method:ident($($argument:ident),*), |$this:ident| $plan:expr) => {
+            types.func_wrap_async(concat!("[method]descriptor.", $name), |mut store, ($($argument,)*)| {
                 Box::new(async move {
-                    Ok((store.data_mut().capabilities().$method($($argument),*).await?,))
+                    let $this = store.data_mut().capabilities();
+                    let plan = match $plan? {
+                        Ok(plan) => plan,
+                        Err(code) => return Ok((Err(code),)),
+                    };
+                    let _no_scan = match plan.pay().await {
+                        Ok(no_scan) => no_scan,
+                        Err(code) => return Ok((Err(code),)),
+                    };
+                    let done = $this.filesystem().$method($($argument),*).await;
+                    Ok(($this.explain(done, plan.attempt)?,))
                 })
-            })
+            })?
         };
     }
-    paid!("[method]descriptor.write", write(file, bytes, offset))?;
-    paid!("[method]descriptor.set-size", set_size(file, size))?;
-    paid!("[method]descriptor.create-directory-at", create_directory_at(dir, path))?;
-    paid!("[method]descriptor.symlink-at", symlink_at(dir, target, path))?;
-    paid!("[method]descriptor.link-at", link_at(dir, how, path, new_dir, new_path))?;
-    paid!("[method]descriptor.rename-at", rename_at(dir, path, new_dir, new_path))?;
+    paid!("write", write(file, bytes, offset), |it| it.plan_write(
+        &file,
+        offset,
+        Vec::<u8>::len(&bytes)
+    ));
+    paid!("set-size", set_size(file, size), |it| it.plan_write(&file, size, 0));
+    paid!("create-directory-at", create_directory_at(dir, path), |it| it
+        .plan_entry(&dir, String::as_str(&path)));
+    paid!("symlink-at", symlink_at(dir, target, path), |it| it
+        .plan_entry(&dir, String::as_str(&path)));
+    paid!("link-at", link_at(dir, how, path, to, to_path), |it| it.plan_move(
+        (&dir, String::as_str(&path)),
+        (&to, String::as_str(&to_path)),
+        ENTRY
+    ));
+    paid!("rename-at", rename_at(dir, path, to, to_path), |it| it.plan_move(
+        (&dir, String::as_str(&path)),
+        (&to, String::as_str(&to_path)),
+        0
+    ));
     types.func_wrap("[method]descriptor.write-via-stream", |mut store, (file, offset)| {
         Ok((store.data_mut().capabilities().open_stream(file, Some(offset))?,))
     })?;
@@ -81,81 +105,33 @@ impl Capabilities {
         Some(Quota { usage, log: self.log.clone(), origin })
     }
 
-    async fn write(&mut self, fd: Fd, bytes: Vec<u8>, offset: u64) -> Outcome<u64> {
-        let cost = self.file(&fd)?.map_or(0, |file| cost(&file, Some(offset), bytes.len()));
-        if !charge(self.quota(&fd), cost).await {
-            return Ok(Err(ErrorCode::InsufficientSpace));
-        }
-        let written = self.filesystem().write(fd, bytes, offset).await;
-        self.explain(written, None)
+    /// For writing `bytes` at `offset`.
+    pub(super) fn plan_write(&self, fd: &Fd, offset: u64, bytes: usize) -> Outcome<Plan> {
+        let cost = self.file(fd)?.map_or(0, |file| cost(&file, Some(offset), bytes));
+        Ok(Ok(Plan { quota: self.quota(fd), cost, ..Plan::default() }))
     }
 
-    async fn set_size(&mut self, fd: Fd, size: u64) -> Outcome<()> {
-        let cost = self.file(&fd)?.map_or(0, |file| cost(&file, Some(size), 0));
-        if !charge(self.quota(&fd), cost).await {
-            return Ok(Err(ErrorCode::InsufficientSpace));
-        }
-        let resized = self.filesystem().set_size(fd, size).await;
-        self.explain(resized, None)
+    /// For a new folder or symbolic link.
+    pub(super) fn plan_entry(&self, dir: &Fd, path: &str) -> Outcome<Plan> {
+        let attempt = self.attempt(dir, path, Access::Write);
+        Ok(Ok(Plan { quota: self.quota(dir), cost: ENTRY, moves_files: true, attempt }))
     }
 
-    async fn create_directory_at(&mut self, dir: Fd, path: String) -> Outcome<()> {
-        if !charge(self.quota(&dir), ENTRY).await {
-            return Ok(Err(ErrorCode::InsufficientSpace));
-        }
-        let attempt = self.attempt(&dir, &path, Access::Write);
-        let created = self.filesystem().create_directory_at(dir, path).await;
-        self.explain(created, attempt)
-    }
-
-    async fn symlink_at(&mut self, dir: Fd, target: String, path: String) -> Outcome<()> {
-        if !charge(self.quota(&dir), ENTRY).await {
-            return Ok(Err(ErrorCode::InsufficientSpace));
-        }
-        let attempt = self.attempt(&dir, &path, Access::Write);
-        let _no_scan = hold(self.quota(&dir)).await;
-        let linked = self.filesystem().symlink_at(dir, target, path).await;
-        self.explain(linked, attempt)
-    }
-
-    async fn link_at(
-        &mut self,
-        dir: Fd,
-        how: PathFlags,
-        path: String,
-        new_dir: Fd,
-        new_path: String,
-    ) -> Outcome<()> {
-        if self.are_counted_apart(&dir, &new_dir) {
+    /// For a move or a link.
+    pub(super) fn plan_move(&self, from: (&Fd, &str), to: (&Fd, &str), cost: u64) -> Outcome<Plan> {
+        if self.are_counted_apart(from.0, to.0) {
             return Ok(Err(ErrorCode::CrossDevice));
         }
-        if !charge(self.quota(&new_dir), ENTRY).await {
-            return Ok(Err(ErrorCode::InsufficientSpace));
-        }
-        let attempt = self.attempt_between((&dir, &path), (&new_dir, &new_path));
-        let _no_scan = hold(self.quota(&new_dir)).await;
-        let linked = self.filesystem().link_at(dir, how, path, new_dir, new_path).await;
-        self.explain(linked, attempt)
-    }
-
-    async fn rename_at(
-        &mut self,
-        dir: Fd,
-        path: String,
-        new_dir: Fd,
-        new_path: String,
-    ) -> Outcome<()> {
-        if self.are_counted_apart(&dir, &new_dir) {
-            return Ok(Err(ErrorCode::CrossDevice));
-        }
-        let attempt = self.attempt_between((&dir, &path), (&new_dir, &new_path));
-        let _no_scan = hold(self.quota(&dir)).await;
-        let renamed = self.filesystem().rename_at(dir, path, new_dir, new_path).await;
-        self.explain(renamed, attempt)
+        let attempt = self.attempt_between(from, to);
+        Ok(Ok(Plan { quota: self.quota(to.0), cost, moves_files: true, attempt }))
     }
 
     /// Opens a stream that writes at `offset`, or appends if there is none.
-    fn open_stream(&mut self, fd: Fd, offset: Option<u64>) -> Outcome<Resource<DynOutputStream>> {
+    pub(super) fn open_stream(
+        &mut self,
+        fd: Fd,
+        offset: Option<u64>,
+    ) -> Outcome<Resource<DynOutputStream>> {
         let (quota, file) = (self.quota(&fd), self.file(&fd)?);
         let opened = match offset {
             Some(offset) => self.filesystem().write_via_stream(fd, offset),
@@ -249,13 +225,15 @@ impl Pollable for Metered {
     }
 }
 
-pub(super) async fn charge(quota: Option<Quota>, bytes: u64) -> bool {
-    let Some(quota) = quota else { return true };
-    quota.charge(bytes).await
-}
-
-async fn hold(quota: Option<Quota>) -> Option<impl Send> {
-    Some(quota?.usage.hold().await)
+impl Plan {
+    /// Takes the room. What it returns must be held until the operation is done.
+    pub(super) async fn pay(&self) -> Result<Option<impl Send + use<>>, ErrorCode> {
+        let Some(quota) = &self.quota else { return Ok(None) };
+        if !quota.charge(self.cost).await {
+            return Err(ErrorCode::InsufficientSpace);
+        }
+        Ok(if self.moves_files { Some(quota.usage.hold().await) } else { None })
+    }
 }
 
 /// The bytes themselves, and any gap between the file's end and where they go.

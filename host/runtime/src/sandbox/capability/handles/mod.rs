@@ -1,6 +1,19 @@
 //! What a guest can make the host hold. No handle buffers much more than one chunk, so each counts
 //! as one chunk against the `memory` limit. `writes.rs` charges for larger writes.
 
+/// Shadows a setter of a request, so that it takes no long word.
+macro_rules! bounded {
+    ($http:ident, $name:literal, $setter:ident($value:ident: $type:ty), $holds_word:pat => $word:ident) => {
+        $http.func_wrap($name, |mut store, (request, $value): (_, $type)| {
+            if matches!(&$value, $holds_word if $word.len() > MAX_WORD) {
+                return Ok((Err(()),));
+            }
+            Ok((store.data_mut().capabilities().http_view().$setter(request, $value)?,))
+        })
+    };
+}
+
+mod concurrent;
 mod writes;
 
 use std::sync::Arc;
@@ -18,7 +31,8 @@ use wasmtime_wasi_http::{
     p2::bindings::http::types::{HostOutgoingRequest as _, Method, Scheme},
 };
 
-use super::{Capabilities, HasCapabilities, reopen};
+pub(super) use self::concurrent::hold_until;
+use super::{Capabilities, HasCapabilities, is_concurrent, reopen};
 use crate::tenant::groups::Account;
 
 /// The most that a stream takes or gives at once. wasmtime's files and sockets use the same.
@@ -49,22 +63,13 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
     }
 
     let mut http = reopen(linker, "wasi:http/types")?;
-    macro_rules! bounded {
-        ($name:literal, $setter:ident($value:ident: $type:ty), $holds_word:pat => $word:ident) => {
-            http.func_wrap($name, |mut store, (request, $value): (_, $type)| {
-                if matches!(&$value, $holds_word if $word.len() > MAX_WORD) {
-                    return Ok((Err(()),));
-                }
-                Ok((store.data_mut().capabilities().http_view().$setter(request, $value)?,))
-            })
-        };
-    }
-    bounded!("[method]outgoing-request.set-method",
+    bounded!(http, "[method]outgoing-request.set-method",
         set_method(method: Method), Method::Other(word) => word)?;
-    bounded!("[method]outgoing-request.set-scheme",
+    bounded!(http, "[method]outgoing-request.set-scheme",
         set_scheme(scheme: Option<Scheme>), Some(Scheme::Other(word)) => word)?;
-    bounded!("[method]outgoing-request.set-authority",
-        set_authority(authority: Option<String>), Some(word) => word)
+    bounded!(http, "[method]outgoing-request.set-authority",
+        set_authority(authority: Option<String>), Some(word) => word)?;
+    if is_concurrent(linker) { concurrent::link(linker) } else { Ok(()) }
 }
 
 pub(super) fn bound(wasi: &mut WasiCtxBuilder, http: &mut WasiHttpCtx) {

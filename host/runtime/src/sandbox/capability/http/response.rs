@@ -66,8 +66,7 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
 impl Capabilities {
     /// Begins to serve a request, until the result is dropped.
     pub(crate) fn open_response(&mut self, method: &Method) -> Arc<OpenResponse> {
-        let needs_no_body = AtomicBool::new(method == Method::HEAD);
-        let open = Arc::new(OpenResponse { needs_no_body, bodies: Mutex::default() });
+        let open = OpenResponse::new(method);
         self.requests.response = Arc::downgrade(&open);
         open
     }
@@ -107,6 +106,11 @@ impl Capabilities {
 }
 
 impl OpenResponse {
+    pub(crate) fn new(method: &Method) -> Arc<Self> {
+        let needs_no_body = AtomicBool::new(method == Method::HEAD);
+        Arc::new(Self { needs_no_body, bodies: Mutex::default() })
+    }
+
     /// Notes the status of the response that was handed over.
     pub(crate) fn set_status(&self, status: StatusCode) {
         self.needs_no_body.fetch_or(has_no_body(status), Relaxed);

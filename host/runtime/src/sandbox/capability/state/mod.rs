@@ -167,7 +167,7 @@ impl View {
 
     fn named(data: &impl HasCapabilities, bucket: Arc<str>) -> wasmtime::Result<Self> {
         let transaction = match (data.transaction(), data.relay()) {
-            (Some(transaction), _) => Access::Direct(transaction.clone()),
+            (Some(transaction), _) => Access::Direct(transaction),
             (None, Some(relay)) => Access::Relayed(relay.clone()),
             (None, None) => wasmtime::bail!("state was used outside any call"),
         };

@@ -19,15 +19,15 @@ use crate::sandbox::{
 /// A part may have a response's head too, whose headers are bounded by less than this.
 const BOUNDS: Bounds = Bounds { head: 1 << 10, body: 4 * MAX_PART as u64 };
 
-pub(super) struct ExchangeServer<'a> {
+pub(super) struct ExchangeServer {
     pub(super) channels: ExchangeChannels,
     exchange: Arc<dyn Exchange>,
-    reading: Channel<'a>,
-    writing: Channel<'a>,
+    reading: Channel,
+    writing: Channel,
 }
 
-impl<'a> ExchangeServer<'a> {
-    pub(super) fn open(process: &'a Process, exchange: Arc<dyn Exchange>) -> Self {
+impl ExchangeServer {
+    pub(super) fn open(process: &Arc<Process>, exchange: Arc<dyn Exchange>) -> Self {
         let (reading, writing) = (process.new_number(), process.new_number());
         Self {
             channels: ExchangeChannels { terms: exchange.terms(), reading, writing },
@@ -37,8 +37,8 @@ impl<'a> ExchangeServer<'a> {
         }
     }
 
-    /// Answers requests until it is dropped. `deadline` is after the end of the call.
-    pub(super) async fn serve(self, deadline: Instant) -> Violation {
+    /// Answers requests until it is dropped. `deadline` is after the end of the call, if that has one.
+    pub(super) async fn serve(self, deadline: Option<Instant>) -> Violation {
         let Self { exchange, reading, writing, .. } = self;
         let serve = |channel| Box::pin(answer_all(channel, &*exchange, deadline));
         select(serve(reading), serve(writing)).await.factor_first().0
@@ -46,9 +46,9 @@ impl<'a> ExchangeServer<'a> {
 }
 
 async fn answer_all(
-    mut channel: Channel<'_>,
+    mut channel: Channel,
     exchange: &dyn Exchange,
-    deadline: Instant,
+    deadline: Option<Instant>,
 ) -> Violation {
     let mut next = channel.receive().await;
     while let Some(frame) = next {

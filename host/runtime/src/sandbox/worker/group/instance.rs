@@ -17,6 +17,7 @@ use super::{
     program::Installed,
     requests::{HostState, Violation},
 };
+use crate::policy::Limits;
 use crate::sandbox::{
     CallHost, HANDLE_COST, Handle, Invocation, OwnResource, Returned,
     local::allowance,
@@ -25,9 +26,9 @@ use crate::sandbox::{
 };
 
 /// How long after a call's deadline a worker may take to say that the guest has been stopped.
-const GRACE: Duration = Duration::from_secs(10);
+pub(super) const GRACE: Duration = Duration::from_secs(10);
 /// What a guest that has been entered can fail with.
-const KINDS: [ErrorKind; 4] =
+pub(super) const KINDS: [ErrorKind; 4] =
     [ErrorKind::Trap, ErrorKind::Limit, ErrorKind::Storage, ErrorKind::Deadlock];
 
 pub(in crate::sandbox) struct Instance {
@@ -59,12 +60,14 @@ impl Instance {
         invocation: Invocation,
     ) -> Result<Returned> {
         let handles = handles.into_iter().map(|handle| match handle {
-            Handle::Own(resource) => number_of(resource).map(HandleId::Resource),
+            Handle::Own(it) | Handle::Lent(it) => it.number().map(HandleId::Resource),
+            Handle::Stream(..) => Err(ErrorKind::Trap.error("this instance carries no streams")),
             Handle::Stub { reference, owned } => {
-                Ok(HandleId::Stub { stub: self.state.keep(reference), owned })
+                Ok(HandleId::Stub { stub: self.state.stubs.keep(reference), owned })
             }
         });
-        let (handles, this) = (handles.collect::<Result<_>>()?, this.map(number_of).transpose()?);
+        let (handles, this) =
+            (handles.collect::<Result<_>>()?, this.map(OwnResource::number).transpose()?);
         let (host, deadline) = (invocation.host.as_deref(), invocation.deadline);
         let (installed, trace) = (self.installed.clone(), host.map(CallHost::trace));
         let server = host.and_then(CallHost::exchange);
@@ -76,7 +79,7 @@ impl Instance {
         let returned = match server {
             Some(server) => tokio::select! {
                 returned = executing => Ok(returned),
-                violation = server.serve(deadline + 2 * GRACE) => Err(violation),
+                violation = server.serve(Some(deadline + 2 * GRACE)) => Err(violation),
             },
             None => Ok(executing.await),
         };
@@ -91,7 +94,7 @@ impl Instance {
         invocation: Invocation,
     ) -> Result<()> {
         let command =
-            Command::Destroy { resource: number_of(resource)?, time: until(invocation.deadline) };
+            Command::Destroy { resource: resource.number()?, time: until(invocation.deadline) };
         self.execute(command, Bytes::new(), invocation).await.map(drop)
     }
 
@@ -100,7 +103,7 @@ impl Instance {
     }
 
     pub(in crate::sandbox) fn stubs(&self) -> usize {
-        self.state.stubs()
+        self.state.stubs.len()
     }
 
     pub(in crate::sandbox) fn is_lost(&self) -> bool {
@@ -118,24 +121,22 @@ impl Instance {
         Invocation { host, deadline }: Invocation,
     ) -> Result<Returned> {
         let (installed, limits) = (self.installed.clone(), *self.state.program.policy.limits());
-        // The head has room for a failure, and for the number of every handle twice.
-        let bounds =
-            Bounds { head: (1 << 20) + limits.memory / 16, body: allowance(&limits) as u64 };
         installed
             .process
             .limit_requests(self.state.program.permissions.account.requests_out.limit());
-        let mut channel = installed.process.channel(self.number, bounds);
+        let mut channel = installed.process.channel(self.number, bounds(&limits));
         loop {
-            let report = channel.send(&command, body, deadline + GRACE).await;
+            let report = channel.send(&command, body, Some(deadline + GRACE)).await;
             let Frame { head: Report { message, released, used }, body: bytes, .. } =
                 report.ok_or_else(|| self.state.program.lost(ErrorKind::Trap))?;
             used.add_to(&self.state.program.permissions.meter);
             let request = match message {
                 Message::Request(request) => request,
+                Message::Note(_) => return Err(self.kill(Violation("it spoke out of turn"))),
                 Message::Outcome(outcome) => {
                     let handles =
                         self.handles(outcome.map_err(|failure| failure.of_kinds(&KINDS))?)?;
-                    self.state.release(&released);
+                    self.state.stubs.release(&released);
                     return Ok(Returned { bytes, handles });
                 }
             };
@@ -155,9 +156,9 @@ impl Instance {
             return Err(self.kill(Violation("it returned more handles than a guest can hold")));
         }
         let handles = ids.into_iter().map(|id| match id {
-            HandleId::Resource(number) => Ok(Handle::Own(OwnResource::InWorker(number))),
+            HandleId::Resource(number) => Ok(Handle::Own(OwnResource::Numbered(number))),
             HandleId::Stub { stub, owned } => {
-                Ok(Handle::Stub { reference: self.state.stub(stub)?, owned })
+                Ok(Handle::Stub { reference: self.state.stubs.get(stub)?, owned })
             }
         });
         handles.collect::<Result<_, _>>().map_err(|violation| self.kill(violation))
@@ -198,9 +199,7 @@ fn until(deadline: Instant) -> Duration {
     deadline.saturating_duration_since(Instant::now())
 }
 
-fn number_of(resource: OwnResource) -> Result<u64> {
-    match resource {
-        OwnResource::InWorker(number) => Ok(number),
-        OwnResource::Local(_) => Err(ErrorKind::Trap.error("the resource is in no worker")),
-    }
+/// The head has room for a failure, and for the number of every handle twice.
+pub(super) fn bounds(limits: &Limits) -> Bounds {
+    Bounds { head: (1 << 20) + limits.memory / 16, body: allowance(limits) as u64 }
 }

@@ -8,6 +8,7 @@ use tracing::Level;
 use crate::{
     base::{Frequency, GroupName, meter::Meter},
     sandbox::{
+        concurrent::Shape,
         web::{Operation, Terms},
         worker::{confine::Privileges, frame::Failure},
     },
@@ -64,6 +65,71 @@ pub(super) enum Command {
     Forget,
     /// Sets the group's rate of outgoing requests. It has no outcome.
     LimitRequests(Option<Frequency>),
+    /// Starts an instance of this program that runs many calls at once.
+    Run(u64),
+    Note(Note),
+}
+
+/// What a host and an instance that runs many calls tell each other. Values are in the body.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Note {
+    // From the host.
+    Call {
+        id: u64,
+        function: usize,
+        this: Option<u64>,
+        handles: Vec<Passed>,
+        trace: Vec<(String, String)>,
+        exchange: Option<ExchangeChannels>,
+    },
+    Destroy(u64),
+    Abandon(u64),
+    Imported {
+        id: u64,
+        outcome: Result<Vec<Passed>, Failure>,
+    },
+    // From the worker.
+    Returned {
+        id: u64,
+        handles: Vec<Passed>,
+    },
+    EndStep,
+    /// `time` is what is left of the step, for an import that is not async.
+    Import {
+        id: u64,
+        call: Option<u64>,
+        import: usize,
+        handles: Vec<Passed>,
+        time: Option<Duration>,
+    },
+    /// The guest no longer waits for this import.
+    Cancel(u64),
+    /// It is sent only for the released stubs that each report carries.
+    Released,
+    Failed {
+        failure: Failure,
+        call: Option<u64>,
+    },
+    // From either, about a stream, which its writer's end numbers.
+    Read(u64),
+    Close(u64),
+    Batch {
+        stream: u64,
+        handles: Vec<Passed>,
+    },
+    End {
+        stream: u64,
+        failure: Option<Failure>,
+    },
+}
+
+/// A handle in a [`Note`].
+#[derive(Serialize, Deserialize)]
+pub(super) enum Passed {
+    Own(u64),
+    Lent(u64),
+    Stub { stub: u64, owned: bool },
+    Stream(u64, Shape),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -132,6 +198,7 @@ pub(super) enum Message {
     /// The body is the result. After a failure the instance is gone.
     Outcome(Result<Vec<HandleId>, Failure>),
     Request(Request),
+    Note(Note),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -11,7 +11,9 @@ use std::{
 };
 
 use bytes::Bytes;
+use farcall_client::BoxFuture;
 use farcall_wire::protocol::Charge;
+use futures_util::FutureExt as _;
 use parking_lot::Mutex;
 use tokio::{
     io::BufReader,
@@ -34,6 +36,9 @@ use crate::sandbox::{
 };
 
 const ENTRY: Bounds = Bounds { head: 3 * MAX_TEXT as u64, body: 0 };
+
+/// The frames that an [open channel](Process::open_channel) holds.
+const OPEN_CHANNEL: usize = 4;
 
 pub(super) type ExitCallback = Box<dyn FnOnce() + Send>;
 
@@ -68,8 +73,8 @@ struct Tables {
 }
 
 /// The channel to one program or instance, for one command and the requests that follow it.
-pub(super) struct Channel<'a> {
-    process: &'a Process,
+pub(super) struct Channel {
+    process: Arc<Process>,
     number: u64,
     reports: mpsc::Receiver<Frame<Report>>,
 }
@@ -160,18 +165,41 @@ impl Process {
         _ = self.outbox.send((Encoded::new(number, &Command::Forget, Bytes::new()), None));
     }
 
-    pub(super) fn channel(&self, number: u64, bounds: Bounds) -> Channel<'_> {
+    /// Sends `command` at once. The future resolves when it has been written, or never will be.
+    pub(super) fn post(
+        &self,
+        number: u64,
+        command: &Command,
+        body: Bytes,
+    ) -> BoxFuture<'static, ()> {
+        let (written, is_written) = oneshot::channel();
+        _ = self.outbox.send((Encoded::new(number, command, body), Some(written)));
+        Box::pin(is_written.map(drop))
+    }
+
+    /// A channel on which the two ends take turns.
+    pub(super) fn channel(self: &Arc<Self>, number: u64, bounds: Bounds) -> Channel {
         // An instance whose time runs out while it waits for an answer sends its outcome unasked.
-        let (sender, reports) = mpsc::channel(2);
+        self.add_channel(number, bounds, 2)
+    }
+
+    /// A channel on which the worker may speak at any time. The process's frames wait while it is
+    /// full, so its reader must wait for nothing else.
+    pub(super) fn open_channel(self: &Arc<Self>, number: u64, bounds: Bounds) -> Channel {
+        self.add_channel(number, bounds, OPEN_CHANNEL)
+    }
+
+    fn add_channel(self: &Arc<Self>, number: u64, bounds: Bounds, capacity: usize) -> Channel {
+        let (sender, reports) = mpsc::channel(capacity);
         let mut tables = self.shared.tables.lock();
         if !self.has_ended() {
             tables.channels.insert(number, (bounds, sender));
         }
-        Channel { process: self, number, reports }
+        Channel { process: self.clone(), number, reports }
     }
 }
 
-impl Channel<'_> {
+impl Channel {
     /// Waits for a report that follows no command, or `None` if the process has ended.
     pub(super) async fn receive(&mut self) -> Option<Frame<Report>> {
         self.reports.recv().await
@@ -183,16 +211,19 @@ impl Channel<'_> {
         &mut self,
         command: &Command,
         body: Bytes,
-        deadline: Instant,
+        deadline: Option<Instant>,
     ) -> Option<Frame<Report>> {
-        let (written, is_written) = oneshot::channel();
-        _ = self.process.outbox.send((Encoded::new(self.number, command, body), Some(written)));
+        let written = self.process.post(self.number, command, body);
         let reported = async {
             // Otherwise a worker that asks without reading would fill the outbox.
-            is_written.await.ok()?;
+            written.await;
             self.reports.recv().await
         };
-        match tokio::time::timeout_at(deadline.into(), reported).await {
+        let reported = match deadline {
+            Some(deadline) => tokio::time::timeout_at(deadline.into(), reported).await,
+            None => Ok(reported.await),
+        };
+        match reported {
             Ok(Some(report)) => return Some(report),
             Ok(None) => _ = self.process.shared.mark_ended(),
             Err(_) => self.process.kill("it stopped answering"),
@@ -201,7 +232,7 @@ impl Channel<'_> {
     }
 }
 
-impl Drop for Channel<'_> {
+impl Drop for Channel {
     fn drop(&mut self) {
         let _removed = self.process.shared.tables.lock().channels.remove(&self.number);
     }
@@ -222,8 +253,10 @@ impl Shared {
                 announced.skip(&mut output).await?;
                 continue;
             };
-            let sent = reports.try_send(announced.rest(&mut output, bounds).await?);
-            if let Err(mpsc::error::TrySendError::Full(_)) = sent {
+            let report = announced.rest(&mut output, bounds).await?;
+            if reports.max_capacity() == OPEN_CHANNEL {
+                _ = reports.send(report).await;
+            } else if let Err(mpsc::error::TrySendError::Full(_)) = reports.try_send(report) {
                 return Err(violation("it spoke out of turn"));
             }
         }

@@ -54,6 +54,7 @@ pub(in crate::sandbox) struct Installed {
 
 impl Signatures {
     pub(in crate::sandbox) fn new(
+        of_component: &World,
         exports: &[&Function],
         imports: &[&Interface],
         for_one_call: bool,
@@ -63,6 +64,7 @@ impl Signatures {
         World {
             exports: vec![Interface { functions: exports.clone(), ..Interface::default() }],
             imports: imports.iter().copied().cloned().collect(),
+            is_concurrent: of_component.is_concurrent,
             ..World::default()
         }
         .write(&mut world);
@@ -115,7 +117,7 @@ impl Program {
         });
         let report = process
             .channel(*number, OUTCOME)
-            .send(&command, code, Instant::now() + LINK_TIMEOUT)
+            .send(&command, code, Some(Instant::now() + LINK_TIMEOUT))
             .await;
         match report.map(|report| (report.head.message, report.body.first().copied())) {
             Some((Message::Outcome(Ok(_)), memories)) => {
@@ -125,7 +127,7 @@ impl Program {
             Some((Message::Outcome(Err(failure)), _)) => {
                 Err(failure.of_kinds(&[ErrorKind::Codebase]))
             }
-            Some((Message::Request(_), _)) | None => {
+            Some((Message::Request(_) | Message::Note(_), _)) | None => {
                 process.kill("it spoke out of turn");
                 Err(self.lost(ErrorKind::Unreachable))
             }

@@ -30,34 +30,42 @@ type Answered = Result<Result<(Answer, Bytes)>, Violation>;
 pub(super) struct HostState {
     pub(super) program: Arc<Program>,
     pub(super) relay: RelayServer,
-    stubs: HashMap<u64, Reference>,
-    last_stub: u64,
+    pub(super) stubs: Stubs,
     memory: Charge,
+}
+
+/// The references that a worker holds as stubs, by the numbers that it knows them by.
+#[derive(Default)]
+pub(super) struct Stubs {
+    held: HashMap<u64, Reference>,
+    last: u64,
+}
+
+impl Stubs {
+    pub(super) fn keep(&mut self, reference: Reference) -> u64 {
+        self.last += 1;
+        self.held.insert(self.last, reference);
+        self.last
+    }
+
+    pub(super) fn get(&self, number: u64) -> Result<Reference, Violation> {
+        self.held.get(&number).cloned().ok_or(Violation("it used a stub that it does not hold"))
+    }
+
+    /// Returns the references, so that they can be dropped outside any lock.
+    pub(super) fn release(&mut self, numbers: &[u64]) -> Vec<Reference> {
+        numbers.iter().filter_map(|number| self.held.remove(number)).collect()
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.held.len()
+    }
 }
 
 impl HostState {
     pub(super) fn new(program: &Arc<Program>, budget: &Budget) -> Self {
         let (relay, memory) = (RelayServer::new(&program.permissions), budget.open());
-        Self { program: program.clone(), relay, stubs: HashMap::new(), last_stub: 0, memory }
-    }
-
-    /// Keeps `reference` as a stub, and returns the number that the worker will know it by.
-    pub(super) fn keep(&mut self, reference: Reference) -> u64 {
-        self.last_stub += 1;
-        self.stubs.insert(self.last_stub, reference);
-        self.last_stub
-    }
-
-    pub(super) fn stub(&self, number: u64) -> Result<Reference, Violation> {
-        self.stubs.get(&number).cloned().ok_or(Violation("it used a stub that it does not hold"))
-    }
-
-    pub(super) fn release(&mut self, numbers: &[u64]) {
-        numbers.iter().for_each(|number| _ = self.stubs.remove(number));
-    }
-
-    pub(super) fn stubs(&self) -> usize {
-        self.stubs.len()
+        Self { program: program.clone(), relay, stubs: Stubs::default(), memory }
     }
 
     pub(super) async fn answer(
@@ -67,15 +75,25 @@ impl HostState {
         released: &[u64],
         host: Option<&dyn CallHost>,
     ) -> Answered {
-        let plain = |answer| (answer, Bytes::new());
         if let Request::Import { import, target, stubs } = request {
             let (target, arguments) = self.arguments(import, target, &stubs, body)?;
-            self.release(released);
+            self.stubs.release(released);
             let host = host.ok_or(Violation("it called an import outside any call"))?;
             let result = host.call(import, target, arguments).await;
             return Ok(result.and_then(|result| self.import_result(result)));
         }
-        self.release(released);
+        self.stubs.release(released);
+        self.answer_within(request, body, || host?.transaction().cloned()).await
+    }
+
+    /// Answers a request that is no import, within the running call's or step's `transaction`.
+    pub(super) async fn answer_within(
+        &mut self,
+        request: Request,
+        body: Vec<u8>,
+        transaction: impl FnOnce() -> Option<Arc<Transaction>>,
+    ) -> Answered {
+        let plain = |answer| (answer, Bytes::new());
         Ok(match request {
             Request::Memory(bytes) => {
                 let account = &self.program.permissions.account;
@@ -90,24 +108,26 @@ impl HostState {
             }
             Request::Settings => Ok(plain(Answer::Config(self.relay.config(None).await))),
             Request::Get { bucket, name } => {
-                let value = self.state(host, &bucket)?.get(&bucket, &name).await;
+                let value = self.state(transaction, &bucket)?.get(&bucket, &name).await;
                 value.map(|value| value.map_or(plain(Answer::No), |value| (Answer::Yes, value)))
             }
             Request::Set { bucket, name } => {
-                let set = self.state(host, &bucket)?.set(&bucket, &name, Some(body.into())).await;
+                let set =
+                    self.state(transaction, &bucket)?.set(&bucket, &name, Some(body.into())).await;
                 set.map(|()| plain(Answer::Yes))
             }
             Request::Remove { bucket, name } => {
-                let removed = self.state(host, &bucket)?.set(&bucket, &name, None).await;
+                let removed = self.state(transaction, &bucket)?.set(&bucket, &name, None).await;
                 removed.map(|()| plain(Answer::Yes))
             }
             Request::Names { bucket, after, limit } => {
-                let names =
-                    self.state(host, &bucket)?.names(&bucket, after.as_deref(), limit.min(PAGE));
+                let state = self.state(transaction, &bucket)?;
+                let names = state.names(&bucket, after.as_deref(), limit.min(PAGE));
                 names.await.map(|names| plain(Answer::Names(names)))
             }
-            Request::Exchange(_) => return Err(Violation("it spoke out of turn")),
-            Request::Import { .. } => unreachable!("it was answered above"),
+            Request::Exchange(_) | Request::Import { .. } => {
+                return Err(Violation("it spoke out of turn"));
+            }
         })
     }
 
@@ -122,7 +142,8 @@ impl HostState {
         let Some(function) = self.program.signatures.imports.get(import) else {
             return Err(mismatch);
         };
-        let references = stubs.iter().map(|stub| self.stub(*stub)).collect::<Result<_, _>>()?;
+        let references =
+            stubs.iter().map(|stub| self.stubs.get(*stub)).collect::<Result<_, _>>()?;
         let arguments = Payload { bytes: bytes.into(), references };
         let params = function.params().iter().map(|(name, ty)| (name.as_str(), ty));
         let valid = validate(params, &arguments.bytes, |handle| {
@@ -131,7 +152,7 @@ impl HostState {
         if valid.is_err() || target.is_some() != matches!(function.role(), Role::Method(_)) {
             return Err(mismatch);
         }
-        Ok((target.map(|stub| self.stub(stub)).transpose()?, arguments))
+        Ok((target.map(|stub| self.stubs.get(stub)).transpose()?, arguments))
     }
 
     fn import_result(&mut self, Payload { bytes, references }: Payload) -> Result<(Answer, Bytes)> {
@@ -139,17 +160,17 @@ impl HostState {
         if (self.stubs.len() + references.len()) as u64 > max {
             return Err(too_many_resources());
         }
-        Ok((Answer::Stubs(references.into_iter().map(|it| self.keep(it)).collect()), bytes))
+        Ok((Answer::Stubs(references.into_iter().map(|it| self.stubs.keep(it)).collect()), bytes))
     }
 
     /// A call with an idempotency key has a transaction whatever its policy says.
-    fn state<'a>(
+    fn state(
         &self,
-        host: Option<&'a dyn CallHost>,
+        transaction: impl FnOnce() -> Option<Arc<Transaction>>,
         bucket: &str,
-    ) -> Result<&'a Transaction, Violation> {
+    ) -> Result<Arc<Transaction>, Violation> {
         let is_allowed = self.program.policy.allows_state() && state::bucket(bucket) == Ok(bucket);
-        let transaction = host.and_then(CallHost::transaction).filter(|_| is_allowed);
-        transaction.map(|it| &**it).ok_or(Violation("it asked for state that is not its guest's"))
+        let transaction = is_allowed.then(transaction).flatten();
+        transaction.ok_or(Violation("it asked for state that is not its guest's"))
     }
 }

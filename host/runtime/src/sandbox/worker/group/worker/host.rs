@@ -1,7 +1,10 @@
 //! The host as one instance in a worker sees it. What its guest cannot do here becomes a request.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -36,6 +39,8 @@ pub(super) struct Host {
     call: Mutex<CallDetails>,
     pub(super) meter: Arc<Meter>,
     usage_reported: Mutex<Instant>,
+    /// Whether the host has been asked or told anything in the running step, and so awaits its end.
+    pub(super) has_acted: AtomicBool,
 }
 
 /// What the host has said of the call that is running.
@@ -57,9 +62,17 @@ impl Host {
         inbox: mpsc::UnboundedReceiver<Frame<Command>>,
         meter: Arc<Meter>,
     ) -> Arc<Self> {
-        let (released, call) = Default::default();
+        let (released, call, has_acted) = Default::default();
         let usage_reported = Mutex::new(Instant::now());
-        Arc::new(Self { number, inbox: inbox.into(), released, call, meter, usage_reported })
+        Arc::new(Self {
+            number,
+            inbox: inbox.into(),
+            released,
+            call,
+            meter,
+            usage_reported,
+            has_acted,
+        })
     }
 
     pub(super) fn set_call(&self, call: CallDetails) {
@@ -79,6 +92,24 @@ impl Host {
         );
     }
 
+    pub(super) fn has_released(&self) -> bool {
+        !self.released.lock().is_empty()
+    }
+
+    /// Whether a report is due, for the released stubs or the usage that it would carry.
+    pub(super) fn has_news(&self) -> bool {
+        self.has_released() || self.is_usage_due()
+    }
+
+    fn is_usage_due(&self) -> bool {
+        let mut reported = self.usage_reported.lock();
+        let is_due = reported.elapsed() >= USAGE_PERIOD;
+        if is_due {
+            *reported = Instant::now();
+        }
+        is_due
+    }
+
     pub(super) fn remote_stub(&self, stub: u64) -> Reference {
         Reference::with_id(random_id(), RemoteStub { stub, released: self.released.clone() })
     }
@@ -88,6 +119,7 @@ impl Host {
     }
 
     async fn ask(&self, request: Request, body: Bytes) -> Result<(Answer, Bytes)> {
+        self.has_acted.store(true, Relaxed);
         self.report(Message::Request(request), body);
         match self.next_command().await {
             Some(Frame { head: Command::Answer(answer), body, .. }) => {
@@ -142,8 +174,7 @@ impl Relay for Host {
 
     fn report_usage(&self) -> BoxFuture<'_, ()> {
         Box::pin(async {
-            if self.usage_reported.lock().elapsed() >= USAGE_PERIOD {
-                *self.usage_reported.lock() = Instant::now();
+            if self.is_usage_due() {
                 _ = self.ask(Request::Nothing, Bytes::new()).await;
             }
         })

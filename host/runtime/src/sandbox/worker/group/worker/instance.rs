@@ -13,7 +13,7 @@ use futures_util::FutureExt as _;
 
 use super::{
     Linked,
-    host::{CallDetails, Host},
+    host::{CallDetails, Host, protocol_error},
 };
 use crate::sandbox::{
     Handle, Invocation, OwnResource, Returned,
@@ -106,6 +106,7 @@ impl WorkerInstance {
             Handle::Stub { reference, owned } => {
                 HandleId::Stub { stub: Host::stub_of(&reference)?, owned }
             }
+            Handle::Lent(_) | Handle::Stream(..) => return Err(protocol_error()),
             Handle::Own(resource) => {
                 self.last_resource += 1;
                 self.resources.insert(self.last_resource, resource);

@@ -1,5 +1,6 @@
 //! The inside of a group's process. Its first thread reads commands, and each instance has a task.
 
+mod concurrent;
 mod exchange;
 mod host;
 mod instance;
@@ -46,6 +47,8 @@ struct Worker {
     max_level: LevelFilter,
     programs: HashMap<u64, Arc<OnceLock<Arc<Linked>>>>,
     instances: HashMap<u64, (mpsc::UnboundedSender<Frame<Command>>, AbortHandle)>,
+    /// Those of the instances that run many calls at once.
+    concurrent: HashMap<u64, Arc<concurrent::Instance>>,
 }
 
 pub(in crate::sandbox) fn serve() -> io::Result<()> {
@@ -65,8 +68,14 @@ pub(in crate::sandbox) fn serve() -> io::Result<()> {
     let runtime = Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let _entered = runtime.enter();
     let max_level = LEVELS.iter().take(levels).next_back().copied().into();
-    let mut worker =
-        Worker { account, network, max_level, programs: HashMap::new(), instances: HashMap::new() };
+    let mut worker = Worker {
+        account,
+        network,
+        max_level,
+        programs: HashMap::new(),
+        instances: HashMap::new(),
+        concurrent: HashMap::new(),
+    };
     loop {
         match Frame::from_host(&mut input) {
             Ok(frame) => worker.execute(frame),
@@ -95,18 +104,31 @@ impl Worker {
                     report(number, &Report::of(message), memories);
                 });
             }
-            Command::Start { program, time } => {
-                let Some(linked) = self.programs.get(&program).and_then(|it| it.get()) else {
+            Command::Start { program, .. } | Command::Run(program) => {
+                let Some(linked) = self.programs.get(&program).and_then(|it| it.get()).cloned()
+                else {
                     return;
                 };
                 let (commands, inbox) = mpsc::unbounded_channel();
                 let host = Host::new(number, inbox, linked.permissions.meter.clone());
-                let task = tokio::spawn(instance::run(linked.clone(), host, time));
+                let task = if let Command::Start { time, .. } = frame.head {
+                    tokio::spawn(instance::run(linked, host, time))
+                } else {
+                    let (instance, work) = concurrent::start(linked, host);
+                    self.concurrent.insert(number, instance);
+                    tokio::spawn(work)
+                };
                 self.instances.insert(number, (commands, task.abort_handle()));
+            }
+            Command::Note(note) => {
+                if let Some(instance) = self.concurrent.get(&number) {
+                    instance.act_on(note, frame.body.into());
+                }
             }
             Command::LimitRequests(limit) => self.account.requests_out.set(limit),
             Command::Forget => {
                 self.programs.remove(&number);
+                self.concurrent.remove(&number).inspect(|instance| instance.close());
                 self.instances.remove(&number).inspect(|(_, task)| task.abort());
             }
             _ => match self.instances.get(&number) {

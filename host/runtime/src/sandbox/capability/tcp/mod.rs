@@ -2,16 +2,19 @@
 //! so an address is allowed if a rule names it, or names the host that this instance looked up
 //! to get it. A name that no rule has is never sent to a resolver.
 
+mod concurrent;
+
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
     net::{IpAddr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, Weak},
     vec,
 };
 
+use farcall_wire::protocol::Charge;
 use futures_util::FutureExt as _;
 use parking_lot::Mutex;
-use wasmtime::component::{Linker, Resource, ResourceType};
+use wasmtime::component::{Linker, LinkerInstance, Resource, ResourceType};
 use wasmtime_wasi::{
     WasiCtxBuilder,
     p2::{
@@ -26,7 +29,7 @@ use wasmtime_wasi::{
     sockets::{SocketAddrUse, WasiSocketsCtxView},
 };
 
-use super::{Capabilities, HasCapabilities, InstanceLog, reopen};
+use super::{Capabilities, HasCapabilities, InstanceLog, is_concurrent, reopen};
 use crate::{
     net::DialError,
     policy::{Host, line, parse_host},
@@ -43,25 +46,29 @@ type Outcome<T> = wasmtime::Result<Result<T, ErrorCode>>;
 #[derive(Default)]
 pub(super) struct Resolved(Mutex<VecDeque<(IpAddr, Host)>>);
 
+/// The descriptors of one instance's sockets.
+#[derive(Default)]
+pub(super) struct Sockets {
+    by_handle: HashMap<u32, Arc<Charge>>,
+    all: Vec<Weak<Charge>>,
+}
+
+impl Sockets {
+    fn descriptor(&self, handle: u32) -> Option<Arc<Charge>> {
+        self.by_handle.get(&handle).cloned()
+    }
+}
+
 pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Result<()> {
     reopen(linker, "wasi:sockets/tcp-create-socket")?
         .func_wrap("create-tcp-socket", |mut store, (family,)| {
             Ok((store.data_mut().capabilities().create_socket(family)?,))
         })?;
-    reopen(linker, "wasi:sockets/tcp")?.resource(
-        "tcp-socket",
-        ResourceType::host::<TcpSocket>(),
-        |mut store, rep| {
-            let this = store.data_mut().capabilities();
-            this.table.delete(Resource::<TcpSocket>::new_own(rep))?;
-            this.sockets.pop();
-            Ok(())
-        },
-    )?;
+    link_socket::<_, TcpSocket>(&mut reopen(linker, "wasi:sockets/tcp")?)?;
     reopen(linker, "wasi:sockets/udp-create-socket")?.func_wrap(
         "create-udp-socket",
         |mut store, _: (IpAddressFamily,)| {
-            store.data_mut().capabilities().log.refuse("opening a UDP socket", ONLY_OUTGOING);
+            store.data_mut().capabilities().refuse_udp();
             Ok((Err::<Resource<UdpSocket>, _>(ErrorCode::AccessDenied),))
         },
     )?;
@@ -89,7 +96,19 @@ pub(super) fn link<T: HasCapabilities>(linker: &mut Linker<T>) -> wasmtime::Resu
         |mut store, (lookup,): (Resource<Lookup>,)| {
             Ok((subscribe(&mut store.data_mut().capabilities().table, lookup)?,))
         },
-    )
+    )?;
+    if is_concurrent(linker) { concurrent::link(linker) } else { Ok(()) }
+}
+
+fn link_socket<T: HasCapabilities, Socket: 'static>(
+    place: &mut LinkerInstance<'_, T>,
+) -> wasmtime::Result<()> {
+    place.resource("tcp-socket", ResourceType::host::<Socket>(), |mut store, rep| {
+        let this = store.data_mut().capabilities();
+        this.table.delete(Resource::<Socket>::new_own(rep))?;
+        this.sockets.by_handle.remove(&rep);
+        Ok(())
+    })
 }
 
 pub(super) fn grant(wasi: &mut WasiCtxBuilder, log: &Arc<InstanceLog>) -> Arc<Resolved> {
@@ -107,37 +126,57 @@ impl Capabilities {
         &mut self,
         family: IpAddressFamily,
     ) -> Outcome<Resource<TcpSocket>> {
-        if self.sockets.len() >= MAX_SOCKETS {
-            self.log.too_many(MAX_SOCKETS, "sockets");
-            return Ok(Err(ErrorCode::NewSocketLimit));
-        }
-        let Ok(descriptor) = self.log.take_descriptors(1) else {
+        let Some(descriptor) = self.room_for_socket() else {
             return Ok(Err(ErrorCode::NewSocketLimit));
         };
-        let mut sockets = WasiSocketsCtxView { ctx: self.wasi.sockets(), table: &mut self.table };
-        match sockets.create_tcp_socket(family) {
+        match self.sockets_view().create_tcp_socket(family) {
             Ok(socket) => {
-                self.sockets.push(descriptor);
+                self.sockets.by_handle.insert(socket.rep(), descriptor);
                 Ok(Ok(socket))
             }
             Err(error) => error.downcast().map(Err),
         }
     }
 
+    fn room_for_socket(&mut self) -> Option<Arc<Charge>> {
+        self.sockets.all.retain(|descriptor| descriptor.strong_count() > 0);
+        if self.sockets.all.len() >= MAX_SOCKETS {
+            self.log.too_many(MAX_SOCKETS, "sockets");
+            return None;
+        }
+        let descriptor = Arc::new(self.log.take_descriptors(1).ok()?);
+        self.sockets.all.push(Arc::downgrade(&descriptor));
+        Some(descriptor)
+    }
+
+    fn sockets_view(&mut self) -> WasiSocketsCtxView<'_> {
+        WasiSocketsCtxView { ctx: self.wasi.sockets(), table: &mut self.table }
+    }
+
+    fn refuse_udp(&self) {
+        self.log.refuse("opening a UDP socket", ONLY_OUTGOING);
+    }
+
     pub(super) fn look_up(&mut self, name: &str) -> Outcome<Resource<Lookup>> {
-        let Some(host) = parse_host(name) else { return Ok(Err(ErrorCode::InvalidArgument)) };
+        Ok(match self.start_lookup(name) {
+            Ok(lookup) => Ok(self.table.push(Lookup::Running(spawn(lookup)))?),
+            Err(code) => Err(code),
+        })
+    }
+
+    fn start_lookup(&self, name: &str) -> Result<impl Future<Output = Found> + use<>, ErrorCode> {
+        let host = parse_host(name).ok_or(ErrorCode::InvalidArgument)?;
         if matches!(host, Host::Domain(_)) && !self.log.policy().allows_lookup(&host) {
             let help = line::help(&line::tcp(&host, None));
             self.log.refuse(&format!("looking up {host}"), &help);
-            return Ok(Err(ErrorCode::AccessDenied));
+            return Err(ErrorCode::AccessDenied);
         }
         let (log, resolved) = (self.log.clone(), self.resolved.clone());
-        let lookup = Lookup::Running(spawn(async move {
+        Ok(async move {
             let addresses = find(&log, &host).await?;
             resolved.remember(&host, &addresses);
             Ok(addresses.into_iter())
-        }));
-        Ok(Ok(self.table.push(lookup)?))
+        })
     }
 }
 

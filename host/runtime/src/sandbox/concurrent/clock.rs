@@ -1,0 +1,138 @@
+//! `call-time` for an instance that runs many calls. It bounds each step. It also bounds the time that
+//! the guest runs to no end: without waiting, or while nobody waits for it.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll},
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::{
+    task::coop::unconstrained,
+    time::{Sleep, sleep_until},
+};
+use wasmtime::Trap;
+
+use crate::{
+    base::scheduler::Signal,
+    sandbox::{engine::Ticking, failure::RanToNoEnd},
+};
+
+/// Longer times are cut to this, so that adding one to an `Instant` cannot overflow.
+const LONGEST: Duration = Duration::from_secs(3650 * 24 * 3600);
+
+pub(super) struct Clock {
+    call_time: Duration,
+    signal: Arc<Signal>,
+    state: Mutex<State>,
+}
+
+struct State {
+    step_began: Instant,
+    /// The time that the guest has run since it last took or gave anything.
+    spent: Duration,
+    /// Whether a call is running or a stream is open.
+    is_awaited: bool,
+    /// What has happened in this poll of the event loop.
+    poll: Happened,
+}
+
+#[derive(Default)]
+struct Happened {
+    was_woken: bool,
+    step_ended: bool,
+    moved_values: bool,
+}
+
+impl Clock {
+    pub(super) fn new(call_time: Duration) -> Arc<Self> {
+        // The first poll runs the start functions, though nothing has woken it.
+        let poll = Happened { was_woken: true, ..Happened::default() };
+        let state =
+            State { step_began: Instant::now(), spent: Duration::ZERO, is_awaited: true, poll };
+        let (call_time, state) = (call_time.min(LONGEST), Mutex::new(state));
+        Arc::new(Self { call_time, signal: Arc::default(), state })
+    }
+
+    pub(super) fn step_deadline(&self) -> Instant {
+        self.state.lock().step_began + self.call_time
+    }
+
+    /// The event loop is about to look at all that could have woken it, so it needs no second poll
+    /// for any wake so far.
+    pub(super) fn look_around(&self) {
+        if self.signal.take() {
+            self.state.lock().poll.was_woken = true;
+        }
+    }
+
+    /// Returns whether this is the first step to end since the instance was given its thread.
+    pub(super) fn end_step(&self, moved_values: bool, is_awaited: bool) -> bool {
+        let mut state = self.state.lock();
+        (state.step_began, state.is_awaited) = (Instant::now(), is_awaited);
+        state.poll.moved_values |= moved_values;
+        !std::mem::replace(&mut state.poll.step_ended, true)
+    }
+
+    /// Runs the instance's `work`, and fails once that is out of time.
+    pub(super) async fn watch<T>(
+        &self,
+        mut work: Pin<&mut impl Future<Output = wasmtime::Result<T>>>,
+    ) -> wasmtime::Result<T> {
+        let mut timer = None;
+        poll_fn(|cx| {
+            let (_ticking, began) = (Ticking::start(), Instant::now());
+            let (polled, goes_on) = self.signal.poll(cx, |cx| {
+                self.look_around();
+                work.as_mut().poll(cx)
+            });
+            if polled.is_pending() {
+                self.review(began, goes_on, &mut timer, cx)?;
+            }
+            polled
+        })
+        .await
+    }
+
+    fn review(
+        &self,
+        began: Instant,
+        goes_on: bool,
+        timer: &mut Option<Pin<Box<Sleep>>>,
+        cx: &mut Context<'_>,
+    ) -> wasmtime::Result<()> {
+        let (now, mut state) = (Instant::now(), self.state.lock());
+        let (poll, deadline) = (std::mem::take(&mut state.poll), state.step_began + self.call_time);
+        let waits = poll.step_ended && !goes_on;
+        state.spent = match poll.moved_values || (waits && state.is_awaited) {
+            true => Duration::ZERO,
+            false => state.spent + (now - began),
+        };
+        if now >= deadline {
+            return Err(Trap::Interrupt.into());
+        }
+        if state.spent > self.call_time {
+            return Err(RanToNoEnd.into());
+        }
+        drop(state);
+        if goes_on {
+            // Unlike a plain wake, this has the runtime look at its sockets first.
+            _ = pin!(tokio::task::yield_now()).poll(cx);
+        } else if waits && !poll.was_woken {
+            // Nothing had happened, so no step has begun, and an idle instance keeps no timer.
+            *timer = None;
+        } else {
+            let timer = timer.get_or_insert_with(|| Box::pin(sleep_until(deadline.into())));
+            if timer.deadline() <= now.into() {
+                timer.as_mut().reset(deadline.into());
+            }
+            if let Poll::Ready(()) = pin!(unconstrained(timer.as_mut())).poll(cx) {
+                cx.waker().wake_by_ref();
+            }
+        }
+        Ok(())
+    }
+}
