@@ -196,10 +196,11 @@ impl RequestContext<'_> {
     async fn app_named(&self, name: &str) -> Result<Reference> {
         let name = path::decode(name)?.parse()?;
         let object = self.lookup(&name).await?;
-        match object.kind().is_none_or(|kind| kind.has_interface(web::handle().interface())) {
+        match object.kind().is_none_or(|kind| web::is_exported_by(&kind.interfaces)) {
             true => Ok(object),
-            false => Err(ErrorKind::NoSuchFunction
-                .error(format!("`{name}` does not export wasi:http/incoming-handler"))),
+            false => Err(ErrorKind::NoSuchFunction.error(format!(
+                "`{name}` does not export wasi:http/incoming-handler or wasi:http/handler"
+            ))),
         }
     }
 

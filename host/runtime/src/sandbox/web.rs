@@ -116,7 +116,7 @@ pub fn has_no_body(status: StatusCode) -> bool {
 }
 
 /// Whether a service that exports `interfaces` is an app.
-pub(crate) fn is_exported_by(interfaces: &[String]) -> bool {
+pub fn is_exported_by(interfaces: &[String]) -> bool {
     handler_of(interfaces).is_some()
 }
 

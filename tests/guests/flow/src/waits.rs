@@ -45,6 +45,15 @@ impl Guest for Flow {
         })
     }
 
+    async fn computed_ticks(count: u32, milliseconds: u32) -> StreamReader<u32> {
+        stream(async move |mut writer| {
+            for tick in 0..count {
+                std::thread::sleep(std::time::Duration::from_millis(milliseconds.into()));
+                writer.write_one(tick).await;
+            }
+        })
+    }
+
     fn running() -> u32 {
         RUNNING.get()
     }

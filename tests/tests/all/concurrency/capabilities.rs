@@ -40,7 +40,13 @@ async fn a_folder_keeps_its_bounds_and_its_quota() {
         host.call("reader", &[r#"read-file("../outside.txt")"#]).await.shows("err(");
         host.call("reader", &[r#"write-file("b.txt", 1)"#]).await.shows("err(");
 
-        host.bind_with("writer", "async-probe", &dirs(", write = true, size = '1MiB'"), &[]).await;
+        host.bind_with(
+            "writer",
+            "async-probe",
+            &(dirs(", write = true") + "\nlimits.disk = '1MiB'"),
+            &[],
+        )
+        .await;
         host.call("writer", &[r#"write-file("b.txt", 500000)"#]).await.prints(&["ok"]);
         host.call("writer", &[r#"write-file("c.txt", 4000000)"#]).await.shows("err(");
         let size = |name| std::fs::metadata(host.path(name)).unwrap().len();

@@ -39,7 +39,13 @@ async fn a_guest_that_starts_tasks_without_end_is_stopped() {
 async fn a_guest_that_makes_streams_or_futures_without_end_is_stopped() {
     check_is_stopped("make-streams()", "error[limit]").await;
     check_is_stopped("make-futures()", "error[limit]").await;
-    check_is_stopped("return-streams()", "error[limit]").await;
+    on_each_host(async |host| {
+        bind_flow(&host, LIMITS, &[]).await;
+        let streams = done(host.lookup::<Abuse>("flow").await.return_streams()).await;
+        assert_eq!(failure_of(streams).await.kind(), ErrorKind::Limit);
+        assert_all_is_well(&host).await;
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -60,7 +66,7 @@ async fn a_guest_that_waits_on_itself_keeps_only_its_own_caller_waiting() {
 #[tokio::test]
 async fn a_caller_that_opens_streams_and_never_reads_meets_a_bound() {
     on_each_host(async |host| {
-        let (values, _) = bind_flow(&host, "[limits]\nconcurrency = 40\nqueue = 0", &[]).await;
+        let (values, _) = bind_flow(&host, "[limits]\nstreams = 40", &[]).await;
         let mut unread = Vec::new();
         let refusal = loop {
             match in_time("a call", values.zeros(1 << 40)).await {

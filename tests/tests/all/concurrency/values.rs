@@ -115,6 +115,13 @@ async fn a_reader_that_stalls_stops_its_writer_and_nothing_else_on_the_connectio
 }
 
 #[tokio::test]
+async fn items_that_take_long_to_make_leave_as_they_come() {
+    let host = TestHost::start().await;
+    let (_, waits) = bind_flow(&host, "limits.call-time = '1s'", &[]).await;
+    assert_eq!(done(done(waits.computed_ticks(15, 100)).await.into_vec()).await.len(), 15);
+}
+
+#[tokio::test]
 async fn every_mode_serves_streams_and_after_a_restart_too() {
     let mut host = TestHost::start().await;
     let modes = ["single", "pool", "per-call", "per-key"];

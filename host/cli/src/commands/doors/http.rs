@@ -32,7 +32,7 @@ pub(crate) struct Serve {
     /// Serve calls as JSON, administration, the console and metrics, such as at 127.0.0.1:8080
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     http: Option<String>,
-    /// Serve components that export wasi:http/incoming-handler, under /app/NAME/ and at their domains
+    /// Serve components that export wasi:http/incoming-handler or handler, under /app/NAME/ and at their domains
     #[arg(long, value_name = "ADDR", value_parser = host_and_port)]
     http_apps: Option<String>,
     /// A DNS name that HTTP requests may be addressed to; may be repeated

@@ -61,6 +61,10 @@ impl Clock {
         self.state.lock().step_began + self.call_time
     }
 
+    pub(super) fn step_age(&self) -> Duration {
+        self.state.lock().step_began.elapsed()
+    }
+
     /// The event loop is about to look at all that could have woken it, so it needs no second poll
     /// for any wake so far.
     pub(super) fn look_around(&self) {

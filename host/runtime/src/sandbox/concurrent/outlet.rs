@@ -6,6 +6,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, Waker, ready},
+    time::Duration,
 };
 
 use farcall_wire::{
@@ -29,6 +30,9 @@ use crate::sandbox::{
 
 /// How far a guest may write ahead of a reader that has yet to ask for anything.
 const BEFORE_FIRST_READ: usize = 16 << 10;
+
+/// A write ends a step that is older than this, so that items which take long to make leave as they come.
+const LONG_STEP: Duration = Duration::from_millis(1);
 
 /// All the streams of one instance.
 pub(super) struct Outlets {
@@ -70,6 +74,8 @@ struct Writer<T> {
     pipe: Arc<Pipe>,
     outlets: Arc<Outlets>,
     _open: Arc<()>,
+    /// Whether the write that is under way has ended a step.
+    has_yielded: bool,
     items: PhantomData<fn(T)>,
 }
 
@@ -101,7 +107,7 @@ pub(super) fn open(
         ($($shape:ident)*) => {
             match readable {
                 $(Readable::$shape(reader) => {
-                    reader.pipe(store, Writer { pipe, outlets, _open: open, items: PhantomData })?;
+                    reader.pipe(store, Writer { pipe, outlets, _open: open, has_yielded: false, items: PhantomData })?;
                     Shape::$shape
                 })*
             }
@@ -317,13 +323,19 @@ impl<T: Take> StreamConsumer<Guest> for Writer<T> {
     type Item = T;
 
     fn poll_consume(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        store: StoreContextMut<'_, Guest>,
+        mut store: StoreContextMut<'_, Guest>,
         source: Source<'_, T>,
         finish: bool,
     ) -> Poll<Result<StreamResult>> {
+        if !finish && !self.has_yielded && store.data_mut().tasks().clock.step_age() > LONG_STEP {
+            self.has_yielded = true;
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         let room = ready!(self.poll_room(cx, finish));
+        self.has_yielded = false;
         Poll::Ready(room.map_or_else(Ok, |room| T::take(&self, store, source, room)))
     }
 }

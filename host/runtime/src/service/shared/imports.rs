@@ -3,8 +3,9 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use farcall_client::{BoxFuture, Payload, Reference};
+use farcall_client::{BoxFuture, Payload, Reference, hosting::start};
 use farcall_wire::{ErrorKind, Result, Role, Type, protocol::Charge, stream, validate};
+use futures_util::FutureExt as _;
 
 use super::{Record, Shared};
 use crate::{
@@ -35,7 +36,7 @@ impl Shared {
         let (record, loaded) = (self.record_of(call), self.scope.loaded.clone());
         // A notification belongs to this very step, so it is queued before anything can wait.
         let prepared = self.prepare(&record, &loaded.imports.functions[import], arguments);
-        Box::pin(async move {
+        let work = async move {
             let import = &loaded.imports.functions[import];
             let Some((target, arguments)) = prepared? else { return Ok(Values::default()) };
             let blocking = deadline.map(|_| self.mark);
@@ -52,6 +53,15 @@ impl Shared {
                 Err(error) => (Err(error), Vec::new()),
             };
             Ok(Values { bytes: wrap_outcome(import, bytes)?, handles })
+        };
+        if deadline.is_some() {
+            return Box::pin(work);
+        }
+        // The instance polls nothing during a step, and a call that is not polled may hold its callee's turn.
+        let (work, outcome) = work.remote_handle();
+        Box::pin(async move {
+            start(Box::pin(work));
+            outcome.await
         })
     }
 

@@ -394,7 +394,7 @@ fn newer(code: older::ErrorCode) -> ErrorCode {
         };
     }
     same!(
-        Access BadDescriptor CrossDevice IllegalByteSequence InsufficientSpace IsDirectory NoEntry
-        NotDirectory NotPermitted Quota
+        Access BadDescriptor CrossDevice FileTooLarge IllegalByteSequence InsufficientSpace
+        IsDirectory NoEntry NotDirectory NotPermitted Quota
     )
 }

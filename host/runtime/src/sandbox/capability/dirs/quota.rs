@@ -229,6 +229,10 @@ impl Plan {
     /// Takes the room. What it returns must be held until the operation is done.
     pub(super) async fn pay(&self) -> Result<Option<impl Send + use<>>, ErrorCode> {
         let Some(quota) = &self.quota else { return Ok(None) };
+        // No file can be this large, whatever room there is.
+        if self.cost > i64::MAX as u64 {
+            return Err(ErrorCode::FileTooLarge);
+        }
         if !quota.charge(self.cost).await {
             return Err(ErrorCode::InsufficientSpace);
         }
