@@ -7,7 +7,7 @@ use std::{
 };
 
 use farcall_client::Stream;
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 
 use crate::{
     Result,
@@ -100,7 +100,7 @@ async fn records(scale: Scale, report: &mut Report, streams: &Streams) -> Result
 
 async fn waiting(scale: Scale, report: &mut Report) -> Result {
     let (host, total) = (Host::start()?, scale.of(WAITING));
-    let policy = format!("[limits]\nconcurrency = {}", total + 1).parse()?;
+    let policy = format!("[limits]\nconcurrency = {}\nqueue = {total}", total + 1).parse()?;
     let streams: Streams = host.bind("streams", guest("async-echo")?.policy(policy)).await?;
     let mut stubs = Vec::new();
     for _ in 0..total.div_ceil(CALLS_PER_CONNECTION) {
@@ -108,7 +108,7 @@ async fn waiting(scale: Scale, report: &mut Report) -> Result {
     }
     let (guest_before, before) = (streams.load().await?.1, host.process.resident()?);
     let calls =
-        join_all(stubs.iter().cycle().take(total as usize).map(|it| it.wait().into_future()));
+        try_join_all(stubs.iter().cycle().take(total as usize).map(|it| it.wait().into_future()));
     let measure = async {
         loop {
             tokio::time::sleep(scale.time).await;
@@ -121,7 +121,7 @@ async fn waiting(scale: Scale, report: &mut Report) -> Result {
     };
     let each = tokio::select! {
         each = measure => each?,
-        ended = calls => return Err(format!("the calls ended: {:?}", ended.first()).into()),
+        ended = calls => return Err(format!("the calls ended: {:?}", ended.err()).into()),
     };
     let what =
         format!("{} waiting calls in one instance: the host's memory for each", count(total));

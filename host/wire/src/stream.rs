@@ -16,6 +16,8 @@ pub const MAX_READS: u64 = 4;
 pub const MAX_ITEMS: usize = 1 << 20;
 /// A writer adds no item to a batch of this many bytes. With its count, that is one chunk.
 pub const FULL: usize = (255 << 10) - COUNT_ROOM;
+/// The most bytes in a batch of bytes. Every reader takes a batch of about this size, whatever its limit.
+pub const LARGEST: usize = 512 << 10;
 /// The batch that ends a stream.
 pub const END: Bytes = Bytes::from_static(&[0]);
 

@@ -76,7 +76,7 @@ impl Reader {
             let mut call = Call::new(stream::READ.signature().clone(), arguments);
             call.caller = self.terms.caller.clone();
             call.routing.chain.clear();
-            call.routing.result_limit = self.terms.limit;
+            call.routing.result_limit = self.terms.limit.max(2 * stream::LARGEST);
             call.routing.result_budget = self.terms.budget.clone();
             self.reads.push_back(maybe_done(self.target.call(call)));
             self.sent += 1;

@@ -5,6 +5,7 @@
 //! group has had its share of those tasks, it moves to the compute threads. So the threads that
 //! read connections are never kept for more than a tick or two.
 
+mod resident;
 mod signal;
 mod threads;
 
@@ -27,8 +28,8 @@ use farcall_wire::Result;
 use futures_util::FutureExt as _;
 use tokio::runtime::Handle;
 
-pub(crate) use self::signal::Signal;
 use self::threads::Threads;
+pub(crate) use self::{resident::Resident, signal::Signal};
 use super::{
     machine::cores,
     meter::{Meter, PollStart},

@@ -34,6 +34,16 @@ impl Signal {
         (polled, self.state.fetch_and(!POLLING, SeqCst) & WOKEN != 0)
     }
 
+    /// As [`poll`](Self::poll), from outside the future's own task, which is woken if there is more to do.
+    pub(super) fn poll_aside<T>(self: &Arc<Self>, poll: impl FnOnce(&mut Context<'_>) -> T) -> T {
+        self.state.fetch_or(POLLING, SeqCst);
+        let polled = poll(&mut Context::from_waker(&Waker::from(self.clone())));
+        if self.state.fetch_and(!POLLING, SeqCst) & WOKEN != 0 {
+            self.waker.wake();
+        }
+        polled
+    }
+
     /// Forgets the wakes so far, and returns whether there were any.
     pub(crate) fn take(&self) -> bool {
         self.state.fetch_and(!WOKEN, SeqCst) & WOKEN != 0

@@ -12,7 +12,7 @@ use std::{
 use farcall_wire::{
     ErrorKind, buffers,
     protocol::{Budget, Charge},
-    stream::{FULL, finish_batch, start_batch},
+    stream::{FULL, LARGEST, finish_batch, start_batch},
 };
 use futures_util::{StreamExt as _, task::AtomicWaker};
 use parking_lot::Mutex;
@@ -188,8 +188,14 @@ impl Draft {
 }
 
 impl<T> Writer<T> {
-    /// About how many bytes more the reader may be given. Otherwise, what to tell the writer.
-    fn poll_room(&self, cx: &Context<'_>, finish: bool) -> Poll<Result<usize, StreamResult>> {
+    /// About how many bytes more the reader may be given. Otherwise, what to tell the writer. A large
+    /// write of `whole` bytes becomes a batch of its own, so that it is copied once.
+    fn poll_room(
+        &self,
+        cx: &Context<'_>,
+        finish: bool,
+        whole: usize,
+    ) -> Poll<Result<usize, StreamResult>> {
         let (mut state, budget) = (self.pipe.0.lock(), &self.outlets.budget);
         if !state.has_reader || state.end.is_some() {
             return Poll::Ready(Err(StreamResult::Dropped));
@@ -201,7 +207,12 @@ impl<T> Writer<T> {
             (true, _) => FULL,
             (false, _) => BEFORE_FIRST_READ,
         };
-        match most.saturating_sub(state.ready.size() + state.pending.size()) {
+        let room = match state.ready.size() + state.pending.size() {
+            0 if most == FULL => whole.clamp(FULL, LARGEST),
+            _ if most == FULL && whole > FULL / 2 => 0,
+            unread => most.saturating_sub(unread),
+        };
+        match room {
             0 if finish => Poll::Ready(Err(StreamResult::Cancelled)),
             0 => {
                 state.writer = Some(cx.waker().clone());
@@ -334,7 +345,8 @@ impl<T: Take> StreamConsumer<Guest> for Writer<T> {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let room = ready!(self.poll_room(cx, finish));
+        let whole = if size_of::<T>() == 1 { source.remaining(&mut store) } else { 0 };
+        let room = ready!(self.poll_room(cx, finish, whole));
         self.has_yielded = false;
         Poll::Ready(room.map_or_else(Ok, |room| T::take(&self, store, source, room)))
     }

@@ -140,6 +140,9 @@ impl Shared {
     ) -> Result<Awaited> {
         let served = self.scope.loaded.contract.functions().get(function);
         let (id, this) = (record.id, this.map(OwnResource::number).transpose()?);
+        // A call from a guest may be inside wasmtime's event loop, which cannot be entered twice.
+        let is_from_outside = record.context.caller().is_some_and(|it| it.connection().is_some())
+            && record.chain.len() == 1;
         let (mut running, mut awaited) = Running::new(record, served.map(|_| function));
         awaited.unclaimed =
             Reference::unclaimed(arguments.handles.iter().filter_map(Handle::owned_stub));
@@ -170,7 +173,12 @@ impl Shared {
         self.scope.handle.calls.fetch_add(running.permits, SeqCst);
         calls.running.insert(id, running);
         drop(calls);
-        _ = self.commands.send(Command::Call { id, function, this, arguments });
+        let send = || _ = self.commands.send(Command::Call { id, function, this, arguments });
+        if is_from_outside {
+            self.resident.poll_after(send)
+        } else {
+            send()
+        }
         if is_one_way {
             self.watch_abandoned();
         }

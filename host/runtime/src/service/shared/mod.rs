@@ -10,6 +10,7 @@ mod steps;
 mod streams;
 
 use std::{
+    panic::AssertUnwindSafe,
     sync::{
         Arc, OnceLock, Weak,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
@@ -17,9 +18,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use farcall_client::{BoxFuture, hosting::joined};
+use farcall_client::BoxFuture;
 use farcall_wire::{Error, ErrorKind, Result, protocol::Budget};
-use futures_util::future::{AbortHandle, Abortable};
+use futures_util::{
+    FutureExt as _,
+    future::{AbortHandle, Abortable},
+};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
@@ -36,6 +40,7 @@ use super::{
     handle::{InstanceEvent, StopCause},
 };
 use crate::{
+    base::scheduler::Resident,
     sandbox::{
         concurrent::{Command, Fault, ImportCall, SharedHost, Ties, Values, View},
         web::Exchange,
@@ -68,6 +73,7 @@ pub(super) struct Shared {
     ending: OnceLock<Ending>,
     on_end: Notify,
     abort: AbortHandle,
+    resident: Arc<Resident>,
 }
 
 enum Ending {
@@ -102,6 +108,7 @@ impl SharedInstance {
             ending: OnceLock::new(),
             on_end: Notify::new(),
             abort,
+            resident: Arc::default(),
         });
         let (instance, started) = (Self(shared.clone()), shared.await_start(context));
         let ties = Ties { host: shared.clone(), commands: inbox, view: shared.view.clone() };
@@ -113,15 +120,16 @@ impl SharedInstance {
             .runner
             .clone()
             .run_resident(Box::pin(Abortable::new(running, abortion)));
-        // The outer task is there to see a panic.
-        let running = context.service.executor.runtime.spawn(running);
-        context.service.executor.runtime.spawn(async move {
-            match joined(running).await {
+        let resident = shared.resident.clone();
+        let running = async move {
+            let panicked = |_| Err(ErrorKind::Trap.error("the instance's task panicked"));
+            match AssertUnwindSafe(running).catch_unwind().await.unwrap_or_else(panicked) {
                 Ok(Ok(fault)) => shared.fail(Ending::Failed(fault)),
                 Ok(Err(_stopped)) => {}
                 Err(error) => shared.fail(Ending::Stopped(error)),
             }
-        });
+        };
+        context.service.executor.runtime.spawn(resident.run(Box::pin(running)));
         started.reply().await.map(|_| instance)
     }
 

@@ -137,7 +137,7 @@ impl Open {
             return self.at_end();
         };
         let Shared { scope, version, view, .. } = &*self.record.shared.clone();
-        if batch.bytes.len() > version.limits().message.max(stream::FULL) * 2 {
+        if batch.bytes.len() > version.limits().message.max(stream::LARGEST) * 2 {
             return Err(Call::too_large(batch.bytes.len(), version.limits().message));
         }
         self.count(&batch.bytes)?;
