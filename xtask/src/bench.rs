@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::project::{Profile, Project};
 use crate::shell::{self, Run};
-use crate::{Result, guests, java};
+use crate::{Result, dist, guests, java};
 
 const GUESTS: [&str; 8] =
     ["async-echo", "carts", "counters", "echo", "forecast", "kinds", "plain-echo", "website"];
@@ -21,6 +21,8 @@ pub(crate) fn run(project: &Project, args: &[String]) -> Result {
         .args(["build", MANIFEST, "--release", "--locked"])
         .run()?;
     build_rmi_peer(project)?;
+    let packages = dist::install(project, Profile::Release)?;
+    install_extism(project, &packages.join("python"))?;
     let wasm_peers = project.target.join("wasm-peers");
     if args.iter().any(|arg| arg == "wasm-peers" || arg == "--all") {
         build_wasm_peers(project, &wasm_peers)?;
@@ -34,6 +36,7 @@ pub(crate) fn run(project: &Project, args: &[String]) -> Result {
         .env("FARCALL_GUESTS", project.guests())
         .env("FARCALL_PEERS", peers(project))
         .env("FARCALL_WASM_PEERS", wasm_peers.join("release/wasm-peers"))
+        .env("FARCALL_PACKAGES", packages)
         .env("TMPDIR", scratch)
         .args(args)
         .run()
@@ -57,6 +60,15 @@ fn build_wasm_peers(project: &Project, dir: &Path) -> Result {
     lint.env("RUSTC_WORKSPACE_WRAPPER", "clippy-driver").arg("rustc").args(flags);
     lint.args(["--", "--deny=warnings", "-Copt-level=0"]).run()?;
     cargo_into(project, dir).arg("build").args(flags).run()
+}
+
+fn install_extism(project: &Project, dir: &Path) -> Result {
+    let tools = guests::python::tools(project, "Extism's Python package")?;
+    let Some(tools) = tools.filter(|_| !dir.join("extism").exists()) else { return Ok(()) };
+    let mut pip = project.command(tools.join("pip"));
+    pip.args(["install", "--quiet", "--disable-pip-version-check", "extism~=1.0", "--target"])
+        .arg(dir)
+        .run()
 }
 
 fn build_rmi_peer(project: &Project) -> Result {

@@ -5,7 +5,7 @@ use crate::guests::toolchain::Toolchain;
 use crate::guests::{self, Language, js, python, rust};
 use crate::project::Project;
 use crate::shell::{self, Run};
-use crate::{Result, bench, java};
+use crate::{Result, bench, dist, java};
 
 const TEMPLATES: &str = "host/cli/src/new/templates";
 const FUZZ: &str = "--manifest-path=fuzz/Cargo.toml";
@@ -16,6 +16,7 @@ pub(crate) fn run(project: &Project) -> Result {
     project.cargo().args(["clippy", "--workspace", "--all-targets"]).args(DENY).run()?;
     bench::lint_peers(project)?;
     fuzz_targets(project)?;
+    native_modules(project)?;
     java_clients(project)?;
     let _lock = guests::lock(project)?;
     rust_guests(project)?;
@@ -33,6 +34,12 @@ fn formatting(project: &Project) -> Result {
 fn java_clients(project: &Project) -> Result {
     let folders = ["examples/migration", "tests/tests/all/java"];
     folders.iter().try_for_each(|folder| java::formatting(project, &project.root.join(folder)))
+}
+
+fn native_modules(project: &Project) -> Result {
+    let members = ["sdk", "python", "node"].map(|it| format!("--package=farcall-{it}"));
+    project.cargo().args(["fmt", "--check", dist::MANIFEST]).args(members).run()?;
+    dist::cargo(project).args(["clippy", dist::MANIFEST]).args(DENY).run()
 }
 
 fn fuzz_targets(project: &Project) -> Result {
@@ -90,6 +97,11 @@ fn scripts(project: &Project) -> Result {
         js::lint(project, &template(project, &format!("{start}js")))?;
     }
     js::lint_page(project, &project.root.join("host/gateway/src/http/console"))?;
+    python::lint_package(project, &["examples/billing", "bench/packages"])?;
+    js::lint_package(
+        project,
+        &["examples/node-stream", "bench/packages", "tests/tests/all/mcp-client.mjs"],
+    )?;
     js::lint_page(project, &project.root.join("examples/lounge/page"))
 }
 

@@ -6,6 +6,7 @@ mod bench;
 mod cluster;
 mod compat;
 mod demo;
+mod dist;
 mod guests;
 mod java;
 mod lint;
@@ -34,6 +35,8 @@ Usage: cargo xtask TASK
   compat [COMMIT]   check the public API, the protocol and the stored formats against each
                     release, or against COMMIT; --if-in-history leaves out releases that
                     a shallow clone lacks
+  dist              build the packages for Python and Node, and an archive of the
+                    executable, into target/dist
   lint              check formatting, lints and types in Rust, Python, JavaScript and Java
   guests [NAME...]  build the example and test guests into target/guests
   bench [ARGS...]   run the benchmark on a release build; ARGS are names of sections,
@@ -50,6 +53,7 @@ fn main() -> ExitCode {
     let (task, args) = args.split_first().map_or(("help", &[][..]), |(task, args)| (task, args));
     let task: fn(&Project, &[String]) -> Result = match (task, args) {
         ("demo", []) => |project, _| demo::run(project),
+        ("dist", []) => |project, _| dist::run(project),
         ("lint", []) => |project, _| lint::run(project),
         ("cluster", _) => cluster::run,
         ("test", _) => test::run,

@@ -5,11 +5,12 @@ use std::process::Command;
 
 use crate::project::{Profile, Project};
 use crate::shell::{self, Run};
-use crate::{Result, compat, guests, skips};
+use crate::{Result, compat, dist, guests, skips};
 
 pub(crate) fn run(project: &Project, args: &[String]) -> Result {
     project.build(Profile::Dev)?;
     guests::build(project, &[], Profile::Dev)?;
+    dist::install(project, Profile::Dev)?;
 
     let has_nextest = project.cargo().args(["nextest", "--version"]).works();
     let runner: &[&str] = if has_nextest { &["nextest", "run"] } else { &["test"] };

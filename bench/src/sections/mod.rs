@@ -17,6 +17,7 @@ mod memory;
 mod metering;
 mod modes;
 mod neighbours;
+mod packages;
 mod startup;
 mod streams;
 mod wasm_peers;
@@ -43,6 +44,7 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "tls" => connections::tls,
     "http" => http::run,
     "java" => java::run,
+    "packages" => packages::run,
     "streams" => streams::run,
     "streaming" => neighbours::streaming,
     "tenants" => neighbours::tenants,

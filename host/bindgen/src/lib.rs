@@ -9,7 +9,10 @@
 
 pub mod java;
 pub mod rust;
+pub mod scripts;
+mod skeleton;
 mod source;
 mod world;
 
+pub use skeleton::Skeleton;
 pub use world::{Interface, World};

@@ -63,6 +63,9 @@ pub(crate) enum Command {
     /// Call a component in a sandbox of this process, with no host to start
     #[command(after_help = help::RUN)]
     Run(Run),
+    /// Serve functions as tools of the Model Context Protocol, on stdin and stdout
+    #[command(after_help = crate::commands::mcp::HELP)]
+    Mcp(crate::commands::mcp::Mcp),
     /// Print a component's digest, exports and imports, and the policy that it would need
     #[command(after_help = help::INSPECT)]
     Inspect(Inspect),
@@ -83,8 +86,11 @@ pub(crate) enum Command {
     /// Make a guest project that builds and runs as it stands
     #[command(after_help = help::NEW)]
     New(New),
-    #[command(flatten)]
-    Java(doors::jrmp::Command),
+    /// Write the types with which another language calls a service
+    #[command(subcommand, after_help = crate::commands::bindgen::HELP)]
+    Bindgen(crate::commands::bindgen::Language),
+    #[command(subcommand, hide = true)]
+    Sdk(crate::commands::sdk::Command),
     /// Print a shell's completion script
     #[command(after_help = help::COMPLETIONS)]
     Completions {
@@ -113,6 +119,9 @@ pub(crate) struct Serve {
     /// Delete the stored secrets whose key has been lost
     #[arg(long)]
     pub drop_unreadable_secrets: bool,
+    /// Serve the program that started this one, and stop with it
+    #[arg(long, hide = true)]
+    pub child: bool,
     /// Log a line for each call
     #[arg(long)]
     pub log_calls: bool,
@@ -318,6 +327,12 @@ pub(crate) struct New {
     /// Start with async functions and a stream (WASI 0.3)
     #[arg(long = "async")]
     pub is_async: bool,
+    /// Implement a world of this WIT file or folder, in place of the greeter
+    #[arg(long, value_name = "PATH", conflicts_with = "is_async")]
+    pub wit: Option<PathBuf>,
+    /// Which world of that WIT, if several export something
+    #[arg(long, value_name = "NAME", requires = "wit")]
+    pub world: Option<String>,
 }
 
 pub(crate) fn parsed<T: FromStr<Err = Error>>(text: &str) -> Result<T, String> {

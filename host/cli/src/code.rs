@@ -2,7 +2,8 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use farcall_runtime::{Descriptor, Host, HostOptions, Inspection, Progress};
+use farcall_bindgen::World;
+use farcall_runtime::{Codebase, Descriptor, Host, HostOptions, Inspection, Progress};
 use farcall_wire::Result;
 
 use crate::terminal::Spinner;
@@ -18,8 +19,26 @@ pub(crate) async fn embedded_host(ca_files: &[PathBuf]) -> Result<Host> {
 
 /// Fetches a component, without compiling it.
 pub(crate) async fn inspect(codebase: &str, ca_files: &[PathBuf]) -> Result<Inspection> {
-    let (descriptor, _spinner) = with_spinner(Descriptor::new(codebase), "reading the component");
+    inspect_descriptor(Descriptor::new(codebase), ca_files).await
+}
+
+pub(crate) async fn inspect_descriptor(
+    code: Descriptor,
+    ca_files: &[PathBuf],
+) -> Result<Inspection> {
+    let (descriptor, _spinner) = with_spinner(code, "reading the component");
     embedded_host(ca_files).await?.inspect(&descriptor).await
+}
+
+/// The WIT of a component in a project that `farcall new` made, with that project's doc comments,
+/// which no compiler keeps.
+pub(crate) async fn documented_wit(codebase: &str) -> Option<String> {
+    /// As in `target/wasm32-wasip2/release/`.
+    const DEEPEST: usize = 4;
+    let file = codebase.parse::<Codebase>().ok()?.urls()[0].path()?.to_owned();
+    let mut folders = file.ancestors().skip(1).take(DEEPEST).map(|folder| folder.join("wit"));
+    let project = World::of_service(folders.find(|wit| wit.join("service.wit").is_file())?, None);
+    World::with_docs(inspect(codebase, &[]).await.ok()?.contract.wit(), &project.ok()?.wit).ok()
 }
 
 /// Shows that the command is `doing` something with `descriptor`, until the spinner is dropped.

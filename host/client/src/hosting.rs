@@ -68,4 +68,5 @@ pub use crate::{
     token::{TOKEN_FILE, UNKNOWN_TOKEN, proof},
     trust::Trust,
     usage::wit as usage,
+    waiter::Waiter,
 };

@@ -53,6 +53,7 @@ mod token;
 mod trust;
 mod typed;
 mod usage;
+mod waiter;
 
 pub use access::{GrantOptions, TokenOptions};
 pub use call::{Call, Metadata, Payload, Reply};

@@ -7,4 +7,6 @@ pub mod jrmp;
 mod path;
 mod requester;
 mod threads;
+#[doc(hidden)]
+pub mod tools;
 pub mod udp;

@@ -27,6 +27,7 @@ mod modes;
 mod new_project;
 mod objects;
 mod operations;
+mod packages;
 mod programs;
 mod protocol;
 mod reach;

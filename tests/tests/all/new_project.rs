@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use farcall_tests::{Process, Shell, checkout, guests, skip};
+use farcall_tests::{Process, Shell, TestHost, WebServer, checkout, guests, skip};
 use tokio::process::Command;
 
 use crate::fixtures::LONG_BUILD;
@@ -18,53 +18,137 @@ async fn a_new_async_rust_project_builds_and_streams() {
 }
 
 #[tokio::test]
-async fn a_new_async_python_project_builds_and_streams() {
-    let build = "--quiet --wit-path wit componentize guest --output a.wasm";
-    check_async_script("python", "python/bin/componentize-py", build).await;
+async fn a_new_async_python_or_javascript_project_builds_and_streams() {
+    for language in ["python", "js"] {
+        let shell = Shell::new();
+        shell.run(&["new", "a", "--async", "--lang", language]).await.succeeds();
+        let Some(built) = build_script(&shell, language).await else { continue };
+        let mut run = shell.spawn(&["run", built, r#"greet("you")"#, "countdown(2)"]);
+        run.finish_within(LONG_BUILD).await.prints(&[r#""Hello, you!""#, "2", "1"]);
+    }
+}
+
+const SHOP: &str = "package test:shop;
+    interface shop {
+        resource cart { constructor(owner: string); empty: static func() -> cart; add: func(%type: u8); }
+        /// Asks a server.
+        fetch: func(url: string) -> result<string, string>;
+    }
+    world service { export shop; export total: func(%in: list<tuple<s32, f32>>) -> option<bool>; }";
+
+/// Makes a project for [`SHOP`], writes `fetch` into `file`, and calls that.
+async fn check_library(language: &str, file: &str, edits: &[(&str, &str)], failure: &str) {
+    let (host, web) = (TestHost::start().await, WebServer::start().await);
+    host.run(&["new", "a", "--lang", language, "--wit", &host.write("shop.wit", SHOP)])
+        .await
+        .succeeds();
+    let mut source = fs::read_to_string(host.path(file)).unwrap();
+    for (old, new) in edits {
+        assert!(source.contains(old), "{source}");
+        source = source.replacen(old, new, 1);
+    }
+    host.write(file, source);
+    host.write("a/node_modules/shout/index.js", "export default (text) => text.toUpperCase();");
+    let Some(built) = build_script(&host, language).await else { return };
+    let policy =
+        host.write("policy.toml", format!("[allow]\nstate = true\nhttp = [{:?}]", web.url("")));
+    host.spawn(&["bind", "a", built, "--policy", &policy])
+        .finish_within(LONG_BUILD)
+        .await
+        .succeeds();
+    let fetch = format!("fetch({:?})", web.put("/", "got"));
+    let lines = [r#"ok("GOT 1")"#, r#"ok("GOT 2")"#, r#"err("bad sku")"#];
+    host.call("a", &[&fetch, &fetch, r#"fetch("")"#]).await.prints(&lines);
+    assert_eq!(web.requests()[0].body, "sent");
+    host.run(&["logs", "a"]).await.shows("asking").shows(failure);
+    host.run(&["describe", "a"]).await.shows("/// Asks a server.");
 }
 
 #[tokio::test]
-async fn a_new_async_javascript_project_builds_and_streams() {
-    let build = "componentize guest.js --wit wit --out a.wasm --backend qjs";
-    check_async_script("js", "js/node_modules/.bin/jco", build).await;
+async fn a_python_project_for_a_given_world_has_state_logging_and_http() {
+    let imports =
+        "from componentize_py_types import Err\nfrom farcall_guest import http, log, state";
+    let fetch = "def fetch(self, url):
+        log.info('asking')
+        if not url: raise Err('bad sku')
+        state.set('n', state.get('n', 0) + 1)
+        return f\"{http.post(url, 'sent').text.upper()} {state.get('n')}\"";
+    let edits = [("import farcall_guest", imports), ("def fetch(self, url):", fetch)];
+    check_library("python", "a/guest.py", &edits, "asking").await;
 }
 
-/// Builds with the tool that built the test guests, and the arguments that the project gives it.
-async fn check_async_script(language: &str, tool: &str, build: &str) {
-    let (shell, tool) = (Shell::new(), guests::folder().join("tools").join(tool));
-    if !tool.exists() {
-        return skip(&format!("the toolchain for {language}"));
+#[tokio::test]
+async fn a_javascript_project_imports_packages_and_its_errors_keep_their_message_and_line() {
+    let fetch = "async fetch(url) { log.info('asking'); if (!url) throw new Error('bad sku');
+        state.set('n', (state.get('n') ?? 0) + 1);
+        return `${shout((await http.post(url, 'sent')).text)} ${state.get('n')}`;";
+    let imports = "import shout from 'shout'; import { http, log, service, state }";
+    let edits = [("import { service }", imports), ("fetch(url) {", fetch)];
+    check_library("js", "a/guest.js", &edits, "bad sku, at fetch (guest.js:").await;
+}
+
+#[tokio::test]
+async fn a_rust_project_for_a_given_world_builds() {
+    if !is_installed("wasm32-wasip2") {
+        return skip("the target wasm32-wasip2");
     }
-    shell.run(&["new", "a", "--async", "--lang", language]).await.succeeds();
-    let told = ["README.md", "package.json"]
-        .map(|file| fs::read_to_string(shell.path(&format!("a/{file}"))));
-    assert!(told.iter().flatten().any(|text| text.contains(build.trim_start_matches("--quiet "))));
+    for guest in ["kinds", "counters", "flow", "hopper"] {
+        let shell = Shell::new();
+        shell
+            .run(&["new", "given", "--wit", &checkout(&format!("tests/guests/{guest}/wit"))])
+            .await
+            .succeeds();
+        build_rust(&shell, "given", "wasm32-wasip2").await;
+        shell.run(&["inspect", "target/wasm32-wasip2/release/given.wasm"]).await.succeeds();
+    }
+}
+
+/// Builds the project `a` by its own command, with the tool that built the test guests.
+async fn build_script(shell: &Shell, language: &str) -> Option<&'static str> {
+    let (tools, name, file) = match language {
+        "python" => ("python/bin", "componentize-py", "a/README.md"),
+        _ => ("js/node_modules/.bin", "jco", "a/package.json"),
+    };
+    let tool = guests::folder().join("tools").join(tools).join(name);
+    if !tool.exists() {
+        skip(&format!("the toolchain for {language}"));
+        return None;
+    }
+    let told = fs::read_to_string(shell.path(file)).unwrap();
+    let args = told.split_once(&format!("{name} ")).unwrap().1.split(['\n', '"']).next().unwrap();
     let mut command = shell.command(tool.to_str().unwrap());
-    command.current_dir(shell.path("a")).args(build.split(' '));
+    command.current_dir(shell.path("a")).args(args.split(' '));
     Process::spawn(&mut command).finish_within(LONG_BUILD).await.succeeds();
-    let mut run = shell.spawn(&["run", "a/a.wasm", r#"greet("you")"#, "countdown(2)"]);
-    run.finish_within(LONG_BUILD).await.prints(&[r#""Hello, you!""#, "2", "1"]);
+    Some("a/a.wasm")
+}
+
+async fn build_rust(shell: &Shell, project: &str, target: &str) {
+    // The test guests' versions are already downloaded and compiled.
+    fs::copy(checkout("tests/guests/Cargo.lock"), shell.path(&format!("{project}/Cargo.lock")))
+        .unwrap();
+    let (mut cargo, build) = (Command::new(tool("cargo")), guests::folder().join("build"));
+    cargo.current_dir(shell.path(project)).args([
+        "build",
+        "--offline",
+        "--release",
+        "--target",
+        target,
+    ]);
+    cargo.env("RUSTC", tool("rustc"));
+    cargo.env("CARGO_TARGET_DIR", shell.path("target")).env("CARGO_BUILD_BUILD_DIR", build);
+    Process::spawn(&mut cargo).finish_within(LONG_BUILD).await.succeeds().omits("warning");
 }
 
 async fn check_rust_project(options: &[&str], more_calls: &[&str], more_lines: &[&str]) {
     let shell = Shell::new();
     shell.run(&[&["new", "my greeter"], options].concat()).await.succeeds().shows("cargo build");
-    // The test guests' versions are already downloaded and compiled.
-    let project = shell.path("my greeter");
-    fs::copy(checkout("tests/guests/Cargo.lock"), format!("{project}/Cargo.lock")).unwrap();
-
     let mut targets = vec!["wasm32-wasip2", "wasm32-unknown-unknown"];
     targets.retain(|target| is_installed(target));
     if targets.is_empty() {
         return skip("a WebAssembly target for Rust");
     }
     for target in targets {
-        let (mut cargo, build) = (Command::new(tool("cargo")), guests::folder().join("build"));
-        cargo.current_dir(&project).args(["build", "--offline", "--release", "--target", target]);
-        cargo.env("RUSTC", tool("rustc"));
-        cargo.env("CARGO_TARGET_DIR", shell.path("target")).env("CARGO_BUILD_BUILD_DIR", build);
-        Process::spawn(&mut cargo).finish_within(LONG_BUILD).await.succeeds().omits("warning");
-
+        build_rust(&shell, "my greeter", target).await;
         let built = format!("target/{target}/release/my_greeter.wasm");
         let run = ["run", &built, "--set", "GREETING=Hej", r#"greet("you")"#];
         let output = shell.run(&[&run, more_calls].concat()).await;

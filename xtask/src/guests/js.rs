@@ -9,8 +9,14 @@ use crate::project::Project;
 use crate::shell::{self, Run};
 use crate::skips::skip;
 
-const PACKAGES: [&str; 4] =
-    ["@bytecodealliance/jco@1.42.0", "@eslint/js@9.39.5", "eslint@9.39.5", "typescript@5.9.3"];
+const PACKAGES: [&str; 6] = [
+    "@bytecodealliance/jco@1.42.0",
+    "@modelcontextprotocol/sdk@1.25.1",
+    "@types/node@20.19.0",
+    "@eslint/js@9.39.5",
+    "eslint@9.39.5",
+    "typescript@5.9.3",
+];
 
 const ESLINT_CONFIG: &str = r#"import js from "@eslint/js";
 export default [js.configs.recommended, { rules: { eqeqeq: "error", "prefer-const": "error" } }];
@@ -59,6 +65,21 @@ pub(crate) fn lint_page(project: &Project, dir: &Path) -> Result {
     tsc(project, &tools, "es2022,dom,dom.iterable").args(&sources).run()
 }
 
+/// Lints the package for Node, its tests, and programs that use it.
+pub(crate) fn lint_package(project: &Project, programs: &[&str]) -> Result {
+    let Some(tools) = tools(project, "the Node package")? else { return Ok(()) };
+    eslint(project, &tools)?.args(["--rule", "no-undef: off", "sdk/node"]).args(programs).run()?;
+    tsc_for_node(project, &tools).args(["--noEmit", "sdk/node/lib/index.js"]).run()
+}
+
+pub(crate) fn tsc_for_node(project: &Project, tools: &Path) -> Command {
+    let mut tsc = tool(project, tools, "tsc");
+    tsc.args(["--allowJs", "--checkJs", "--strict", "--skipLibCheck", "--target", "es2022"]);
+    tsc.args(["--lib", "es2022,esnext.disposable", "--module", "nodenext", "--types", "node"]);
+    tsc.arg("--typeRoots").arg(tools.join("node_modules/@types"));
+    tsc
+}
+
 fn eslint(project: &Project, tools: &Path) -> Result<Command> {
     // The config lies beside the tools, so that its import resolves.
     let config = tools.join("eslint.config.mjs");
@@ -77,7 +98,7 @@ fn tsc(project: &Project, tools: &Path, libraries: &str) -> Command {
 }
 
 /// The folder that the tools are installed in, or none if `name` has to be skipped.
-fn tools(project: &Project, name: &str) -> Result<Option<PathBuf>> {
+pub(crate) fn tools(project: &Project, name: &str) -> Result<Option<PathBuf>> {
     let npm = || project.command(format!("npm{SUFFIX}"));
     let is_recent = "process.exit(parseInt(process.versions.node) >= 20 ? 0 : 1)";
     if !(project.command("node").args(["-e", is_recent]).works() && npm().arg("-v").works()) {

@@ -8,7 +8,8 @@ use crate::project::Project;
 use crate::shell::{self, Run};
 use crate::skips::skip;
 
-const PACKAGES: [&str; 3] = ["componentize-py==0.25.1", "mypy==2.5.0", "ruff==0.17.8"];
+const PACKAGES: [&str; 4] =
+    ["componentize-py==0.25.1", "mypy==2.5.0", "ruff==0.17.8", "wheel==0.45.1"];
 const STYLE: [&str; 4] =
     ["--isolated", "--no-cache", "--line-length=100", "--target-version=py312"];
 
@@ -60,6 +61,25 @@ pub(crate) fn lint_plain(project: &Project, dir: &Path) -> Result {
     check(project, &tools, dir, &project.guests().join("stage").join(name))
 }
 
+/// For the package, and programs that use it. They run on the oldest Python that it supports.
+pub(crate) fn lint_package(project: &Project, dirs: &[&str]) -> Result {
+    let Some(tools) = tools(project, "the Python package")? else { return Ok(()) };
+    let tool = |name| project.command(tools.join(name));
+    let style = [&STYLE[..3], &["--target-version=py310"]].concat();
+    let paths = [dirs, &["sdk/python"]].concat();
+    tool("ruff").args(["format", "--diff", "--quiet"]).args(&style).args(&paths).run()?;
+    tool("ruff")
+        .args(["check", "--quiet", "--select=B,E,F,I,UP,W"])
+        .args(&style)
+        .args(&paths)
+        .run()?;
+    let mut mypy = tool("mypy");
+    mypy.env("MYPY_CACHE_DIR", project.guests().join("stage/package-cache"));
+    mypy.args(["--strict", "--python-version=3.10", "--no-error-summary", "sdk/python/farcall"])
+        .args(dirs)
+        .run()
+}
+
 fn check(project: &Project, tools: &Path, dir: &Path, stage: &Path) -> Result {
     let tool = |name| project.command(tools.join(name));
     let sources = shell::files(dir, "py");
@@ -83,7 +103,7 @@ fn check(project: &Project, tools: &Path, dir: &Path, stage: &Path) -> Result {
 }
 
 /// The folder of the tools' programs, or none if `name` has to be skipped.
-fn tools(project: &Project, name: &str) -> Result<Option<PathBuf>> {
+pub(crate) fn tools(project: &Project, name: &str) -> Result<Option<PathBuf>> {
     let usable = "import ensurepip, sys, venv; sys.exit(sys.version_info < (3, 10))";
     let found = ["python3", "python"]
         .into_iter()

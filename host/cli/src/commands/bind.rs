@@ -10,19 +10,26 @@ use serde_json::json;
 
 use crate::{
     arguments::{Bind, BindOptions, Deactivate, Mode, Publish, Rebind, Sandbox, Unbind},
-    code::with_spinner,
+    code::{documented_wit, with_spinner},
     terminal::{Failure, Outcome, Output},
 };
 
 pub(super) async fn bind(client: &Client, bind: Bind, output: Output) -> Outcome {
     let Bind { target, codebase, options } = bind;
-    send(client, &target, &codebase, descriptor(&codebase, &options)?, false, output).await
+    send(client, &target, &codebase, descriptor(&codebase, &options).await?, false, output).await
 }
 
 pub(super) async fn rebind(client: &Client, rebind: Rebind, output: Output) -> Outcome {
     let Rebind { bind: Bind { target, codebase, options }, force } = rebind;
-    send(client, &target, &codebase, descriptor(&codebase, &options)?.force(force), true, output)
-        .await
+    send(
+        client,
+        &target,
+        &codebase,
+        descriptor(&codebase, &options).await?.force(force),
+        true,
+        output,
+    )
+    .await
 }
 
 pub(super) async fn unbind(client: &Client, unbind: &Unbind, output: Output) -> Outcome {
@@ -98,13 +105,15 @@ fn print_bound(target: &str, bound: &Bound, output: Output) -> Outcome {
 }
 
 /// Sets only what was given, since a rebind keeps the rest.
-pub(super) fn descriptor(codebase: &[String], bind: &BindOptions) -> Outcome<Descriptor> {
+pub(super) async fn descriptor(codebase: &[String], bind: &BindOptions) -> Outcome<Descriptor> {
     let (mut descriptor, _) = sandboxed(Descriptor::mirrored(codebase), &bind.sandbox)?;
     if let Some(group) = &bind.group {
         descriptor = descriptor.group(group);
     }
     if let Some(path) = &bind.wit {
         descriptor = descriptor.wit_among(read_wit(path, bind.world.as_deref())?);
+    } else if let Some(wit) = documented_wit(&codebase[0]).await {
+        descriptor = descriptor.wit_among([wit]);
     }
     if let Some(mode) = bind.mode {
         descriptor = descriptor.mode(match mode {
@@ -129,18 +138,30 @@ pub(super) fn sandboxed(
     descriptor: Descriptor,
     sandbox: &Sandbox,
 ) -> Outcome<(Descriptor, Option<Policy>)> {
-    let policy = sandbox.policy.as_ref().map(Policy::from_file).transpose()?;
+    let policy = sandbox.policy.as_deref().map(|file| match piped(file)? {
+        Some(text) => Outcome::Ok(Policy::parse(&text)?),
+        None => Ok(Policy::from_file(file)?),
+    });
+    let policy = policy.transpose()?;
     let descriptor = policy.iter().cloned().fold(descriptor, Descriptor::policy);
     Ok((sandbox.set.iter().fold(descriptor, |it, (key, value)| it.set(key, value)), policy))
+}
+
+/// The text on stdin, if `file` is `-`.
+pub(super) fn piped(file: &Path) -> Outcome<Option<String>> {
+    let text = (file == Path::new("-")).then(|| std::io::read_to_string(std::io::stdin()));
+    text.transpose().map_err(|error| Failure::Io("read stdin", error))
 }
 
 /// Each world at `path` that may be the component's, as a text that needs no other file.
 fn read_wit(path: &Path, world: Option<&str>) -> Outcome<Vec<String>> {
     let worlds = World::candidates(path, world);
-    worlds.map(|worlds| worlds.into_iter().map(|world| world.wit).collect()).map_err(|error| {
-        let notes = error.notes().iter().flat_map(|note| note.lines()).map(str::to_owned);
-        let details = notes.chain(error.help().map(|help| format!("help: {help}")));
-        let details: String = details.map(|line| format!("\n  {line}")).collect();
-        Failure::Usage(format!("{}{details}", Escaped(error.message())))
-    })
+    worlds.map(|worlds| worlds.into_iter().map(|world| world.wit).collect()).map_err(wit_failure)
+}
+
+pub(super) fn wit_failure(error: farcall_wire::Error) -> Failure {
+    let notes = error.notes().iter().flat_map(|note| note.lines()).map(str::to_owned);
+    let details = notes.chain(error.help().map(|help| format!("help: {help}")));
+    let details: String = details.map(|line| format!("\n  {line}")).collect();
+    Failure::Usage(format!("{}{details}", Escaped(error.message())))
 }

@@ -82,7 +82,10 @@ pub(super) async fn group(client: &Client, group: Group, output: Output) -> Outc
         |word: &str, name: &str| output.either(format!("{word} {name}"), || json!({ word: name }));
     match group.action {
         Action::Set { name, file, enforce } => {
-            let toml = farcall_runtime::Group::from_file(file)?.to_toml();
+            let toml = match super::bind::piped(&file)? {
+                Some(text) => farcall_runtime::Group::parse(&text)?.to_toml(),
+                None => farcall_runtime::Group::from_file(file)?.to_toml(),
+            };
             let review = match enforce {
                 true => groups.set_and_enforce(&name, &toml).await?,
                 false => groups.set(&name, &toml).await?,

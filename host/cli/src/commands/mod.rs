@@ -2,6 +2,7 @@
 
 pub(crate) mod access;
 mod bind;
+pub(crate) mod bindgen;
 mod call;
 pub(crate) mod cluster;
 mod describe;
@@ -11,20 +12,24 @@ pub(crate) mod group;
 pub(crate) mod keygen;
 mod lines;
 mod list;
+pub(crate) mod mcp;
 pub(crate) mod network;
 pub(crate) mod operate;
+pub(crate) mod sdk;
 pub(crate) mod secret;
 mod serve;
 pub(crate) mod state;
 mod system;
 
 use clap::CommandFactory as _;
+use farcall_bindgen::Skeleton;
 use serde_json::json;
 use tokio::runtime::Builder;
 
 use self::network::{Network, close};
 use crate::{
     arguments::{Arguments, Command, New},
+    new::Start,
     terminal::{Failure, Outcome, Output, log},
 };
 
@@ -32,7 +37,14 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
     match command {
         Command::Serve(serve) => {
             let _backlog = log::start_in_background()?;
-            block_on(Builder::new_multi_thread(), serve::serve(*serve, network, output))
+            let is_child = serve.child;
+            match block_on(Builder::new_multi_thread(), serve::serve(*serve, network, output)) {
+                // Its parent raises the failure, which would otherwise be shown twice.
+                Err(failure) if is_child => {
+                    output.json_line(&json!({ "error": failure.to_json() }))
+                }
+                outcome => outcome,
+            }
         }
         Command::Exec(exec) => {
             log::start_quietly()?;
@@ -41,6 +53,10 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
         Command::Run(run) => {
             log::start()?;
             block_on(Builder::new_multi_thread(), call::run(&run, network.client_options(), output))
+        }
+        Command::Mcp(it) => {
+            log::start()?;
+            block_on(Builder::new_multi_thread(), mcp::mcp(&it, network.client_options(), output))
         }
         Command::Call(call) => {
             network.client(async |client| call::call(client, &call, output).await)
@@ -74,7 +90,10 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
             network.client(async |client| describe::inspect(client, &it.codebase, output).await)
         }
         Command::Access(it) => network.client(async |client| access::run(client, it, output).await),
-        Command::Java(it) => doors::jrmp::run(it, network, output),
+        Command::Bindgen(it) => {
+            network.client(async |client| bindgen::bindgen(client, it, output).await)
+        }
+        Command::Sdk(it) => network.client(async |client| sdk::run(client, it, output).await),
         Command::Group(it) => network.client(async |client| group::group(client, it, output).await),
         Command::Keygen(it) => keygen::keygen(&it, output),
         Command::Secret(it) => {
@@ -102,7 +121,13 @@ fn block_on(mut builder: Builder, command: impl Future<Output = Outcome>) -> Out
 }
 
 fn new_project(new: &New, output: Output) -> Outcome {
-    let created = crate::new::create(&new.dir, new.lang, new.is_async)?;
+    let start = match &new.wit {
+        Some(path) => {
+            Start::World(Skeleton::of(path, new.world.as_deref()).map_err(bind::wit_failure)?)
+        }
+        None => Start::Greeter { is_async: new.is_async },
+    };
+    let created = crate::new::create(&new.dir, new.lang, &start)?;
     let (name, dir) = (&created.name, new.dir.to_string_lossy());
     let text = format!("created `{name}` in {dir}. Next:\n  {}", created.next_steps.join("\n  "));
     output.either(text, || json!({ "name": name, "dir": dir, "next": created.next_steps }))

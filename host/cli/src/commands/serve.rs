@@ -5,12 +5,14 @@ use std::{io, path::PathBuf};
 use farcall_client::hosting::prelude::*;
 use farcall_runtime::{Config, Host, HostOptions, TlsOptions, doors::CLUSTER_PASSWORD};
 use farcall_wire::Address;
+use futures_util::future::OptionFuture;
 use serde_json::json;
 use tokio::task::JoinSet;
 
 use super::{
     doors::jrmp,
     network::Network,
+    sdk::Child,
     system::{Hangups, Inherited, Notice, Signals, raise_open_file_limit},
 };
 use crate::{
@@ -24,10 +26,15 @@ pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Ou
         Inherited::all().map_err(|error| Failure::Io("take the sockets in LISTEN_FDS", error))?;
     let hangups = Hangups::new().map_err(signal_error)?;
     raise_open_file_limit();
-    let config = settings(&flags, network)?;
+    let mut config = settings(&flags, network)?;
     let output = Output { json: output.json || config.serve.json };
     json_log::turn_on(output.json);
-    let options = options(&flags, config.clone());
+    let mut options = options(&flags, config.clone());
+    let (started_with, child) = (config.clone(), flags.child.then(Child::new).transpose()?);
+    if let Some(child) = &child {
+        child.apply(&mut options);
+        config.listen.get_or_insert_default().insert(0, child.socket()?);
+    }
     check_cluster(&options)?;
     let host = Host::start(options).await?;
     // Signals are watched before the host reports ready, and so may be asked to stop.
@@ -36,7 +43,8 @@ pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Ou
     let mut doors = JoinSet::new();
     let listening = listen(&host, &config, inherited, &flags, &mut doors).await;
     if let Ok(addresses) = &listening {
-        for address in addresses {
+        child.iter().try_for_each(|child| child.announce(addresses, output))?;
+        for address in addresses.iter().filter(|_| child.is_none()) {
             let json = || json!({ "listening": address });
             // A host keeps serving even if its stdout is closed.
             let _ = output.either(format!("listening on {address}"), json);
@@ -45,7 +53,8 @@ pub(super) async fn serve(flags: Serve, network: &Network, output: Output) -> Ou
         tokio::select! {
             () = signals.next() => {}
             () = stop_requested => {}
-            () = reload_on(hangups, &host, &config, &flags, network) => {}
+            Some(()) = OptionFuture::from(child.as_ref().map(Child::orphaned)) => {}
+            () = reload_on(hangups, &host, &started_with, &flags, network) => {}
         }
         Notice::Stopping.send();
         tracing::info!(
@@ -121,14 +130,18 @@ fn settings(flags: &Serve, network: &Network) -> Outcome<Config> {
     flags.cluster.apply(&mut config.cluster);
     check_dependencies(&config)?;
     config.advertise = flags.advertise.clone().or(config.advertise);
-    config.data = Some(data_folder(flags.data.clone().or(config.data))?);
+    config.data = match flags.data.clone().or(config.data) {
+        None if flags.child => None,
+        named => Some(data_folder(named)?),
+    };
     config.secrets_key_file = flags.secrets_key_file.clone().or(config.secrets_key_file);
     config.insecure |= network.insecure;
     config.ca_files.extend(network.tls_ca.iter().cloned());
     config.tls.client_authorities.extend(flags.client_ca.iter().cloned());
     config.tls.certificate = network.tls_cert.clone().or(config.tls.certificate);
     config.tls.private_key = network.tls_key.clone().or(config.tls.private_key);
-    let mut addresses = addresses.unwrap_or_else(|| vec![Address::default()]);
+    let mut addresses =
+        addresses.unwrap_or_else(|| Vec::from_iter((!flags.child).then(Address::default)));
     let has_tls_port = addresses.iter().any(|address| matches!(address, Address::Tls { .. }));
     // A certificate that no port would use is surely meant for all of them.
     if config.serve.tls || (config.tls != TlsOptions::default() && !has_tls_port) {
@@ -268,7 +281,8 @@ mod tests {
         let (serve, folder) =
             (farcall.find_subcommand("serve").unwrap(), tempfile::tempdir().unwrap());
         let flags = serve.get_arguments().filter_map(clap::Arg::get_long);
-        let flags = Vec::from_iter(flags.filter(|flag| !["config", "help"].contains(flag)));
+        let flags =
+            Vec::from_iter(flags.filter(|flag| !["child", "config", "help"].contains(flag)));
         assert!(flags.contains(&"jrmp") && flags.contains(&"tls-cert"));
         for flag in flags {
             let sets_it = |value: &&str| {

@@ -74,9 +74,10 @@ fn value<'a>(
     }
     let word = node.lone_word();
     match ty {
-        Type::Stream(Some(item))
-            if **item == Type::U8 && word.is_some_and(|word| word.label == "stdin") =>
-        {
+        Type::Stream(item) if word.is_some_and(|word| word.label == "stdin") => {
+            if item.as_deref() != Some(&Type::U8) {
+                return Err(path.expected(ty, "`stdin`, which is a stream<u8>"));
+            }
             return scope.stdin(path);
         }
         Type::Stream(_) | Type::Future(_) => {

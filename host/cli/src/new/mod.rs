@@ -24,6 +24,12 @@ pub(crate) enum Lang {
     Js,
 }
 
+/// What a new project's service is.
+pub(crate) enum Start {
+    Greeter { is_async: bool },
+    World(farcall_bindgen::Skeleton),
+}
+
 /// A project that has been written.
 #[derive(Debug)]
 pub(crate) struct Created {
@@ -34,12 +40,12 @@ pub(crate) struct Created {
 }
 
 /// Writes a project into `dir`, which must be empty or not there yet.
-pub(crate) fn create(dir: &Path, lang: Lang, is_async: bool) -> Result<Created, Error> {
+pub(crate) fn create(dir: &Path, lang: Lang, start: &Start) -> Result<Created, Error> {
     let existed = check_is_free(dir)?;
     // A path such as `.` has no name of its own.
     let full = dir.canonicalize().unwrap_or_else(|_| dir.to_owned());
     let name = Name::from_folder(&full.file_name().unwrap_or_default().to_string_lossy());
-    let template = Template::new(lang, is_async, &name);
+    let template = Template::new(lang, start, &name);
 
     if let Err(error) = write_files(dir, &template.files) {
         remove_files(dir, &template.files, existed);
@@ -111,6 +117,8 @@ fn shell_word(path: &Path) -> String {
 mod tests {
     use super::*;
 
+    const GREETER: &Start = &Start::Greeter { is_async: false };
+
     #[test]
     fn a_project_is_named_after_its_folder_in_every_language() {
         let parent = tempfile::tempdir().unwrap();
@@ -118,7 +126,7 @@ mod tests {
             [(Lang::Rust, "src/lib.rs"), (Lang::Python, "guest.py"), (Lang::Js, "guest.js")];
         for (lang, source) in sources {
             let dir = parent.path().join(format!("{lang:?}/My Shop"));
-            let created = create(&dir, lang, false).unwrap();
+            let created = create(&dir, lang, GREETER).unwrap();
             let read = |path| fs::read_to_string(dir.join(path)).unwrap();
 
             assert_eq!(created.name, "my-shop");
@@ -134,9 +142,9 @@ mod tests {
     fn a_folder_with_anything_in_it_is_left_alone() {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("README.md"), "mine").unwrap();
-        let error = create(dir.path(), Lang::Js, false).unwrap_err();
+        let error = create(dir.path(), Lang::Js, GREETER).unwrap_err();
         assert!(error.message().ends_with("is not empty"), "{error}");
-        assert!(create(&dir.path().join("README.md"), Lang::Js, false).is_err());
+        assert!(create(&dir.path().join("README.md"), Lang::Js, GREETER).is_err());
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);
         assert_eq!(fs::read_to_string(dir.path().join("README.md")).unwrap(), "mine");
     }
@@ -144,7 +152,7 @@ mod tests {
     #[test]
     fn half_a_project_is_removed_whole() {
         let dir = tempfile::tempdir().unwrap();
-        let files = Template::new(Lang::Rust, false, &Name::from_folder("a")).files;
+        let files = Template::new(Lang::Rust, GREETER, &Name::from_folder("a")).files;
         write_files(dir.path(), &files[..files.len() - 2]).unwrap();
         remove_files(dir.path(), &files, true);
         assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);

@@ -83,7 +83,7 @@ impl Failure {
         text
     }
 
-    fn to_json(&self) -> Json {
+    pub fn to_json(&self) -> Json {
         match self {
             Self::Error(error) => error_json(error),
             Self::Usage(text) => {

@@ -110,7 +110,7 @@ impl Parcel {
     pub(super) fn not_opened_here(&self) -> Error {
         ErrorKind::Denied
             .error(format!("the object is a parcel of code ({}), and this program opens none", self.digest()))
-            .with_help("give `farcall call` a --policy with `allow.code = [\"caller\"]`, or use farcall-runtime's Host::client_with")
+            .with_help("give `farcall call` a --policy with `allow.code = [\"caller\"]`, or use farcall-runtime's Host::client_with, or a host's `open` in Python and Node")
     }
 }
 

@@ -149,11 +149,11 @@ impl Collector<'_> {
         if charge.grow(bytes) {
             return Ok(());
         }
-        let held = Size(charge.bytes() as u64);
+        let most = Size(charge.budget().limit() as u64);
         Err(ErrorKind::Limit
-            .error(format!("there is no room to collect more than {held} of the value's streams"))
+            .error(format!("there is no room to collect the value's streams, which may take {most}"))
             .with_help(
-                "only a stream that is the whole result, or its `ok`, is passed on as it comes",
+                "only a stream that is the whole result, or its `ok`, is passed on as it comes; over HTTP, the service's `message` bounds the others",
             ))
     }
 }

@@ -53,6 +53,7 @@ use http_body_util::Full;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+pub(crate) use self::openapi::tools::Describer;
 use self::{guard::Guard, leases::LeaseTable};
 
 const JSON: &str = "application/json";

@@ -87,8 +87,12 @@ pub(super) async fn upload(request: &Parts, body: Incoming) -> Result<Payload> {
 
 pub(super) fn accepts(headers: &HeaderMap, media_type: &str) -> bool {
     let values = headers.get_all(header::ACCEPT).iter().filter_map(|value| value.to_str().ok());
-    let mut types = values.flat_map(|value| value.split([',', ';']));
-    types.any(|accepted| accepted.trim().eq_ignore_ascii_case(media_type))
+    let is_refusal =
+        |parameter: &str| parameter.strip_prefix("q=").is_some_and(|q| q.parse() == Ok(0.0));
+    values.flat_map(|value| value.split(',')).any(|range| {
+        let mut parts = range.split(';').map(str::trim);
+        parts.next().is_some_and(|it| it.eq_ignore_ascii_case(media_type)) && !parts.any(is_refusal)
+    })
 }
 
 impl Download {

@@ -27,6 +27,7 @@ use crate::{
     cluster::Cluster,
     codebase::CodeStore,
     registry::{Pruner, Registry},
+    service::Executor,
     state::{StateMeter, States},
     store::Store,
     tenant::Tenants,
@@ -35,6 +36,7 @@ use crate::{
 /// What the objects act on.
 pub(crate) struct Admin {
     pub(crate) registry: Arc<Registry>,
+    pub(crate) executor: Arc<Executor>,
     pub(crate) pruner: Arc<Pruner>,
     pub(crate) tenants: Arc<Tenants>,
     pub(crate) store: Arc<dyn Store>,

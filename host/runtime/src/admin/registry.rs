@@ -15,7 +15,9 @@ use super::{
 use crate::{
     base::{GroupName, files::blocking},
     codebase::{Progress, Verified},
+    policy::Policy,
     registry::{Bound, Descriptor, Listed, PUBLISHED, Requester},
+    service::Parcels,
     tenant::access::Rights,
 };
 
@@ -128,6 +130,37 @@ impl wit::RegistryServer for AdminApi {
         }
         let binder = admin.registry.binder.clone();
         binder.bind(name, descriptor, replace, Requester::Remote).await.map(sent)
+    }
+
+    async fn supply(
+        &self,
+        name: Option<String>,
+        codebase: Vec<String>,
+        options: Vec<(String, String)>,
+        replace: bool,
+        imports: Vec<(String, Reference)>,
+    ) -> Result<wit::Bound> {
+        let admin = self.for_operator().map_err(|why| {
+            why.with_help("only the operator loads plugins and serves imports; bind a name, and link its imports")
+        })?;
+        let mut descriptor = Descriptor::from_options(codebase, options)?;
+        descriptor.supplied.extend(imports);
+        let binder = admin.registry.binder.clone();
+        match name {
+            Some(name) => binder.bind(name.parse()?, descriptor, replace, Requester::Remote).await,
+            None => binder.load(descriptor, Requester::Remote).await,
+        }
+        .map(sent)
+    }
+
+    async fn open_parcel(&self, parcel: Reference, policy: String) -> Result<Reference> {
+        let (admin, mismatch) =
+            (self.for_operator()?, |why: String| ErrorKind::TypeMismatch.error(why));
+        let policy = Policy::parse(&policy).map_err(|why| mismatch(why.to_string()))?;
+        let parcel =
+            parcel.as_parcel().ok_or_else(|| mismatch("the object is no parcel".into()))?;
+        let open = Parcels::opener_for_client(admin.executor.clone(), policy)?;
+        open(parcel.clone(), Vec::new()).await.map_err(|error| error.met_in_call(false))
     }
 
     async fn rollback(&self, name: String) -> Result<wit::Bound> {

@@ -5,7 +5,7 @@ use std::io::Write as _;
 use farcall_client::{Call, Payload};
 use farcall_wire::{ErrorKind, Result};
 
-use super::{Host, file_name};
+use super::Host;
 use crate::{registry::Descriptor, sandbox::is_command, service::Service};
 
 impl Host {
@@ -20,7 +20,7 @@ impl Host {
         args: &[String],
         on_start: impl FnOnce(),
     ) -> Result<u8> {
-        let name = file_name(&descriptor).unwrap_or("program").to_owned();
+        let name = descriptor.file_name().unwrap_or("program").to_owned();
         descriptor.policy = Some(descriptor.policy.take().unwrap_or_default().untimed_by_default());
         // Nothing may start before it has its arguments.
         descriptor.restart = Some(false);

@@ -19,7 +19,7 @@ use farcall_client::{
     Caller, Client, ClientOptions, Pending, Stub,
     hosting::{prelude::*, start},
 };
-use farcall_wire::{Address, Name, Result, protocol::Budget};
+use farcall_wire::{Address, Result};
 use parking_lot::Mutex;
 use tokio::{runtime::Handle, task::JoinHandle};
 
@@ -42,8 +42,8 @@ use crate::{
         listen::{Listeners, Serving},
     },
     policy::Policy,
-    registry::{Bound, Code, Descriptor, Inspection, Registry, Requester},
-    service::{Executor, ParcelCode, Parcels},
+    registry::{Bound, Descriptor, Inspection, Registry, Requester},
+    service::{Executor, Parcels},
     store::{DataFolder, Store},
     tenant::{Tenants, groups::Group},
 };
@@ -138,7 +138,7 @@ impl Host {
 
     /// A plugin: a service with no name, which is not stored, and stops with its last reference.
     pub async fn load(&self, descriptor: Descriptor) -> Result<Bound> {
-        self.registry().binder.load(label(&descriptor)?, descriptor).await
+        self.registry().binder.load(descriptor, Requester::Embedder).await
     }
 
     /// A stub for a name here, which calls with no socket; or for a URL of another host.
@@ -155,10 +155,8 @@ impl Host {
     /// A client that opens the parcels that it is sent, where `policy` has their code under
     /// `allow.code`. They run in this host's sandbox, and share the policy's limits.
     pub fn client_with(&self, policy: Policy, mut options: ClientOptions) -> Result<Client> {
-        let memory = Budget::new(usize::try_from(policy.limits().memory).unwrap_or(usize::MAX));
-        let code = ParcelCode::of_client("client".parse()?, policy);
         options.hosting_mut().opener =
-            Some(Parcels::within(self.0.executor.clone(), code, &memory).opener());
+            Some(Parcels::opener_for_client(self.0.executor.clone(), policy)?);
         Ok(Client::new(options))
     }
 
@@ -246,21 +244,5 @@ impl Drop for Running {
             lifecycle.enter(Phase::Stopped);
             client.close().await;
         });
-    }
-}
-
-/// What a plugin is called in the log: its file's name.
-fn label(descriptor: &Descriptor) -> Result<Name> {
-    let stem =
-        file_name(descriptor).map(|file| file.trim_end_matches(".wasm").trim_end_matches(".wat"));
-    stem.unwrap_or_default().parse().or_else(|_| "plugin".parse())
-}
-
-fn file_name(descriptor: &Descriptor) -> Option<&str> {
-    match &descriptor.code {
-        Code::Mirrors(mirrors) => {
-            mirrors.first().and_then(|url| url.split(['#', '?']).next()?.rsplit(['/', '\\']).next())
-        }
-        Code::Bytes(_) => None,
     }
 }

@@ -116,28 +116,49 @@ impl Operator {
         format!("{host}/{}", code.digest()).parse()
     }
 
-    async fn send(&self, target: &str, mut descriptor: Descriptor, replace: bool) -> Result<Bound> {
+    /// Uploads a descriptor's local code to the default host, and returns the codebase and the options
+    /// that its registry takes for it. The packages for other languages make that call themselves.
+    #[doc(hidden)]
+    pub async fn prepare(
+        &self,
+        name: &str,
+        descriptor: Descriptor,
+    ) -> Result<(Vec<String>, Vec<(String, String)>)> {
+        self.upload(&self.client.registry(None)?, name, descriptor).await
+    }
+
+    async fn send(&self, target: &str, descriptor: Descriptor, replace: bool) -> Result<Bound> {
         if !descriptor.supplied.is_empty() {
             return Err(ErrorKind::Codebase
                 .error("objects for imports can be supplied only by the program that embeds the host")
                 .with_help("bind the object under a name, and link the import to that name under [allow.services]"));
         }
         let (registry, name) = self.client.registry_of(&target.parse()?)?;
-        let (name, group) = (name.as_str(), descriptor.group.clone());
-        let codebase = self.upload_if_local(&registry, name, group.as_deref(), &descriptor).await?;
+        let watcher =
+            descriptor.progress.clone().map(|listener| wit::Watcher::export(Watcher(listener)));
+        let (urls, options) = self.upload(&registry, name.as_str(), descriptor).await?;
+        let bind =
+            registry.stub.bind_service(name.as_str(), &urls, &options, replace, watcher.as_ref());
+        received(registry.with_token(bind).await?)
+    }
+
+    async fn upload(
+        &self,
+        registry: &Registry,
+        name: &str,
+        mut descriptor: Descriptor,
+    ) -> Result<(Vec<String>, Vec<(String, String)>)> {
+        let group = descriptor.group.clone();
+        let codebase = self.upload_if_local(registry, name, group.as_deref(), &descriptor).await?;
         for (import, link) in descriptor.policy.clone().unwrap_or_default().services() {
             if let ServiceLink::Codebase(urls) = link {
                 let link = Descriptor::mirrored(urls);
-                let linked = self.upload_if_local(&registry, name, group.as_deref(), &link).await;
+                let linked = self.upload_if_local(registry, name, group.as_deref(), &link).await;
                 let linked = linked.map_err(|error| error.at(import))?;
                 descriptor.linked.extend(linked.digest().map(|digest| (import.clone(), digest)));
             }
         }
-        let watcher =
-            descriptor.progress.clone().map(|listener| wit::Watcher::export(Watcher(listener)));
-        let (urls, options) = (codebase.to_strings(), descriptor.to_options());
-        let bind = registry.stub.bind_service(name, &urls, &options, replace, watcher.as_ref());
-        received(registry.with_token(bind).await?)
+        Ok((codebase.to_strings(), descriptor.to_options()))
     }
 
     /// The codebase to give the host: pinned to uploaded bytes if any mirror is on this machine.

@@ -156,6 +156,7 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     let lifecycle = Lifecycle::new();
     let admin = Admin {
         registry: registry.clone(),
+        executor: executor.clone(),
         pruner,
         tenants: tenants.clone(),
         store: store.clone(),

@@ -110,8 +110,12 @@ impl Binder {
     }
 
     /// A service with no name and no record, which stops with its last reference.
-    pub(crate) async fn load(&self, label: Name, descriptor: Descriptor) -> Result<Bound> {
-        let version = self.preparer.prepare(&label, &descriptor, None, Requester::Embedder).await?;
+    pub(crate) async fn load(&self, descriptor: Descriptor, requester: Requester) -> Result<Bound> {
+        // A plugin goes by its file's name in the log.
+        let stem =
+            descriptor.file_name().map(|it| it.trim_end_matches(".wasm").trim_end_matches(".wat"));
+        let label = stem.unwrap_or_default().parse().or_else(|_| "plugin".parse())?;
+        let version = self.preparer.prepare(&label, &descriptor, None, requester).await?;
         if version.spec.policy.allows_state() && self.is_durable {
             return Err(ErrorKind::Denied
                 .error("a plugin has no name, so its durable state could never be found again")
@@ -139,7 +143,9 @@ impl Binder {
         let has_default_mode = descriptor.mode.is_none() && (old.is_none() || descriptor.is_whole);
         let mut staged =
             self.check_replacement(lock, existing, (group, version), descriptor.force).await?;
-        if has_default_mode && web::is_exported_by(&staged.version.spec.interfaces) {
+        if has_default_mode
+            && web::handler_of(&staged.version.spec.interfaces) == Some(web::Handler::Incoming)
+        {
             let advice = match descriptor.is_whole {
                 true => "add `mode = \"per-call\"` to its table",
                 false => "bind it with --mode per-call",

@@ -69,6 +69,12 @@ impl Descriptor {
         Self::of(Code::Bytes(component.into()))
     }
 
+    /// The last part of its first URL.
+    pub(crate) fn file_name(&self) -> Option<&str> {
+        let Code::Mirrors(mirrors) = &self.code else { return None };
+        mirrors.first()?.split(['#', '?']).next()?.rsplit(['/', '\\']).next()
+    }
+
     fn of(code: Code) -> Self {
         Self {
             code,

@@ -6,14 +6,24 @@ use wasmtime::{Trap, WasmBacktrace, component::ResourceTableError};
 use wasmtime_wasi::I32Exit;
 
 use super::{
-    capability::{StateFailure, limit_error},
+    capability::{Capabilities, StateFailure, limit_error},
     guest::Guest,
     marshal::TooLarge,
     missing::MissingImport,
 };
 use crate::policy::Limits;
 
-const FRAMES_LOGGED: usize = 12;
+const FRAMES_LOGGED: usize = 16;
+/// How the names of the functions start that lie between a Rust guest's panic and its trap.
+const PANIC_FRAMES: [&str; 7] = [
+    "abort",
+    "__rustc::",
+    "rust_",
+    "core::panicking",
+    "std::panicking",
+    "std::process",
+    "std::sys",
+];
 
 /// A guest's steps together took its `call-time`, and none of them took or gave anything.
 #[derive(Debug)]
@@ -31,9 +41,7 @@ impl std::error::Error for RanToNoEnd {}
 pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) -> Error {
     let capabilities = &guest.capabilities;
     if let Some(backtrace) = trap.downcast_ref::<WasmBacktrace>() {
-        let frames = backtrace.frames().iter().take(FRAMES_LOGGED);
-        let frames: Vec<_> = frames.map(|frame| frame.func_name().unwrap_or("?")).collect();
-        tracing::debug!("the guest stopped in {frames:?}");
+        log_backtrace(backtrace, capabilities);
     }
     let cause = trap.root_cause().to_string();
     let error = match trap.downcast_ref::<Error>() {
@@ -89,6 +97,17 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
             refusal.help().into_iter().fold(error, Error::with_help)
         }
         _ => error,
+    }
+}
+
+/// Only the service's owner reads this. A guest that has no names for its functions gets no line.
+fn log_backtrace(backtrace: &WasmBacktrace, capabilities: &Capabilities) {
+    let names = backtrace.frames().iter().filter_map(|frame| frame.func_name());
+    let names = names.map(|name| format!("{:#}", rustc_demangle::demangle(name)));
+    let is_runtime = |name: &String| PANIC_FRAMES.iter().any(|start| name.starts_with(start));
+    let frames = Vec::from_iter(names.skip_while(is_runtime).take(FRAMES_LOGGED));
+    if !frames.is_empty() {
+        capabilities.report(&format!("backtrace: {}", frames.join(" ← ")));
     }
 }
 

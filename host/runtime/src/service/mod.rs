@@ -55,7 +55,7 @@ pub(crate) use self::{
     loaded::contract_of,
     loader::{FetchedCode, Loader},
     objects::{ResourceObject, gone},
-    parcels::{ParcelCode, Parcels},
+    parcels::Parcels,
     placement::Router,
     version::{Spec, Version},
 };

@@ -71,6 +71,13 @@ impl Parcels {
         Arc::new(Self { executor, code, memory: memory.share(share), private: Mutex::default() })
     }
 
+    /// What opens the parcels of a client, which share the limits of `policy`.
+    pub(crate) fn opener_for_client(executor: Arc<Executor>, policy: Policy) -> Result<Opener> {
+        let memory = Budget::new(usize::try_from(policy.limits().memory).unwrap_or(usize::MAX));
+        Ok(Self::within(executor, ParcelCode::of_client("client".parse()?, policy), &memory)
+            .opener())
+    }
+
     pub(super) fn limits(&self) -> &Limits {
         self.code.policy.limits()
     }

@@ -42,3 +42,13 @@ async fn it_needs_a_host_and_a_file() {
     shell.run(&["dev", "calc.wasm"]).await.fails("unreachable");
     shell.run(&["dev", "http://127.0.0.1:9/calc.wasm"]).await.exits(2).says("cannot be watched");
 }
+
+#[tokio::test]
+async fn it_runs_the_build_at_the_start_and_when_a_source_changes() {
+    let host = TestHost::start().await;
+    host.write("src/calc.txt", constant("f", 1));
+    let mut dev = host.spawn(&["dev", "calc.wat", "--build", "cp src/calc.txt calc.wat"]);
+    until_heard(&mut dev, "bound calc to").await;
+    host.write("src/calc.txt", constant("f", 22));
+    host.until_prints("calc", "f()", "22").await;
+}

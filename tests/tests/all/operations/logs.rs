@@ -56,3 +56,10 @@ async fn calls_are_logged_on_request_without_their_arguments() {
     logs.succeeds().shows("env from farcall://127.0.0.1:").shows(": ok in ").omits("private");
     quiet.run(&["logs", "probe"]).await.succeeds().omits(": ok in ");
 }
+
+#[tokio::test]
+async fn a_trap_logs_a_backtrace_that_its_caller_does_not_see() {
+    let host = TestHost::start().bind("counters").await;
+    host.call("counters", &["crash()"]).await.fails("trap").omits("backtrace:");
+    host.run(&["logs", "counters"]).await.shows("backtrace: ").shows("crash ←");
+}

@@ -12,16 +12,17 @@ use clap::{Args, ValueHint};
 use farcall_client::Client;
 use farcall_runtime::Codebase;
 use farcall_wire::{ErrorKind, Target};
+use futures_util::future::OptionFuture;
 use tokio::{sync::oneshot, time::sleep};
 
-use super::logs;
+use super::{build::Build, logs};
 use crate::{
     arguments::{BindOptions, parsed},
     commands::bind::{descriptor, send},
     terminal::{Failure, Outcome, Output},
 };
 
-const POLL: Duration = Duration::from_millis(150);
+pub(super) const POLL: Duration = Duration::from_millis(150);
 
 #[derive(Args)]
 pub(crate) struct Dev {
@@ -31,6 +32,9 @@ pub(crate) struct Dev {
     /// NAME, //HOST/NAME or farcall://HOST:PORT/NAME [default: the file's name, less its extension]
     #[arg(long, value_name = "TARGET", value_parser = parsed::<Target>)]
     name: Option<Target>,
+    /// Run this shell command at the start, and whenever a source file under the current folder changes
+    #[arg(long, value_name = "COMMAND")]
+    build: Option<String>,
     /// Let the first rebind drop or change functions, as the later ones may
     #[arg(long)]
     force: bool,
@@ -39,7 +43,7 @@ pub(crate) struct Dev {
 }
 
 /// Each file, with its size and when it was written.
-type Stamps = Vec<(PathBuf, Option<(u64, SystemTime)>)>;
+pub(super) type Stamps = Vec<(PathBuf, Option<(u64, SystemTime)>)>;
 
 pub(super) async fn dev(client: &Client, dev: &Dev, output: Output) -> Outcome {
     let codebase: Codebase = dev.file.parse()?;
@@ -56,6 +60,10 @@ pub(super) async fn dev(client: &Client, dev: &Dev, output: Output) -> Outcome {
         Err(error) if error.kind() == ErrorKind::NotBound => 0,
         read => read?.next,
     };
+    let mut build = dev.build.as_deref().map(Build::new);
+    if let Some(build) = &mut build {
+        build.run().await;
+    }
     let (bound, first_bind) = oneshot::channel();
     let log = async {
         _ = first_bind.await;
@@ -64,6 +72,7 @@ pub(super) async fn dev(client: &Client, dev: &Dev, output: Output) -> Outcome {
     tokio::select! {
         outcome = rebind_on_change(client, dev, file, &target, bound, output) => outcome,
         outcome = log => outcome,
+        Some(never) = OptionFuture::from(build.as_mut().map(Build::run_on_change)) => match never {},
     }
 }
 
@@ -83,7 +92,7 @@ async fn rebind_on_change(
     loop {
         let (codebase, force) = (std::slice::from_ref(&dev.file), dev.force || first.is_none());
         let rebind = async {
-            let descriptor = descriptor(codebase, &dev.options)?.force(force);
+            let descriptor = descriptor(codebase, &dev.options).await?.force(force);
             send(client, target, codebase, descriptor, true, output).await
         };
         match rebind.await {
@@ -121,6 +130,10 @@ fn stamps(watched: &[&Path]) -> Stamps {
         };
         files = files.into_iter().flat_map(opened).collect();
     }
+    stamped(files)
+}
+
+pub(super) fn stamped(mut files: Vec<PathBuf>) -> Stamps {
     files.sort();
     let stamp = |file: &Path| fs::metadata(file).and_then(|it| Ok((it.len(), it.modified()?))).ok();
     files.into_iter().map(|file| (file.clone(), stamp(&file))).collect()

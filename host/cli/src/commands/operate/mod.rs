@@ -1,5 +1,6 @@
 //! The commands for running a host, other than `serve`.
 
+mod build;
 mod dev;
 mod logs;
 mod status;

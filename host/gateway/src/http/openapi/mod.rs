@@ -3,6 +3,7 @@
 pub(super) mod admin;
 mod docs;
 mod schema;
+pub(super) mod tools;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},

@@ -173,6 +173,11 @@ impl Capabilities {
         RelayServer(self.log.clone())
     }
 
+    /// Adds a warning to the service's log.
+    pub(crate) fn report(&self, what: &str) {
+        self.log.report(what, None);
+    }
+
     /// `text`, with each secret that this instance has read replaced by `[secret]`.
     pub(crate) fn redact(&self, text: &str) -> String {
         self.log.redact(text)

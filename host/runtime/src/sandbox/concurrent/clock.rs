@@ -34,6 +34,8 @@ struct State {
     step_began: Instant,
     /// The time that the guest has run since it last took or gave anything.
     spent: Duration,
+    /// When the last poll ended, if the guest had more to do then.
+    yielded: Option<Instant>,
     /// Whether a call is running or a stream is open.
     is_awaited: bool,
     /// What has happened in this poll of the event loop.
@@ -51,8 +53,13 @@ impl Clock {
     pub(super) fn new(call_time: Duration) -> Arc<Self> {
         // The first poll runs the start functions, though nothing has woken it.
         let poll = Happened { was_woken: true, ..Happened::default() };
-        let state =
-            State { step_began: Instant::now(), spent: Duration::ZERO, is_awaited: true, poll };
+        let state = State {
+            step_began: Instant::now(),
+            spent: Duration::ZERO,
+            yielded: None,
+            is_awaited: true,
+            poll,
+        };
         let (call_time, state) = (call_time.min(LONGEST), Mutex::new(state));
         Arc::new(Self { call_time, signal: Arc::default(), state })
     }
@@ -113,8 +120,9 @@ impl Clock {
         let waits = poll.step_ended && !goes_on;
         state.spent = match poll.moved_values || (waits && state.is_awaited) {
             true => Duration::ZERO,
-            false => state.spent + (now - began),
+            false => state.spent + (now - state.yielded.unwrap_or(began)),
         };
+        state.yielded = goes_on.then_some(now);
         if now >= deadline {
             return Err(Trap::Interrupt.into());
         }

@@ -351,7 +351,7 @@ impl Shared {
             let log =
                 service.executor.tenants.log_of(&self.version.spec.name, &self.version.spec.group);
             log.warn(&format!(
-                "stopped an instance: nobody has waited for its {count} calls for its call-time"
+                "stopped an instance: for its call-time, nobody has waited for any of its calls ({count})"
             ));
         }
         handle.must_stop(StopCause::Abandoned);

@@ -2,11 +2,12 @@
 
 # componentize-py keeps only the modules that are imported while it builds, so import them all here.
 from wit_world import exports
-from wit_world.imports import logging, store
+
+from farcall_guest import log, setting
 
 
 class Greeter(exports.Greeter):
     def greet(self, name: str) -> str:
-        logging.log(logging.Level.INFO, "greeter", f"greeting {name}")
-        greeting = store.get("GREETING") or "Hello"
+        log.info("greeting %s", name)
+        greeting = setting("GREETING", "Hello")
         return f"{greeting}, {name}!"

@@ -1,13 +1,12 @@
 // The service that wit/service.wit describes. One instance serves many calls at once.
 
-import { get } from "wasi:config/store@0.2.0-rc.1";
-import { log } from "wasi:logging/logging@0.1.0-draft";
+import { log, service, setting } from "./farcall-guest.js";
 
-export const greeter = {
+export const greeter = service({
   /** @param {string} name */
   async greet(name) {
-    log("info", "greeter", `greeting ${name}`);
-    return `${get("GREETING") ?? "Hello"}, ${name}!`;
+    log.info(`greeting ${name}`);
+    return `${setting("GREETING") ?? "Hello"}, ${name}!`;
   },
 
   /**
@@ -19,4 +18,4 @@ export const greeter = {
       for (let number = start; number > 0; number--) yield number;
     })();
   },
-};
+});

@@ -5,13 +5,14 @@ import wit_world
 from componentize_py_async_support import spawn
 from componentize_py_async_support.streams import StreamReader, StreamWriter
 from wit_world import exports
-from wit_world.imports import logging, store
+
+from farcall_guest import log, setting
 
 
 class Greeter(exports.Greeter):
     async def greet(self, name: str) -> str:
-        logging.log(logging.Level.INFO, "greeter", f"greeting {name}")
-        greeting = store.get("GREETING") or "Hello"
+        log.info("greeting %s", name)
+        greeting = setting("GREETING", "Hello")
         return f"{greeting}, {name}!"
 
     async def countdown(self, start: int) -> StreamReader[int]:

@@ -1,0 +1,1 @@
+../../js/farcall-guest.js

@@ -1,0 +1,1 @@
+../../python/farcall_guest.py
