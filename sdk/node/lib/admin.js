@@ -192,7 +192,7 @@ export class Admin {
 
   /**
    * @param {string} target
-   * @param {{ only?: string[], expires?: string }} options
+   * @param {{ only?: string[], expires?: string | number }} options
    * @returns {Promise<string>} The URL of a weaker reference, which works for whoever holds it.
    */
   async grant(target, { only, expires } = {}) {

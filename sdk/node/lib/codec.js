@@ -238,7 +238,7 @@ function integer(type, isSigned, bits) {
   return {
     write(out, value) {
       const fits = (typeof value === "bigint" || Number.isSafeInteger(value)) && value >= least && value <= most;
-      if (!fits) misfit(type, value, `; it is a whole number from ${least} to ${most}`);
+      if (!fits) misfit(type, value, `; it is a whole number from ${least} to ${most}${bits > 53 ? ", and past 2^53 a bigint" : ""}`);
       if (bits === 8) out.byte(Number(value) & 255);
       else if (isSigned) out.signed(BigInt(value));
       else if (typeof value === "number") out.unsigned(value);

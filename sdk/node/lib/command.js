@@ -10,6 +10,9 @@ import { fromJson } from "./errors.js";
 const EXECUTABLE = fileURLToPath(new URL("../bin/farcall", import.meta.url));
 const STOP_MILLISECONDS = 30_000;
 
+/** The flags that take a time, where the executable reads a bare number as seconds. */
+const TIMES = ["idle", "expires", "timeout", "olderThan", "clusterLease"];
+
 /**
  * `callOnly: true` is `--call-only`. An array repeats its flag, and so does an object.
  * @param {Record<string, unknown>} options
@@ -17,6 +20,7 @@ const STOP_MILLISECONDS = 30_000;
 export function flags(options) {
   return Object.entries(options).flatMap(([name, value]) => {
     const flag = `--${name.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`)}`;
+    if (TIMES.includes(name) && typeof value === "number") return [`${flag}=${Math.ceil(value)}ms`];
     const isTable = value?.constructor === Object;
     const values = isTable ? Object.entries(value).map((pair) => pair.join("=")) : [value].flat();
     const given = values.filter((it) => it !== undefined && it !== null && it !== false);

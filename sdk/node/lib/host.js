@@ -6,10 +6,10 @@ import { join } from "node:path";
 import { Admin, asFile } from "./admin.js";
 import { startChild } from "./command.js";
 import { attempt, native, perform, toml } from "./native.js";
-import { asError, isStub, serve, stateOf, stubOf } from "./stub.js";
+import { asError, checkOptions, isStub, serve, stateOf, stubOf } from "./stub.js";
 
 /**
- * @typedef {string | URL | string[] | Uint8Array} Codebase A path or a URL, several mirrors, or the component.
+ * @typedef {string | URL | string[] | Uint8Array | ArrayBuffer} Codebase A path or a URL, several mirrors, or the component.
  * @typedef {{
  *   imports?: Record<string, object>, policy?: import("./admin.js").Settings,
  *   settings?: Record<string, string>, callers?: string[], signal?: AbortSignal, [flag: string]: unknown,
@@ -30,10 +30,12 @@ export class Connection extends Admin {
 
   /**
    * @param {string | undefined} url
-   * @param {ConnectOptions} options
+   * @param {ConnectOptions} given
    * @param {() => Promise<void>} [ended] Waits for the host, if it is this program's own.
    */
-  constructor(url, { token, timeout, caFiles = [], certificate, privateKey, insecure = false }, ended) {
+  constructor(url, given, ended) {
+    checkOptions(given, ["token", "timeout", "caFiles", "certificate", "privateKey", "insecure"]);
+    const { token, timeout, caFiles = [], certificate, privateKey, insecure = false } = given;
     const variables = { ...(url && { FARCALL_HOST: url }), ...(token && { FARCALL_TOKEN: token }) };
     super(variables, { tlsCa: caFiles, tlsCert: certificate, tlsKey: privateKey, insecure });
     const options = { url, token, seconds: timeout && timeout / 1000, caFiles, certificate, privateKey, insecure };
@@ -155,6 +157,7 @@ export class Connection extends Admin {
    * @returns {Promise<any>}
    */
   async #withCode(command, codebase, options) {
+    if (codebase instanceof ArrayBuffer) codebase = new Uint8Array(codebase);
     if (!(codebase instanceof Uint8Array)) return (await this.command(command, [codebase].flat().map(String), options))[0];
     const folder = await mkdtemp(join(tmpdir(), "farcall-"));
     try {

@@ -63,8 +63,20 @@ export function options(stub, more) {
   const { handle, options } = stateOf(stub);
   const all = { ...options, ...more };
   const { timeout, metadata, idempotencyKey, key, oneWay } = all;
+  checkOptions(more, ["timeout", "metadata", "idempotencyKey", "key", "oneWay", "replyMetadata", "signal"]);
   const told = { seconds: timeout && timeout / 1000, metadata: Object.entries(metadata ?? {}), idempotencyKey, key, oneWay };
   return stubOf(attempt(() => handle.withOptions(JSON.stringify(told))), all);
+}
+
+/**
+ * A misspelt option must not pass for one that was left out.
+ * @param {{ timeout?: unknown }} given
+ * @param {string[]} known
+ */
+export function checkOptions(given, known) {
+  const unknown = Object.keys(given).find((name) => !known.includes(name));
+  if (unknown) throw fromJson({ kind: "type-mismatch", message: `there is no option \`${unknown}\``, help: `write one of ${known.join(", ")}` });
+  if (typeof (given.timeout ?? 0) !== "number") throw fromJson({ kind: "type-mismatch", message: "timeout: expected a number of milliseconds" });
 }
 
 /**
@@ -303,7 +315,11 @@ function feeder(family, batch, hasItems, next) {
   return (/** @type {any} */ { responder }) =>
     void answer("a stream's source", responder, async () => {
       const [items, out] = [await next(), new Writer(family)];
-      batch.write(out, hasItems ? items : items.length);
+      try {
+        writeAt(batch, out, hasItems ? items : items.length, "batch");
+      } catch (thrown) {
+        throw asError(thrown, ["it is of a stream that this program gave"]);
+      }
       return out;
     });
 }

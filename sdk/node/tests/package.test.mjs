@@ -107,3 +107,12 @@ test("a program that closes nothing exits when its work is done", () => {
     console.log(await (await (await Host.start()).load("${guest("plugin-acme")}", { imports })).price("a", 100));`;
   assert.equal(`${execFileSync(process.execPath, ["--input-type=module", "-e", program])}`, "95n\n");
 });
+
+test("times are in milliseconds, and a misspelt option is refused", async () => {
+  const echo = await host.bind("idle", guest("echo"), { idle: 5000 });
+  assert.equal((await host.status("idle")).idle, 5000);
+  assert.throws(() => options(echo, { timout: 100 }), /no option `timout`/);
+  assert.throws(() => options(echo, { timeout: "1s" }), /milliseconds/);
+  await assert.rejects(connect(host.urls[0], { tokn: "" }), /no option `tokn`/);
+  await assert.rejects((await host.load(guest("flow"))).sum([1, "x"]), ({ cause }) => /batch\[1\]/.test(cause.message));
+});

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
+from keyword import iskeyword
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,7 +26,8 @@ def as_file(settings: Settings | None) -> tuple[str | None, str]:
 
 def record(value: Any) -> Any:
     if isinstance(value, dict):
-        return SimpleNamespace(**{key.replace("-", "_"): each for key, each in value.items()})
+        named = {key.replace("-", "_") + "_" * iskeyword(key): each for key, each in value.items()}
+        return SimpleNamespace(**named)
     return [record(each) for each in value] if isinstance(value, list) else value
 
 

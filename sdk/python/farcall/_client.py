@@ -11,6 +11,7 @@ from typing import Any
 from . import _native, _serving
 from ._admin import Admin, Settings, as_file, toml_of
 from ._command import Child
+from ._errors import Error
 from ._streams import AsyncFuture, AsyncStream, Future, Stream
 from ._stub import Stub, target_of
 
@@ -114,10 +115,13 @@ class Client:
             child.wait()
 
     def _with_code(self, command: str, codebase: Codebase, **flags: Any) -> Any:
-        if isinstance(codebase, bytes):
+        if isinstance(codebase, bytes | bytearray | memoryview):
             with tempfile.TemporaryDirectory() as folder:
                 (file := Path(folder, "plugin.wasm")).write_bytes(codebase)
                 return self._with_code(command, file, **flags)
+        if not isinstance(codebase, str | os.PathLike | list | tuple):
+            kinds = "a URL, a path, a list of mirrors, or bytes"
+            raise Error("type-mismatch", f"codebase: expected {kinds}, found {codebase!r}")
         mirrors = [codebase] if isinstance(codebase, str | os.PathLike) else codebase
         return self.admin.command(command, *(os.fspath(it) for it in mirrors), **flags)[0]
 

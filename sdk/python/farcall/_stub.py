@@ -129,6 +129,11 @@ def options(
     `timeout` is in seconds. `key` picks one object of a `per-key` service. The dict
     `reply_metadata` is filled anew by each reply.
     """
+    if not isinstance(timeout, int | float | None):
+        raise Error("type-mismatch", f"timeout: expected a number of seconds, found {timeout!r}")
+    for name, text in {"idempotency_key": idempotency_key, "key": key, **(metadata or {})}.items():
+        if not isinstance(text, str | None):
+            raise Error("type-mismatch", f"{name}: expected string, found {text!r}")
     given = {
         "seconds": timeout,
         "metadata": metadata and list(metadata.items()),

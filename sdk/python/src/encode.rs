@@ -38,8 +38,14 @@ impl<'a, 'py> Encoder<'a, 'py> {
     }
 
     /// What a served function has returned, or the value of the `Err` that it has raised.
-    pub fn result(&mut self, value: &Any<'py>, is_err: bool, plan: &Plan) -> Outcome<()> {
-        let path = Path::Root("the result");
+    pub fn result(
+        &mut self,
+        value: &Any<'py>,
+        is_err: bool,
+        plan: &Plan,
+        place: &str,
+    ) -> Outcome<()> {
+        let path = Path::Root(place);
         match plan.ty {
             Type::Result(_) => self.case(plan, usize::from(is_err), value, &path),
             _ => self.value(value, plan, &path),
@@ -107,7 +113,8 @@ impl<'a, 'py> Encoder<'a, 'py> {
                 self.handle(reference);
             }
             Type::Stream(_) | Type::Future(_) => {
-                let source = serving::stream(self.session, self.catalog, value, plan)?;
+                let place = format!("{path}: batch").into();
+                let source = serving::stream(self.session, self.catalog, value, plan, place)?;
                 self.handle(source.ok_or_else(misfit)?);
             }
             ty => scalar(value, ty).ok_or_else(misfit)?.write(&mut self.bytes, ty)?,

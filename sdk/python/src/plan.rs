@@ -106,7 +106,7 @@ impl Plan {
             _ => ("", "", ty.children().into_iter().map(|ty| ("", Some(ty))).collect()),
         };
         let labels = Vec::from_iter(parts.iter().map(|(label, ty)| (*label, ty.is_some())));
-        let (class, members): (Option<Py<PyAny>>, Vec<(Py<PyString>, Py<PyAny>)>) =
+        let (class, members): (Option<Py<PyAny>>, Vec<_>) =
             types.call_method1("describe", (kind, name, labels, classes))?.extract()?;
         let part = |((label, ty), (name, value)): ((&str, Option<&Type>), _)| -> Outcome<_> {
             let plan = ty.map(|ty| Self::new(ty, types, classes).map(Arc::new)).transpose()?;

@@ -28,6 +28,8 @@ pub struct Responder {
     session: Py<Session>,
     catalog: Arc<Catalog>,
     plan: Option<Arc<Plan>>,
+    /// What a stream's batch is called in errors.
+    place: Option<Arc<str>>,
     answer: Mutex<Option<oneshot::Sender<Result<Payload>>>>,
 }
 
@@ -80,6 +82,7 @@ pub fn stream(
     catalog: &Arc<Catalog>,
     value: &Bound<'_, PyAny>,
     plan: &Plan,
+    place: Arc<str>,
 ) -> Outcome<Option<Reference>> {
     let (is_future, batch) = (matches!(plan.ty, Type::Future(_)), plan.inner().clone());
     let form = match &batch.ty {
@@ -93,9 +96,9 @@ pub fn stream(
     }
     let server = Server::new(session, catalog, function);
     Ok(Some(pull_stream(move || {
-        let plan = Some(batch.clone());
+        let (plan, place) = (Some(batch.clone()), Some(place.clone()));
         let pull = |server: &Server, py: Python<'_>, responder| {
-            Ok(server.function.call1(py, (Responder { plan, ..responder },))?)
+            Ok(server.function.call1(py, (Responder { plan, place, ..responder },))?)
         };
         server.clone().ask(pull)
     })))
@@ -121,8 +124,13 @@ impl Server {
         let (sender, answer) = oneshot::channel();
         let run = move |py: Python<'_>| {
             let (session, catalog) = (self.session.clone_ref(py), self.catalog.clone());
-            let responder =
-                Responder { session, catalog, plan: None, answer: Mutex::new(Some(sender)) };
+            let responder = Responder {
+                session,
+                catalog,
+                plan: None,
+                place: None,
+                answer: Mutex::new(Some(sender)),
+            };
             call(&self, py, responder).map(drop).map_err(|failure| match failure {
                 Failure::Farcall(error) => error,
                 Failure::Python(raised) => ErrorKind::Trap.error(raised.to_string()),
@@ -155,7 +163,9 @@ impl Responder {
     /// If the value does not fit, this raises, and nothing has been sent.
     fn send(&self, value: &Bound<'_, PyAny>, is_err: bool) -> Outcome<()> {
         let mut encoder = Encoder::new(self.session.bind(value.py()), &self.catalog);
-        self.plan.iter().try_for_each(|plan| encoder.result(value, is_err, plan))?;
+        self.plan.iter().try_for_each(|plan| {
+            encoder.result(value, is_err, plan, self.place.as_deref().unwrap_or("the result"))
+        })?;
         self.answer(Ok(encoder.finish()));
         Ok(())
     }

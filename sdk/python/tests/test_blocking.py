@@ -166,15 +166,27 @@ class Blocking(unittest.TestCase):
         self.assertEqual(it.add(1, 2), 3)
 
     def test_a_forked_process_reconnects_and_leaves_the_host_running(self):
-        counter = self.host.load(guest("counters")).counter(0)
+        plugin = self.host.load(guest("counters"))
+        counter = plugin.counter(0)
         if (child := os.fork()) == 0:
             try:
+                plugin.counter(0)
                 counter.increment()
                 self.host.close()
             finally:
                 os._exit(0)
         os.waitpid(child, 0)
         self.assertEqual(counter.increment(), 2)
+
+    def test_a_wrong_option_codebase_or_item_is_named(self):
+        flow = self.host.load(guest("flow"))
+        for place, mistake in {
+            "timeout": lambda: farcall.options(flow, timeout="1s"),
+            "tenant": lambda: farcall.options(flow, metadata={"tenant": 1}),
+            "codebase": lambda: self.host.load(None),
+            r"numbers: batch\[1\]": lambda: flow.sum([1, "x"]),
+        }.items():
+            self.assertRaisesRegex(farcall.Error, place, mistake)
 
     def test_the_host_ends_with_a_program_that_is_killed(self):
         code = "import farcall, os; h = farcall.Host(); print(h.urls[0]); os.kill(os.getpid(), 9)"

@@ -84,10 +84,7 @@ pub(super) async fn bindgen(client: &Client, language: Language, output: Output)
             for name in remotes.flat_map(|it| &it.left_out).map(|it| it.signature()) {
                 tracing::warn!("`{name}` is left out: RMI cannot carry streams or futures");
             }
-            return write(
-                model.sources().into_iter().map(|(path, text)| (out.join(path), text)),
-                output,
-            );
+            return write(model.sources().map(|(path, text)| (out.join(path), text)), output);
         }
         Language::Python { source, out, is_async } => {
             (scripts::python(&source.world(client).await?, is_async), out, "py")

@@ -17,7 +17,7 @@ use crate::{
     codebase::{Progress, Verified},
     policy::Policy,
     registry::{Bound, Descriptor, Listed, PUBLISHED, Requester},
-    service::Parcels,
+    service::{Parcels, Service},
     tenant::access::Rights,
 };
 
@@ -148,7 +148,10 @@ impl wit::RegistryServer for AdminApi {
         let binder = admin.registry.binder.clone();
         match name {
             Some(name) => binder.bind(name.parse()?, descriptor, replace, Requester::Remote).await,
-            None => binder.load(descriptor, Requester::Remote).await,
+            None => binder.load(descriptor, Requester::Remote).await.map(|bound| {
+                let reference = Service::of(&bound.reference).map(Service::export);
+                Bound { reference: reference.unwrap_or(bound.reference), ..bound }
+            }),
         }
         .map(sent)
     }

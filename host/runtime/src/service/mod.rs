@@ -141,6 +141,11 @@ impl Service {
         Reference::with_id(self.id, ServiceObject(self.service_ref()))
     }
 
+    /// A reference that other connections can find by its id, for a service that no registry has.
+    pub(crate) fn export(self: &Arc<Self>) -> Reference {
+        Reference::export(ServiceObject(self.service_ref()))
+    }
+
     /// The service that `reference` stands for, if it is one of this process.
     pub(crate) fn of(reference: &Reference) -> Option<&Arc<Self>> {
         Some(&reference.downcast::<ServiceObject>()?.0.service)

@@ -1,9 +1,8 @@
 """The service that wit/service.wit describes."""
 
 # componentize-py keeps only the modules that are imported while it builds, so import them all here.
-from wit_world import exports
-
 from farcall_guest import log, setting
+from wit_world import exports
 
 
 class Greeter(exports.Greeter):

@@ -4,9 +4,8 @@
 import wit_world
 from componentize_py_async_support import spawn
 from componentize_py_async_support.streams import StreamReader, StreamWriter
-from wit_world import exports
-
 from farcall_guest import log, setting
+from wit_world import exports
 
 
 class Greeter(exports.Greeter):

@@ -36,12 +36,14 @@ use crate::{
     state::Transaction,
 };
 
+type ImportAnswer = oneshot::Sender<Result<Values>>;
+
 pub(super) struct Instance {
     bridge: Arc<Bridge<Arc<Host>>>,
     commands: mpsc::UnboundedSender<Command>,
     calls: Mutex<HashMap<u64, CallDetails>>,
     /// The number of the last import, and those that wait for an answer.
-    imports: Mutex<(u64, HashMap<u64, oneshot::Sender<Result<Values>>>)>,
+    imports: Mutex<(u64, HashMap<u64, ImportAnswer>)>,
 }
 
 /// An import that is under way. If the guest cancels it, the host is told.
