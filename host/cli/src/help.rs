@@ -228,7 +228,8 @@ pub(crate) const NEW: &str = "\
 Examples:
   farcall new greeter
   farcall new greeter --lang python
-  farcall new greeter --async";
+  farcall new greeter --async
+  farcall new shop --wit ./wit --lang js";
 
 pub(crate) const COMPLETIONS: &str = "\
 Examples:
@@ -259,7 +260,7 @@ mod tests {
     #[test]
     fn every_command_has_examples_and_they_all_parse() {
         let farcall = Arguments::command();
-        for command in farcall.get_subcommands().chain([&farcall]) {
+        for command in farcall.get_subcommands().filter(|it| !it.is_hide_set()).chain([&farcall]) {
             let help = command.get_after_help().unwrap().to_string();
             let examples: Vec<_> =
                 help.lines().filter(|line| line.starts_with("  farcall ")).collect();

@@ -3,7 +3,7 @@
 
 import { Reader, Writer, malformed } from "./bytes.js";
 import { Misfit, camel, codecOf, misfit, writeAt } from "./codec.js";
-import { Err, fromJson } from "./errors.js";
+import { Err, FarcallError, fromJson } from "./errors.js";
 import { attempt, perform } from "./native.js";
 import { answer, served } from "./serving.js";
 import { Stream, batchesOf } from "./streams.js";
@@ -318,7 +318,8 @@ function feeder(family, batch, hasItems, next) {
       try {
         writeAt(batch, out, hasItems ? items : items.length, "batch");
       } catch (thrown) {
-        throw asError(thrown, ["it is of a stream that this program gave"]);
+        if (!(thrown instanceof Misfit)) throw thrown;
+        throw new FarcallError({ kind: "type-mismatch", message: `a stream's ${thrown.place.replace(/^\./, "")}: ${thrown.message}` });
       }
       return out;
     });

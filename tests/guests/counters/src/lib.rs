@@ -57,6 +57,8 @@ impl counters::Guest for Counters {
         LIVE.load(Relaxed)
     }
 
+    // A test looks for this frame in a backtrace.
+    #[inline(never)]
     fn crash() {
         panic!("asked to crash");
     }
