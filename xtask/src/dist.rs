@@ -16,7 +16,7 @@ const LICENCES: [&str; 2] = ["LICENSE-APACHE", "LICENSE-MIT"];
 
 pub(crate) fn run(project: &Project) -> Result {
     let out = project.target.join("dist");
-    build(project, Profile::Release, &out)?;
+    pack(project, Profile::Release, &build(project, Profile::Release)?, &out)?;
     for file in shell::entries(&out).iter().filter(|path| path.is_file()) {
         println!("{} ({:.1} MB)", file.display(), fs::metadata(file)?.len() as f64 / 1e6);
     }
@@ -27,9 +27,9 @@ pub(crate) fn run(project: &Project) -> Result {
 pub(crate) fn install(project: &Project, profile: Profile) -> Result<PathBuf> {
     let (release, _lock) = (matches!(profile, Profile::Release), guests::lock(project)?);
     let dir = project.guests().join(if release { "sdk-release" } else { "sdk" });
-    let mut inputs = vec![project.build(profile)?];
+    let built = build(project, profile)?;
+    let mut inputs = vec![built.clone()];
     inputs.extend(["python", "node"].map(|language| module(project, profile, language)));
-    build_modules(project, profile)?;
     let sources = [("python", "py"), ("python", "pyi"), ("node", "js"), ("node", "json")];
     inputs.extend(
         sources
@@ -39,7 +39,7 @@ pub(crate) fn install(project: &Project, profile: Profile) -> Result<PathBuf> {
     let stamps =
         Vec::from_iter(inputs.iter().map(|it| it.metadata().and_then(|it| it.modified()).ok()));
     shell::unless_fresh(&dir, stamps, || {
-        build(project, profile, &dir)?;
+        pack(project, profile, &built, &dir)?;
         if let Some(tools) = python::tools(project, "the Python package")? {
             let mut pip = project.command(tools.join("pip"));
             pip.args([
@@ -69,9 +69,8 @@ pub(crate) fn cargo(project: &Project) -> Command {
     cargo
 }
 
-fn build(project: &Project, profile: Profile, out: &Path) -> Result {
-    let (built, stage) = (project.build(profile)?, project.target.join("tmp/dist"));
-    build_modules(project, profile)?;
+fn pack(project: &Project, profile: Profile, built: &Path, out: &Path) -> Result {
+    let stage = project.target.join("tmp/dist");
     [out, &stage].into_iter().try_for_each(shell::empty_dir)?;
     let executable = stage.join("farcall");
     project.command("strip").arg("-o").arg(&executable).arg(built).run()?;
@@ -136,9 +135,11 @@ fn wheel(project: &Project, profile: Profile, executable: &Path, dir: &Path) -> 
     shell::write(&about.join("WHEEL"), tag)
 }
 
-fn build_modules(project: &Project, profile: Profile) -> Result {
+/// Builds the native modules and the executable, and returns the executable's path.
+fn build(project: &Project, profile: Profile) -> Result<PathBuf> {
     let release = matches!(profile, Profile::Release).then_some("--release");
-    cargo(project).args(["build", MANIFEST]).args(release).run()
+    cargo(project).args(["build", MANIFEST]).args(release).run()?;
+    project.build(profile)
 }
 
 fn module(project: &Project, profile: Profile, language: &str) -> PathBuf {

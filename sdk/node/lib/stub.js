@@ -237,8 +237,12 @@ function methodOf(at, { handle, options }) {
  */
 export function asError(thrown, notes = []) {
   if (!(thrown instanceof Misfit)) return thrown;
-  const message = [thrown.place.replace(/^\./, ""), thrown.message].filter(Boolean).join(": ");
-  return fromJson({ kind: "type-mismatch", message, notes });
+  return fromJson({ kind: "type-mismatch", message: placed(thrown), notes });
+}
+
+/** @param {Misfit} wrong */
+function placed(wrong) {
+  return [wrong.place.replace(/^\./, ""), wrong.message].filter(Boolean).join(": ");
 }
 
 /**
@@ -319,7 +323,7 @@ function feeder(family, batch, hasItems, next) {
         writeAt(batch, out, hasItems ? items : items.length, "batch");
       } catch (thrown) {
         if (!(thrown instanceof Misfit)) throw thrown;
-        throw new FarcallError({ kind: "type-mismatch", message: `a stream's ${thrown.place.replace(/^\./, "")}: ${thrown.message}` });
+        throw new FarcallError({ kind: "type-mismatch", message: `a stream's ${placed(thrown)}` });
       }
       return out;
     });

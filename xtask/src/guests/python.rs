@@ -1,5 +1,6 @@
 //! Builds and checks Python guests, with tools in a virtual environment under the target folder.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use super::script::Script;
@@ -10,8 +11,7 @@ use crate::skips::skip;
 
 const PACKAGES: [&str; 4] =
     ["componentize-py==0.25.1", "mypy==2.5.0", "ruff==0.17.8", "wheel==0.45.1"];
-const STYLE: [&str; 4] =
-    ["--isolated", "--no-cache", "--line-length=100", "--target-version=py312"];
+const STYLE: [&str; 3] = ["--isolated", "--no-cache", "--line-length=100"];
 
 pub(super) fn build(project: &Project, script: &Script, output: &Path) -> Result {
     let Some(tools) = tools(project, &script.name)? else { return Ok(()) };
@@ -64,35 +64,28 @@ pub(crate) fn lint_plain(project: &Project, dir: &Path) -> Result {
 /// For the package, and programs that use it. They run on the oldest Python that it supports.
 pub(crate) fn lint_package(project: &Project, dirs: &[&str]) -> Result {
     let Some(tools) = tools(project, "the Python package")? else { return Ok(()) };
-    let tool = |name| project.command(tools.join(name));
-    let style = [&STYLE[..3], &["--target-version=py310"]].concat();
-    let paths = [dirs, &["sdk/python"]].concat();
-    tool("ruff").args(["format", "--diff", "--quiet"]).args(&style).args(&paths).run()?;
-    tool("ruff")
-        .args(["check", "--quiet", "--select=B,E,F,I,UP,W"])
-        .args(&style)
-        .args(&paths)
-        .run()?;
-    let mut mypy = tool("mypy");
+    ruff(project, &tools, "py310", &[dirs, &["sdk/python"]].concat())?;
+    let mut mypy = project.command(tools.join("mypy"));
     mypy.env("MYPY_CACHE_DIR", project.guests().join("stage/package-cache"));
     mypy.args(["--strict", "--python-version=3.10", "--no-error-summary", "sdk/python/farcall"])
         .args(dirs)
         .run()
 }
 
+fn ruff(project: &Project, tools: &Path, version: &str, paths: &[impl AsRef<OsStr>]) -> Result {
+    [["format", "--diff"], ["check", "--select=B,E,F,I,UP,W"]].into_iter().try_for_each(|task| {
+        let mut ruff = project.command(tools.join("ruff"));
+        ruff.args(task).args(STYLE).args(["--quiet", "--target-version", version]).args(paths).run()
+    })
+}
+
 fn check(project: &Project, tools: &Path, dir: &Path, stage: &Path) -> Result {
-    let tool = |name| project.command(tools.join(name));
     let sources = shell::files(dir, "py");
-    tool("ruff").args(["format", "--diff", "--quiet"]).args(STYLE).args(&sources).run()?;
-    tool("ruff")
-        .args(["check", "--quiet", "--select=B,E,F,I,UP,W"])
-        .args(STYLE)
-        .args(&sources)
-        .run()?;
+    ruff(project, tools, "py312", &sources)?;
 
     let bindings = stage.join("bindings");
     // The generated bindings give the types, but their own faults are not ours.
-    let mut mypy = tool("mypy");
+    let mut mypy = project.command(tools.join("mypy"));
     mypy.args([
         "--strict",
         "--follow-imports=silent",
