@@ -20,6 +20,7 @@
 //! ```
 
 mod authority;
+mod clock;
 mod embedded;
 pub mod guests;
 mod host;
@@ -34,6 +35,7 @@ mod wait;
 mod web;
 
 pub use authority::Authority;
+pub use clock::set_clock;
 pub use embedded::{client_options, embedded, embedded_with, host_options};
 pub use host::{HostSetup, TestHost};
 pub use output::Output;

@@ -1,5 +1,6 @@
 //! All that a guest uses. Only `host` differs between WebAssembly and a native test.
 
+pub mod alarms;
 pub mod context;
 mod error;
 pub mod fs;

@@ -15,6 +15,10 @@ pub(super) struct FakeHost {
     pub(super) server: Option<Rc<Server>>,
     pub(super) key: Option<String>,
     state: BTreeMap<Bucket, BTreeMap<String, Vec<u8>>>,
+    /// When each alarm is due and its payload, by the instance's key and its name.
+    pub(super) alarms: BTreeMap<(Option<String>, String), (u64, Vec<u8>)>,
+    /// The milliseconds by which a test has put the clock of alarms ahead.
+    pub(super) ahead: u64,
     pub(super) captured: Option<Vec<(log::Level, String)>>,
     pub(super) metadata: Vec<(String, String)>,
     pub(super) reply_metadata: BTreeMap<String, String>,
@@ -101,6 +105,42 @@ pub(super) fn list(folder: &Folder, path: &str) -> Result<Vec<String>, String> {
         entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     });
     names.map_err(|error| error.to_string())
+}
+
+pub(super) mod alarms {
+    use std::time::UNIX_EPOCH;
+
+    use super::{HOST, context::key};
+    use crate::service::alarms::millis;
+
+    pub(crate) enum When {
+        After(u64),
+        At(u64),
+    }
+
+    pub(crate) fn set(name: &str, when: When, payload: &[u8]) {
+        let due = match when {
+            When::After(time) => now().saturating_add(time),
+            When::At(time) => time,
+        };
+        let id = (key(), name.to_owned());
+        HOST.with_borrow_mut(|host| host.alarms.insert(id, (due, payload.into())));
+    }
+
+    pub(crate) fn cancel(name: &str) -> bool {
+        let id = (key(), name.to_owned());
+        HOST.with_borrow_mut(|host| host.alarms.remove(&id)).is_some()
+    }
+
+    pub(crate) fn due(name: &str) -> Option<u64> {
+        let id = (key(), name.to_owned());
+        HOST.with_borrow(|host| Some(host.alarms.get(&id)?.0))
+    }
+
+    pub(crate) fn now() -> u64 {
+        millis(UNIX_EPOCH.elapsed().unwrap_or_default())
+            .saturating_add(HOST.with_borrow(|host| host.ahead))
+    }
 }
 
 /// The context of an embedder's call, which has no connection and no calling service.

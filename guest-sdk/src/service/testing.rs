@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::time::Duration;
 
 use super::http::{Request, Response};
-use super::logger;
-use super::native::HOST;
+use super::native::{self, HOST};
+use super::{alarms, logger};
 
 /// Runs an async function to its end. Streams, futures and `task::spawn` need a real host.
 #[cfg(feature = "async")]
@@ -22,6 +23,22 @@ pub fn set_setting(key: &str, value: &str) {
 /// From now on the service is the object for `key`, with that key's [`state`](crate::state).
 pub fn set_key(key: &str) {
     HOST.with_borrow_mut(|host| host.key = Some(key.into()));
+}
+
+/// Puts the clock of [`alarms`](crate::alarms) ahead. It removes those of the current key that are
+/// then due, and returns their names and payloads, earliest first, for the test to give to its handler.
+pub fn advance(time: Duration) -> Vec<(String, Vec<u8>)> {
+    HOST.with_borrow_mut(|host| host.ahead = host.ahead.saturating_add(alarms::millis(time)));
+    let (now, key) = (native::alarms::now(), crate::context::key());
+    let mut due = HOST.with_borrow_mut(|host| {
+        let (due, later): (BTreeMap<_, _>, _) = std::mem::take(&mut host.alarms)
+            .into_iter()
+            .partition(|((own, _), (time, _))| *own == key && *time <= now);
+        host.alarms = later;
+        Vec::from_iter(due)
+    });
+    due.sort_by_key(|(_, (time, _))| *time);
+    due.into_iter().map(|((_, name), (_, payload))| (name, payload)).collect()
 }
 
 /// Lets [`fs`](crate::fs) read and write the real folder `dir`, under the path `guest`.

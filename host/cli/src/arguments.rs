@@ -69,6 +69,9 @@ pub(crate) enum Command {
     /// Print a component's digest, exports and imports, and the policy that it would need
     #[command(after_help = help::INSPECT)]
     Inspect(Inspect),
+    /// Compare two versions of a service, and fail if a caller of the old one could
+    #[command(after_help = crate::commands::diff::HELP)]
+    Diff(crate::commands::diff::Diff),
     /// Put a component where hosts can fetch it, and print its pinned URL
     #[command(after_help = help::PUBLISH)]
     Publish(Publish),
@@ -183,6 +186,12 @@ pub(crate) struct BindOptions {
     /// Start it with the host, and again after a crash
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub restart: Option<bool>,
+    /// A call for the host to make on time: 'every 10m: sweep()', '0 3 * * * Europe/Oslo: nightly()'. May repeat
+    #[arg(long, value_name = "WHEN: EXPR")]
+    pub schedule: Vec<String>,
+    /// Remove the schedules that it had
+    #[arg(long, conflicts_with = "schedule")]
+    pub no_schedules: bool,
     /// Let only its owner and these call it: tokens' names, cert:NAME or service:NAME
     #[arg(long, value_name = "WHO,...", value_delimiter = ',')]
     pub callers: Option<Vec<String>>,
@@ -223,7 +232,7 @@ pub(crate) struct Deactivate {
 pub(crate) struct Rebind {
     #[command(flatten)]
     pub bind: Bind,
-    /// Go ahead even if a function is dropped or changed
+    /// Go ahead even if a caller of the old code could fail
     #[arg(long)]
     pub force: bool,
 }

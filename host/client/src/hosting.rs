@@ -57,6 +57,7 @@ pub use crate::{
     call::{CALLER_GROUP, Routing},
     caller::{Connection, Identity, Secured},
     client::Directory,
+    convert::Converting,
     groups::wit as groups,
     link::Stream,
     options::HostSettings,

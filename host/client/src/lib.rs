@@ -34,6 +34,7 @@ mod call;
 mod caller;
 mod client;
 mod context;
+mod convert;
 mod fence;
 mod groups;
 #[doc(hidden)]

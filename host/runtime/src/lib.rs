@@ -61,6 +61,8 @@ pub use net::host_key::TlsOptions;
 pub use policy::{Policy, PolicyError, parse_duration, parse_size, parse_time};
 pub use registry::{Bound, Declarations, Descriptor, Inspection};
 #[doc(hidden)]
+pub use registry::{Change, compare};
+#[doc(hidden)]
 pub use sandbox::{web, worker};
 pub use store::etcd::EtcdOptions;
 pub use tenant::{

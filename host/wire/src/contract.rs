@@ -3,17 +3,18 @@
 use std::sync::Arc;
 
 use crate::{
-    Difference, Error, ErrorKind, Fingerprint, Function, Malformed, Reader, Resource, Role,
-    Signature, Writer, stream,
+    Conversion, Effect, Error, ErrorKind, Fingerprint, Function, Malformed, Reader, Resource, Role,
+    Sides, Signature, Writer, changes, stream,
     text::nearest,
     track,
     type_codec::{Names, Room},
 };
 
 const MAX_FUNCTIONS: usize = 100_000;
-/// A signature is decoded to explain a mismatch only up to twice the size of the object's own, plus
-/// this. A call of a few bytes can name a large signature again and again.
-const EXPLAINED_EXCESS: usize = 2048;
+/// A caller's signature is decoded only up to twice the size of the object's own, plus this. A call of
+/// a few bytes can name a large signature again and again.
+const DECODED_EXCESS: usize = 4096;
+const MAX_EXPLAINED: usize = 16;
 
 /// What kind of object a reference stands for.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -102,17 +103,48 @@ impl Contract {
         }
     }
 
-    #[cold]
-    fn find_by_name(&self, wanted: &Signature) -> Result<usize, Error> {
-        let same_name = |(_, function): &(usize, &Function)| {
+    /// As [`find`](Self::find), and also for another version of the function, whose calls must then be converted.
+    #[doc(hidden)]
+    #[inline]
+    pub fn find_any_version(
+        &self,
+        wanted: &Signature,
+    ) -> Result<(usize, Option<Arc<Conversion>>), Error> {
+        match self.callable.get(wanted.fingerprint()) {
+            Some(index) => Ok((*index, None)),
+            None => self.convertible(wanted).map_or_else(
+                || self.find_by_name(wanted).map(|index| (index, None)),
+                |(index, conversion)| Ok((index, Some(conversion))),
+            ),
+        }
+    }
+
+    /// The function that is another version of `wanted`, if there is one, and calls can be converted.
+    #[doc(hidden)]
+    pub fn convertible(&self, wanted: &Signature) -> Option<(usize, Arc<Conversion>)> {
+        if self.callable.contains_key(wanted.fingerprint()) {
+            return None;
+        }
+        let (index, ours) = self.named(wanted)?;
+        let is_callable = self.callable.contains_key(ours.signature().fingerprint());
+        let conversion = || Conversion::between(wanted, ours.signature());
+        Some((index, (is_callable && is_worth_decoding(wanted, ours)).then(conversion)??))
+    }
+
+    fn named(&self, wanted: &Signature) -> Option<(usize, &Function)> {
+        self.functions.iter().enumerate().find(|(_, function)| {
             function.name() == wanted.name()
                 && function.signature().interface() == wanted.interface()
-        };
+        })
+    }
+
+    #[cold]
+    fn find_by_name(&self, wanted: &Signature) -> Result<usize, Error> {
         let misplaced = || {
             let message = format!("`{wanted}` cannot be called on {}", self.kind.describe());
             ErrorKind::TypeMismatch.error(message)
         };
-        let Some((index, ours)) = self.functions.iter().enumerate().find(same_name) else {
+        let Some((index, ours)) = self.named(wanted) else {
             return Err(match self.is_another_resources(wanted) {
                 true => misplaced(),
                 false => self.no_such_function(wanted),
@@ -124,18 +156,21 @@ impl Contract {
         if stream::is_used_by(ours) && stream::stand_in_for(ours).signature() == wanted {
             return Err(stream::needs_later_version(ours));
         }
-        let most = 2 * ours.signature().as_bytes().len() + EXPLAINED_EXCESS;
-        let message = if wanted.as_bytes().len() > most {
-            format!("`{wanted}` differs: the caller's types are far larger than the object's")
-        } else if let Some(Difference { place, left, right }) =
-            wanted.to_function()?.difference(ours)
-        {
-            format!("`{wanted}` differs at {place}: the caller has {left}, the object has {right}")
-        } else {
-            return Ok(index);
-        };
-        Err(ErrorKind::TypeMismatch
-            .error(message)
+        let mut reasons = vec!["the caller's types are far larger than the object's".to_owned()];
+        if is_worth_decoding(wanted, ours) {
+            let theirs = wanted.to_function()?;
+            let found = [Effect::FailsAll, Effect::Harmless]
+                .into_iter()
+                .map(|least| changes(&theirs, ours, least, MAX_EXPLAINED))
+                .find(|found| !found.is_empty());
+            let Some(found) = found else { return Ok(index) };
+            let sides = Sides::Named("the caller", "the object");
+            reasons = found.iter().map(|change| change.describe(sides)).collect();
+        }
+        let error = ErrorKind::TypeMismatch.error(format!("`{wanted}` differs: {}", reasons[0]));
+        Err(reasons[1..]
+            .iter()
+            .fold(error, Error::with_note)
             .with_note(format!("the object's is  {ours}"))
             .with_help("build the caller against the WIT that `farcall describe` prints"))
     }
@@ -195,4 +230,8 @@ impl Contract {
         }
         Ok(Self::new(kind, functions, wit))
     }
+}
+
+fn is_worth_decoding(wanted: &Signature, ours: &Function) -> bool {
+    wanted.as_bytes().len() <= 2 * ours.signature().as_bytes().len() + DECODED_EXCESS
 }

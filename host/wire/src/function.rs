@@ -150,8 +150,8 @@ impl fmt::Display for Function {
 
 /// A function's identity: its interface's track, its name and its types, in canonical bytes.
 ///
-/// A peer's signatures stay in this form. Their types are decoded only to explain a mismatch, so
-/// they cost the receiver no more than they cost the sender. It prints as `counter.get`.
+/// A peer's signatures stay in this form. Their types are decoded only if they differ from the
+/// object's, so equal ones cost the receiver no more than they cost the sender. It prints as `counter.get`.
 #[derive(Clone)]
 pub struct Signature(Arc<Parts>);
 

@@ -16,9 +16,10 @@ mod address;
 #[cfg(any(test, feature = "arbitrary"))]
 pub mod arbitrary;
 pub mod buffers;
+mod change;
 mod codec;
 mod contract;
-mod difference;
+mod convert;
 mod digest;
 mod error;
 mod function;
@@ -36,9 +37,10 @@ mod validate;
 mod value;
 
 pub use address::{Address, DEFAULT_PORT};
+pub use change::{Change, Difference, Effect, Sides, changes};
 pub use codec::{Malformed, Reader, Writer};
 pub use contract::{Contract, Kind};
-pub use difference::Difference;
+pub use convert::{Conversion, Converted, Plan};
 pub use digest::Digest;
 pub use error::{Error, ErrorKind, Ran, Reason, Result};
 pub use function::{Fingerprint, Function, Role, Signature};

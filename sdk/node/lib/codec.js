@@ -40,6 +40,14 @@ export function writeAt(codec, out, value, step) {
   }
 }
 
+/**
+ * What is not set needs no parameter or field, so that a caller can be newer than its service.
+ * @param {unknown} value
+ */
+export function isSet(value) {
+  return value !== undefined && value !== null;
+}
+
 /** @param {string} label */
 export function camel(label) {
   const words = label.toLowerCase().match(/[a-z0-9]+/g) ?? [];
@@ -109,7 +117,7 @@ const MAKERS = {
     const some = inner(type.parts[1][1]);
     return {
       write(out, value) {
-        const isSome = value !== undefined && value !== null;
+        const isSome = isSet(value);
         out.byte(Number(isSome));
         if (isSome) some.write(out, value);
       },
@@ -189,8 +197,8 @@ function own(value, name) {
 function checkKeys(type, value, names, what) {
   if (typeof value !== "object" || value === null || Array.isArray(value)) misfit(type, value);
   if (Object.getPrototypeOf(value) !== Object.prototype) return;
-  for (const key in value)
-    if (!names.includes(key)) throw new Misfit(`there is no ${what} \`${key}\`; there are ${names.slice(0, 20).join(", ")}`);
+  for (const [key, given] of Object.entries(value))
+    if (isSet(given) && !names.includes(key)) throw new Misfit(`there is no ${what} \`${key}\`; there are ${names.slice(0, 20).join(", ")}`);
 }
 
 /**

@@ -2,7 +2,7 @@
 // are functions.
 
 import { Reader, Writer, malformed } from "./bytes.js";
-import { Misfit, camel, codecOf, misfit, writeAt } from "./codec.js";
+import { Misfit, camel, codecOf, isSet, misfit, writeAt } from "./codec.js";
 import { Err, FarcallError, fromJson } from "./errors.js";
 import { attempt, perform } from "./native.js";
 import { answer, served } from "./serving.js";
@@ -217,7 +217,7 @@ function methodOf(at, { handle, options }) {
     const { text, params, result, isResult } = (plan ??= planOf(attempt(() => handle.types(at))));
     const out = new Writer(handle);
     try {
-      if (values.length > params.length) throw new Misfit(`it takes ${params.length} arguments, and was given ${values.length}`);
+      if (values.slice(params.length).some(isSet)) throw new Misfit(`it takes ${params.length} arguments, and was given ${values.length}`);
       params.forEach(([name, codec], at) => writeAt(codec, out, values[at], name));
     } catch (thrown) {
       throw asError(thrown, [`the function is  ${text}`]);

@@ -24,13 +24,14 @@ pub struct Encoder<'a, 'py> {
     catalog: &'a Arc<Catalog>,
     bytes: Vec<u8>,
     references: Vec<Reference>,
+    is_result: bool,
 }
 
 type Any<'py> = Bound<'py, PyAny>;
 
 impl<'a, 'py> Encoder<'a, 'py> {
     pub fn new(session: &'a Bound<'py, Session>, catalog: &'a Arc<Catalog>) -> Self {
-        Self { session, catalog, bytes: Vec::new(), references: Vec::new() }
+        Self { session, catalog, bytes: Vec::new(), references: Vec::new(), is_result: false }
     }
 
     pub fn finish(self) -> Payload {
@@ -46,6 +47,7 @@ impl<'a, 'py> Encoder<'a, 'py> {
         place: &str,
     ) -> Outcome<()> {
         let path = Path::Root(place);
+        self.is_result = true;
         match plan.ty {
             Type::Result(_) => self.case(plan, usize::from(is_err), value, &path),
             _ => self.value(value, plan, &path),
@@ -124,6 +126,12 @@ impl<'a, 'py> Encoder<'a, 'py> {
 
     fn record(&mut self, value: &Any<'py>, plan: &Plan, path: &Path<'_>) -> Outcome<()> {
         let (py, dict) = (value.py(), value.cast::<PyDict>().ok());
+        // An argument may be of a newer version of the record, whose new fields must not be lost unseen.
+        let declared = match dict {
+            Some(dict) => Some(dict.clone()),
+            None if self.is_result => None,
+            None => value.getattr_opt(intern!(py, "__dataclass_fields__"))?.and_then(|it| it.cast_into().ok()),
+        };
         let has_field = |part: &Part| value.hasattr(part.name.bind(py)).unwrap_or(false);
         if dict.is_none() && !plan.parts.iter().any(has_field) {
             return Err(mismatch(value, &plan.ty, path).into());
@@ -136,8 +144,12 @@ impl<'a, 'py> Encoder<'a, 'py> {
         let found = fields.iter().flatten().count();
         let is_field =
             |key: &Any<'_>| plan.parts.iter().any(|it| key.eq(&it.name).unwrap_or(false));
-        if let Some(dict) = dict.filter(|dict| dict.len() > found)
-            && let Some(unknown) = dict.keys().iter().find(|key| !is_field(key))
+        let is_set = |key: &Any<'py>| {
+            let found = dict.map_or_else(|| value.getattr(key.to_string()), |_| value.get_item(key));
+            found.is_ok_and(|it| !it.is_none())
+        };
+        if let Some(declared) = declared.filter(|it| it.len() > found)
+            && let Some(unknown) = declared.keys().iter().find(|key| !is_field(key) && is_set(key))
         {
             let names = Vec::from_iter(plan.parts.iter().map(|part| part.name.to_string()));
             let error = path.error(format_args!("there is no field {}", unknown.repr()?));

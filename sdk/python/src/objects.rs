@@ -185,10 +185,13 @@ fn encode_arguments<'py>(
     let wrong = |what: String| {
         Err(ErrorKind::TypeMismatch.error(format!("`{}` {what}", function.signature())).into())
     };
-    let Some(left) = params.get(values.len()..) else {
+    // A `None` needs no parameter, so that a caller can be newer than its service.
+    if values.iter().skip(params.len()).any(|value| !value.is_none()) {
         return wrong(format!("takes {} arguments, and was given {}", params.len(), values.len()));
-    };
-    let mut keys = named.iter().flat_map(|named| named.keys()).map(|key| key.to_string());
+    }
+    let left = params.get(values.len()..).unwrap_or_default();
+    let given = named.iter().flat_map(|named| named.iter()).filter(|(_, value)| !value.is_none());
+    let mut keys = given.map(|(key, _)| key.to_string());
     if let Some(key) = keys.find(|key| left.iter().all(|(name, _)| name != key)) {
         return wrong(format!("has no parameter `{key}`, or was given it twice"));
     }

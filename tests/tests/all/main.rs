@@ -1,6 +1,7 @@
 //! The end-to-end tests, one module a topic. They are one program, so that wasmtime is linked once.
 
 mod activation;
+mod alarms;
 mod allocator;
 mod bad_input;
 mod capabilities;
@@ -39,5 +40,6 @@ mod tenants;
 mod token;
 mod transport;
 mod values;
+mod versions;
 mod wit;
 mod workers;

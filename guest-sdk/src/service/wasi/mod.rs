@@ -10,7 +10,7 @@ mod state;
 
 use wasip2::io::streams::{InputStream, OutputStream, StreamError};
 
-pub(super) use bindings::farcall::host::context;
+pub(super) use bindings::farcall::{alarms::alarms, host::context};
 use bindings::wasi::config::store;
 use bindings::wasi::logging::logging::{self, Level};
 #[cfg(feature = "async")]

@@ -124,6 +124,9 @@ pub(super) async fn descriptor(codebase: &[String], bind: &BindOptions) -> Outco
         });
     }
     descriptor = bind.callers.iter().fold(descriptor, Descriptor::callers);
+    if bind.no_schedules || !bind.schedule.is_empty() {
+        descriptor = descriptor.schedules(&bind.schedule);
+    }
     if bind.public {
         descriptor = descriptor.public();
     }

@@ -61,10 +61,10 @@ pub(crate) enum Language {
 #[derive(Args)]
 pub(crate) struct Source {
     /// A .wit file, a folder of them, a binary WIT package, a component, or the TARGET of a running service
-    source: String,
+    pub(super) source: String,
     /// Which world of the WIT, if several export something
     #[arg(long, value_name = "NAME")]
-    world: Option<String>,
+    pub(super) world: Option<String>,
 }
 
 enum Described {
@@ -115,7 +115,7 @@ impl Source {
         })
     }
 
-    async fn world(&self, client: &Client) -> Outcome<World> {
+    pub(super) async fn world(&self, client: &Client) -> Outcome<World> {
         let world = match self.read(client).await? {
             Described::World(world) => world,
             // An object's WIT has its imports, but only its contract says what it really serves.

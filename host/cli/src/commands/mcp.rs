@@ -1,24 +1,29 @@
-//! `mcp`: functions as tools of the Model Context Protocol, in JSON-RPC on stdin and stdout.
+//! `mcp`: functions as tools of the Model Context Protocol, on stdin and stdout.
 
-use std::{collections::HashMap, path::Path, time::Duration};
+use std::{io, path::Path, time::Duration};
 
 use clap::Args;
 use farcall_client::{Client, ClientOptions, Reference};
 use farcall_gateway::tools::Tools;
 use farcall_runtime::Descriptor;
 use farcall_wire::Target;
-use futures_util::{
-    StreamExt as _,
-    future::{AbortHandle, abortable},
-    stream::FuturesUnordered,
+use rmcp::{
+    ErrorData, RoleServer, ServerHandler, ServiceExt as _,
+    model::{
+        CallToolRequestParams, CallToolResponse, CallToolResult, Implementation, ListToolsResult,
+        PaginatedRequestParams, ServerCapabilities, ServerConfig,
+    },
+    service::{RequestContext, ServerInitializeError},
 };
-use serde_json::{Value as Json, json};
+use serde::de::DeserializeOwned;
+use serde_json::Value as Json;
+use tokio::sync::Semaphore;
 
-use super::{bind::sandboxed, lines};
+use super::bind::sandboxed;
 use crate::{
     arguments::{Sandbox, duration},
     code::{documented_wit, embedded_host},
-    terminal::{Failure, Outcome, Output},
+    terminal::{Failure, Outcome},
 };
 
 pub(crate) const HELP: &str = "\
@@ -29,9 +34,7 @@ Examples:
   farcall mcp https://example.com/weather.wasm --policy policy.toml
   farcall mcp calc //example.com/stock";
 
-/// The versions of the protocol that it speaks, the latest first.
-const VERSIONS: [&str; 4] = ["2025-11-25", "2025-06-18", "2025-03-26", "2024-11-05"];
-/// Past this many calls under way, no more requests are read.
+/// Past this many calls under way, more are refused.
 const MAX_CALLS: usize = 256;
 
 #[derive(Args)]
@@ -46,7 +49,7 @@ pub(crate) struct Mcp {
     sandbox: Sandbox,
 }
 
-pub(super) async fn mcp(mcp: &Mcp, options: ClientOptions, output: Output) -> Outcome {
+pub(super) async fn mcp(mcp: &Mcp, options: ClientOptions) -> Outcome {
     let (host, client) = (embedded_host(&options.ca_files).await?, Client::new(options));
     let mut tools = Tools::default();
     for source in &mcp.sources {
@@ -66,7 +69,13 @@ pub(super) async fn mcp(mcp: &Mcp, options: ClientOptions, output: Output) -> Ou
             tracing::warn!("`{function}` is left out: a tool cannot take or return an object");
         }
     }
-    serve(&tools, mcp.timeout, output).await
+    let server = Server { tools, timeout: mcp.timeout, calls: Semaphore::new(MAX_CALLS) };
+    let ended = match server.serve(rmcp::transport::stdio()).await {
+        Ok(running) => running.waiting().await.map(drop).map_err(io::Error::other),
+        Err(ServerInitializeError::ConnectionClosed(_)) => Ok(()),
+        Err(why) => Err(io::Error::other(why.to_string())),
+    };
+    ended.map_err(|why| Failure::Io("speak the Model Context Protocol", why))
 }
 
 fn is_code(source: &str) -> bool {
@@ -79,76 +88,40 @@ fn is_code(source: &str) -> bool {
         || source.parse::<Target>().is_err()
 }
 
-async fn serve(tools: &Tools, timeout: Duration, output: Output) -> Outcome {
-    let (mut lines, mut calls) = (lines::stdin(), FuturesUnordered::new());
-    let mut running: HashMap<String, AbortHandle> = HashMap::new();
-    loop {
-        let line = tokio::select! {
-            Some(ended) = calls.next() => {
-                if let Ok((id, outcome)) = ended {
-                    running.remove(&Json::to_string(&id));
-                    output.json_line(&response(&id, outcome))?;
-                }
-                continue;
-            }
-            Some(line) = lines.recv(), if calls.len() < MAX_CALLS => line,
-            else => return Ok(()),
-        };
-        let line = line.map_err(|error| Failure::Io("read stdin", error))?;
-        match serde_json::from_str::<Json>(&line) {
-            _ if line.trim().is_empty() => {}
-            Err(why) => output.json_line(&response(&Json::Null, Err((-32700, why.to_string()))))?,
-            Ok(message) if !message.is_object() => {
-                output.json_line(&response(
-                    &Json::Null,
-                    Err((-32600, "send one request a line".into())),
-                ))?;
-            }
-            Ok(message) if message["method"] == "notifications/cancelled" => {
-                running
-                    .remove(&message["params"]["requestId"].to_string())
-                    .inspect(AbortHandle::abort);
-            }
-            Ok(message) if message["id"].is_null() || message["method"].is_null() => {}
-            Ok(request) => {
-                let key = request["id"].to_string();
-                let (call, abort) = abortable(async move {
-                    (request["id"].clone(), answer(tools, &request, timeout).await)
-                });
-                running.insert(key, abort);
-                calls.push(call);
-            }
-        }
+struct Server {
+    tools: Tools,
+    timeout: Duration,
+    calls: Semaphore,
+}
+
+impl ServerHandler for Server {
+    fn get_info(&self) -> ServerConfig {
+        ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
+            .with_server_info(Implementation::new("farcall", env!("CARGO_PKG_VERSION")))
+    }
+
+    async fn list_tools(
+        &self,
+        _: Option<PaginatedRequestParams>,
+        _: RequestContext<RoleServer>,
+    ) -> Result<ListToolsResult, ErrorData> {
+        typed(self.tools.list()).map(ListToolsResult::with_all_items)
+    }
+
+    async fn call_tool(
+        &self,
+        CallToolRequestParams { name, arguments, .. }: CallToolRequestParams,
+        context: RequestContext<RoleServer>,
+    ) -> Result<CallToolResponse, ErrorData> {
+        let busy = |_| ErrorData::internal_error(format!("{MAX_CALLS} calls are under way"), None);
+        let (_permit, arguments) = (self.calls.try_acquire().map_err(busy)?, arguments.into());
+        let call = context.ct.run_until_cancelled(self.tools.call(&name, &arguments, self.timeout));
+        let result = call.await.ok_or_else(|| ErrorData::internal_error("cancelled", None))?;
+        let unknown = || ErrorData::invalid_params(format!("there is no tool `{name:.100}`"), None);
+        typed::<CallToolResult>(result.ok_or_else(unknown)?).map(Into::into)
     }
 }
 
-/// A result, or JSON-RPC's code and message.
-type Answer = Result<Json, (i32, String)>;
-
-async fn answer(tools: &Tools, request: &Json, timeout: Duration) -> Answer {
-    let params = &request["params"];
-    match request["method"].as_str().unwrap_or_default() {
-        "initialize" => Ok(json!({
-            "protocolVersion": VERSIONS.iter().find(|it| params["protocolVersion"] == **it).unwrap_or(&VERSIONS[0]),
-            "capabilities": { "tools": {} },
-            "serverInfo": { "name": "farcall", "version": env!("CARGO_PKG_VERSION") },
-        })),
-        "ping" => Ok(json!({})),
-        "tools/list" => Ok(json!({ "tools": tools.list() })),
-        "tools/call" => {
-            let name = params["name"].as_str().unwrap_or_default();
-            let unknown = || (-32602, format!("there is no tool `{name:.100}`"));
-            tools.call(name, &params["arguments"], timeout).await.ok_or_else(unknown)
-        }
-        method => Err((-32601, format!("there is no method `{method:.100}`"))),
-    }
-}
-
-fn response(id: &Json, answer: Answer) -> Json {
-    match answer {
-        Ok(result) => json!({ "jsonrpc": "2.0", "id": id, "result": result }),
-        Err((code, message)) => {
-            json!({ "jsonrpc": "2.0", "id": id, "error": { "code": code, "message": message } })
-        }
-    }
+fn typed<T: DeserializeOwned>(json: Json) -> Result<T, ErrorData> {
+    serde_json::from_value(json).map_err(|why| ErrorData::internal_error(why.to_string(), None))
 }

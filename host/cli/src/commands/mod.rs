@@ -6,6 +6,7 @@ pub(crate) mod bindgen;
 mod call;
 pub(crate) mod cluster;
 mod describe;
+pub(crate) mod diff;
 pub(crate) mod doors;
 pub(crate) mod exec;
 pub(crate) mod group;
@@ -56,7 +57,7 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
         }
         Command::Mcp(it) => {
             log::start()?;
-            block_on(Builder::new_multi_thread(), mcp::mcp(&it, network.client_options(), output))
+            block_on(Builder::new_multi_thread(), mcp::mcp(&it, network.client_options()))
         }
         Command::Call(call) => {
             network.client(async |client| call::call(client, &call, output).await)
@@ -89,6 +90,7 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
         Command::Inspect(it) => {
             network.client(async |client| describe::inspect(client, &it.codebase, output).await)
         }
+        Command::Diff(it) => network.client(async |client| diff::diff(client, it, output).await),
         Command::Access(it) => network.client(async |client| access::run(client, it, output).await),
         Command::Bindgen(it) => {
             network.client(async |client| bindgen::bindgen(client, it, output).await)

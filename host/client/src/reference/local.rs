@@ -13,7 +13,10 @@ use parking_lot::Mutex;
 
 use super::{Form, Reference, no_such_object, random_id};
 use crate::hosting::prelude::*;
-use crate::{BoxFuture, Call, Caller, Client, Next, Payload, Reply, builtin, task};
+use crate::{
+    BoxFuture, Call, Caller, Client, Next, Payload, Reply, builtin, convert::Converting,
+    stream::Reading, task,
+};
 
 /// The most bytes of arguments that an object takes, unless it says otherwise.
 const DEFAULT_MESSAGE_LIMIT: usize = 64 << 20;
@@ -24,7 +27,8 @@ pub trait Object: Any + Send + Sync {
     /// The object's functions.
     fn contract(&self) -> Arc<Contract>;
 
-    /// Serves a call. The arguments are as the caller sent them, unchecked. The future is dropped if
+    /// Serves a call. The arguments are unchecked, and converted if the caller has another version
+    /// of a function of the contract. The future is dropped if
     /// the caller stops waiting, and calls are in order up to their first `await` that waits.
     fn call(&self, call: Call) -> BoxFuture<'_, Result<Reply>>;
 
@@ -202,12 +206,24 @@ pub(super) fn call(target: Reference, mut call: Call) -> BoxFuture<'static, Resu
     if forget { Box::pin(async { in_background(served) }) } else { served }
 }
 
-fn serve(target: Reference, call: Call) -> BoxFuture<'static, Result<Reply>> {
+fn serve(target: Reference, mut call: Call) -> BoxFuture<'static, Result<Reply>> {
     task::boxed(|| async move {
         let object = object_of(&target);
         if call.signature != *builtin::LEASE && call.signature != *builtin::DESCRIBE {
             if call.routing.key.is_some() || call.idempotency_key.is_some() {
                 check_keys(object, &call)?;
+            }
+            // A service converts in its call's turn, when it knows which version serves that.
+            if object.as_hosted().is_none()
+                && !call.signature.reads_stream()
+                && let contract = object.contract()
+                && let Some((at, conversion)) = contract.convertible(&call.signature)
+            {
+                let reading = Reading { limit: DEFAULT_MESSAGE_LIMIT, ..Reading::default() };
+                let function = &contract.functions()[at];
+                let converting =
+                    Box::new(Converting::start(&mut call, function, conversion, reading)?);
+                return converting.finish(object.call(call).await?);
             }
             return object.call(call).await;
         }

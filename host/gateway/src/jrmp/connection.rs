@@ -168,7 +168,7 @@ impl Connection {
         };
         // Access is checked before anything is buffered, revealed or dialled, and again in the call.
         self.admit(&export.reference)?;
-        let method = export.object_type.method(header.hash)?;
+        let method = &*export.object_type.method(header.hash)?;
         let limit = message_limit(&export.reference);
         let shapes = || method.params.iter().map(|param| &param.shape);
         self.arguments(extent(wire::CALL_HEADER, shapes()), stream_limit(limit)).await?;

@@ -1,12 +1,12 @@
 //! A [`Model`] made ready for calls: each object's methods, by the hash that RMI names them by.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{borrow::Cow, collections::HashMap, sync::Arc};
 
 use farcall_bindgen::java::{JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
 use farcall_client::Reference;
 use farcall_runtime::{Host, doors::DoorHost as _};
 use farcall_wire::{
-    Contract, Digest, ErrorKind, Function, Kind, Resource, Result, check_types_size,
+    Contract, Digest, ErrorKind, Function, Kind, Resource, Result, Type, check_types_size,
 };
 use parking_lot::Mutex;
 use sha1::{Digest as _, Sha1};
@@ -17,6 +17,8 @@ use crate::{requester::group_budget, threads::Turn};
 /// The cache is emptied when it reaches either bound.
 const MAX_MAPPINGS: usize = 256;
 const MAX_SOURCE_BYTES: usize = 16 << 20;
+/// How many of a function's last optional parameters an older client may lack.
+const MAX_NEW_PARAMS: usize = 5;
 
 /// A service and its resources, as Java sees them.
 pub(super) struct Mapping {
@@ -31,6 +33,8 @@ pub(super) struct ObjectType {
     pub(super) contract: Arc<Contract>,
     pub(super) operations: Vec<Operation>,
     by_hash: HashMap<i64, usize>,
+    /// The methods of older clients, which lack some optional parameters, by their hashes.
+    older: HashMap<i64, (usize, u64)>,
     left_out: Vec<Function>,
     /// Tells apart the stubs of one object under different maps.
     id_suffix: [u8; 6],
@@ -123,6 +127,7 @@ impl ObjectType {
         Arc::new(Self {
             contract: Arc::new(Contract::new(kind, functions, "".into())),
             by_hash: operations.iter().enumerate().map(|(at, it)| (it.hash, at)).collect(),
+            older: older_versions(&operations),
             id_suffix: std::array::from_fn(|at| id_suffix.as_bytes()[at]),
             interfaces,
             operations,
@@ -138,9 +143,12 @@ impl ObjectType {
         ObjId(id)
     }
 
-    pub(super) fn method(&self, hash: i64) -> Result<&Method> {
+    pub(super) fn method(&self, hash: i64) -> Result<Cow<'_, Method>> {
         if let Some(at) = self.by_hash.get(&hash) {
-            return Ok(&self.operations[*at].method);
+            return Ok(Cow::Borrowed(&self.operations[*at].method));
+        }
+        if let Some((at, absent)) = self.older.get(&hash) {
+            return Ok(Cow::Owned(without(&self.operations[*at].method, *absent)));
         }
         let error = ErrorKind::NoSuchFunction
             .error(format!("{} has no method with the hash {hash}", self.interfaces.join(", ")))
@@ -155,6 +163,42 @@ impl ObjectType {
         Err(known
             .fold(error, |error, it| error.with_note(format!("it has {}", it.method.descriptor()))))
     }
+}
+
+/// A hash names a method's exact parameters, so each set of optional ones that an older client may lack
+/// has its own. Each is given with its operation's place, and a bit for each parameter that is absent.
+fn older_versions(operations: &[Operation]) -> HashMap<i64, (usize, u64)> {
+    let mut older = HashMap::new();
+    for (at, Operation { method, .. }) in operations.iter().enumerate() {
+        let params = method.function.params().iter().take(u64::BITS as usize).enumerate();
+        let optional = params.filter(|(_, (_, ty))| matches!(ty, Type::Option(_)));
+        let mut sets = vec![0];
+        // The last come first. Where two sets leave the same types, those are the likelier to be new.
+        for (place, _) in optional.rev().take(MAX_NEW_PARAMS) {
+            sets.extend(sets.clone().into_iter().map(|set: u64| set | 1 << place));
+        }
+        for absent in sets.into_iter().skip(1) {
+            let hash = method_hash(
+                &Method { params: kept(&method.params, absent), ..method.clone() }.descriptor(),
+            );
+            older.entry(hash).or_insert((at, absent));
+        }
+    }
+    older
+}
+
+/// Its calls are converted like any older caller's.
+fn without(method: &Method, absent: u64) -> Method {
+    let function = &method.function;
+    let params = kept(function.params(), absent);
+    let function =
+        Function::new(function.interface(), function.name(), params, function.result().cloned());
+    Method { function, params: kept(&method.params, absent), ..method.clone() }
+}
+
+fn kept<T: Clone>(items: &[T], absent: u64) -> Vec<T> {
+    let is_kept = |at: usize| absent.checked_shr(at as u32).unwrap_or(0) & 1 == 0;
+    items.iter().enumerate().filter(|(at, _)| is_kept(*at)).map(|(_, item)| item.clone()).collect()
 }
 
 /// The first eight bytes of the descriptor's SHA-1, the lowest first.

@@ -11,6 +11,7 @@ mod registry;
 mod secrets;
 mod state;
 mod status;
+mod timers;
 mod usage;
 
 use std::{path::PathBuf, sync::Arc};

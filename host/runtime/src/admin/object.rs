@@ -128,6 +128,8 @@ fn takes_turns(function: &str) -> bool {
             | "create-log-token"
             | "revoke-token"
             | "usage"
+            | "alarms"
+            | "retry-alarms"
             | "set"
             | "remove"
             | "sizes"
@@ -142,7 +144,7 @@ fn action_of(function: &str) -> &str {
     match function {
         "bind-service" | "bind-object" | "group-of" => "bind",
         "make-grant" => "grant",
-        "host" | "details" | "own-token" | "counters" => "status",
+        "host" | "details" | "schedules" | "own-token" | "counters" => "status",
         "create-log-token" => "create-token",
         "entries" => "list",
         "tokens" | "log-tokens" => "list-tokens",

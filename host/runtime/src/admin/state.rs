@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use farcall_client::{Reference, hosting::state as wit};
-use farcall_wire::{Error, ErrorKind, MAX_KEY, Name, Result};
+use farcall_wire::{Error, ErrorKind, MAX_KEY, Name, ObjectId, Result};
 use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
@@ -97,6 +97,12 @@ impl wit::StatesServer for AdminApi {
 }
 
 impl AdminApi {
+    /// The state of the caller's service `service`, or the one that is kept under that name.
+    pub(super) async fn state_of(&self, service: String) -> Result<ObjectId> {
+        let scope = wit::Scope { service, group: None, key: None, bucket: None };
+        Ok(self.find_state(scope).await?.selection.state)
+    }
+
     /// Finds the state that `scope` selects. A tenant finds only its own group's.
     async fn find_state(&self, mut scope: wit::Scope) -> Result<Found> {
         let (admin, rights) =

@@ -61,6 +61,28 @@ impl wit::AdminServer for AdminApi {
         self.for_owner(&name).await?.details(&name).await
     }
 
+    async fn alarms(
+        &self,
+        name: String,
+        after: Option<Vec<u8>>,
+        parked: bool,
+    ) -> Result<wit::AlarmPage> {
+        let state = self.state_of(name).await?;
+        self.public()?.alarms(state, after, parked).await
+    }
+
+    async fn retry_alarms(&self, name: String) -> Result<u64> {
+        let state = self.state_of(name.clone()).await?;
+        let count = self.public()?.retry_alarms(state).await?;
+        self.changed("retry-alarms", &name, &count.to_string());
+        Ok(count)
+    }
+
+    async fn schedules(&self, name: String) -> Result<Vec<wit::Schedule>> {
+        let name = name.parse()?;
+        self.for_owner(&name).await?.schedules(&name).await
+    }
+
     async fn logs(&self, name: String, after: u64, wait: bool) -> Result<wit::Lines> {
         self.read_log(&name.parse()?, after, wait).await
     }

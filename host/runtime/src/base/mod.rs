@@ -12,7 +12,7 @@ pub(crate) mod scheduler;
 #[path = "../../../../tests/src/skip.rs"]
 pub(crate) mod skip;
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 pub(crate) use self::names::GroupName;
 pub use self::{mode::Mode, rate::Frequency};
@@ -24,4 +24,15 @@ pub(crate) struct LoneHost;
 /// Milliseconds since 1970.
 pub(crate) fn unix_millis(time: SystemTime) -> u64 {
     time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}
+
+pub(crate) fn now_millis() -> u64 {
+    unix_millis(SystemTime::now())
+}
+
+/// Waits until the wall clock shows `time`. It looks each minute, since that clock may be set.
+pub(crate) async fn sleep_until_millis(time: u64) {
+    while let Some(left @ 1..) = time.checked_sub(now_millis()) {
+        tokio::time::sleep(Duration::from_millis(left.min(60_000))).await;
+    }
 }

@@ -141,8 +141,8 @@ impl Cluster {
             && at < SHARDS as u64
         {
             let owner = value.and_then(number).unwrap_or(0);
-            if std::mem::replace(&mut self.view.write().owners[at as usize], owner) != 0
-                && owner == 0
+            if ![0, owner]
+                .contains(&std::mem::replace(&mut self.view.write().owners[at as usize], owner))
             {
                 self.wake_rebalancer.notify_one();
             }

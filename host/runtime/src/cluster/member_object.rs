@@ -40,6 +40,7 @@ pub(super) mod wit {
             code: func(group: string, digest: string) -> option<list<u8>>;
             keep-code: func(group: string, code: list<u8>);
             deactivate: func(name: string, key: option<string>, force: bool);
+            unpark-alarm: func(state: string, key: option<string>, name: string) -> bool;
             save-usage: func(group: option<string>);
             write-state: func(state: string, key: option<string>, bucket: option<string>,
                 values: list<tuple<string, string, list<u8>>>, limit: u64, replace: bool);
@@ -237,6 +238,11 @@ impl wit::MemberServer for Functions {
         self.cluster()?.host()?.state_meter.save_usage(group).await
     }
 
+    async fn unpark_alarm(&self, state: String, key: Option<String>, name: String) -> Result<bool> {
+        let origin = Origin { forwarded: true, nested: false };
+        self.cluster()?.unpark_alarm(object_id(&state)?, key.as_deref(), &name, origin).await
+    }
+
     async fn write_state(
         &self,
         state: String,
@@ -280,6 +286,28 @@ impl Cluster {
             })
         };
         self.at_owner(Shard::of(selection.state, key), origin, attempt).await
+    }
+
+    /// As [`States::unpark_alarm`](crate::state::States::unpark_alarm), at the key's owner.
+    pub(crate) async fn unpark_alarm(
+        self: &Arc<Self>,
+        state: ObjectId,
+        key: Option<&str>,
+        name: &str,
+        origin: Origin,
+    ) -> Result<bool> {
+        let (states, id) = (&self.host()?.states, &state.to_string());
+        let attempt = |place| -> BoxFuture<'_, _> {
+            Box::pin(async move {
+                match place {
+                    Owner::Here(_guard) => states.unpark_alarm(state, key, name).await,
+                    Owner::There(member) => {
+                        member.ask(|stub| stub.unpark_alarm(id, key, name)).await
+                    }
+                }
+            })
+        };
+        self.at_owner(Shard::of(state, key), origin, attempt).await
     }
 
     /// Has the other hosts store their latest usage. One that does not is a few seconds behind.

@@ -214,6 +214,7 @@ impl Host {
         // Before the connections go, since `deactivate` may have calls to make.
         self.registry().bindings.deactivate_all().await;
         self.registry().bindings.close().await;
+        self.registry().timers.settled().await;
         if let Err(error) = self.0.parts.state_meter.save_usage(None).await {
             tracing::warn!("the last seconds of usage were not saved: {error}");
         }

@@ -56,6 +56,7 @@ impl Host {
         Box::pin(host.0.tenants.secrets.adopt_key(options.drop_unreadable_secrets)).await?;
         host.configure(&options, false).await?;
         host.registry().restart_services().await?;
+        host.0.tasks.lock().push(tokio::spawn(host.registry().timers.clone().follow()));
         Ok(host)
     }
 }

@@ -113,10 +113,10 @@ impl Policy {
         };
         match link {
             ServiceLink::Codebase(urls) => urls.iter().all(has_mirror),
-            ServiceLink::Target(target) => self
+            ServiceLink::Target { to: target, .. } => self
                 .services
                 .values()
-                .any(|own| matches!(own, ServiceLink::Target(own) if is_same_target(own, target))),
+                .any(|own| matches!(own, ServiceLink::Target { to: own, .. } if is_same_target(own, target))),
         }
     }
 
@@ -207,7 +207,7 @@ fn resolve(path: &Path) -> Option<PathBuf> {
 
 /// Whether `link` is to a name of this host under `GROUP/`.
 fn is_in_group(link: &ServiceLink, group: &str) -> bool {
-    let ServiceLink::Target(target) = link else { return false };
+    let ServiceLink::Target { to: target, .. } = link else { return false };
     let Ok(Target { address: None, place: Place::Name(name), .. }) = target.parse() else {
         return false;
     };

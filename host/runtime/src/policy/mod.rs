@@ -11,6 +11,7 @@ mod pasted;
 mod reach;
 mod read;
 mod rule;
+mod schedule;
 mod time;
 mod units;
 mod write;
@@ -34,6 +35,7 @@ pub(crate) use self::{
     error::Mistake,
     read::{ALLOW, LIMITS, tables as read},
     rule::{Host, Location, Reach, Scope, parse_host},
+    schedule::Schedule,
     units::{exact_duration, exact_size},
     write::{line, quote},
 };
@@ -246,8 +248,9 @@ pub(crate) enum SecretSource {
 /// What an import is linked to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum ServiceLink {
-    /// A URL, or the bare name of a service on this host.
-    Target(String),
+    /// A URL, or the bare name of a service on this host. With `notify`, a call with no result is sent
+    /// after the caller's commit, and is not waited for.
+    Target { to: String, notify: bool },
     /// One or more mirrors, each a URL or an absolute path.
     Codebase(Vec<String>),
 }

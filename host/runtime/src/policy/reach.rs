@@ -32,7 +32,7 @@ impl Policy {
         let Some(url) = Location::parse(url) else { return Reach::default() };
         let mirrors = self.services.values().flat_map(|link| match link {
             ServiceLink::Codebase(urls) => urls.as_slice(),
-            ServiceLink::Target(_) => &[],
+            ServiceLink::Target { .. } => &[],
         });
         let linked =
             mirrors.filter_map(|url| UrlRule::for_code(url.split(['?', '#']).next()?).ok());

@@ -183,27 +183,34 @@ fn secret(node: &Node<'_>) -> Result<SecretSource, Mistake> {
 }
 
 fn service(node: &Node<'_>) -> Result<ServiceLink, Mistake> {
-    const EXAMPLE: &str =
-        r#""acme:billing/invoices" = "farcall://host/name", or { codebase = "URL" }"#;
+    const EXAMPLE: &str = r#""acme:billing/invoices" = "farcall://host/name", { to = "name", notify = true } or { codebase = "URL" }"#;
     if let Some(mistake) = node.misplaced() {
         return Err(mistake);
     }
-    if node.value().is_table() {
-        let [urls] = node.fields(["codebase"], EXAMPLE)?;
-        let urls: Vec<_> = items(urls).iter().map(codebase).collect::<Result<_, _>>()?;
-        if urls.is_empty() {
-            return Err(node.expected("given a `codebase`", EXAMPLE));
-        }
-        return Ok(ServiceLink::Codebase(urls));
-    }
-    match node.string(EXAMPLE)?.trim() {
+    let target = |node: &Node<'_>, notify| match node.string(EXAMPLE)?.trim() {
         "" => Err(node.expected("a URL or a service's name", EXAMPLE)),
-        target => match Address::split_url(target) {
+        to => match Address::split_url(to) {
             Some(Err(error)) => {
                 Err(node.locate(Mistake::new(error.message()).help(format!("write {EXAMPLE}"))))
             }
-            _ => Ok(ServiceLink::Target(target.to_owned())),
+            _ => Ok(ServiceLink::Target { to: to.to_owned(), notify }),
         },
+    };
+    if !node.value().is_table() {
+        return target(node, false);
+    }
+    match node.fields(["codebase", "to", "notify"], EXAMPLE)? {
+        [None, Some(to), notify] => target(&to, notify.map_or(Ok(false), |it| it.boolean())?),
+        [Some(_), _, Some(notify)] => Err(notify.locate_key(
+            Mistake::new(
+                "code that is linked runs within its caller's call, so it takes no notifications",
+            )
+            .help("bind it as a service, and link to that with `to`"),
+        )),
+        [Some(urls), None, None] if !urls.list().is_empty() => {
+            urls.list().iter().map(codebase).collect::<Result<_, _>>().map(ServiceLink::Codebase)
+        }
+        _ => Err(node.expected("given a `codebase`, or else a `to`", EXAMPLE)),
     }
 }
 

@@ -33,13 +33,13 @@ fn read(text: &str, now: SystemTime) -> Option<SystemTime> {
         "yesterday" => day(today.checked_sub(1)?),
         digits if digits.bytes().all(|byte| byte.is_ascii_digit()) => {
             let seconds = digits.parse().ok().filter(|_| digits.len() >= MIN_UNIX_DIGITS)?;
-            Timestamp::from_second(seconds).ok().map(Into::into)
+            Timestamp::from_second(seconds).ok()?.try_into().ok()
         }
         ago if let Ok(ago) = units::duration(ago.trim_end_matches("ago")) => now.checked_sub(ago),
         _ => (text.parse().ok())
             .or_else(|| civil(text))
             .or_else(|| civil(&format!("{text}-01")).filter(|_| text.len() == "2026-03".len()))
-            .map(Into::into),
+            .and_then(|time| time.try_into().ok()),
     }
 }
 

@@ -53,7 +53,10 @@ pub(super) fn secret((name, source): (&String, &SecretSource)) -> String {
 
 pub(super) fn service((name, link): (&String, &ServiceLink)) -> String {
     match link {
-        ServiceLink::Target(target) => format!("{} = {}", quote(name), quote(target)),
+        ServiceLink::Target { to, notify: false } => format!("{} = {}", quote(name), quote(to)),
+        ServiceLink::Target { to, notify: true } => {
+            format!("{} = {{ to = {}, notify = true }}", quote(name), quote(to))
+        }
         ServiceLink::Codebase(urls) => {
             format!("{} = {{ codebase = [{}] }}", quote(name), quote_all(urls).join(", "))
         }

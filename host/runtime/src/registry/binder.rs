@@ -13,6 +13,7 @@ use super::{
     Bindings, Bound, Descriptor, Entry, Requester, compatibility, domains,
     prepare::{Preparer, group_of, too_many},
     record, terms,
+    timers::Timers,
 };
 use crate::{
     base::GroupName,
@@ -44,6 +45,7 @@ pub(crate) struct Binder {
     pub(super) tenants: Arc<Tenants>,
     pub(super) loader: Arc<Loader>,
     pub(super) states: Arc<States>,
+    pub(super) timers: Arc<Timers>,
     /// Whether the store outlasts the process.
     pub(super) is_durable: bool,
 }
@@ -121,10 +123,16 @@ impl Binder {
                 .error("a plugin has no name, so its durable state could never be found again")
                 .with_help("bind it under a name, or take `state` out of its policy"));
         }
+        if !version.spec.schedules.is_empty() && self.is_durable {
+            return Err(ErrorKind::Denied
+                .error("a plugin has no name, so the record of its schedules could never be found again")
+                .with_help("bind it under a name"));
+        }
         let (digest, warnings) =
             (version.spec.digest, version.load(&self.loader).await?.warnings.clone());
         let service = self.bindings.new_service(random_id(), version);
         service.schedule_restart();
+        self.timers.follow_plugin(&service);
         Ok(Bound { reference: service.reference(), digest, warnings, changes: Vec::new() })
     }
 
@@ -290,8 +298,9 @@ impl Binder {
         warnings.extend(self.outside_its_group(&version.spec).filter(|_| existing.is_none()));
         match &existing {
             Some(service) => {
-                let (old, new) = (service.version(), (&version.spec, &*loaded.contract));
-                changes = compatibility::check_upgrade(&self.loader, &old.spec, new, force).await?;
+                let old = &service.version().spec;
+                changes =
+                    compatibility::check_upgrade(&self.loader, old, &version.spec, force).await?;
                 if known.is_active() {
                     service.dry_run(&version).await?;
                 }

@@ -11,17 +11,18 @@ use crate::{
     base::{GroupName, mode::MAX_INSTANCES},
     codebase::Codebase,
     policy,
-    policy::{ALLOW, LIMITS, Mistake, Policy, PolicyError, node::Node, parse_domain},
+    policy::{ALLOW, LIMITS, Mistake, Policy, PolicyError, Schedule, node::Node, parse_domain},
     tenant::{access::Callers, groups::Group},
 };
 
-pub(crate) const KEYS: [&str; 17] = [
+pub(crate) const KEYS: [&str; 18] = [
     "codebase",
     "group",
     "mode",
     "instances",
     "idle",
     "restart",
+    "schedule",
     "set",
     "wit",
     "world",
@@ -110,6 +111,7 @@ impl Draft {
             instances,
             idle,
             restart,
+            schedule,
             set,
             wit,
             world,
@@ -145,6 +147,7 @@ impl Draft {
             instances: instances.as_ref().map(|node| node.count(1..=MAX_INSTANCES)).transpose()?,
             idle: idle.map(|node| node.duration().map(Some)).transpose()?,
             restart: restart.as_ref().map(Node::boolean).transpose()?,
+            schedules: schedule.as_ref().map(schedules).transpose()?,
             wit: self::wit(wit, world)?,
             callers: callers.as_ref().map(self::callers).transpose()?.map(Some),
             ..codebase.clone().into()
@@ -246,6 +249,14 @@ fn wit(path: Option<Node<'_>>, world: Option<Node<'_>>) -> Result<Vec<String>, M
     };
     let worlds = at_node(&path, World::candidates(path.path()?, name))?;
     Ok(worlds.into_iter().map(|world| world.wit).collect())
+}
+
+fn schedules(listed: &Node<'_>) -> Result<Vec<String>, Mistake> {
+    let read = |node: &Node<'_>| {
+        let text = node.string("schedule = [\"every 10m: sweep()\"]")?;
+        at_node(node, text.parse::<Schedule>()).map(|schedule| schedule.text)
+    };
+    listed.list().iter().map(read).collect()
 }
 
 fn callers(node: &Node<'_>) -> Result<Vec<String>, Mistake> {

@@ -30,6 +30,7 @@ pub struct Descriptor {
     pub(crate) instances: Option<usize>,
     pub(crate) idle: Option<Option<Duration>>,
     pub(crate) restart: Option<bool>,
+    pub(crate) schedules: Option<Vec<String>>,
     /// Texts of one world each. The one that fits the component best describes it.
     pub(crate) wit: Vec<String>,
     pub(crate) required: Option<String>,
@@ -85,6 +86,7 @@ impl Descriptor {
             instances: None,
             idle: None,
             restart: None,
+            schedules: None,
             wit: Vec::new(),
             required: None,
             supplied: BTreeMap::new(),
@@ -133,6 +135,12 @@ impl Descriptor {
     /// Starts it with the host, and again after a failure.
     pub fn restart(self, restart: bool) -> Self {
         Self { restart: Some(restart), ..self }
+    }
+
+    /// Calls that the host makes on time, in place of any that it had. Each is `WHEN: EXPR`, such as
+    /// `every 10m: sweep()` or `0 3 * * * Europe/Oslo: nightly()`.
+    pub fn schedules(self, schedules: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { schedules: Some(schedules.into_iter().map(Into::into).collect()), ..self }
     }
 
     /// The WIT that describes it, with doc comments. It must agree with the component.
@@ -240,7 +248,11 @@ impl Descriptor {
             ("domains", self.domains.clone()),
             ("force", self.force.then(|| "true".to_owned())),
         ];
-        let given = given.into_iter().chain(wit).chain(rest);
+        // An empty one stands for none at all.
+        let none = self.schedules.as_ref().filter(|it| it.is_empty()).map(|_| String::new());
+        let schedules = self.schedules.iter().flatten().cloned().chain(none);
+        let schedules = schedules.map(|text| ("schedule", Some(text)));
+        let given = given.into_iter().chain(wit).chain(rest).chain(schedules);
         let given = given.filter_map(|(key, value)| Some((key.to_owned(), value?)));
         let settings = prefixed("set", &self.settings);
         given
@@ -274,6 +286,10 @@ impl Descriptor {
                     descriptor.idle = Some(Some(Duration::from_millis(millis)))
                 }
                 ("restart", "") => descriptor.restart = Some(value == "true"),
+                ("schedule", "") => descriptor
+                    .schedules
+                    .get_or_insert_default()
+                    .extend(Some(value).filter(|it| !it.is_empty())),
                 ("wit", "") => descriptor.wit.push(value),
                 ("require", "") => descriptor.required = Some(value),
                 ("domains", "") => descriptor.domains = Some(value),

@@ -11,7 +11,7 @@ use crate::{
     base::files::blocking,
     codebase::{Codebase, Fetcher, Signature},
     sandbox::{check_world_size, provides, suggest_policy},
-    service::{contract_of, needs_link},
+    service::{contract_of, handler_of, needs_link},
 };
 
 /// A component, as [`Host::inspect`](crate::Host::inspect) found it.
@@ -54,6 +54,7 @@ impl Inspection {
         };
         let interfaces = world.exports.iter().chain(&world.imports);
         let too_large = check_world_size(&world).err().map(|why| why.message().to_owned());
+        let no_handler = handler_of(&world).err().map(|why| why.message().to_owned());
         let unsupported = interfaces.flat_map(|interface| interface.unsupported.clone());
         Ok(Self {
             digest,
@@ -62,8 +63,10 @@ impl Inspection {
             signature,
             contract: Arc::new(contract_of(&world, None)),
             imports: names(|_| true).into_iter().map(str::to_owned).collect(),
-            unsupported: unsupported.chain(too_large).collect(),
-            policy: suggest_policy(&names(|import| provides(&import.name) || needs_link(import))),
+            unsupported: unsupported.chain(too_large).chain(no_handler).collect(),
+            policy: suggest_policy(&names(|it| {
+                provides(&it.name) || needs_link(it) || it.name.starts_with("farcall:alarms/")
+            })),
         })
     }
 }

@@ -19,7 +19,9 @@ mod pruner;
 pub(crate) mod record;
 mod sweeper;
 mod terms;
+mod timers;
 mod unbinder;
+mod upgrade;
 
 use std::sync::Arc;
 
@@ -27,7 +29,8 @@ use farcall_client::Reference;
 use farcall_wire::{Name, ObjectId, Result};
 
 use self::{
-    binder::Binder, declared::Reconciler, grants::Grants, prepare::Preparer, unbinder::Unbinder,
+    binder::Binder, declared::Reconciler, grants::Grants, prepare::Preparer, timers::Timers,
+    unbinder::Unbinder,
 };
 pub(crate) use self::{
     bindings::{Bindings, Entry, Listed, Propagation},
@@ -42,6 +45,7 @@ pub use self::{
     domains::Domains,
     inspection::Inspection,
     java_map::read_java_map,
+    upgrade::{Change, compare},
 };
 use crate::{base::GroupName, service::Loader, state::States, tenant::Tenants};
 
@@ -52,6 +56,7 @@ pub(crate) struct Registry {
     pub(crate) unbinder: Arc<Unbinder>,
     pub(crate) reconciler: Reconciler,
     pub(crate) groups: Arc<GroupKeeper>,
+    pub(crate) timers: Arc<Timers>,
     tenants: Arc<Tenants>,
 }
 
@@ -70,7 +75,9 @@ impl Registry {
             tenants: tenants.clone(),
             loader: loader.clone(),
         };
+        let timers = Timers::new(&bindings, states.clone(), tenants.clone());
         let binder = Arc::new(Binder {
+            timers: timers.clone(),
             bindings: bindings.clone(),
             preparer,
             tenants: tenants.clone(),
@@ -91,7 +98,7 @@ impl Registry {
             unbinder: unbinder.clone(),
         };
         let groups = GroupKeeper::new(bindings.clone(), unbinder.clone(), tenants.clone(), loader);
-        Arc::new(Self { bindings, grants, binder, unbinder, reconciler, groups, tenants })
+        Arc::new(Self { bindings, grants, binder, unbinder, reconciler, groups, timers, tenants })
     }
 
     /// The service or grant `id`, if it is in memory.
@@ -108,8 +115,9 @@ impl Registry {
         }
     }
 
-    /// Starts the services that are to be kept running.
+    /// Starts the services that are to be kept running, and those whose alarms or schedules are due.
     pub(crate) async fn restart_services(&self) -> Result<()> {
+        self.timers.shards_have_moved();
         for name in record::to_restart(&*self.bindings.store).await? {
             match self.bindings.service(&name).await {
                 Ok(service) => service.schedule_restart(),

@@ -8,13 +8,14 @@ use farcall_wire::{Contract, Error, ErrorKind, Name, ObjectId, Result};
 
 use super::{
     Descriptor, compatibility, descriptor::Code, domains, java_map::check_java_map, record, terms,
+    timers::check_schedules,
 };
 use crate::{
     base::{GroupName, Mode, files::blocking},
     codebase::{Codebase, Progress, Trusted},
     policy::{Policy, ServiceLink},
     sandbox::{Compiled, check_world_size},
-    service::{FetchedCode, Loader, Spec, Version, contract_of},
+    service::{FetchedCode, Loader, Spec, Version, contract_of, handler_of},
     store::Store,
     tenant::{
         Tenants,
@@ -86,6 +87,13 @@ impl Preparer {
         }
         let wit = old.and_then(|old| old.wit.as_ref());
         let (contract, wit) = self.check_contract(group, descriptor, &compiled.world, wit).await?;
+        let schedules = descriptor.schedules.as_ref().or(old.map(|old| &old.schedules));
+        let schedules = check_schedules(schedules.map_or(&[], |it| it), &contract, mode).map_err(|error| {
+            match descriptor.schedules {
+                Some(_) => error,
+                None => error.with_note("a rebind keeps the schedules; replace them with --schedule, or give --no-schedules"),
+            }
+        })?;
         let linked = self.fetch_links(group, &policy, descriptor, old, requester).await?;
         // These are held until they are linked, so that none is compiled twice.
         let mut checked = Vec::new();
@@ -116,6 +124,8 @@ impl Preparer {
             instances,
             idle: descriptor.idle.unwrap_or(old.and_then(|old| old.idle)),
             restart,
+            has_handler: handler_of(&compiled.world)?.is_some(),
+            schedules,
             state,
             wit,
             interfaces: contract.kind().interfaces.clone(),

@@ -6,6 +6,7 @@
 //! | `descriptor/ID` | a [`Descriptor`] |
 //! | `previous/ID` | the one before its last rebind |
 //! | `restart/NAME` | nothing; the service starts with the host |
+//! | `timed/NAME` | a [`Timed`], if the service has alarms or schedules |
 //! | `kept/NAME\0GROUP` | the id of the state that an unbound service left |
 //! | `domain/DOMAIN` | the name of the app that is served there; see `domains.rs` |
 //! | `declared/NAME` | what the config file last said of the service; see `declared.rs` |
@@ -28,6 +29,7 @@ pub(super) const BINDINGS: &str = "binding/";
 const DESCRIPTORS: &str = "descriptor/";
 const PREVIOUS: &str = "previous/";
 const RESTART: &str = "restart/";
+pub(super) const TIMED: &str = "timed/";
 const KEPT: &str = "kept/";
 
 pub(super) type Unreadable = Box<dyn std::error::Error>;
@@ -73,11 +75,59 @@ struct Descriptor {
     unbound_from: Option<String>,
     #[serde(default)]
     doors: BTreeMap<String, String>,
+    #[serde(default)]
+    has_handler: bool,
+    #[serde(default)]
+    schedules: Vec<String>,
+}
+
+/// All that a host must know of a sleeping service to wake it on time.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Timed {
+    #[serde(serialize_with = "write_id", deserialize_with = "read_id")]
+    pub(super) state: ObjectId,
+    pub(super) has_alarms: bool,
+    pub(super) schedules: Vec<String>,
+}
+
+impl Timed {
+    /// `None` if nothing but a call wakes the service.
+    pub(super) fn of(spec: &Spec) -> Option<Self> {
+        let timed = Self {
+            state: spec.state,
+            has_alarms: spec.has_alarms(),
+            schedules: spec.schedules.clone(),
+        };
+        (timed.has_alarms || (!timed.schedules.is_empty() && spec.unbound_from.is_none()))
+            .then_some(timed)
+    }
+
+    pub(super) fn decode(json: &[u8]) -> Result<Self> {
+        serde_json::from_slice(json).map_err(|why| unreadable("binding", why))
+    }
+}
+
+pub(super) fn timed_name(key: &[u8]) -> Result<Name> {
+    String::from_utf8_lossy(&key[TIMED.len()..]).parse()
+}
+
+pub(super) async fn all_timed(store: &dyn Store) -> Result<BTreeMap<Name, Timed>> {
+    let rows = store.range(TIMED.as_bytes(), None, usize::MAX).await?;
+    rows.iter().map(|row| Ok((timed_name(&row.key)?, Timed::decode(&row.value)?))).collect()
+}
+
+fn write_id<S: serde::Serializer>(id: &ObjectId, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_str(id)
+}
+
+fn read_id<'de, D: serde::Deserializer<'de>>(json: D) -> Result<ObjectId, D::Error> {
+    object_id(&String::deserialize(json)?).map_err(serde::de::Error::custom)
 }
 
 pub(super) fn of_service(id: ObjectId, spec: &Spec) -> Vec<Write> {
-    let restart = format!("{RESTART}{}", spec.name);
+    let [restart, timed] = [RESTART, TIMED].map(|prefix| format!("{prefix}{}", spec.name));
     vec![
+        Timed::of(spec).map_or_else(|| Write::delete(timed.clone()), |it| put(timed.clone(), &it)),
         put(format!("{DESCRIPTORS}{id}"), &Descriptor::of(spec)),
         put(format!("{BINDINGS}{}", spec.name), &Binding::Service(id.to_string())),
         members::join(&spec.group, &spec.name, spec.state),
@@ -97,9 +147,14 @@ pub(super) fn free(name: &Name) -> Write {
     Write::delete(format!("{BINDINGS}{name}"))
 }
 
-pub(super) fn forget(id: ObjectId, name: &Name) -> [Write; 3] {
-    [format!("{DESCRIPTORS}{id}"), format!("{PREVIOUS}{id}"), format!("{RESTART}{name}")]
-        .map(Write::delete)
+pub(super) fn forget(id: ObjectId, name: &Name) -> [Write; 4] {
+    [
+        format!("{DESCRIPTORS}{id}"),
+        format!("{PREVIOUS}{id}"),
+        format!("{RESTART}{name}"),
+        format!("{TIMED}{name}"),
+    ]
+    .map(Write::delete)
 }
 
 pub(super) fn keep(name: &Name, kept: &Kept) -> Write {
@@ -209,6 +264,8 @@ impl Descriptor {
             callers: spec.callers.as_ref().map(Callers::to_strings),
             unbound_from: spec.unbound_from.as_ref().map(Name::to_string),
             doors: to_strings(&spec.doors),
+            has_handler: spec.has_handler,
+            schedules: spec.schedules.clone(),
         }
     }
 
@@ -224,6 +281,8 @@ impl Descriptor {
             instances: self.instances,
             idle: self.idle,
             restart: self.restart,
+            has_handler: self.has_handler,
+            schedules: self.schedules,
             state: object_id(&self.state)?,
             wit: self.wit,
             linked: self

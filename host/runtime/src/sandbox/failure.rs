@@ -50,6 +50,12 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
                 .error("the guest failed in a call of its own")
                 .with_cause(met.clone());
         }
+        // An import of the host's own, such as an alarm's, failed and has said why.
+        Some(own)
+            if own.kind() != ErrorKind::Limit && (own.help().is_some() || is_of_state(own)) =>
+        {
+            return own.clone();
+        }
         _ if let Some(StateFailure(error)) = trap.downcast_ref() => return error.clone(),
         _ if trap.downcast_ref() == Some(&Trap::Interrupt) => out_of_time(limits),
         _ if trap.is::<RanToNoEnd>() => over_limit(
@@ -98,6 +104,10 @@ pub(super) fn explain(trap: &wasmtime::Error, guest: &Guest, limits: &Limits) ->
         }
         _ => error,
     }
+}
+
+fn is_of_state(error: &Error) -> bool {
+    matches!(error.kind(), ErrorKind::Storage | ErrorKind::Overloaded | ErrorKind::Deadlock)
 }
 
 /// Only the service's owner reads this. A guest that has no names for its functions gets no line.

@@ -113,7 +113,7 @@ impl Activity {
         self.note_failure(error);
     }
 
-    fn note_failure(&self, error: &Error) {
+    pub(super) fn note_failure(&self, error: &Error) {
         self.failures.lock().last = Some((SystemTime::now(), error.clone()));
         self.failing.store(true, Relaxed);
     }

@@ -11,9 +11,9 @@ use std::{
 
 use farcall_client::{
     Call, Caller, Reference, Reply,
-    hosting::{boxed, prelude::*},
+    hosting::{Converting, Reading, boxed, prelude::*},
 };
-use farcall_wire::{Error, ErrorKind, Result, protocol::Charge};
+use farcall_wire::{Conversion, Error, ErrorKind, Function, Result, protocol::Charge};
 use futures_util::future::BoxFuture;
 
 use super::{
@@ -42,7 +42,13 @@ const LARGE_ARGUMENTS: usize = 2 << 20;
 enum Ran {
     Returned(Reply),
     /// It goes on in an instance that runs many.
-    HandedOver(Awaited),
+    HandedOver(Awaited, Option<Box<Converted>>),
+}
+
+/// A call whose caller has another version of its function.
+pub(super) struct Converted {
+    pub(super) sent: replay::Sent,
+    converting: Converting,
 }
 
 impl Service {
@@ -82,7 +88,9 @@ impl Service {
             let work = boxed(|| self.clone().run(turn, this, call, claim));
             match self.runner.run(size > LARGE_ARGUMENTS, work).await? {
                 Ran::Returned(reply) => Ok(reply),
-                Ran::HandedOver(awaited) => Box::pin(awaited.reply()).await,
+                Ran::HandedOver(awaited, converted) => {
+                    for_caller(Box::pin(awaited.reply()).await?, converted)
+                }
             }
         };
         let mut outcome = served.await;
@@ -97,7 +105,7 @@ impl Service {
     }
 
     /// Checks the call's size, its caller and the rates, and charges its arguments to the group.
-    fn admit(
+    pub(super) fn admit(
         &self,
         this: Option<&ResourceObject>,
         call: &Call,
@@ -113,7 +121,7 @@ impl Service {
     }
 
     /// Joins the queue of the right pool. What may have changed during the wait is checked again.
-    async fn wait_for_turn(
+    pub(super) async fn wait_for_turn(
         self: &Arc<Self>,
         this: Option<&ResourceObject>,
         call: &mut Call,
@@ -181,7 +189,9 @@ impl Service {
 
         let streams = Streams::take(&mut call)?;
         let loaded = context.version.load(&self.executor.loader).await?;
-        let export = loaded.find(this, &call.signature)?;
+        let (export, conversion) = loaded.find(this, &call.signature)?;
+        let function = &loaded.contract.functions()[export];
+        let converted = conversion.map(|it| self.convert(&mut call, function, it)).transpose()?;
         if loaded.program.is_concurrent {
             let started = PooledInstance::start_shared(
                 &mut turn,
@@ -190,7 +200,7 @@ impl Service {
                 (call, streams),
                 claim,
             );
-            return started.await.map(Ran::HandedOver);
+            return started.await.map(|awaited| Ran::HandedOver(awaited, converted));
         }
         // The service has been rebound since the key was taken, and it is taken again below.
         drop(claim);
@@ -202,10 +212,10 @@ impl Service {
                     None => context.begin(&context.partition()),
                 }
             });
-        let function = &loaded.contract.functions()[export];
+        let sent = converted.as_ref().map(|it| &it.sent);
         if let Some(transaction) = transaction.as_ref().filter(|_| is_idempotent)
             && let Some(reply) =
-                Box::pin(replay::recall(&self, transaction, function, this, &call)).await?
+                Box::pin(replay::recall(&self, transaction, function, this, (&call, sent))).await?
         {
             let durable = transaction.commit(Box::new(|| {}));
             drop(turn);
@@ -250,7 +260,24 @@ impl Service {
             // The caller may leave once it has the reply, and these references are relayed through it.
             Box::pin(Reference::claim(unclaimed)).await;
         }
-        Ok(Ran::Returned(reply))
+        for_caller(reply, converted).map(Ran::Returned)
+    }
+
+    /// Makes `call` a call of this version's `function`.
+    pub(super) fn convert(
+        &self,
+        call: &mut Call,
+        function: &Function,
+        conversion: Arc<Conversion>,
+    ) -> Result<Box<Converted>> {
+        let (limit, budget) =
+            (self.message_limit.load(SeqCst), Some(self.account.messages.clone()));
+        let (sent, reading) = (
+            (call.signature.clone(), call.arguments.clone()),
+            Reading { limit, budget, ..Reading::default() },
+        );
+        let converting = Converting::start(call, function, conversion, reading)?;
+        Ok(Box::new(Converted { sent, converting }))
     }
 
     /// Fails unless `caller` may know of the service, and call some function of it.
@@ -314,5 +341,12 @@ impl Service {
                 .with_help("bind it with --mode single, so that they all live in one")),
             None => Ok(Some(home.clone())),
         }
+    }
+}
+
+fn for_caller(reply: Reply, converted: Option<Box<Converted>>) -> Result<Reply> {
+    match converted {
+        Some(converted) => converted.converting.finish(reply),
+        None => Ok(reply),
     }
 }

@@ -134,8 +134,10 @@ impl CallHost for CallEffects {
         Box::pin(async move {
             let import = &self.scope.loaded.imports.functions[import];
             let Self { scope, chain, context, .. } = self;
-            let outbound = Outbound { scope, chain, deadline: Some(self.deadline), context };
-            if let Some(listener) = target.clone().filter(|_| import.is_notification()) {
+            let transaction = self.transaction.as_deref().filter(|_| scope.loaded.has_state);
+            let outbound =
+                Outbound { scope, chain, deadline: Some(self.deadline), context, transaction };
+            if let Some(listener) = import.listener(target.as_ref()) {
                 let notification = outbound.notification(import, arguments);
                 self.notifications.lock().add(listener, notification, scope.parcels.limits());
                 return Ok(Payload::default());

@@ -10,7 +10,12 @@ use farcall_bindgen::{Interface, World};
 use farcall_client::Reference;
 use farcall_wire::{Error, ErrorKind, Function, Resource, Result, Role, Type, track};
 
-use super::{guest_context, guest_context::ContextFunction, parcels::LinkedCode};
+use super::{
+    alarms::{ALARMS, AlarmFunction},
+    guest_context,
+    guest_context::ContextFunction,
+    parcels::LinkedCode,
+};
 use crate::{
     policy::line,
     sandbox::{missing_imports_help, provides},
@@ -20,10 +25,13 @@ use crate::{
 #[derive(Clone)]
 pub(super) enum Route {
     Object(Reference),
+    /// A link with `notify`.
+    Listener(Reference),
     /// One of the group's `links`. Its calls name the group.
     GroupLink(Reference),
     Code(Arc<LinkedCode>),
     Context(ContextFunction),
+    Alarms(AlarmFunction),
     /// A callback interface.
     Unlinked,
 }
@@ -36,8 +44,16 @@ pub(super) struct Import {
 }
 
 impl Import {
-    pub(super) fn is_notification(&self) -> bool {
-        matches!(self.route, Route::Unlinked) && self.function.result().is_none() && !self.fallible
+    /// Whom a call notifies, if it is a notification. `target` is a method's receiver.
+    pub(super) fn listener(&self, target: Option<&Reference>) -> Option<Reference> {
+        let linked = if let Route::Listener(object) = &self.route { Some(object) } else { None };
+        target.or(linked).filter(|_| self.is_notification()).cloned()
+    }
+
+    fn is_notification(&self) -> bool {
+        matches!(self.route, Route::Unlinked | Route::Listener(_))
+            && self.function.result().is_none()
+            && !self.fallible
     }
 
     pub(super) fn makes_resource(&self) -> bool {
@@ -77,9 +93,9 @@ impl Imports {
                 let link =
                     links.iter().find(|(key, _)| names(key, name)).map(|(_, route)| route.clone());
                 let context = ContextFunction::find(function.signature()).map(Route::Context);
-                let callback = (is_callback && track(name) != guest_context::INTERFACE)
-                    .then_some(Route::Unlinked);
-                let Some(route) = context.or(link).or(callback) else {
+                let alarms = AlarmFunction::find(function.signature()).map(Route::Alarms);
+                let callback = (is_callback && !is_hosts(name)).then_some(Route::Unlinked);
+                let Some(route) = context.or(alarms).or(link).or(callback) else {
                     missing.extend((missing.last() != Some(&name)).then_some(name));
                     continue;
                 };
@@ -130,10 +146,15 @@ impl Imports {
 pub(crate) fn needs_link(interface: &Interface) -> bool {
     let of_resources_alone =
         interface.functions.iter().all(|function| function.role() != Role::Plain);
-    let provided = provides(&interface.name) || track(&interface.name) == guest_context::INTERFACE;
+    let provided = provides(&interface.name) || is_hosts(&interface.name);
     !provided
         && (!of_resources_alone
             || (interface.name.starts_with("wasi:") && !interface.functions.is_empty()))
+}
+
+/// Whether the host itself serves the interface.
+fn is_hosts(interface: &str) -> bool {
+    [guest_context::INTERFACE, ALARMS].contains(&track(interface))
 }
 
 /// Whether `key`, with a compatible version or none, names `import`.
@@ -177,8 +198,8 @@ fn unprovided(missing: &[&str]) -> Error {
     let others = missing[1..].iter().take(16);
     let error = others.fold(error, |error, name| error.with_note(format!("nor {name}")));
     let error = error.with_note(missing_imports_help());
-    if track(first) == guest_context::INTERFACE {
-        return error.with_help("build it against this version's wit/host.wit");
+    if is_hosts(first) {
+        return error.with_help("build it against this version's wit/host.wit and wit/alarms.wit");
     }
     let line = line::service(first);
     error.with_help(format!("to link it to a service, add to the policy:  {line}"))

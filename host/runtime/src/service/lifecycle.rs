@@ -26,7 +26,12 @@ pub(super) struct Subscribers {
 impl PooledInstance {
     /// Whether the guest exports this function of `lifecycle`.
     pub(super) fn has_hook(&self, hook: &str) -> bool {
-        self.scope.loaded.lifecycle.iter().any(|(name, _)| name == hook)
+        self.hook(hook).is_some()
+    }
+
+    /// The program's export for a function that only the host calls.
+    pub(super) fn hook(&self, hook: &str) -> Option<usize> {
+        self.scope.loaded.lifecycle.iter().find(|(name, _)| name == hook).map(|(_, export)| *export)
     }
 
     pub(super) fn tracks_connections(&self) -> bool {
@@ -118,10 +123,7 @@ impl PooledInstance {
         connection: Option<u64>,
         context: &CallContext<'_>,
     ) -> Result<()> {
-        let Some(&(_, export)) = self.scope.loaded.lifecycle.iter().find(|(name, _)| name == hook)
-        else {
-            return Ok(());
-        };
+        let Some(export) = self.hook(hook) else { return Ok(()) };
         let mut bytes = Vec::new();
         connection.into_iter().for_each(|id| bytes.put_unsigned(id));
         let (bytes, step) = (bytes.into(), self.background_step(context));
@@ -131,7 +133,9 @@ impl PooledInstance {
                 Box::pin(called).await?.bytes
             }
             // It has its own steps, so this one stays empty.
-            Sandbox::Shared(it) => Box::pin(it.0.call_hook(export, bytes, context)).await?.into(),
+            Sandbox::Shared(it) => {
+                Box::pin(it.0.call_hook(export, bytes, context, None)).await?.into()
+            }
         };
         // Only `activate` has a result, and its `err` holds a string.
         if let [1, why @ ..] = &result[..] {

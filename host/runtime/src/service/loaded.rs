@@ -7,16 +7,20 @@ use std::{
 
 use farcall_bindgen::World;
 use farcall_client::{Reference, hosting::Identity};
-use farcall_wire::{Contract, ErrorKind, Function, Kind, Result, Signature, Type, stream, track};
+use farcall_wire::{
+    Contract, Conversion, ErrorKind, Function, Kind, Result, Signature, Type, stream, track,
+};
 
 use super::{
     FetchedCode, Service, Spec,
+    alarms::{HANDLER, handler_of},
     imports::{Imports, Route, any_resource, names, uses_wasi_resource, wasi_interfaces},
     objects::Receiver,
     parcels::ParcelCode,
 };
 use crate::{
     base::Mode,
+    policy::line,
     sandbox::{Permissions, Placement, Program, web},
 };
 
@@ -36,8 +40,9 @@ pub(crate) struct Loaded {
     pub(super) resource_kinds: HashMap<String, usize>,
     /// Whether each function of the contract can return one of the guest's own resources.
     pub(super) returns_resources: Vec<bool>,
-    /// The program's exports for `lifecycle`, by name.
+    /// The program's exports for `lifecycle` and for alarms, by name.
     pub(super) lifecycle: Vec<(String, usize)>,
+    pub(super) has_state: bool,
 }
 
 /// One type of resource that the guest implements.
@@ -47,9 +52,13 @@ pub(super) struct ResourceType {
     exports: Vec<usize>,
 }
 
+/// An export of the program, with the conversion for a caller that has another version of its function.
+type Found = (usize, Option<Arc<Conversion>>);
+
 impl ResourceType {
-    pub(super) fn find(&self, method: &Signature) -> Result<usize> {
-        Ok(self.exports[self.contract.find(method)?])
+    fn find(&self, method: &Signature) -> Result<Found> {
+        let (at, conversion) = self.contract.find_any_version(method)?;
+        Ok((self.exports[at], conversion))
     }
 }
 
@@ -69,7 +78,11 @@ impl Loaded {
             Imports::resolve(world, links, spec.policy.allows_missing_imports())?;
         let stubbed = Vec::from_iter(stubbed.iter().map(|interface| &**interface));
         check_linked_code(&imports)?;
-        let lifecycle = lifecycle_of(world)?;
+        let (mut lifecycle, handler) = (lifecycle_of(world)?, handler_of(world)?);
+        lifecycle.extend(handler);
+        let has_state = spec.policy.allows_state();
+        let stateless = (handler.is_some() && !has_state)
+            .then(|| format!("its alarms need durable state; {}", line::help(&line::state())));
         let exports = Vec::from_iter(contract.functions().iter().chain(lifecycle.iter().copied()));
         let for_one_call = spec.mode == Mode::PerCall;
         let program = placement.link(
@@ -101,7 +114,8 @@ impl Loaded {
         let returns_own_resource =
             |function: &Function| any_resource(function.result(), |it| !it.is_imported());
         Ok(Self {
-            warnings: imports.warnings().chain(unused).collect(),
+            warnings: imports.warnings().chain(unused).chain(stateless).collect(),
+            has_state,
             permissions,
             program,
             identity: Arc::new(Identity {
@@ -124,10 +138,10 @@ impl Loaded {
     }
 
     /// The program's export for a function of the service, or of `this` resource.
-    pub(super) fn find(&self, this: Option<Receiver>, function: &Signature) -> Result<usize> {
+    pub(super) fn find(&self, this: Option<Receiver>, function: &Signature) -> Result<Found> {
         match this {
             Some(this) => self.resources[this.kind].find(function),
-            None => self.contract.find(function),
+            None => self.contract.find_any_version(function),
         }
     }
 
@@ -150,7 +164,7 @@ impl Service {
 fn check_linked_code(imports: &Imports) -> Result<()> {
     for import in imports.functions.iter().filter(|import| import.function.receiver().is_none()) {
         let Route::Code(code) = &import.route else { continue };
-        code.contract().find(import.function.signature()).map_err(|cause| {
+        code.contract().find_any_version(import.function.signature()).map_err(|cause| {
             let interface = import.function.interface();
             ErrorKind::Codebase
                 .error(format!("the code that {interface} is linked to does not fit it"))
@@ -213,14 +227,14 @@ fn resource_types(contract: &Contract) -> (Vec<ResourceType>, HashMap<String, us
     (types, kinds)
 }
 
-/// The functions that callers see: all that are exported, but for `lifecycle` and those that
+/// The functions that callers see: all that are exported, but for `lifecycle`, `ring` and those that
 /// pass WASI's own resources. An HTTP handler is there in [another form](web).
 pub(crate) fn contract_of(world: &World, wit: Option<&str>) -> Contract {
     let wasi = wasi_interfaces(world);
     let served = world
         .exports
         .iter()
-        .filter(|it| ![LIFECYCLE, stream::INTERFACE].contains(&track(&it.name)));
+        .filter(|it| ![LIFECYCLE, HANDLER, stream::INTERFACE].contains(&track(&it.name)));
     // An app may have a handler for each version of WASI, and callers see one function.
     let mut has_handler = false;
     let functions =

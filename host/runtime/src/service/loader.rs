@@ -116,8 +116,9 @@ impl Loader {
         let mut links = BTreeMap::new();
         for (import, link) in spec.policy.services() {
             let route = match link {
-                ServiceLink::Target(target) => {
-                    Route::Object(self.link_to_service(spec, target.parse()?))
+                ServiceLink::Target { to, notify } => {
+                    let service = self.link_to_service(spec, to.parse()?);
+                    if *notify { Route::Listener(service) } else { Route::Object(service) }
                 }
                 ServiceLink::Codebase(urls) => {
                     let unpinned =
@@ -169,6 +170,8 @@ impl Loader {
             instances: None,
             idle: None,
             restart: false,
+            has_handler: false,
+            schedules: Vec::new(),
             state: random_id(),
             wit: None,
             linked: BTreeMap::new(),

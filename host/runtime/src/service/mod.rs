@@ -4,6 +4,7 @@
 
 mod activation;
 mod activity;
+mod alarms;
 mod arguments;
 mod call;
 mod call_context;
@@ -48,6 +49,7 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::{
     activity::Activity,
+    alarms::handler_of,
     executor::Executor,
     facet::Facet,
     imports::{names, needs_link},

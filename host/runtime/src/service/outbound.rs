@@ -17,6 +17,7 @@ use super::{
 use crate::{
     policy::{Limits, line},
     sandbox::HANDLE_COST,
+    state::Transaction,
 };
 
 /// What a queued notification is charged beyond its arguments.
@@ -28,6 +29,8 @@ pub(super) struct Outbound<'a> {
     pub(super) chain: &'a [u64],
     pub(super) deadline: Option<Instant>,
     pub(super) context: &'a GuestContext,
+    /// The step's transaction, if the policy allows state and the import may need it.
+    pub(super) transaction: Option<&'a Transaction>,
 }
 
 /// The notifications of one step.
@@ -75,8 +78,14 @@ impl Outbound<'_> {
             (Route::Context(function), _) => {
                 return self.context.serve(*function, &arguments, self.scope);
             }
+            (Route::Alarms(function), _) => {
+                let bytes = Box::pin(function.serve(self.transaction, &arguments.bytes)).await?;
+                return Ok(Payload { bytes, references: Vec::new() });
+            }
             (_, Some(target)) => target,
-            (Route::Object(object) | Route::GroupLink(object), None) => object.clone(),
+            (Route::Object(object) | Route::Listener(object) | Route::GroupLink(object), None) => {
+                object.clone()
+            }
             (Route::Code(code), None) if import.makes_resource() => {
                 let parcel =
                     code.parcel(Call::new(import.function.signature().clone(), arguments)).await?;
@@ -196,6 +205,8 @@ pub(super) fn with_margin(deadline: Instant) -> Instant {
 pub(super) fn wrap_outcome(import: &Import, outcome: Result<Bytes>) -> Result<Bytes> {
     match outcome {
         Ok(result) if import.fallible => Ok([&[0], &result[..]].concat().into()),
+        // The guest must not go on, and commit half of its work.
+        Err(error) if matches!(import.route, Route::Alarms(_)) => Err(error),
         Err(error) if import.fallible => Ok(remote_error(&error)),
         outcome => outcome.map_err(|error| error.met_in_call(true)),
     }

@@ -1,20 +1,25 @@
 //! Idempotency keys: a call's reply is stored in its transaction, and a repeat gets that reply.
 
+use bytes::Bytes;
 use farcall_client::{Call, Payload, Reply};
-use farcall_wire::{Digest, ErrorKind, Function, Result, Writer, stream};
+use farcall_wire::{Conversion, Digest, ErrorKind, Function, Result, Signature, Writer, stream};
 
 use super::{Service, imports::any_resource, objects::Receiver};
-use crate::state::{StoredReply, Transaction};
+use crate::state::{ReplyRow, StoredReply, Transaction};
 
 const MAX_KEY: usize = 256;
 
-/// The stored reply to `call`, if it is a repeat. It waits for a first that is still running.
+/// A call's function and arguments as its caller sent them, if they have been converted since.
+pub(super) type Sent = (Signature, Payload);
+
+/// The stored reply to `call`, in its caller's types, if it is a repeat. It waits for a first that is
+/// still running.
 pub(super) async fn recall(
     service: &Service,
     transaction: &Transaction,
     function: &Function,
     this: Option<Receiver>,
-    call: &Call,
+    (call, sent): (&Call, Option<&Sent>),
 ) -> Result<Option<Reply>> {
     let key = call.idempotency_key.as_deref().unwrap_or_default();
     let returns_handles = any_resource(function.result(), |_| true);
@@ -44,12 +49,39 @@ pub(super) async fn recall(
     let access = &service.executor.tenants.access;
     let name = access.verified_name_of(call.caller())?.filter(|name| name != "operator");
     let caller = name.unwrap_or_else(|| "anyone".to_owned());
-    let stored = transaction.recall(&caller, key, request_digest(call)).await?;
-    Ok(stored.map(|stored| {
-        let mut reply = Reply::from(Payload { bytes: stored.bytes, references: Vec::new() });
-        reply.metadata = stored.metadata.into_iter().collect();
-        reply
-    }))
+    let request = (request_digest(&call.signature, &call.arguments), call.signature.clone());
+    let Some(stored) = transaction.recall(&caller, key, request).await? else { return Ok(None) };
+    let (signature, arguments) =
+        sent.map_or((&call.signature, &call.arguments), |it| (&it.0, &it.1));
+    let limit = service.version().limits().message;
+    let bytes = reply_to(signature, arguments, &stored, limit).ok_or_else(|| {
+        ErrorKind::TypeMismatch
+            .error("the idempotency key was used for another function or other arguments")
+            .with_help("repeat a call exactly, and give each new call a new key")
+    })??;
+    let mut reply = Reply::from(Payload { bytes, references: Vec::new() });
+    reply.metadata = stored.reply.metadata.into_iter().collect();
+    Ok(Some(reply))
+}
+
+/// `None` unless the request is the stored one, in this version of its function or in another.
+fn reply_to(
+    signature: &Signature,
+    arguments: &Payload,
+    stored: &ReplyRow,
+    limit: usize,
+) -> Option<Result<Bytes>> {
+    let result = stored.reply.bytes.clone();
+    if request_digest(signature, arguments) == stored.request {
+        return Some(Ok(result));
+    }
+    let theirs = stored.signature.as_ref()?;
+    let (conversion, mut arguments) = (Conversion::between(signature, theirs)?, arguments.clone());
+    if let Some(converted) = conversion.arguments.apply(&arguments.bytes, limit).ok()? {
+        arguments.bytes = converted.bytes.into();
+    }
+    (request_digest(theirs, &arguments) == stored.request)
+        .then(|| Ok(conversion.result.apply(&result, limit)?.map_or(result, |it| it.bytes.into())))
 }
 
 pub(super) fn remember(transaction: &Transaction, reply: &Reply) {
@@ -58,10 +90,10 @@ pub(super) fn remember(transaction: &Transaction, reply: &Reply) {
     transaction.remember(StoredReply { bytes: reply.result.bytes.clone(), metadata });
 }
 
-fn request_digest(call: &Call) -> Digest {
-    let mut request = call.signature.fingerprint().to_vec();
-    request.extend(Digest::of(&call.arguments.bytes).as_bytes());
-    request.put_list(&call.arguments.references, |request, reference| {
+fn request_digest(signature: &Signature, arguments: &Payload) -> Digest {
+    let mut request = signature.fingerprint().to_vec();
+    request.extend(Digest::of(&arguments.bytes).as_bytes());
+    request.put_list(&arguments.references, |request, reference| {
         request.extend(reference.id().as_bytes())
     });
     Digest::of(&request)

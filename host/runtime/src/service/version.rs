@@ -33,6 +33,10 @@ pub(crate) struct Spec {
     pub(crate) instances: Option<usize>,
     pub(crate) idle: Option<Duration>,
     pub(crate) restart: bool,
+    /// Whether it exports a handler for alarms.
+    pub(crate) has_handler: bool,
+    /// The text of each of its schedules.
+    pub(crate) schedules: Vec<String>,
     /// Names its durable state, which outlasts a rebind.
     pub(crate) state: ObjectId,
     /// WIT with doc comments, in place of the component's own.
@@ -54,6 +58,11 @@ pub(crate) struct Spec {
 impl Spec {
     pub(crate) fn is_keyed(&self) -> bool {
         self.mode == Mode::PerKey
+    }
+
+    /// Whether its alarms ring. Otherwise any that it has are paused.
+    pub(crate) fn has_alarms(&self) -> bool {
+        self.has_handler && self.policy.allows_state() && self.unbound_from.is_none()
     }
 
     /// Whether it must run on one host, or on one for each key.

@@ -1,13 +1,16 @@
-//! Durable state: what guests keep through `wasi:keyvalue`, and the replies kept for repeats.
+//! Durable state: what guests keep through `wasi:keyvalue`, their alarms, and the replies kept for repeats.
 //!
 //! One call is one [`Transaction`] on one [`Partition`]. Calls take turns until their commit is queued,
 //! not until it is flushed, and none hears of a write before that write is on disk.
 
+mod alarm_index;
+mod alarms;
 mod metering;
 mod ownership;
 mod partition;
 mod replies;
 mod rows;
+mod runs;
 mod transaction;
 mod transfer;
 mod turn;
@@ -26,12 +29,16 @@ use farcall_wire::{ErrorKind, ObjectId, Result};
 use futures_util::{FutureExt as _, future::BoxFuture};
 use parking_lot::Mutex;
 
-use self::rows::{Prefix, ReplyRow};
+use self::rows::Prefix;
 pub(crate) use self::{
+    alarm_index::{AlarmClock, Indexed},
+    alarms::{MAX_ATTEMPTS, Ring},
     metering::StateMeter,
     ownership::{Ownership, OwnershipGuard, Shard},
     partition::Partition,
     replies::StoredReply,
+    rows::{PARKED, ReplyRow},
+    runs::{Run, Runs},
     transaction::{PAGE, Transaction, bucket, check_name},
     transfer::{Dump, Selection},
 };
@@ -52,6 +59,7 @@ pub(crate) struct States {
     pub(crate) ownership: Arc<dyn Ownership>,
     keep_replies: Duration,
     partitions: Mutex<HashMap<Prefix, Weak<Partition>>>,
+    clocks: Mutex<HashMap<ObjectId, Weak<AlarmClock>>>,
     /// The newest epoch of any partition.
     epoch: AtomicU64,
     /// Held by a batch of expiry, and by a purge while it starts. Expiry skips what is being purged.
@@ -65,8 +73,22 @@ impl States {
         keep_replies: Duration,
         ownership: Arc<dyn Ownership>,
     ) -> Arc<Self> {
-        let (partitions, epoch, maintenance, purging) = Default::default();
-        Arc::new(Self { store, ownership, keep_replies, partitions, epoch, maintenance, purging })
+        let (partitions, clocks, epoch, maintenance, purging) = Default::default();
+        Arc::new(Self {
+            store,
+            ownership,
+            keep_replies,
+            partitions,
+            clocks,
+            epoch,
+            maintenance,
+            purging,
+        })
+    }
+
+    /// Whether other hosts keep state in the same store.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.store.is_shared()
     }
 
     /// The one partition of this state and key. It does no I/O.
@@ -83,7 +105,7 @@ impl States {
         Ok(self.store.sizes(&rows::of_state(state), None, 1).await?.is_empty())
     }
 
-    /// Removes every key's data and stored replies. Calls that are running on them fail. If it is
+    /// Removes every key's data, alarms and stored replies. Calls that are running on them fail. If it is
     /// cut short, a part is left: purge again. It stops if one of `checks` ceases to hold.
     pub(crate) async fn purge(&self, state: ObjectId, checks: &[Check]) -> Result<()> {
         let maintenance = self.maintenance.lock().await;
@@ -93,14 +115,20 @@ impl States {
             // Whether or not its last writes succeed, they must not land after the purge.
             partition.wait_for_flush().await;
         }
+        // The index goes last: a row of it that has no alarm does no harm.
+        self.delete_all(&rows::of_state(state), checks).await?;
+        self.delete_all(&rows::alarm_times_of(state), checks).await
+    }
+
+    async fn delete_all(&self, prefix: &[u8], checks: &[Check]) -> Result<()> {
         let mut batch = self.deletions_in_a_commit();
         loop {
-            let rows = self.store.sizes(&rows::of_state(state), None, batch).await?;
+            let rows = self.store.keys(prefix, None, batch).await?;
             if rows.is_empty() {
                 return Ok(());
             }
             let mut writes = Vec::new();
-            for (row, _) in rows {
+            for row in rows {
                 if rows::is_reply(&row)
                     && let Some(entry) = self.store.get(&row).await?
                     && let Ok(reply) = ReplyRow::decode(entry.value)

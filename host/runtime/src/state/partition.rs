@@ -22,6 +22,7 @@ use tokio::sync::oneshot;
 
 use super::{
     States,
+    alarms::Ringing,
     replies::ReplySlot,
     rows::{Prefix, Usage},
     turn::Turn,
@@ -47,6 +48,7 @@ pub(crate) struct Partition {
     pub(super) turn: Turn,
     /// The idempotency keys that are in use, by row.
     pub(super) slots: Mutex<HashMap<Vec<u8>, Weak<ReplySlot>>>,
+    pub(super) ringing: Mutex<Ringing>,
     /// Changed only under the queue's lock.
     epoch: AtomicU64,
     queue: Mutex<Queue>,
@@ -93,8 +95,8 @@ pub(super) struct Commit {
 impl Partition {
     pub(super) fn new(states: Arc<States>, prefix: Prefix, fence: Option<Arc<dyn Fence>>) -> Self {
         let epoch = AtomicU64::new(states.epoch.load(SeqCst));
-        let (turn, slots, queue) = Default::default();
-        Self { states, prefix, fence, turn, slots, epoch, queue }
+        let (turn, slots, ringing, queue) = Default::default();
+        Self { states, prefix, fence, turn, slots, ringing, epoch, queue }
     }
 
     /// Grows when a commit fails or the state is replaced. An instance that started under an older
@@ -272,6 +274,10 @@ impl Partition {
         let Err(error) = outcome else { return completed.map(|it| (it, Ok(()))).collect() };
         queue.usage = None;
         self.advance_epoch();
+        // A commit whose outcome is not known may have set an alarm.
+        if error.kind() == ErrorKind::UnknownOutcome {
+            self.states.alarm_was_set(self.prefix.state(), 0);
+        }
         let unwritten = || match error.kind() {
             ErrorKind::Storage => error.clone(),
             _ => stale_epoch().with_cause(error.clone()),
@@ -348,7 +354,7 @@ fn change_size(row: &[u8], value: &Option<Bytes>) -> usize {
     row.len() + value.as_ref().map_or(0, Bytes::len)
 }
 
-fn stale_epoch() -> Error {
+pub(super) fn stale_epoch() -> Error {
     ErrorKind::Storage
         .error("the state changed under the call: an earlier commit failed, or it was replaced")
         .with_help("none of this call's writes were kept; make it again")

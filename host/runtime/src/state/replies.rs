@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use farcall_wire::{Digest, ErrorKind, Result, text::Size};
+use farcall_wire::{Digest, ErrorKind, Result, Signature, text::Size};
 use futures_util::future::join_all;
 
 use super::{
@@ -40,21 +40,21 @@ pub(super) struct ReplySlot {
 /// A call's right to fill a slot.
 pub(super) struct ReplyClaim {
     held: (TurnGuard, Arc<ReplySlot>),
-    request: Digest,
+    request: (Digest, Signature),
     /// The time and size of the expired reply that is still there.
     expired: Option<(u64, usize)>,
     reply: Option<StoredReply>,
 }
 
 impl Transaction {
-    /// The reply that this caller got under this key, if any. It waits for a call that is using
-    /// the key, and not for the state's turn.
+    /// What is stored for this caller under this key, if anything. Otherwise the key is taken for
+    /// `request`. It waits for a call that is using the key, and not for the state's turn.
     pub(crate) async fn recall(
         &self,
         caller: &str,
         idempotency_key: &str,
-        request: Digest,
-    ) -> Result<Option<StoredReply>> {
+        request: (Digest, Signature),
+    ) -> Result<Option<ReplyRow>> {
         let partition = &self.partition;
         let slot = ReplySlot::open(partition, partition.prefix.reply(caller, idempotency_key));
         let held = slot.turn.take(&self.chain).await.ok_or_else(|| {
@@ -67,15 +67,10 @@ impl Transaction {
         let mut expired = None;
         if let Some(bytes) = found {
             let (size, stored) = (bytes.len(), ReplyRow::decode(bytes)?);
-            if partition.states.has_expired(stored.time, SystemTime::now()) {
-                expired = Some((stored.time, size));
-            } else if stored.request == request {
-                return Ok(Some(stored.reply));
-            } else {
-                return Err(ErrorKind::TypeMismatch
-                    .error("the idempotency key was used for another function or other arguments")
-                    .with_help("repeat a call exactly, and give each new call a new key"));
+            if !partition.states.has_expired(stored.time, SystemTime::now()) {
+                return Ok(Some(stored));
             }
+            expired = Some((stored.time, size));
         }
         if used.saturating_sub(expired.map_or(0, |(_, size)| rows::weight(size))) >= self.limit {
             return Err(ErrorKind::Overloaded
@@ -87,7 +82,8 @@ impl Transaction {
                     "wait for some to expire, or raise `state` under [limits] in the policy",
                 ));
         }
-        self.grow(2 * slot.row.len() + REPLY_OVERHEAD).await?;
+        let signature = 2 * request.1.as_bytes().len();
+        self.grow(2 * slot.row.len() + signature + REPLY_OVERHEAD).await?;
         self.work.lock().claims.push(ReplyClaim {
             held: (held, slot),
             request,
@@ -125,7 +121,7 @@ impl ReplyClaim {
         commit: &mut Commit,
         then: Box<dyn FnOnce() + Send>,
     ) -> Box<dyn FnOnce() + Send> {
-        let Self { held, request, expired, reply } = self;
+        let Self { held, request: (request, signature), expired, reply } = self;
         let Some(reply) = reply else { return then };
         let row = &held.1.row;
         if let Some((time, size)) = expired {
@@ -133,7 +129,7 @@ impl ReplyClaim {
             commit.changes.insert(rows::age(time, row), None);
         }
         let time = unix_millis(SystemTime::now());
-        let value = ReplyRow { time, request, reply }.encode();
+        let value = ReplyRow { time, request, signature: Some(signature), reply }.encode();
         commit.added.replies += rows::weight(value.len());
         commit.changes.insert(rows::age(time, row), Some(Bytes::new()));
         commit.changes.insert(row.clone(), Some(value));

@@ -2,27 +2,36 @@
 //!
 //! | row | value |
 //! |---|---|
+//! | PARTITION `a` name | an alarm: when it is due, when it rings next, its failures, the last of them as a string, its payload |
 //! | PARTITION `d` text(bucket) name | the guest's bytes |
 //! | PARTITION `r` SLOT | TIME, the request's SHA-256, a count of metadata pairs, the pairs, the reply |
-//! | PARTITION `u` | what the `d` rows weigh, then what the `r` rows weigh |
+//! | PARTITION `s` | the runs of the service's schedules, as JSON |
+//! | PARTITION `u` | what the `a`, `d` and `s` rows weigh, then what the `r` rows weigh |
 //! | `reply-age/` TIME PARTITION `r` SLOT | nothing: it orders the replies for expiry |
+//! | `alarm-time/` the state's id, when it rings next, the rest of an `a` row | nothing: it orders a state's alarms |
 //!
 //! - PARTITION is `state/`, the state's 16-byte id, then a 0 byte, or a 1 byte and text(key).
 //! - text(x) is x with each 0 byte written as 0 255, then 0 0. So no text is the start of another,
 //!   and texts sort as their contents do.
 //! - SLOT is the SHA-256 of text(caller) text(idempotency key).
 //! - TIME is when the reply was stored, in milliseconds since 1970.
+//! - A reply's last pair may be `\0signature`, and the function that it was made for, in base64.
 //! - A number is 8 bytes, big-endian. A pair is two strings, each after its length.
 //! - A row weighs its value, its bucket's name and its own name if it has them, and 32 bytes. The
 //!   `u` row is there exactly when some other row of its partition is.
 
+use base64::{Engine as _, engine::general_purpose::STANDARD as BASE64};
 use bytes::{Buf as _, BufMut as _, Bytes};
 use farcall_client::hosting::state::Place;
-use farcall_wire::{Digest, Error, ErrorKind, ObjectId, Result};
+use farcall_wire::{Digest, Error, ErrorKind, ObjectId, Result, Signature};
 
 use super::{Shard, StoredReply};
 
 pub(super) const AGES: &[u8] = b"reply-age/";
+/// When an alarm that has failed too often rings next.
+pub(crate) const PARKED: u64 = u64::MAX;
+const ALARM_TIMES: &[u8] = b"alarm-time/";
+const SIGNATURE: &str = "\0signature";
 const STATES: &[u8] = b"state/";
 const KEY_AT: usize = STATES.len() + 16;
 const ROW_WEIGHT: u64 = 32;
@@ -49,10 +58,24 @@ impl Prefix {
         Ok((Self(row[..row.len() - rest.len()].into()), rest))
     }
 
+    pub fn state(&self) -> ObjectId {
+        ObjectId::from_bytes(std::array::from_fn(|at| self.0[STATES.len() + at]))
+    }
+
+    fn key(&self) -> Option<String> {
+        Some(take_text(self.0[KEY_AT..].strip_prefix(&[1])?).ok()?.0)
+    }
+
     pub fn shard(&self) -> Shard {
-        let state = ObjectId::from_bytes(std::array::from_fn(|at| self.0[STATES.len() + at]));
-        let key = self.0[KEY_AT..].strip_prefix(&[1]).and_then(|text| take_text(text).ok());
-        Shard::of(state, key.as_ref().map(|(key, _)| key.as_str()))
+        Shard::of(self.state(), self.key().as_deref())
+    }
+
+    pub fn alarm(&self, name: &str) -> Vec<u8> {
+        [&self.0, &b"a"[..], name.as_bytes()].concat()
+    }
+
+    pub fn runs(&self) -> Vec<u8> {
+        [&self.0, &b"s"[..]].concat()
     }
 
     pub fn is_of(&self, state: ObjectId) -> bool {
@@ -110,9 +133,11 @@ impl Usage {
 
 /// The value of a reply's row.
 #[derive(Debug, PartialEq)]
-pub(super) struct ReplyRow {
+pub(crate) struct ReplyRow {
     pub time: u64,
     pub request: Digest,
+    /// The version of the function that the request and the reply are in. Format 1 has none.
+    pub signature: Option<Signature>,
     pub reply: StoredReply,
 }
 
@@ -121,11 +146,11 @@ impl ReplyRow {
         let mut bytes = Vec::new();
         bytes.put_u64(self.time);
         bytes.extend(self.request.as_bytes());
-        bytes.put_u64(self.reply.metadata.len() as u64);
-        for text in self.reply.metadata.iter().flat_map(|(name, value)| [name, value]) {
-            bytes.put_u64(text.len() as u64);
-            bytes.extend(text.as_bytes());
-        }
+        let signature =
+            self.signature.as_ref().map(|it| (SIGNATURE.into(), BASE64.encode(it.as_bytes())));
+        let pairs = self.reply.metadata.iter().chain(&signature);
+        bytes.put_u64(pairs.clone().count() as u64);
+        pairs.flat_map(|(name, value)| [name, value]).for_each(|text| put_string(&mut bytes, text));
         bytes.extend_from_slice(&self.reply.bytes);
         bytes.into()
     }
@@ -134,12 +159,66 @@ impl ReplyRow {
         let time = take_number(&mut bytes)?;
         let mut request = [0; 32];
         bytes.try_copy_to_slice(&mut request).map_err(|_| damaged())?;
-        let metadata = (0..take_number(&mut bytes)?)
+        let mut metadata: Vec<_> = (0..take_number(&mut bytes)?)
             .map(|_| Ok((take_string(&mut bytes)?, take_string(&mut bytes)?)))
             .collect::<Result<_>>()?;
+        let signature = metadata.pop_if(|(name, _)| name == SIGNATURE);
+        let signature =
+            signature.and_then(|(_, it)| Signature::from_bytes(&BASE64.decode(it).ok()?).ok());
         let reply = StoredReply { bytes, metadata };
-        Ok(Self { time, request: Digest::from_bytes(request), reply })
+        Ok(Self { time, request: Digest::from_bytes(request), signature, reply })
     }
+}
+
+/// The value of an alarm's row. Times are milliseconds since 1970.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Alarm {
+    /// The time that the guest gave.
+    pub due: u64,
+    pub next: u64,
+    pub failures: u32,
+    pub last_failure: String,
+    pub payload: Bytes,
+}
+
+impl Alarm {
+    pub(super) fn encode(&self) -> Bytes {
+        let mut bytes = [self.due, self.next, self.failures.into()].map(u64::to_be_bytes).concat();
+        put_string(&mut bytes, &self.last_failure);
+        bytes.extend_from_slice(&self.payload);
+        bytes.into()
+    }
+
+    pub(super) fn decode(mut bytes: Bytes) -> Result<Self> {
+        let (due, next) = (take_number(&mut bytes)?, take_number(&mut bytes)?);
+        let failures = take_number(&mut bytes)?.try_into().map_err(|_| damaged())?;
+        Ok(Self { due, next, failures, last_failure: take_string(&mut bytes)?, payload: bytes })
+    }
+}
+
+/// The start of the rows that order a state's alarms.
+pub(super) fn alarm_times_of(state: ObjectId) -> Vec<u8> {
+    [ALARM_TIMES, state.as_bytes()].concat()
+}
+
+pub(super) fn alarm_time(time: u64, alarm_row: &[u8]) -> Vec<u8> {
+    let (state, rest) = alarm_row[STATES.len()..].split_at(16);
+    [ALARM_TIMES, state, &time.to_be_bytes(), rest].concat()
+}
+
+/// The time, the key and the name that [`alarm_time`] made `row` of.
+pub(super) fn split_alarm_time(row: &[u8]) -> Result<(u64, Option<String>, String)> {
+    let (time, rest) = row
+        .get(ALARM_TIMES.len() + 16..)
+        .and_then(<[u8]>::split_first_chunk)
+        .ok_or_else(damaged)?;
+    let alarm_row = [&[0; KEY_AT], rest].concat();
+    let (prefix, [b'a', name @ ..]) = Prefix::split(&alarm_row)? else { return Err(damaged()) };
+    Ok((
+        u64::from_be_bytes(*time),
+        prefix.key(),
+        str::from_utf8(name).map_err(|_| damaged())?.into(),
+    ))
 }
 
 /// The start of the rows of all of a state's partitions.
@@ -150,13 +229,12 @@ pub(super) fn of_state(state: ObjectId) -> Vec<u8> {
 /// Where the guest has the value in `row`, unless the row is the host's own.
 pub(super) fn place(row: &[u8]) -> Result<Option<Place>> {
     let (prefix, [b'd', ..]) = Prefix::split(row)? else { return Ok(None) };
-    let key = prefix.0[KEY_AT..].strip_prefix(&[1]).map(take_text).transpose()?;
     let (bucket, name) = prefix.names(row)?;
-    Ok(Some(Place { key: key.map(|(key, _)| key), bucket, name }))
+    Ok(Some(Place { key: prefix.key(), bucket, name }))
 }
 
 pub(super) fn is_reply(row: &[u8]) -> bool {
-    Prefix::split(row).is_ok_and(|(_, rest)| rest.starts_with(b"r"))
+    row.starts_with(STATES) && Prefix::split(row).is_ok_and(|(_, rest)| rest.starts_with(b"r"))
 }
 
 pub(super) fn age(time: u64, reply_row: &[u8]) -> Vec<u8> {
@@ -197,6 +275,11 @@ fn take_text(mut rest: &[u8]) -> Result<(String, &[u8])> {
     }
 }
 
+fn put_string(bytes: &mut Vec<u8>, text: &str) {
+    bytes.put_u64(text.len() as u64);
+    bytes.extend(text.as_bytes());
+}
+
 fn take_number(bytes: &mut Bytes) -> Result<u64> {
     bytes.try_get_u64().map_err(|_| damaged())
 }
@@ -209,7 +292,7 @@ fn take_string(bytes: &mut Bytes) -> Result<String> {
     String::from_utf8(bytes.split_to(length as usize).into()).map_err(|_| damaged())
 }
 
-fn damaged() -> Error {
+pub(super) fn damaged() -> Error {
     ErrorKind::Storage
         .error("a row of the service's state is damaged")
         .with_help("restore the host's data folder from a backup")

@@ -119,7 +119,14 @@ fn reply() -> StoredReply {
 }
 
 async fn recall(transaction: &Transaction, key: &str) -> Result<Option<StoredReply>> {
-    transaction.recall("caller", key, Digest::of(b"request")).await
+    Ok(transaction.recall("caller", key, request()).await?.map(|row| row.reply))
+}
+
+fn request() -> (Digest, farcall_wire::Signature) {
+    (
+        Digest::of(b"request"),
+        farcall_wire::Function::new("", "f", Vec::new(), None).signature().clone(),
+    )
 }
 
 async fn remember(partition: &Arc<Partition>, key: &str) -> BoxFuture<'static, Result<()>> {
@@ -284,9 +291,7 @@ async fn a_repeat_waits_until_the_first_reply_is_on_disk() {
     assert!(recall(&begin(&partition), "a").now_or_never().is_none());
     drop(held);
     assert_eq!(recall(&begin(&partition), "a").await, Ok(Some(reply())));
-    assert_eq!(begin(&partition).recall("another", "a", Digest::of(b"")).await, Ok(None));
-    let other = begin(&partition).recall("caller", "a", Digest::of(b"")).await;
-    assert_eq!(other.unwrap_err().kind(), ErrorKind::TypeMismatch);
+    assert_eq!(begin(&partition).recall("another", "a", request()).await, Ok(None));
     assert!(partition.slots.lock().is_empty());
 }
 
@@ -380,4 +385,65 @@ async fn a_dump_has_each_key_as_it_was_and_holds_up_no_call() {
     }
     let dumped = dumped.into_iter().map(|(place, value)| (place.bucket, place.name, value));
     assert!(dumped.eq(values.iter().chain(&values).cloned()));
+}
+
+async fn ringing(partition: &Arc<Partition>) -> Arc<Ring> {
+    let transaction = begin(partition);
+    transaction.set_alarm("a", 5, "first".into(), 0).await.unwrap();
+    commit(&transaction).await.unwrap();
+    Transaction::within(None, partition, LIMIT, &[]).begin_ring("a", 5).await.unwrap().unwrap()
+}
+
+#[tokio::test]
+async fn an_alarm_that_is_set_while_it_rings_stays_whichever_commit_is_first() {
+    for (time, ring_is_first) in [(5, true), (5, false), (9, true), (9, false)] {
+        let (gate, states, partition) = set_up(DAY);
+        let (ring, own, other) = (ringing(&partition).await, begin(&partition), begin(&partition));
+        assert_eq!(other.cancel_alarm("a").await, Ok(false));
+        other.set_alarm("a", time, "second".into(), 0).await.unwrap();
+        own.end_ring(ring).unwrap();
+        for transaction in if ring_is_first { [&own, &other] } else { [&other, &own] } {
+            commit(transaction).await.unwrap();
+        }
+        let [indexed] = &states.alarms(ID, &[], 9).await.unwrap()[..] else { panic!("not one") };
+        let stored = states.stored_alarm(ID, indexed).await.unwrap().unwrap();
+        assert_eq!((indexed.time, stored.payload), (time, "second".into()));
+
+        let last = begin(&partition);
+        assert_eq!(last.cancel_alarm("a").await, Ok(true));
+        commit(&last).await.unwrap();
+        assert_eq!(gate.rows().await, []);
+        assert!(partition.ringing.lock().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn failures_put_an_alarm_off_by_a_second_doubling_to_an_hour_and_then_park_it() {
+    let (_, _, partition) = set_up(DAY);
+    drop(ringing(&partition).await);
+    let (mut time, mut delays) = (5, Vec::new());
+    while time != PARKED {
+        let transaction = begin(&partition);
+        let next = transaction.postpone_alarm("a", time, "why", time).await.unwrap().unwrap().next;
+        commit(&transaction).await.unwrap();
+        delays.push((next - std::mem::replace(&mut time, next)) / 1000);
+    }
+    assert_eq!(
+        (&delays[..3], &delays[11..14], delays.len()),
+        (&[1, 2, 4][..], &[2048, 3600, 3600][..], 36)
+    );
+}
+
+#[tokio::test]
+async fn alarms_that_come_and_go_in_one_call_leave_nothing_to_commit() {
+    let (gate, _, partition) = set_up(DAY);
+    let transaction = begin(&partition);
+    for time in 0..100 {
+        transaction.set_alarm(&(time % 7).to_string(), time, Bytes::new(), 0).await.unwrap();
+    }
+    for name in 0..7 {
+        assert_eq!(transaction.cancel_alarm(&name.to_string()).await, Ok(true));
+    }
+    commit(&transaction).await.unwrap();
+    assert_eq!(gate.commits.load(SeqCst), 0);
 }

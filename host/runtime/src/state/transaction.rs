@@ -13,7 +13,9 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::{
-    Partition, partition,
+    Partition,
+    alarms::AlarmWork,
+    partition,
     partition::{Commit, ScanPage},
     replies::ReplyClaim,
     rows,
@@ -44,9 +46,11 @@ pub(crate) struct Transaction {
 pub(super) struct Work {
     pub commit: Commit,
     pub claims: Vec<ReplyClaim>,
+    /// It is dropped before the turn, so that whoever is next finds no ring that has ended.
+    pub alarms: AlarmWork,
     turn: Option<TurnGuard>,
     /// What the data weighed when the turn was taken.
-    weight: u64,
+    pub weight: u64,
     /// The sizes of values just read, which a write to the same row would have to read again.
     read: HashMap<Vec<u8>, Option<usize>>,
     /// The rows that were not there before.
@@ -83,11 +87,24 @@ impl Transaction {
     pub(crate) fn commit(&self, then: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, Result<()>> {
         let mut work = mem::replace(&mut *self.work.lock(), Work::ended());
         let claims = mem::take(&mut work.claims).into_iter();
-        let then = claims.fold(then, |then, claim| claim.finish(&mut work.commit, then));
+        let mut then = claims.fold(then, |then, claim| claim.finish(&mut work.commit, then));
+        if let Some(time) = work.alarms.earliest() {
+            let (states, state) = (self.partition.states.clone(), self.partition.prefix.state());
+            then = Box::new(move || {
+                then();
+                states.alarm_was_set(state, time);
+            });
+        }
+        let _ringing = work.alarms.finish(&mut work.commit, &self.partition);
         if !work.commit.changes.is_empty() {
             work.commit.share = self.growth.as_ref().map(Growth::commit_share);
         }
-        self.partition.commit(self.epoch, work.commit, then)
+        self.partition.commit(self.epoch, mem::take(&mut work.commit), then)
+    }
+
+    /// Forgets the writes and gives up the turn, as dropping it does.
+    pub(crate) fn undo(&self) {
+        let _undone = mem::replace(&mut *self.work.lock(), Work::ended());
     }
 
     pub(crate) async fn get(&self, bucket: &str, name: &str) -> Result<Option<Bytes>> {
@@ -110,13 +127,23 @@ impl Transaction {
             Some(size) => size,
             None => self.read_in_share(self.partition.get(&row)).await?.map(|value| value.len()),
         };
-        let added = value.as_ref().map_or(0, |value| match before {
+        self.grow_by(&row, before, value.as_ref()).await?;
+        self.change(row, bucket.len() + name.len(), before, value)
+    }
+
+    /// Takes room in the group's budget for a row whose value was `before` bytes long.
+    pub(super) async fn grow_by(
+        &self,
+        row: &[u8],
+        before: Option<usize>,
+        value: Option<&Bytes>,
+    ) -> Result<()> {
+        let added = value.map_or(0, |value| match before {
             Some(before) => value.len().saturating_sub(before),
             // The first row of a key brings the row of its usage.
             None => 2 * row.len() + value.len(),
         });
-        self.grow(added).await?;
-        self.change(row, bucket.len() + name.len(), before, value)
+        self.grow(added).await
     }
 
     pub(super) async fn grow(&self, bytes: usize) -> Result<()> {

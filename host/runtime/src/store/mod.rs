@@ -50,6 +50,17 @@ pub(crate) trait Store: Send + Sync {
         limit: usize,
     ) -> BoxFuture<'a, Result<Vec<KeyAndSize>>>;
 
+    /// As [`Store::range`], with the keys alone.
+    fn keys<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&'a [u8]>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<Vec<u8>>>> {
+        let sizes = self.sizes(prefix, after, limit);
+        Box::pin(async { Ok(sizes.await?.into_iter().map(|(key, _)| key).collect()) })
+    }
+
     /// Every later commit's writes under `prefix`, in order. Start the watch first, then read.
     fn watch<'a>(&'a self, prefix: &'a [u8]) -> BoxFuture<'a, Result<Watch>>;
 

@@ -1,6 +1,6 @@
 //! The function numbers of one direction of a connection. A whole signature is sent once, and calls
 //! name it by number. A hash alone could not name the field that differs. Parameter names count, so two
-//! swapped arguments of one type are a mismatch.
+//! swapped arguments of one type are never taken for each other.
 
 use std::collections::HashMap;
 

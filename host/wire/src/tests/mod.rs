@@ -1,5 +1,6 @@
 //! The crate's promises, over generated input. Every run is seeded.
 
+mod conversions;
 mod frames;
 mod messages;
 mod names;

@@ -83,7 +83,11 @@ fn a_contract_says_why_a_function_is_not_its_own() {
     assert_eq!(contract.find(taking("a:b/c@1.0.0", "save", orders(Type::F64)).signature()), Ok(1));
     let huge = Type::Tuple(vec![Type::U8; 10_000].into());
     for (wanted, kind, expected) in [
-        (own("save", orders(Type::U8)), ErrorKind::TypeMismatch, "at batch[].price"),
+        (
+            own("save", orders(Type::U8)),
+            ErrorKind::TypeMismatch,
+            "`batch[].price` is u8 for the caller, and f64 for the object",
+        ),
         (own("save", huge), ErrorKind::TypeMismatch, "far larger"),
         (own("[method]r.get", Type::U8), ErrorKind::TypeMismatch, "on a service"),
         (own("safe", Type::U8), ErrorKind::NoSuchFunction, "did you mean `save`?"),

@@ -19,6 +19,7 @@ use super::{
     Cluster, STATE,
     history::{Event, Ledger, What, check},
 };
+use crate::alarms::{Waker, audit, until_none_left};
 
 mod sleeper {
     farcall_client::bindgen!({ inline: "package test:sleeper@0.1.0; interface sleeper { life: func() -> u64; }" });
@@ -75,7 +76,8 @@ async fn no_acknowledged_write_is_lost_none_is_applied_twice_and_no_read_is_stal
     let Some(mut cluster) = Cluster::on(3, 3, LEASE).await else { return };
     cluster[0].bind_with("ledger", "ledger", STATE, &["--mode", "per-key"]).await;
     cluster[0].bind_with("sleeper", "sleeper", STATE, &["--mode", "per-key"]).await;
-    let mut stubs = Vec::new();
+    cluster[0].bind_with("waker", "waker", STATE, &["--mode", "per-key"]).await;
+    let (wakers, mut stubs) = (cluster.lookup::<Waker>(0, "waker").await, Vec::new());
     for first in 0..3 {
         stubs.push((
             cluster.lookup::<Ledger>(first, "ledger").await,
@@ -93,7 +95,16 @@ async fn no_acknowledged_write_is_lost_none_is_applied_twice_and_no_read_is_stal
     let callers = (0..CALLERS).map(|caller| {
         load.call(caller, &stubs[caller % 3], Dice(seed ^ ((caller as u64 + 1) << 32)))
     });
-    tokio::join!(join_all(callers), cause_faults(&mut cluster, &load, count, Dice(seed)));
+    let setters = join_all(
+        (0..KEYS).map(|key| load.set_alarms(wakers.key(key.to_string()), Dice(seed + key as u64))),
+    );
+    let faults = cause_faults(&mut cluster, &load, count, Dice(seed));
+    let (_, alarms, ()) = tokio::join!(join_all(callers), setters, faults);
+    until_none_left(&cluster[0], "waker").await;
+    for (key, acknowledged) in alarms.iter().enumerate() {
+        assert!(!acknowledged.is_empty());
+        audit(&wakers.key(key.to_string()), acknowledged).await;
+    }
 
     let (mut calls, mut failed) = (0, 0);
     for (key, [ledger, lives]) in
@@ -209,6 +220,17 @@ impl Load {
                 what,
             }));
         }
+    }
+
+    /// Returns the names of the alarms that are known to have been set.
+    async fn set_alarms(&self, waker: Waker, mut dice: Dice) -> Vec<String> {
+        let mut acknowledged = Vec::new();
+        for name in (0..).map(|number: u32| number.to_string()).take_while(|_| !self.stop.get()) {
+            let set = waker.set(&name, dice.below(3000) as u64, None).timeout(CALL_TIME).await;
+            acknowledged.extend(set.ok().map(|()| name));
+            sleep(Duration::from_millis(200 + dice.below(800) as u64)).await;
+        }
+        acknowledged
     }
 
     async fn until_all_move(&self) {

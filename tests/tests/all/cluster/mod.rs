@@ -1,5 +1,6 @@
 //! Several hosts on one real etcd.
 
+mod alarms;
 mod apps;
 mod calls;
 mod etcd;

@@ -194,3 +194,14 @@ async fn with_tls_the_door_speaks_https() {
     roots.add(CertificateDer::clone(made.cert.der())).unwrap();
     web_client(roots).get(format!("{url}/healthz")).answer().await.is(200);
 }
+
+#[tokio::test]
+async fn a_null_needs_no_field_or_parameter_and_any_other_value_does() {
+    let site = Site::start(TestHost::start()).await;
+    site.bind_with("carts", "reminders", "allow.state = true", &[]).await;
+    let order = |coupon: Json| json!({ "product": "tea", "coupon": coupon, "quantity": 1 });
+    site.result("/call/carts/add", json!([order(Json::Null), null])).await;
+    site.result("/call/carts/add", json!({ "gift": null, "order": order(Json::Null) })).await;
+    site.post("/call/carts/add", json!([order("SPRING".into())])).answer().await.is(400);
+    site.post("/call/carts/add", json!([order(Json::Null), null, 1])).answer().await.is(400);
+}

@@ -1,25 +1,10 @@
 //! An expired grant stays expired. Only the host's own process sees its clock move.
 
-use std::fs;
+use farcall_tests::{Shell, TestHost, set_clock, until};
 
-use farcall_tests::{Shell, TestHost, skip, until};
-
-/// A host that serves `echo`, and whose clock [`set_clock`] moves. `None` if the test is to be skipped.
+/// A host that serves `echo`. `None` if the test is to be skipped.
 async fn with_movable_clock() -> Option<TestHost> {
-    let folders = fs::read_dir("/usr/lib").into_iter().flatten().flatten();
-    let mut libraries = folders.map(|folder| folder.path().join("faketime/libfaketimeMT.so.1"));
-    let Some(library) = libraries.find(|library| library.exists()) else {
-        skip("libfaketime");
-        return None;
-    };
-    let setup = TestHost::start().bind("echo");
-    let file = setup.shell().write("clock", "+0");
-    let setup = setup.env("LD_PRELOAD", library.to_str().unwrap()).env("FAKETIME_NO_CACHE", "1");
-    Some(setup.env("FAKETIME_TIMESTAMP_FILE", &file).env("FAKETIME_DONT_FAKE_MONOTONIC", "1").await)
-}
-
-fn set_clock(host: &TestHost, offset: &str) {
-    fs::rename(host.write("next-clock", offset), host.path("clock")).unwrap();
+    Some(TestHost::start().bind("echo").with_movable_clock()?.await)
 }
 
 async fn grant(host: &TestHost, lifetime: &str) -> String {

@@ -1,5 +1,6 @@
 //! The commands for running a host, other than `serve`.
 
+mod alarms;
 mod build;
 mod dev;
 mod logs;
@@ -41,6 +42,9 @@ pub(crate) enum Command {
     /// Show what a host's services are doing, or one service in full
     #[command(after_help = help::STATUS)]
     Status(status::Status),
+    /// List a service's alarms, or have the parked ones ring again
+    #[command(after_help = alarms::HELP)]
+    Alarms(alarms::Alarms),
     /// Print a service's latest log lines
     #[command(after_help = help::LOGS)]
     Logs(logs::Logs),
@@ -101,6 +105,7 @@ pub(super) async fn run(client: &Client, command: Command, output: Output) -> Ou
     match command {
         Command::Dev(dev) => dev::dev(client, &dev, output).await,
         Command::Status(status) => status::status(client, status, output).await,
+        Command::Alarms(it) => alarms::alarms(client, &it, output).await,
         Command::Logs(logs) => logs::logs(client, &logs, output).await,
         Command::Usage(it) => usage::usage(client, it, output).await,
         Command::Check { file, syntax } => check(client, file, syntax, output).await,

@@ -16,7 +16,7 @@ use farcall_wire::{
 };
 use serde_json::{Value as Json, json};
 
-use super::{admin_of, count, logs, timestamp};
+use super::{admin_of, alarms::Timers, count, logs, timestamp};
 use crate::{
     arguments::parsed,
     commands::list::SHORT_DIGEST,
@@ -61,7 +61,10 @@ pub(super) async fn status(client: &Client, status: Status, output: Output) -> O
             let (registry, name) = client.registry_of(&target)?;
             let (registry, admin) = admin_of(registry)?;
             let details = registry.with_token(admin.details(name.as_str())).await?;
-            output.either(details_text(&details), || details_json(&details))
+            let timers = Timers::of(&registry, &admin, name.as_str()).await?;
+            output.either(details_text(&details) + &timers.to_text(), || {
+                timers.add_to(details_json(&details))
+            })
         }
     }
 }

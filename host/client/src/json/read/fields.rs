@@ -50,8 +50,13 @@ impl<'de> Visitor<'de> for Fields<'_, '_> {
                 return (at..count).try_for_each(|at| self.left_out(at));
             }
         }
-        if items.next_element::<IgnoredAny>()?.is_none() {
-            return Ok(());
+        // A `null` needs no parameter or field, so that a caller can be newer than its service.
+        loop {
+            match items.next_element::<Option<IgnoredAny>>()? {
+                None => return Ok(()),
+                Some(None) => {}
+                Some(Some(_)) => break,
+            }
         }
         let params: Vec<_> = self.fields.iter().map(|(name, ty)| format!("{name}: {ty}")).collect();
         let error = ErrorKind::TypeMismatch.error("there are too many arguments");
@@ -64,6 +69,9 @@ impl<'de> Visitor<'de> for Fields<'_, '_> {
         let mut strays: Vec<Option<Range<usize>>> = Vec::new();
         let mut end_of_order = self.reading.out.len();
         while let Some(found) = entries.next_key_seed(Key(self.fields, in_order))? {
+            if found.is_err() && entries.next_value::<Option<IgnoredAny>>()?.is_none() {
+                continue;
+            }
             let at = found.map_err(|name| self.unknown(&name));
             let at = self.reading.or_fail::<_, A::Error>(at)?;
             let (ty, path) = self.field(at);

@@ -19,6 +19,7 @@ pub(in crate::http) struct Binding {
     instances: Option<u32>,
     idle: Option<String>,
     restart: Option<bool>,
+    schedules: Option<Vec<String>>,
     set: Option<BTreeMap<String, String>>,
     wit: Option<String>,
     callers: Option<Vec<String>>,
@@ -62,10 +63,14 @@ impl Binding {
         let given = given.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?)));
         let settings =
             self.set.into_iter().flatten().map(|(key, value)| (format!("set:{key}"), value));
+        // An empty one stands for none at all.
+        let schedules =
+            self.schedules.into_iter().flat_map(|it| it.into_iter().chain([String::new()]));
+        let schedules = schedules.map(|text| ("schedule".to_owned(), text));
         let mirrors = if self.codebase.is_array() { self.codebase } else { json!([self.codebase]) };
         Ok(Map::from_iter([
             ("codebase".to_owned(), mirrors),
-            ("options".to_owned(), json!(Vec::from_iter(given.chain(settings)))),
+            ("options".to_owned(), json!(Vec::from_iter(given.chain(settings).chain(schedules)))),
             ("replace".to_owned(), self.replace.unwrap_or(true).into()),
         ]))
     }
@@ -89,6 +94,7 @@ impl Binding {
                 "instances": { "type": "integer", "minimum": 1, "maximum": 1024, "description": "The most that run at once." },
                 "idle": of("string", "When an unused instance stops, such as `5m`; or `never`."),
                 "restart": of("boolean", "Starts it with the host, and again after a failure."),
+                "schedules": texts("Calls that the host makes on time, such as `every 10m: sweep()`."),
                 "set": { "type": "object", "additionalProperties": { "type": "string" }, "description": "Its settings." },
                 "wit": of("string", "WIT that describes it, with doc comments."),
                 "callers": texts("Who may call it besides its owner."),

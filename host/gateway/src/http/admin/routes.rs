@@ -82,6 +82,9 @@ pub(in crate::http) static ROUTES: &[Route] = &[
     route("rollback", Method::POST, "services/{name*}/rollback", REGISTRY, "rollback").gives(Output::Bound),
     route("deactivate", Method::POST, "services/{name*}/deactivate", REGISTRY, "deactivate"),
 
+    route("list-alarms", Method::GET, "alarms/{name*}", admin::ID, "alarms"),
+    route("retry-alarms", Method::POST, "alarms/{name*}", admin::ID, "retry-alarms"),
+    route("list-schedules", Method::GET, "schedules/{name*}", admin::ID, "schedules"),
     route("get-logs", Method::GET, "logs/{name*}", admin::ID, "logs"),
     route("get-usage", Method::GET, "usage", usage::ID, "usage"),
 ];

@@ -53,7 +53,7 @@ const WASI: &Packages = &[
 ];
 
 /// The start of an import's name, and the table and example of the rule that makes it useful.
-const RULES: [(&str, &str, &str); 8] = [
+const RULES: [(&str, &str, &str); 9] = [
     ("wasi:filesystem/preopens@", "allow", r#"dirs = [{ host = "./data", guest = "/data" }]"#),
     ("wasi:http/outgoing-handler@", "allow", r#"http = ["https://api.example.com"]"#),
     ("wasi:sockets/tcp-create-socket@", "allow", r#"tcp = ["db.internal:5432"]"#),
@@ -61,6 +61,7 @@ const RULES: [(&str, &str, &str); 8] = [
     ("wasi:sockets/types@", "allow", r#"tcp = ["db.internal:5432"]"#),
     ("wasi:cli/environment@", "allow", r#"env = { NAME = "value" }"#),
     ("wasi:keyvalue/store@", "allow", "state = true"),
+    ("farcall:alarms/", "allow", "state = true"),
     ("wasi:config/", "allow.secrets", r#"API_KEY = { file = "/run/secrets/api-key" }"#),
 ];
 
@@ -107,15 +108,17 @@ pub(crate) fn needs_concurrency(import_name: &str) -> bool {
 /// A policy for a component with these imports. Its rules are comments, for a person to fill in:
 /// an import shows what a guest could ask for, not what it will.
 pub(crate) fn suggest_policy(imports: &[&str]) -> String {
+    let is_hosts = |name: &str| {
+        provides(name) || name.starts_with("farcall:host/") || name.starts_with("farcall:alarms/")
+    };
     let mut lines: Vec<(&str, String)> = Vec::new();
     for (prefix, table, rule) in RULES {
         let is_new = !lines.iter().any(|(_, line)| line == rule);
-        if is_new && imports.iter().any(|name| name.starts_with(prefix) && provides(name)) {
+        if is_new && imports.iter().any(|name| name.starts_with(prefix) && is_hosts(name)) {
             lines.push((table, rule.to_owned()));
         }
     }
-    let others =
-        imports.iter().filter(|name| !provides(name) && !name.starts_with("farcall:host/"));
+    let others = imports.iter().filter(|name| !is_hosts(name));
     let others: BTreeSet<_> = others.filter_map(|name| name.split('@').next()).collect();
     if !others.is_empty() {
         lines.insert(0, ("allow", "missing-imports = true".to_owned()));

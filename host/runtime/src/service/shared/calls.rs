@@ -29,7 +29,7 @@ use crate::{
         handle::StopCause,
         replay,
     },
-    state::Transaction,
+    state::{Ring, Transaction},
 };
 
 /// The failures that are kept for tasks that have outlived their calls.
@@ -86,6 +86,8 @@ pub(super) struct Extras {
     pub(super) claim: Option<Arc<Transaction>>,
     pub(super) exchange: Option<Arc<dyn Exchange>>,
     pub(super) is_one_way: bool,
+    /// The alarm that the call is for.
+    pub(super) ring: Option<Arc<Ring>>,
 }
 
 /// A call that has been handed over. Dropping it before its reply abandons the call.
@@ -185,17 +187,19 @@ impl Shared {
         Ok(awaited)
     }
 
-    /// Calls a function of `lifecycle`. It may first have to wait for a step of another call.
+    /// Calls a function of `lifecycle`, or the handler for `ring`. It may first have to wait for a step of another call.
     pub(in crate::service) async fn call_hook(
         self: &Arc<Self>,
         function: usize,
         bytes: Bytes,
         context: &CallContext<'_>,
+        ring: Option<Arc<Ring>>,
     ) -> Result<Bytes> {
+        let extras = ring.map(|ring| Box::new(Extras { ring: Some(ring), ..Extras::default() }));
         let (record, limits) =
             (self.new_record(context.chain(), GuestContext::default()), self.version.limits());
         let awaited =
-            self.submit(record, function, None, Values { bytes, handles: Vec::new() }, None)?;
+            self.submit(record, function, None, Values { bytes, handles: Vec::new() }, extras)?;
         let reply =
             tokio::time::timeout(2 * limits.call_time.min(MAX_DURATION), awaited.reply()).await;
         Ok(reply.map_err(|_| out_of_time(limits))??.result.bytes)
@@ -247,11 +251,18 @@ impl Shared {
         let unknown = || ErrorKind::Trap.error("a call has returned that is not running");
         let running = calls.running.get_mut(&call).ok_or_else(unknown)?;
         let (record, export) = (running.record.clone(), running.export);
-        let claim = running.extras.take().and_then(|extras| extras.claim);
+        let Extras { claim, ring, .. } = running.extras.take().map(|it| *it).unwrap_or_default();
         if std::mem::replace(&mut running.has_returned, true) {
             return Err(unknown());
         }
         drop(calls);
+        match ring {
+            Some(ring) if result.bytes[..] == [0] => {
+                self.steps.transaction().ok_or_else(gone)?.end_ring(ring)?
+            }
+            Some(_) => self.steps.undo_writes(),
+            None => {}
+        }
         let mut reply =
             Reply::from(match export.map(|it| &self.scope.loaded.contract.functions()[it]) {
                 Some(function) => {

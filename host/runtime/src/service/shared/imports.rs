@@ -15,7 +15,7 @@ use crate::{
         take_target,
     },
     service::{
-        imports::Import,
+        imports::{Import, Route},
         outbound::{Outbound, with_margin, wrap_outcome},
     },
 };
@@ -36,6 +36,8 @@ impl Shared {
         let (record, loaded) = (self.record_of(call), self.scope.loaded.clone());
         // A notification belongs to this very step, so it is queued before anything can wait.
         let prepared = self.prepare(&record, &loaded.imports.functions[import], arguments);
+        let is_alarm = matches!(loaded.imports.functions[import].route, Route::Alarms(_));
+        let transaction = is_alarm.then(|| self.steps.transaction()).flatten();
         let work = async move {
             let import = &loaded.imports.functions[import];
             let Some((target, arguments)) = prepared? else { return Ok(Values::default()) };
@@ -45,7 +47,13 @@ impl Shared {
                 (&self.scope, &record.context, deadline.map(with_margin));
             let outcome = async {
                 let _under_way = self.admit_import(&arguments, blocking.is_some())?;
-                let outbound = Outbound { scope, chain: &chain, deadline, context };
+                let outbound = Outbound {
+                    scope,
+                    chain: &chain,
+                    deadline,
+                    context,
+                    transaction: transaction.as_deref(),
+                };
                 record.import_result(import, outbound.call(import, target, arguments).await?)
             };
             let (bytes, handles) = match outcome.await {
@@ -78,11 +86,16 @@ impl Shared {
         let types = receiver.iter().chain(import.function.params().iter().map(|(_, ty)| ty));
         let mut arguments = record.export(types, arguments, false)?;
         let target = is_method.then(|| take_target(&mut arguments)).flatten();
-        let Some(listener) = target.clone().filter(|_| import.is_notification()) else {
+        let Some(listener) = import.listener(target.as_ref()) else {
             return Ok(Some((target, arguments)));
         };
-        let outbound =
-            Outbound { scope: &self.scope, chain: &[], deadline: None, context: &record.context };
+        let outbound = Outbound {
+            scope: &self.scope,
+            chain: &[],
+            deadline: None,
+            context: &record.context,
+            transaction: None,
+        };
         let notification = outbound.notification(import, arguments);
         // Its references are dropped outside the step's lock, if there is no room for it.
         let _dropped =

@@ -49,18 +49,28 @@ impl Service {
         }
         let this = this.map(ResourceObject::receiver).transpose()?;
         let signature = web::whole(&call.signature);
-        let function = &loaded.contract.functions()[loaded.find(this, signature)?];
+        let (export, conversion) = loaded.find(this, signature)?;
+        let function = &loaded.contract.functions()[export];
+        // The key is taken for the converted call. The call itself is converted in its turn.
+        let (mut call, mut sent) = (call.clone(), None);
+        // A function with streams takes no key, and its streams must stay unread until that is said.
+        if let Some(conversion) = conversion.filter(|_| !stream::is_used_by(function)) {
+            sent = Some(self.convert(&mut call, function, conversion)?.sent);
+        }
         let key = call.routing().key.as_deref();
         this.map_or_else(|| self.pool_for(key).map(drop), |_| Ok(()))?;
         let partition = self.executor.states.partition(version.spec.state, key);
         let chain = [&call.routing().chain[..], &[deadlock::new_mark()]].concat();
         let transaction = Arc::new(self.begin(&version, &partition, &chain));
-        Ok(Some(match replay::recall(self, &transaction, function, this, call).await? {
-            Some(reply) => {
-                transaction.commit(Box::new(|| {})).await.map(|()| Claim::Repeat(reply))?
-            }
-            None => Claim::Held(transaction),
-        }))
+        Ok(Some(
+            match replay::recall(self, &transaction, function, this, (&call, sent.as_ref())).await?
+            {
+                Some(reply) => {
+                    transaction.commit(Box::new(|| {})).await.map(|()| Claim::Repeat(reply))?
+                }
+                None => Claim::Held(transaction),
+            },
+        ))
     }
 }
 
@@ -106,6 +116,7 @@ impl PooledInstance {
                     claim,
                     exchange: exchange.map(|it| it as _),
                     is_one_way: call.one_way,
+                    ring: None,
                 })
             });
             let arguments = Values { bytes: arguments.bytes, handles };

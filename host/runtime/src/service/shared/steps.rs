@@ -141,6 +141,13 @@ impl Steps {
         Some((replies, ticket))
     }
 
+    /// Undoes the running step's writes and notifications. A step runs the code of one call.
+    pub(super) fn undo_writes(&self) {
+        let mut state = self.state.lock();
+        let _undone = (state.step.transaction.take(), mem::take(&mut state.step.notifications));
+        drop(state);
+    }
+
     /// The instance has ended, so the running step is never committed.
     pub(super) fn undo(&self, why: Error) {
         let mut state = self.state.lock();

@@ -37,6 +37,8 @@ const LOG_BURST: Duration = Duration::from_secs(10);
 const SMALL_MESSAGE: usize = 512;
 const MAX_DRY_RUNS: usize = 4;
 const MAX_ADMIN_CALLS: usize = 4;
+/// The alarms that ring at once on a host.
+pub(crate) const MAX_RINGS: usize = 256;
 
 pub(crate) struct Account {
     pub(crate) group: GroupName,
@@ -55,6 +57,8 @@ pub(crate) struct Account {
     pub(crate) dry_runs: Arc<Semaphore>,
     /// Its tenant's calls that take a host-wide lock or use the store. More wait behind their own.
     pub(crate) admin_calls: Semaphore,
+    /// Its alarms that are ringing, or waiting for the host's turn to.
+    pub(crate) rings: Semaphore,
     /// Set when the group first has an instance.
     pub(crate) idle_instances: OnceLock<Weak<dyn IdleInstances>>,
     /// Held from measuring the group's stored code until a new component is on disk.
@@ -101,6 +105,7 @@ impl Account {
             lookups: Arc::new(Semaphore::new(MAX_LOOKUPS / parts)),
             dry_runs: Arc::new(Semaphore::new(MAX_DRY_RUNS)),
             admin_calls: Semaphore::new(MAX_ADMIN_CALLS),
+            rings: Semaphore::new(MAX_RINGS / PARTS),
             idle_instances: OnceLock::new(),
             code_lock: tokio::sync::Mutex::default(),
             bind_lock: tokio::sync::Mutex::default(),

@@ -27,7 +27,7 @@ use farcall_wire::{Error, ErrorKind, Result};
 use parking_lot::{Mutex, RwLock};
 
 pub(crate) use self::{
-    account::Account,
+    account::{Account, MAX_RINGS},
     commit_share::CommitShare,
     known::Known,
     resources::{IdleInstances, Resource},

@@ -156,3 +156,17 @@ async fn with_tls_a_stock_client_needs_only_the_jdks_socket_factory() {
         assert_eq!(client.ask(line).await, answer, "{line}");
     }
 }
+
+#[tokio::test]
+async fn an_old_client_calls_services_that_have_gained_a_field_and_a_parameter() {
+    let Some(jdk) = Jdk::find() else { return };
+    let waker = "package test:waker@0.1.0; interface waker { tick: func(pause: u32) -> result<u32, string>; }";
+    let out = jdk.0.path("generated");
+    for wit in [checkout("examples/reminders/wit"), jdk.0.write("waker.wit", waker)] {
+        jdk.0.run(&["bindgen", "java", &wit, "--out", &out]).await.succeeds();
+    }
+    jdk.compile(&[&out, &here("generated/OldClient.java")]).await;
+    let rmi = RmiHost::start(TestHost::start().bind("waker")).await;
+    rmi.host.bind_with("carts", "reminders-v2", "allow.state = true", &[]).await;
+    jdk.run(&["OldClient", &rmi.url("")]).finish().await.prints(&["2", "1"]);
+}

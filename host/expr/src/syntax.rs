@@ -1,20 +1,22 @@
 //! The shape of an EXPR, before any type is known. `name(…)` may yet be a call or a variant's case.
 
+#![expect(missing_docs, reason = "most parts of the tree are named for the text that they hold")]
+
 use std::ops::Range;
 
 use farcall_wire::text::Escaped;
 
 /// One parsed EXPR.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Statement<'a> {
+pub struct Statement<'a> {
     /// The variable after `let`.
-    pub(super) variable: Option<&'a str>,
-    pub(super) chain: Chain<'a>,
+    pub variable: Option<&'a str>,
+    pub chain: Chain<'a>,
 }
 
 /// A value, or something that gives one.
 #[derive(Debug, PartialEq)]
-pub(super) enum Node<'a> {
+pub enum Node<'a> {
     Number(&'a str),
     Char(char),
     String(String),
@@ -29,7 +31,7 @@ pub(super) enum Node<'a> {
 
 /// `head.step(…).step[3]`: a keyword, a case, a variable, or calls.
 #[derive(Debug, PartialEq)]
-pub(super) struct Chain<'a> {
+pub struct Chain<'a> {
     pub text: &'a str,
     /// The URL in a leading `<counter URL>`.
     pub reference: Option<&'a str>,
@@ -39,14 +41,14 @@ pub(super) struct Chain<'a> {
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Step<'a> {
+pub enum Step<'a> {
     Word(Word<'a>),
     Index(usize),
 }
 
 /// `ns:pkg/label@version(arguments)`, of which only the label is needed.
 #[derive(Debug, PartialEq)]
-pub(super) struct Word<'a> {
+pub struct Word<'a> {
     pub package: Option<&'a str>,
     pub label: &'a str,
     /// Whether a `%` keeps it from being a keyword.
@@ -114,18 +116,18 @@ impl<'a> Node<'a> {
 
 /// Text that is not an EXPR.
 #[derive(Debug)]
-pub(crate) struct SyntaxError {
+pub struct SyntaxError {
     pub message: String,
     pub help: Option<&'static str>,
-    pub(super) span: Range<usize>,
+    pub span: Range<usize>,
 }
 
 impl SyntaxError {
-    pub(super) fn new(span: Range<usize>, message: impl Into<String>) -> Self {
+    pub fn new(span: Range<usize>, message: impl Into<String>) -> Self {
         Self { message: message.into(), help: None, span }
     }
 
-    pub(super) fn help(self, help: &'static str) -> Self {
+    pub fn help(self, help: &'static str) -> Self {
         Self { help: Some(help), ..self }
     }
 
@@ -159,7 +161,7 @@ impl SyntaxError {
 }
 
 /// The start of `text`, for an error.
-pub(super) fn shorten(text: &str) -> String {
+pub fn shorten(text: &str) -> String {
     match text.char_indices().nth(40) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.to_owned(),

@@ -8,7 +8,7 @@ use super::{
 };
 
 /// The function that `steps` start with, its arguments, and the steps that are left.
-pub(super) fn resolve<'c, 'a>(
+pub fn resolve<'c, 'a>(
     contract: &'c Contract,
     steps: &'a [Step<'a>],
 ) -> Result<(&'c Function, &'a [Node<'a>], &'a [Step<'a>])> {
@@ -43,7 +43,7 @@ pub(super) fn resolve<'c, 'a>(
 }
 
 /// Whether `label` alone names a function.
-pub(super) fn has_function(contract: &Contract, label: &str) -> bool {
+pub fn has_function(contract: &Contract, label: &str) -> bool {
     callable(contract).any(|function| own_name(function) == [label])
 }
 

@@ -10,7 +10,7 @@ use super::{
 };
 
 /// Supplies the values of the variables and calls among a call's arguments.
-pub(super) trait Scope<'a> {
+pub trait Scope<'a> {
     /// Whether `name` is a variable or a function.
     fn knows(&self, name: &str) -> bool;
 
@@ -24,17 +24,18 @@ pub(super) trait Scope<'a> {
     fn stdin(&mut self, path: &Path<'_>) -> Result<Value>;
 }
 
-pub(super) type Written<'w, 'a> = dyn FnMut(&Type, &mut dyn Scope<'a>) -> Result<Value> + 'w;
+/// Types what was written for a stream or a future.
+pub type Written<'w, 'a> = dyn FnMut(&Type, &mut dyn Scope<'a>) -> Result<Value> + 'w;
 
 /// One value for each parameter of `function`.
-pub(super) fn arguments<'a>(
+pub fn arguments<'a>(
     function: &Function,
     nodes: &'a [Node<'a>],
     scope: &mut dyn Scope<'a>,
 ) -> Result<Vec<Value>> {
     let params = function.params();
     let mut typed = || {
-        if nodes.len() > params.len() {
+        if !nodes.iter().skip(params.len()).all(is_none) {
             let (takes, given) = (params.len(), nodes.len());
             let s = if takes == 1 { "" } else { "s" };
             let name = function.signature();
@@ -45,6 +46,12 @@ pub(super) fn arguments<'a>(
         params.map(|(at, (name, ty))| given(nodes.get(at), ty, &Path::Root(name), scope)).collect()
     };
     typed().map_err(|error: Error| error.with_note(format!("the function is  {function}")))
+}
+
+/// A `none` needs no parameter or field, so that a caller can be newer than its service.
+fn is_none(node: &Node<'_>) -> bool {
+    node.lone_word()
+        .is_some_and(|it| it.label == "none" && it.is_keyword() && it.arguments.is_none())
 }
 
 /// Types an argument or field. One that is an option may be left out.
@@ -162,7 +169,7 @@ fn case<'a>(
 }
 
 /// A number of any numeric type, from its text.
-pub(super) fn number(text: &str, ty: &Type, path: &Path<'_>) -> Result<Value> {
+pub fn number(text: &str, ty: &Type, path: &Path<'_>) -> Result<Value> {
     let mismatch = || mismatch(&Node::Number(text), ty, path);
     if let Some((least, most)) = ty.range() {
         let help = || format!("{ty} is a whole number from {least} to {most}");
@@ -181,7 +188,7 @@ pub(super) fn number(text: &str, ty: &Type, path: &Path<'_>) -> Result<Value> {
 }
 
 /// `bytes` as a list of `element`.
-pub(super) fn bytes_as_list(bytes: &[u8], element: &Type, path: &Path<'_>) -> Result<Value> {
+pub fn bytes_as_list(bytes: &[u8], element: &Type, path: &Path<'_>) -> Result<Value> {
     if *element == Type::U8 {
         return Ok(Value::Bytes(bytes.to_vec()));
     }
@@ -196,7 +203,7 @@ pub(super) fn bytes_as_list(bytes: &[u8], element: &Type, path: &Path<'_>) -> Re
 }
 
 /// Gathers a list, which is [`Value::Bytes`] if `element` is `u8`.
-pub(super) fn list(element: &Type, items: impl Iterator<Item = Result<Value>>) -> Result<Value> {
+pub fn list(element: &Type, items: impl Iterator<Item = Result<Value>>) -> Result<Value> {
     if *element != Type::U8 {
         return items.collect::<Result<_>>().map(Value::Items);
     }
@@ -215,6 +222,9 @@ fn record<'a>(
     let mut nodes = vec![None; fields.len()];
     for (name, node) in written {
         let Some(at) = names().position(|field| field == *name) else {
+            if is_none(node) {
+                continue;
+            }
             let error = path.error(format_args!("there is no field `{name}`"));
             return Err(error.with_help(suggest(name, "fields", names())));
         };
@@ -273,7 +283,7 @@ fn mismatch(node: &Node<'_>, ty: &Type, path: &Path<'_>) -> Error {
 }
 
 /// The nearest of `names` to `typed`, or else a list of them.
-pub(super) fn suggest<'n>(typed: &str, what: &str, names: impl Iterator<Item = &'n str>) -> String {
+pub fn suggest<'n>(typed: &str, what: &str, names: impl Iterator<Item = &'n str>) -> String {
     const MAX_NAMES: usize = 20;
     let mut seen = HashSet::new();
     let names: Vec<_> = names.filter(|name| seen.insert(*name)).collect();

@@ -3,7 +3,7 @@
 use farcall_wire::Type;
 
 /// The number and payload of `some` or `ok`.
-pub(super) fn success(ty: &Type) -> Option<(usize, &Type)> {
+pub fn success(ty: &Type) -> Option<(usize, &Type)> {
     match ty {
         Type::Option(inner) => Some((1, inner)),
         Type::Result(types) => Some((0, types[0].as_ref()?)),
@@ -12,10 +12,11 @@ pub(super) fn success(ty: &Type) -> Option<(usize, &Type)> {
 }
 
 /// Like [`success`], but only where WAVE lets the payload stand for the whole value.
-pub(super) fn flat(ty: &Type) -> Option<(usize, &Type)> {
+pub fn flat(ty: &Type) -> Option<(usize, &Type)> {
     success(ty).filter(|(_, inner)| !has_keyword_cases(inner))
 }
 
-pub(super) fn has_keyword_cases(ty: &Type) -> bool {
+/// Whether it is an option or a result.
+pub fn has_keyword_cases(ty: &Type) -> bool {
     matches!(ty, Type::Option(_) | Type::Result(_))
 }

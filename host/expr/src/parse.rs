@@ -13,7 +13,7 @@ const MAX_DEPTH: usize = MAX_TYPE_DEPTH + 28;
 type Result<T> = std::result::Result<T, SyntaxError>;
 
 /// Parses one EXPR. Text that holds only space and comments gives `None`.
-pub(crate) fn parse(source: &str) -> Result<Option<Statement<'_>>> {
+pub fn parse(source: &str) -> Result<Option<Statement<'_>>> {
     let mut parser = Parser { text: Scanner::new(source), depth: 0 };
     if parser.text.peek().is_none() {
         return Ok(None);
