@@ -7,8 +7,17 @@ use crate::project::{Profile, Project};
 use crate::shell::{self, Run};
 use crate::{Result, dist, guests, java};
 
-const GUESTS: [&str; 8] =
-    ["async-echo", "carts", "counters", "echo", "forecast", "kinds", "plain-echo", "website"];
+const GUESTS: [&str; 9] = [
+    "async-echo",
+    "carts",
+    "counters",
+    "echo",
+    "forecast",
+    "kinds",
+    "plain-echo",
+    "waker",
+    "website",
+];
 const MANIFEST: &str = "--manifest-path=bench/peers/Cargo.toml";
 const WASM_MANIFEST: &str = "--manifest-path=bench/wasm-peers/Cargo.toml";
 

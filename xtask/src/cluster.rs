@@ -1,4 +1,8 @@
-//! A real etcd and three hosts on loopback, and one failover. It leaves no process and no file behind.
+//! A real etcd, a real PostgreSQL and three hosts on loopback, and one failover. It leaves no process and no file behind.
+
+#[allow(dead_code, unreachable_pub, reason = "the tests use the rest")]
+#[path = "../../tests/src/postgres.rs"]
+mod postgres;
 
 use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
@@ -31,21 +35,32 @@ fn cause_faults(project: &Project, count: &str, seed: &str) -> Result {
         number.parse::<u64>().map_err(|_| format!("{number:?} is not a whole number"))?;
     }
     project.build(Profile::Dev)?;
-    guests::build(project, &["ledger".into(), "sleeper".into()], Profile::Dev)?;
+    guests::build(project, &["ledger".into(), "sleeper".into(), "waker".into()], Profile::Dev)?;
     let mut cargo = project.cargo();
     cargo.env("FARCALL_FAULTS", count).env("FARCALL_SEED", seed);
-    cargo.args(["test", "--workspace", "--test", "all", "cluster::faults", "--", "--nocapture"]);
+    cargo.args([
+        "test",
+        "--workspace",
+        "--test",
+        "all",
+        "cluster::faults",
+        "--",
+        "--nocapture",
+        "--test-threads=1",
+    ]);
     test::run_tests(project, &mut cargo)
 }
 
 fn show_failover(project: &Project) -> Result {
+    let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
+    let postgres = postgres::Postgres::start(port)?;
     let mut demo = Walkthrough::new(project, &["ledger"], "host1")?;
     demo.copy(&project.root.join("examples/ledger"), "policy.toml")?;
 
-    println!("\n# Start etcd, and three hosts that share it.");
+    println!("\n# Start etcd beside a PostgreSQL, and three hosts that share both.");
     let etcd = start_etcd(&mut demo)?;
     for data in ["host1", "host2", "host3"] {
-        demo.serve(&["--data", data, "--cluster", &etcd])?;
+        demo.serve(&["--data", data, "--cluster", &etcd, "--state", &postgres.url()])?;
     }
     demo.show_variables();
 

@@ -166,7 +166,7 @@ async fn counted(
     Ok([what.to_owned()].into_iter().chain(each.map(|each| format!("{each:.2}"))).collect())
 }
 
-async fn owner_of(hosts: &[Host], name: &str) -> Result<usize> {
+pub(super) async fn owner_of(hosts: &[Host], name: &str) -> Result<usize> {
     tokio::time::sleep(SETTLING_TIME).await;
     let registry = hosts[0].client.registry(None)?;
     let details =

@@ -2,6 +2,7 @@
 //! it here, and describe it in `docs/performance.md`.
 
 mod activation;
+mod alarms;
 mod calls;
 mod cluster;
 mod connections;
@@ -18,8 +19,10 @@ mod metering;
 mod modes;
 mod neighbours;
 mod packages;
+mod postgres;
 mod startup;
 mod streams;
+mod versions;
 mod wasm_peers;
 
 use futures_util::future::LocalBoxFuture;
@@ -62,8 +65,11 @@ pub const SECTIONS: &[(&str, Section)] = sections! {
     "services" => activation::services,
     "keys" => activation::keys,
     "durable" => durable::run,
+    "alarms" => alarms::run,
+    "versions" => versions::run,
     "export" => export::run,
     "cluster" => cluster::run,
+    "postgres" => postgres::run,
     "growth" => growth::run,
     "wasm-peers" => wasm_peers::run,
 };

@@ -64,7 +64,7 @@ pub use registry::{Bound, Declarations, Descriptor, Inspection};
 pub use registry::{Change, compare};
 #[doc(hidden)]
 pub use sandbox::{web, worker};
-pub use store::etcd::EtcdOptions;
+pub use store::{etcd::EtcdOptions, postgres::PostgresOptions};
 pub use tenant::{
     PublicKey, SigningKey,
     groups::{Budgets, Group},

@@ -32,6 +32,15 @@ pub(crate) struct Cluster {
     /// etcd's user, whose password is in $FARCALL_CLUSTER_PASSWORD
     #[arg(long, value_name = "NAME")]
     cluster_user: Option<String>,
+    /// Keep guests' state in PostgreSQL, such as postgres://farcall@db/farcall. The password is in $FARCALL_STATE_PASSWORD
+    #[arg(long, value_name = "URL")]
+    state: Option<String>,
+    /// A certificate authority to trust for PostgreSQL. May repeat
+    #[arg(long, value_name = "FILE")]
+    state_ca: Vec<PathBuf>,
+    /// A file with PostgreSQL's password, in place of the variable
+    #[arg(long, value_name = "FILE")]
+    state_password_file: Option<PathBuf>,
 }
 
 impl Cluster {
@@ -44,5 +53,8 @@ impl Cluster {
         one(&mut config.certificate, &self.cluster_cert);
         one(&mut config.private_key, &self.cluster_key);
         one(&mut config.user, &self.cluster_user);
+        one(&mut config.state, &self.state);
+        many(&mut config.state_ca_files, &self.state_ca);
+        one(&mut config.state_password_file, &self.state_password_file);
     }
 }

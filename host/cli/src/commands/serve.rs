@@ -167,6 +167,7 @@ pub(super) fn many<T: Clone>(key: &mut Vec<T>, flag: &[T]) {
 /// Refuses a setting that means nothing without another. Either may be a flag, or in the file.
 fn check_dependencies(Config { serve, cluster, .. }: &Config) -> Outcome {
     let in_cluster = ("cluster", cluster.urls.is_some());
+    let has_state = ("state", cluster.state.is_some());
     let all = [
         ("http-proxy", !serve.http_proxies.is_empty(), ("http-apps", serve.http_apps.is_some())),
         ("udp-interface", serve.udp_interface.is_some(), ("udp", !serve.udp.is_empty())),
@@ -181,6 +182,9 @@ fn check_dependencies(Config { serve, cluster, .. }: &Config) -> Outcome {
             ("cluster-cert", cluster.certificate.is_some()),
         ),
         ("cluster-user", cluster.user.is_some(), in_cluster),
+        ("state", cluster.state.is_some(), in_cluster),
+        ("state-ca", !cluster.state_ca_files.is_empty(), has_state),
+        ("state-password-file", cluster.state_password_file.is_some(), has_state),
     ];
     match all.into_iter().find(|(_, is_given, (_, is_met))| *is_given && !is_met) {
         Some((name, _, (needed, _))) => Err(Failure::usage(

@@ -1,6 +1,9 @@
 //! Reading a service's log: for the operator, for its tenant, or with a token that only reads logs.
 
-use std::{pin::pin, time::Duration};
+use std::{
+    pin::pin,
+    time::{Duration, Instant},
+};
 
 use farcall_client::{Context, hosting::admin::Lines};
 use farcall_wire::{Name, Result};
@@ -12,10 +15,26 @@ use crate::{
 };
 
 const MAX_WAIT: Duration = Duration::from_secs(20);
+/// How often a reader that waits has the hosts of a cluster asked again.
+const POLL: Duration = Duration::from_millis(500);
 
 impl AdminApi {
     pub(super) async fn read_log(&self, name: &Name, after: u64, wait: bool) -> Result<Lines> {
         let (admin, group) = (self.public()?, self.group_of_log(name).await?);
+        if let Some(cluster) = &admin.cluster {
+            let (end, mut found) =
+                (Instant::now() + MAX_WAIT, cluster.read_log(name, &group, after).await?);
+            while wait && found.lines.is_empty() && !found.gap && Instant::now() < end {
+                if tokio::time::timeout(POLL, admin.lifecycle.reached(Phase::Stopping))
+                    .await
+                    .is_ok()
+                {
+                    break;
+                }
+                found = cluster.read_log(name, &group, found.next).await?;
+            }
+            return self.log_rights().map(|_| found);
+        }
         let logbook = &admin.tenants.logbook;
         let mut found = logbook.read(name, &group, after).await;
         if !wait || !found.lines.is_empty() {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use farcall_client::{Reference, hosting::admin as wit};
-use farcall_wire::{Error, Name, Result};
+use farcall_wire::{Name, Result};
 
 use super::{
     Admin,
@@ -22,7 +22,6 @@ use crate::{
 };
 
 const PAGE: usize = 1000;
-const MAX_FAILURE_BYTES: usize = 1024;
 
 pub(super) fn export(admin: &Arc<Admin>) -> Reference {
     AdminObject::open(admin, wit::ID, wit::Admin::export)
@@ -133,6 +132,10 @@ impl Admin {
                 services.push(summary(&spec, &Activity::default(), cluster));
             }
         }
+        // Metrics ask for those in use, and each host's are added up by whoever collects them.
+        if let Some(cluster) = cluster.filter(|_| !in_use && !services.is_empty()) {
+            cluster.add_others_figures(&mut services).await;
+        }
         Ok(wit::Services { services, next })
     }
 
@@ -152,8 +155,12 @@ impl Admin {
         let service = self.registry.bindings.service(name).await?;
         let previous = record::previous(&*self.store, service.id).await?;
         let spec = &service.version().spec;
+        let mut figures = summary(spec, &service.activity, self.cluster.as_deref());
+        if let Some(cluster) = &self.cluster {
+            cluster.add_others_figures(std::slice::from_mut(&mut figures)).await;
+        }
         Ok(wit::Description {
-            service: summary(spec, &service.activity, self.cluster.as_deref()),
+            service: figures,
             codebase: spec.codebase.urls().iter().map(ToString::to_string).collect(),
             previous: previous.map(|previous| previous.digest.to_string()),
             interfaces: spec.interfaces.clone(),
@@ -191,17 +198,6 @@ fn summary(spec: &Spec, activity: &Activity, cluster: Option<&Cluster>) -> wit::
         calls,
         errors: activity.errors.load(Relaxed),
         latency,
-        last_failure: activity.last_failure().map(|(time, error)| wit::Failure {
-            time: unix_millis(time),
-            kind: error.kind().name().to_owned(),
-            message: in_one_line(&error),
-        }),
+        last_failure: activity.last_failure(),
     }
-}
-
-fn in_one_line(error: &Error) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.caused_by());
-    let mut line = causes.map(Error::message).collect::<Vec<_>>().join(": ");
-    line.truncate(line.floor_char_boundary(MAX_FAILURE_BYTES));
-    line
 }

@@ -4,6 +4,9 @@
 //! etcd does not answer may still be on its way, and must not land after a later one. So the key is
 //! written again, which stops that copy for good, and then the same writes are sent again: nobody else
 //! can have changed those rows, so it does not matter whether the first copy landed.
+//!
+//! With state in PostgreSQL the fence is there, beside the data: the revision of that key, as the shard's
+//! epoch. It is raised only when state is first used, so that services with none need no PostgreSQL.
 
 use std::{
     sync::{
@@ -22,7 +25,8 @@ use crate::{
     state::Shard,
     store::{
         Fence, Write, etcd,
-        etcd::{Etcd, LeasedKey},
+        etcd::{Etcd, LeasedKey, PreparedCommit},
+        postgres::Postgres,
     },
 };
 
@@ -37,15 +41,24 @@ pub(crate) struct ShardClaim {
     pub(super) began: Instant,
     session: Arc<Session>,
     rows: Etcd,
+    postgres: Option<Postgres>,
     key: LeasedKey,
     /// The revision at which this claim took the key.
     claimed: u64,
     /// The revision at which this claim last wrote the key.
     fence: AtomicU64,
+    /// The latest `fence` that PostgreSQL is known to have.
+    raised: AtomicU64,
     moving_fence: Mutex<()>,
     phase: AtomicU8,
     closing: Notify,
     guards: AtomicUsize,
+}
+
+/// Writes that can be sent more than once.
+enum Commit<'a> {
+    Etcd(PreparedCommit),
+    Postgres(&'a Postgres, Arc<[Write]>),
 }
 
 /// A call or a commit that is under way. A claim that is leaving waits for all its guards.
@@ -64,9 +77,11 @@ impl ShardClaim {
             began: Instant::now(),
             session,
             rows: cluster.store.rows.clone(),
+            postgres: cluster.postgres.clone(),
             key,
             claimed,
             fence: AtomicU64::new(claimed),
+            raised: AtomicU64::new(0),
             moving_fence: Mutex::default(),
             phase: AtomicU8::new(SERVING),
             closing: Notify::new(),
@@ -90,27 +105,66 @@ impl ShardClaim {
         (is_open && self.session.holds()).then_some(guard)
     }
 
-    async fn try_commit(&self, writes: Vec<Write>, unknown: &mut Option<Error>) -> Result<()> {
-        let mut commit = self.rows.prepare(writes)?;
+    /// `unknown` gets the failure of the last copy that was not answered, and the fence that it named.
+    async fn try_commit(
+        &self,
+        writes: Vec<Write>,
+        unknown: &mut Option<(Error, u64)>,
+    ) -> Result<()> {
+        let mut commit = match &self.postgres {
+            Some(postgres) => Commit::Postgres(postgres, writes.into()),
+            None => Commit::Etcd(self.rows.prepare(writes)?),
+        };
         let end = Instant::now() + etcd::RETRY_TIMEOUT;
         loop {
             // The fence is read before the phase, or it could be one that moved after the next claim
             // began.
-            let fence = self.fence.load(SeqCst);
+            let fence = self.raised_fence().await?;
             if self.phase.load(SeqCst) == ENDED {
                 return Err(lost());
             }
-            match self.key.commit_if_at(fence, &mut commit).await {
+            let sent = match &mut commit {
+                Commit::Etcd(commit) => self.key.commit_if_at(fence, commit).await,
+                Commit::Postgres(postgres, writes) => {
+                    postgres.commit_at_epoch(self.shard.0, fence, writes.clone()).await
+                }
+            };
+            match sent {
                 Ok(true) => return Ok(()),
+                // PostgreSQL had this epoch, so another host owns the shard, or commits have been lost.
+                Ok(false) if self.postgres.is_some() && self.fence.load(SeqCst) == fence => {
+                    self.end()
+                }
                 Ok(false) => {}
-                Err(error) if error.kind() == ErrorKind::UnknownOutcome => *unknown = Some(error),
+                Err(error) if error.kind() == ErrorKind::UnknownOutcome => {
+                    *unknown = Some((error, fence))
+                }
                 Err(error) => return Err(error),
             }
-            if Instant::now() >= end {
-                return Err(etcd::unavailable());
-            }
             self.move_fence(fence).await?;
+            if Instant::now() >= end {
+                return Err(lost());
+            }
         }
+    }
+
+    /// The fence, once the store that has the state enforces it.
+    async fn raised_fence(&self) -> Result<u64> {
+        let fence = self.fence.load(SeqCst);
+        let Some(postgres) = self.postgres.as_ref().filter(|_| self.raised.load(SeqCst) < fence)
+        else {
+            return Ok(fence);
+        };
+        let _lock = self.moving_fence.lock().await;
+        let fence = self.fence.load(SeqCst);
+        if self.raised.load(SeqCst) < fence && !postgres.raise_epoch(self.shard.0, fence).await? {
+            self.end();
+            return Err(lost().with_note(
+                "PostgreSQL knows of a later owner; if etcd has been restored, that needed --bump-revision",
+            ));
+        }
+        self.raised.store(fence, SeqCst);
+        Ok(fence)
     }
 
     async fn move_fence(&self, from: u64) -> Result<()> {
@@ -169,15 +223,25 @@ impl Fence for ShardClaim {
         if self.holds() { Ok(()) } else { Err(lost()) }
     }
 
+    fn claim(&self) -> Option<u64> {
+        Some(self.claimed)
+    }
+
+    fn raise(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { self.raised_fence().await.map(drop) })
+    }
+
     fn commit(self: Arc<Self>, writes: Vec<Write>) -> BoxFuture<'static, Result<()>> {
         self.guards.fetch_add(1, SeqCst);
         let guard = ShardGuard(self);
         Box::pin(async move {
             let mut unknown = None;
             match (guard.0.try_commit(writes, &mut unknown).await, unknown) {
-                (Err(_), Some(unknown)) => {
-                    // The next claim of the shard stops the copy that is unaccounted for.
-                    guard.0.end();
+                (Err(_), Some((unknown, fence))) => {
+                    // Unless the fence has moved, only the next claim stops the copy that is unaccounted for.
+                    if guard.0.fence.load(SeqCst) == fence {
+                        guard.0.end();
+                    }
                     Err(unknown)
                 }
                 (outcome, _) => outcome,
@@ -192,6 +256,14 @@ pub(super) struct Unowned;
 impl Fence for Unowned {
     fn check(&self) -> Result<()> {
         Err(lost())
+    }
+
+    fn claim(&self) -> Option<u64> {
+        None
+    }
+
+    fn raise(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async { Ok(()) })
     }
 
     fn commit(self: Arc<Self>, _: Vec<Write>) -> BoxFuture<'static, Result<()>> {

@@ -3,17 +3,18 @@
 //! Nothing records who holds what. The two members that rank highest for a digest are to hold it, and
 //! a host that lacks it asks them first, and then the rest.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use farcall_wire::{Digest, ErrorKind, Result};
+use farcall_wire::{Digest, ErrorKind, Name, Result};
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::{Cluster, member::hash_of};
 use crate::{
     base::files::blocking,
     codebase::{Replicas, Verified},
-    registry::code_named_in,
+    registry::{code_named_in, code_of, record::BINDINGS},
 };
 
 const COPIES: usize = 2;
@@ -24,6 +25,30 @@ const RETRY_TIME: Duration = Duration::from_secs(10);
 /// A delay, so that hosts which join or leave together cause one round of copying.
 const DEBOUNCE_TIME: Duration = Duration::from_millis(500);
 const HANDOVER_TIME: Duration = Duration::from_secs(20);
+/// After this many changes, reading all descriptors is as good, and drops the code that none names now.
+const MAX_CHANGES: usize = 4096;
+
+/// The code that descriptors name, or lately did, so that a change of members reads only the changed ones.
+#[derive(Default)]
+pub(super) struct NamedCode {
+    known: tokio::sync::Mutex<HashSet<(String, Digest)>>,
+    /// The names that have changed since `known` was read, and how many have in all. Without it, any may have.
+    changed: Mutex<Option<(HashSet<Name>, usize)>>,
+}
+
+impl NamedCode {
+    pub(super) fn forget(&self) {
+        *self.changed.lock() = None;
+    }
+
+    pub(super) fn note_change(&self, key: &str) {
+        let Some(Ok(name)) = key.strip_prefix(BINDINGS).map(str::parse) else { return };
+        self.changed.lock().take_if(|(names, count)| {
+            *count += usize::from(names.insert(name));
+            *count > MAX_CHANGES
+        });
+    }
+}
 
 impl Replicas for Arc<Cluster> {
     fn fetch<'a>(&'a self, group: &'a str, digest: Digest) -> BoxFuture<'a, Option<Verified>> {
@@ -92,13 +117,11 @@ impl Cluster {
     }
 
     async fn fetch_own_share(&self) -> Result<()> {
-        let (store, mut missing) = (self.host()?.code.clone(), 0);
-        for (group, digest) in code_named_in(&*self.store).await? {
-            let is_due =
-                self.ranked(hash_of(&digest)).iter().take(COPIES).any(|it| it.id == self.id());
-            if is_due && !store.has_file(&group, digest).await {
-                missing += usize::from(store.get(&group, digest).await?.is_none());
-            }
+        let mut missing = self.fetch_named().await?;
+        if missing > 0 {
+            // It may be code that no descriptor names any more.
+            self.named_code.forget();
+            missing = self.fetch_named().await?;
         }
         if missing == 0 {
             return Ok(());
@@ -106,6 +129,40 @@ impl Cluster {
         Err(ErrorKind::Codebase.error(format!(
             "no host that answers has {missing} of the components that this one is to keep"
         )))
+    }
+
+    /// Returns how many components no host would give.
+    async fn fetch_named(&self) -> Result<usize> {
+        let (store, mut missing) = (self.host()?.code.clone(), 0);
+        for (group, digest) in
+            self.read_named_code().await.inspect_err(|_| self.named_code.forget())?
+        {
+            let is_due =
+                self.ranked(hash_of(&digest)).iter().take(COPIES).any(|it| it.id == self.id());
+            if is_due && !store.has_file(&group, digest).await {
+                missing += usize::from(store.get(&group, digest).await?.is_none());
+            }
+        }
+        Ok(missing)
+    }
+
+    async fn read_named_code(&self) -> Result<HashSet<(String, Digest)>> {
+        let mut known = self.named_code.known.lock().await;
+        let changed = {
+            let mut changed = self.named_code.changed.lock();
+            let names = changed.as_mut().map(|(names, _)| std::mem::take(names));
+            changed.get_or_insert_default();
+            names
+        };
+        match changed {
+            None => *known = code_named_in(&*self.store).await?,
+            Some(names) => {
+                for name in names {
+                    known.extend(code_of(&*self.store, &name).await?);
+                }
+            }
+        }
+        Ok(known.clone())
     }
 
     /// Copies code to the remaining members, since a host that leaves may hold the only copy.

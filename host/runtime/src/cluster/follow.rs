@@ -73,6 +73,11 @@ impl Cluster {
         _ = timeout(PROPAGATION_TIME, caught_up).await;
     }
 
+    pub(super) fn reload_registry(&self) {
+        self.must_reload.store(true, SeqCst);
+        self.restart_watch.notify_waiters();
+    }
+
     async fn read_and_watch(&self) -> Result<Infallible> {
         let watch = self.control.watch(b"").await?;
         let (frozen, revision) = self.control.at_current_revision().await?;
@@ -91,22 +96,36 @@ impl Cluster {
         // Only the last notice is there to read, so if any was missed, all is read again.
         let (notice, applied) =
             (entries.iter().find(|it| it.key == CHANGED.as_bytes()), *self.applied.borrow());
-        if applied == 0 || notice.is_some_and(|notice| notice.revision.0 > applied) {
+        if self.must_reload.swap(false, SeqCst) || notice.is_none_or(|it| it.revision.0 > applied) {
             self.store.forget_secrets();
-            self.load_groups().await?;
-            self.registry()?.refresh_all().await?;
+            self.named_code.forget();
+            let reloaded = async {
+                self.load_groups().await?;
+                self.registry()?.refresh_all().await
+            };
+            reloaded.await.inspect_err(|_| self.must_reload.store(true, SeqCst))?;
             self.wake_rebalancer.notify_one();
         }
         self.applied.send_replace(revision.0);
         loop {
             let ended = || ErrorKind::Storage.error("the watch has stalled");
+            let restart = self.restart_watch.notified();
+            if self.must_reload.load(SeqCst) {
+                return Err(ended());
+            }
             let Change { revision, writes } = tokio::select! {
                 biased;
                 change = watch.next() => change.ok_or_else(ended)??,
-                () = self.restart_watch.notified() => return Err(ended()),
+                () = restart => return Err(ended()),
             };
             for write in &writes {
                 match write {
+                    // Changes may have been made without a notice, from when it goes until it is back.
+                    _ if write.key() == CHANGED.as_bytes()
+                        && (notice.is_none() || matches!(write, Write::Delete(_))) =>
+                    {
+                        return Err(ended());
+                    }
                     Write::Put(key, keys) if key == CHANGED.as_bytes() => {
                         self.apply_notice(keys).await?
                     }
@@ -114,7 +133,9 @@ impl Cluster {
                     Write::Delete(key) => self.note(key, None, revision.0),
                 }
             }
-            self.applied.send_replace(revision.0);
+            if notice.is_some() {
+                self.applied.send_replace(revision.0);
+            }
             self.updates.send_replace(());
         }
     }
@@ -124,6 +145,7 @@ impl Cluster {
         self.store.forget_secrets_in(notice);
         while !keys.rest().is_empty() {
             let key = String::from_utf8_lossy(keys.bytes()?);
+            self.named_code.note_change(&key);
             match key.strip_prefix(groups::GROUPS) {
                 Some(name) => self.load_group(name).await?,
                 None => registry.refresh(&key).await?,

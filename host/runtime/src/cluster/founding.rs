@@ -7,21 +7,22 @@ use farcall_client::hosting::TOKEN_FILE;
 use farcall_wire::{Error, ErrorKind, Result, text::Escaped};
 use serde::{Deserialize, Serialize};
 
-use super::Cluster;
+use super::copying::{check_fit, import};
 use crate::{
     base::files::{blocking, write_atomically},
-    registry::{code_named_in, record::to_json},
-    store::{Check, DATABASE, Outcome, Sqlite, Store, Write, etcd, etcd::Etcd},
+    registry::record::to_json,
+    store::{Check, DATABASE, Outcome, Sqlite, Store, Write, etcd::Etcd, postgres::Postgres},
     tenant::access::AdminToken,
 };
 
 pub(super) const FOUNDED: &str = "founded";
 const FORMAT: u32 = 1;
+/// The format of a cluster with state in PostgreSQL, which a host that knows only etcd must not join.
+const FORMAT_WITH_POSTGRES: u32 = 2;
 /// What a database is called once its rows are the cluster's.
 const IMPORTED: &str = "farcall.db.imported";
 /// The file that names the cluster which a data folder was last in.
 const MEMBERSHIP: &str = "cluster.name";
-const PAGE: usize = 1000;
 
 #[derive(Serialize, Deserialize)]
 struct Founding {
@@ -29,12 +30,23 @@ struct Founding {
     token: String,
     /// Whether the founder is still copying its database in. Until it is done, no other host may join.
     importing: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    postgres: Option<Database>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Database {
+    /// What tells it from any other, wherever it moves.
+    id: String,
+    /// Where the founder reached it, for messages.
+    place: String,
 }
 
 /// Returns the operator's token: `given`, or else the cluster's, which is put in `data`.
 pub(super) async fn found_or_join(
     control: &Etcd,
     rows: &Etcd,
+    postgres: Option<&Postgres>,
     data: &Path,
     given: Option<&str>,
 ) -> Result<String> {
@@ -48,28 +60,42 @@ pub(super) async fn found_or_join(
             break Founding::read(&row.value)?;
         }
         if let Some(local) = &local {
-            copy(local, None)
+            check_fit(local, postgres.is_some())
                 .await
                 .map_err(|error| error.at("the data folder cannot become a cluster"))?;
         }
-        let founding =
-            Founding { format: FORMAT, token: own.to_owned(), importing: local.is_some() };
+        let mut founding = Founding {
+            format: FORMAT,
+            token: own.to_owned(),
+            importing: local.is_some(),
+            postgres: None,
+        };
+        if let Some(postgres) = postgres {
+            let Some(id) = postgres.create().await? else {
+                // Another host may have founded this very cluster meanwhile.
+                control.get(FOUNDED.as_bytes()).await?.ok_or_else(|| postgres.used_by_another())?;
+                continue;
+            };
+            founding.format = FORMAT_WITH_POSTGRES;
+            founding.postgres = Some(Database { id, place: postgres.place().to_owned() });
+        }
         let outcome =
             control.commit(vec![Check::Absent(FOUNDED.into())], founding.writes()).await?;
         if let Outcome::Committed(_) = outcome {
             tracing::info!("this etcd had no such cluster, so this host has founded it");
         }
     };
+    founding.attach(postgres).await?;
     match local {
         Some(local) if founding.importing && founding.token == own => {
-            let count = copy(&local, Some(rows)).await?;
+            let count = import(&local, rows, postgres).await?;
             founding.importing = false;
             _ = control.commit(Vec::new(), founding.writes()).await?;
             drop(local);
             fs::rename(data.join(DATABASE), data.join(IMPORTED))
                 .map_err(|why| unwritable(data, &why))?;
             tracing::info!(
-                "copied {count} rows to etcd; the database that had them is now {IMPORTED}"
+                "copied {count} rows to the cluster; the database that had them is now {IMPORTED}"
             );
         }
         Some(_) => {
@@ -113,29 +139,37 @@ pub(crate) fn note_membership(data: &Path, cluster: Option<&str>) {
     );
 }
 
-impl Cluster {
-    /// Writes the store, as it is at one moment, to a new database. This host then has all of
-    /// its code that any host has.
-    pub(crate) async fn export(&self, path: &Path) -> Result<()> {
-        let (path, frozen) = (path.to_owned(), self.store.rows.at_current_revision().await?.0);
-        copy(&frozen, Some(&blocking(|| Sqlite::open(path)).await?)).await?;
-        let store = self.host()?.code.clone();
-        for (group, digest) in code_named_in(&frozen).await? {
-            store.get(&group, digest).await?;
-        }
-        Ok(())
-    }
-}
-
 impl Founding {
     fn read(json: &[u8]) -> Result<Self> {
-        serde_json::from_slice(json).ok().filter(|it: &Self| it.format == FORMAT).ok_or_else(|| {
-            ErrorKind::Storage
+        serde_json::from_slice(json)
+            .ok()
+            .filter(|it: &Self| [FORMAT, FORMAT_WITH_POSTGRES].contains(&it.format))
+            .ok_or_else(|| {
+                ErrorKind::Storage
                 .error(
                     "the cluster was founded by a later version of farcall, or by another program",
                 )
                 .with_help("upgrade this host, or choose another --cluster-name")
-        })
+            })
+    }
+
+    /// Fails unless `postgres` is the database that the cluster has, or neither has one.
+    async fn attach(&self, postgres: Option<&Postgres>) -> Result<()> {
+        let refuse = |why: String, help: &str| Err(ErrorKind::Storage.error(why).with_help(help));
+        match (&self.postgres, postgres) {
+            (None, None) => Ok(()),
+            (Some(own), Some(postgres)) => postgres.attach(&own.id).await.map_err(|error| {
+                error.with_note(format!("the cluster was founded with {}", Escaped(&own.place)))
+            }),
+            (Some(own), None) => refuse(
+                format!("the cluster keeps its state in PostgreSQL, at {}", Escaped(&own.place)),
+                "give this host the same --state as the others",
+            ),
+            (None, Some(_)) => refuse(
+                "the cluster keeps its state in etcd, and this host has --state".to_owned(),
+                "leave that out; to move the state, restore a backup as a cluster of another --cluster-name",
+            ),
+        }
     }
 
     fn writes(&self) -> Vec<Write> {
@@ -150,31 +184,8 @@ async fn open_local(data: &Path) -> Result<Option<Sqlite>> {
         return Ok(None);
     }
     let local = blocking(|| Sqlite::open(path)).await?;
-    let is_empty = local.sizes(b"", None, 1).await?.is_empty();
+    let is_empty = local.keys(b"", None, 1).await?.is_empty();
     Ok((!is_empty).then_some(local))
-}
-
-/// Copies every row, in commits that fit in etcd, and counts them. With nowhere to copy to, it only
-/// checks that each would fit.
-async fn copy(from: &dyn Store, to: Option<&dyn Store>) -> Result<usize> {
-    let (mut after, mut count) = (None::<Vec<u8>>, 0);
-    loop {
-        let sizes = from.sizes(b"", after.as_deref(), PAGE).await?;
-        let Some((first, size)) = sizes.first() else { return Ok(count) };
-        etcd::LIMITS.check(1, first.len() + size)?;
-        let (mut writes, mut bytes) = (0, 0);
-        let fitting = sizes.iter().take_while(|(key, size)| {
-            (writes, bytes) = (writes + 1, bytes + key.len() + size);
-            etcd::LIMITS.fits(writes, bytes)
-        });
-        let fitting = fitting.count();
-        if let Some(to) = to {
-            let rows = from.range(b"", after.as_deref(), fitting).await?;
-            let writes = rows.into_iter().map(|row| Write::Put(row.key, row.value));
-            _ = to.commit(Vec::new(), writes.collect()).await?;
-        }
-        (after, count) = (Some(sizes[fitting - 1].0.clone()), count + fitting);
-    }
 }
 
 fn unwritable(data: &Path, why: &std::io::Error) -> Error {

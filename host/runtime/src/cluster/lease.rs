@@ -17,7 +17,10 @@ use tokio::time::{sleep, sleep_until, timeout};
 use super::{CHANGED, Cluster, founding::FOUNDED, member::Record, validity::Validity};
 use crate::{
     registry::record::to_json,
-    store::etcd::{Client, Lease},
+    store::{
+        Check, Store as _, Write,
+        etcd::{Client, Lease},
+    },
 };
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -40,6 +43,10 @@ struct HeartbeatState {
     behind: u32,
     /// The revision at which the cluster was founded, and the latest that etcd is known to have had.
     history: Option<(u64, u64)>,
+    /// The latest revision at which the registry is known to have changed.
+    changed: u64,
+    /// Whether the last heartbeat failed.
+    is_failing: bool,
     /// etcd has been wiped, or put back to an older copy.
     etcd_was_reset: bool,
 }
@@ -74,7 +81,7 @@ impl Session {
 
 impl Cluster {
     pub(super) async fn send_heartbeats(self: Arc<Self>) {
-        let (mut state, mut is_failing) = (HeartbeatState::default(), false);
+        let mut state = HeartbeatState::default();
         loop {
             let next = Instant::now() + PERIOD.min(self.lease / 4);
             let outcome = self.heartbeat(&mut state).await;
@@ -85,10 +92,10 @@ impl Cluster {
                 Ok(()) => {
                     _ = tokio::time::timeout_at(next.into(), self.wake_heartbeat.notified()).await
                 }
-                Err(error) if !is_failing => tracing::warn!("{}", error.message()),
+                Err(error) if !state.is_failing => tracing::warn!("{}", error.message()),
                 Err(_) => sleep(PAUSE).await,
             }
-            is_failing = outcome.is_err();
+            state.is_failing = outcome.is_err();
         }
     }
 
@@ -115,6 +122,16 @@ impl Cluster {
 
     async fn heartbeat(&self, state: &mut HeartbeatState) -> Result<()> {
         let (client, session, sent) = (&self.control.client, self.session(), Instant::now());
+        // A restore that raises etcd's revision hides what was lost, but it compacts all history too.
+        if let Some((_, latest)) = state.history.filter(|_| state.is_failing)
+            && self.control.has_compacted(latest).await?
+        {
+            self.end_session();
+            self.reload_registry();
+            client.try_revoke(session.id).await;
+            state.published = None;
+            return self.rejoin().await;
+        }
         let kept = client.try_renew(session.id).await?;
         if kept.seconds <= 0 {
             state.published = None;
@@ -129,7 +146,10 @@ impl Cluster {
         let (founded, revision) = (founded.map_or(0, |(created, _)| created), read.revision);
         let (was_founded, latest) =
             state.history.replace((founded, revision)).unwrap_or((founded, 0));
-        if founded != was_founded || revision < latest.max(known) {
+        let changed = notice.map(|(_, written)| written);
+        let is_older = changed.is_some_and(|changed| changed < state.changed);
+        state.changed = changed.unwrap_or(state.changed);
+        if founded != was_founded || revision < latest.max(known) || is_older {
             state.etcd_was_reset = true;
             return Ok(());
         }
@@ -139,7 +159,10 @@ impl Cluster {
         if kept.term == read.term {
             session.renew(&kept, sent);
         }
-        let changed = notice.map_or(1, |(_, written)| written);
+        let changed = match changed {
+            Some(changed) => changed,
+            None => self.do_without_notices(revision),
+        };
         let mut applied = self.applied.subscribe();
         if timeout(PERIOD / 2, applied.wait_for(|applied| *applied >= changed)).await.is_ok() {
             self.store.current.extend(sent + CURRENT_FOR);
@@ -151,6 +174,19 @@ impl Cluster {
         }
         self.updates.send_replace(());
         Ok(())
+    }
+
+    /// With no notice, any commit may have changed the registry. Returns the revision to wait for.
+    fn do_without_notices(&self, revision: u64) -> u64 {
+        if *self.applied.borrow() < revision {
+            self.reload_registry();
+        }
+        if !self.control.client.is_full() {
+            let empty = vec![Write::put(CHANGED, "")];
+            // The commit goes ahead by itself.
+            drop(self.control.commit(vec![Check::Absent(CHANGED.into())], empty));
+        }
+        revision
     }
 
     /// Stops using etcd for good, because this host's memory holds data that etcd has lost.

@@ -4,6 +4,7 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
+    time::Duration,
 };
 
 use farcall_client::{
@@ -34,6 +35,12 @@ use crate::{
 pub(super) mod wit {
     farcall_client::bindgen!({ inline: "package farcall:cluster@0.1.0;
         interface member {
+            record line { time: u64, level: string, from-guest: bool, text: string, help: option<string>, dropped: u64 }
+            record log { lines: list<line>, until: u64, gap: bool }
+            record figures { name: string, instances: u64, memory: u64, calls: u64, errors: u64, failing: bool,
+                buckets: list<u64>, microseconds: u64, last-failure: option<tuple<u64, string, string>> }
+            read-log: func(name: string, group: string, after: u64) -> log;
+            read-figures: func(names: list<string>) -> list<figures>;
             catch-up: func(revision: u64);
             disconnected: func(connection: u64);
             describe: func(id: string) -> list<u8>;
@@ -49,6 +56,8 @@ pub(super) mod wit {
 
 /// Grants that stay in memory for forwarded calls, which bring no reference that would hold them.
 const KEPT_GRANTS: usize = 4096;
+/// How long `status` and `logs` wait for another host.
+const ANSWER_TIME: Duration = Duration::from_secs(2);
 
 /// Stand-ins for callers' connections to other members: by the member's connection here, and then by
 /// the caller's there and whether it showed a certificate.
@@ -200,6 +209,14 @@ impl wit::MemberServer for Functions {
         Ok(())
     }
 
+    async fn read_log(&self, name: String, group: String, after: u64) -> Result<wit::Log> {
+        self.cluster()?.own_log(&name.parse()?, &group.parse()?, after).await
+    }
+
+    async fn read_figures(&self, names: Vec<String>) -> Result<Vec<wit::Figures>> {
+        self.cluster()?.own_figures(names)
+    }
+
     async fn disconnected(&self, connection: u64) -> Result<()> {
         let link = Context::current().caller().connection().map_or(0, |link| link.id);
         for anonymous in [false, true] {
@@ -308,6 +325,22 @@ impl Cluster {
             })
         };
         self.at_owner(Shard::of(state, key), origin, attempt).await
+    }
+
+    /// The other hosts' answers, and the addresses of those that gave none in time.
+    pub(super) async fn ask_all<T, F: IntoFuture<Output = Result<T>>>(
+        &self,
+        call: impl Fn(&wit::Member) -> F,
+    ) -> (Vec<T>, Vec<String>) {
+        let (others, mut answers, mut silent) = (self.others(0), Vec::new(), Vec::new());
+        let asked = others.iter().map(|it| tokio::time::timeout(ANSWER_TIME, it.ask(&call)));
+        for (member, answer) in others.iter().zip(join_all(asked).await) {
+            match answer {
+                Ok(Ok(answer)) => answers.push(answer),
+                _ => silent.push(member.address.to_string()),
+            }
+        }
+        (answers, silent)
     }
 
     /// Has the other hosts store their latest usage. One that does not is a few seconds behind.

@@ -6,20 +6,23 @@
 //!
 //! | key, after `farcall/NAME/` | value |
 //! |---|---|
-//! | `d/…` | the store, as in a data folder, and `group/NAME` |
-//! | `c/founded` | the format, and the operator's token |
-//! | `c/changed` | the keys of the registry that the last such commit wrote |
+//! | `d/…` | the store, as in a data folder, and `group/NAME`; with PostgreSQL, all but state and usage |
+//! | `c/founded` | the format, the operator's token, and the id of any PostgreSQL database |
+//! | `c/changed` | the keys of the registry that the last such commit wrote; absent after one that a full etcd took |
 //! | `c/host/LEASE` | a member's address and object id, under its lease |
 //! | `c/owner/SHARD` | its owner's lease, under that lease |
 
 mod address_check;
 mod claim;
 mod code;
+mod copying;
 mod follow;
 mod forward;
 mod founding;
 mod groups;
+mod health;
 mod lease;
+mod logs;
 mod member;
 mod member_object;
 mod router;
@@ -47,7 +50,10 @@ use tokio::{
     task::JoinSet,
 };
 
-use self::{claim::Unowned, lease::Session, member::Member, shards::ShardSlot, store::SharedStore};
+use self::{
+    claim::Unowned, code::NamedCode, lease::Session, member::Member, shards::ShardSlot,
+    store::SharedStore,
+};
 pub(crate) use self::{
     founding::note_membership,
     routing::{Origin, Owner},
@@ -60,8 +66,9 @@ use crate::{
     store::{
         Fence, Store, etcd,
         etcd::{Etcd, EtcdOptions},
+        postgres::{Postgres, PostgresOptions},
     },
-    tenant::groups::Groups,
+    tenant::{groups::Groups, logbook::Logbook},
 };
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(5);
@@ -79,6 +86,8 @@ pub struct ClusterOptions {
     /// How long a host that has fallen silent keeps its services: from 2 seconds to an hour, and 5
     /// seconds at first.
     pub lease: Duration,
+    /// Where the cluster keeps guests' state, and usage. Without it they are in etcd.
+    pub state: Option<PostgresOptions>,
 }
 
 pub(crate) struct Cluster {
@@ -86,6 +95,10 @@ pub(crate) struct Cluster {
     lease: Duration,
     control: Etcd,
     store: Arc<SharedStore>,
+    postgres: Option<Postgres>,
+    named_code: NamedCode,
+    /// Whether the watch must read the whole registry again, since etcd may have lost changes.
+    must_reload: AtomicBool,
     /// The client that is used only for calls to other members.
     client: Client,
     host: OnceLock<Weak<LocalHost>>,
@@ -115,6 +128,7 @@ pub(crate) struct LocalHost {
     pub(crate) code: Arc<CodeStore>,
     pub(crate) states: Arc<States>,
     pub(crate) state_meter: Arc<StateMeter>,
+    pub(crate) logbook: Arc<Logbook>,
     pub(crate) client: Client,
 }
 
@@ -129,15 +143,20 @@ struct View {
 impl ClusterOptions {
     /// `urls` are etcd's, separated by commas.
     pub fn new(urls: &str) -> Self {
-        Self { etcd: EtcdOptions::new(urls), name: "default".to_owned(), lease: DEFAULT_LEASE }
+        Self {
+            etcd: EtcdOptions::new(urls),
+            name: "default".to_owned(),
+            lease: DEFAULT_LEASE,
+            state: None,
+        }
     }
 
     /// Fails if no host could join with these. It reads files, and dials nothing.
     pub fn check(&self) -> Result<()> {
-        self.client().map(drop)
+        self.clients().map(drop)
     }
 
-    fn client(&self) -> Result<Arc<etcd::Client>> {
+    fn clients(&self) -> Result<(Arc<etcd::Client>, Option<Postgres>)> {
         let is_plain = |b: u8| b.is_ascii_alphanumeric() || b"-_.".contains(&b);
         if !(1..=MAX_NAME).contains(&self.name.len()) || !self.name.bytes().all(is_plain) {
             return Err(ErrorKind::Storage
@@ -152,7 +171,8 @@ impl ClusterOptions {
                 self.lease
             )));
         }
-        etcd::Client::new(&self.etcd)
+        let postgres = self.state.as_ref().map(|state| Postgres::new(state, &self.name));
+        Ok((etcd::Client::new(&self.etcd)?, postgres.transpose()?))
     }
 }
 
@@ -171,16 +191,21 @@ impl Cluster {
                 .with_help("set HostOptions::data")
         })?;
         let settings = options.clone();
-        let client = blocking(move || settings.client()).await?;
+        let (client, postgres) = blocking(move || settings.clients()).await?;
         let part = |part| Etcd::new(client.clone(), &format!("farcall/{}/{part}/", options.name));
         let (control, rows) = (part("c"), part("d"));
-        let token = founding::found_or_join(&control, &rows, data, token).await?;
+        let token =
+            Box::pin(founding::found_or_join(&control, &rows, postgres.as_ref(), data, token))
+                .await?;
         let session = Session::start(&client, options.lease).await?;
         let cluster = Self {
             name: options.name.clone(),
             lease: options.lease,
             store: SharedStore::new(rows, control.key(CHANGED)),
             control,
+            postgres,
+            named_code: NamedCode::default(),
+            must_reload: AtomicBool::new(true),
             client: Client::new(connections),
             host: OnceLock::new(),
             unowned: Arc::new(Unowned),
@@ -205,12 +230,19 @@ impl Cluster {
         self.store.clone()
     }
 
+    /// The store of state and usage, if that is not the registry's.
+    pub(crate) fn state_store(&self) -> Option<Arc<dyn Store>> {
+        Some(Arc::new(self.postgres.clone()?))
+    }
+
     /// Follows the cluster for `host`, until [`stop`](Self::stop).
     pub(crate) async fn start(self: &Arc<Self>, host: &Arc<LocalHost>) -> Result<()> {
         _ = self.host.set(Arc::downgrade(host));
         _ = self.object.set(member_object::export(self));
         self.spawn(Self::send_heartbeats);
         self.spawn(Self::watch_for_lapses);
+        self.spawn(Self::watch_stores);
+        self.spawn(Self::follow_postgres);
         self.spawn(Self::follow);
         self.spawn(Self::rebalance);
         self.spawn(Self::check_addresses);
@@ -228,6 +260,9 @@ impl Cluster {
                 .error(format!("the other hosts of the cluster cannot reach this one at {address}"))
                 .with_help("say where they can, with --advertise HOST:PORT"));
         }
+        if self.address.get().is_none() {
+            self.check_tls(address)?;
+        }
         if self.address.set(address.clone()).is_err() {
             return Ok(());
         }
@@ -238,6 +273,22 @@ impl Cluster {
         self.sync_members(revision).await;
         tracing::info!("joined the cluster `{}` as {address}", self.name);
         Ok(())
+    }
+
+    /// Members pass each other tokens and callers' data, so one must not undo the others' TLS. The other
+    /// way is open, so that a cluster can gain TLS one host at a time.
+    fn check_tls(&self, own: &Address) -> Result<()> {
+        let (has_tls, view) = (|it: &Address| matches!(it, Address::Tls { .. }), self.view.read());
+        let mut others = view.members.values().filter(|it| !it.is_leaving());
+        let Some(secure) = others.find(|it| !has_tls(own) && has_tls(&it.address)) else {
+            return Ok(());
+        };
+        Err(ErrorKind::Denied
+            .error(format!(
+                "this host has no TLS at {own}, and the cluster's host at {} has",
+                secure.address
+            ))
+            .with_help("add --tls"))
     }
 
     /// Hands every shard over, each when its running calls have ended. Later calls are passed on.

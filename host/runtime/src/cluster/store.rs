@@ -103,6 +103,25 @@ impl Store for SharedStore {
         self.rows.sizes(prefix, after, limit)
     }
 
+    fn keys<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&'a [u8]>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<Vec<u8>>>> {
+        self.rows.keys(prefix, after, limit)
+    }
+
+    fn page<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&'a [u8]>,
+        limit: usize,
+        bytes: usize,
+    ) -> BoxFuture<'a, Result<(Vec<Entry>, bool)>> {
+        self.rows.page(prefix, after, limit, bytes)
+    }
+
     fn watch<'a>(&'a self, prefix: &'a [u8]) -> BoxFuture<'a, Result<Watch>> {
         self.rows.watch(prefix)
     }
@@ -124,6 +143,10 @@ impl Store for SharedStore {
 
     fn limits(&self) -> Option<CommitLimits> {
         self.rows.limits()
+    }
+
+    fn is_full(&self) -> bool {
+        self.rows.is_full()
     }
 
     fn is_shared(&self) -> bool {

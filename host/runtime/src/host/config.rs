@@ -19,7 +19,7 @@ use crate::{
     tenant::{groups, groups::Group},
 };
 
-const HOST: [&str; 37] = [
+const HOST: [&str; 40] = [
     "listen",
     "advertise",
     "data",
@@ -48,6 +48,9 @@ const HOST: [&str; 37] = [
     "cluster-cert",
     "cluster-key",
     "cluster-user",
+    "state",
+    "state-ca",
+    "state-password-file",
     // `ServeOptions` reads the rest.
     "tls",
     "json",
@@ -297,6 +300,9 @@ mod tests {
             cluster-cert = 'etcd.pem'\r
             cluster-key = 'etcd.key'\r
             cluster-user = 'u'\r
+            state = 'postgres://db'\r
+            state-ca = 'db-ca.pem'\r
+            state-password-file = 'db.txt'\r
             tls = true\r
             json = true\r
             http = 8080\r
@@ -343,6 +349,9 @@ mod tests {
                 certificate: Some(folder.join("etcd.pem")),
                 private_key: Some(folder.join("etcd.key")),
                 user: Some("u".into()),
+                state: Some("postgres://db".into()),
+                state_ca_files: vec![folder.join("db-ca.pem")],
+                state_password_file: Some(folder.join("db.txt")),
             },
             serve: ServeOptions {
                 tls: true,

@@ -104,6 +104,11 @@ impl Operator {
         backup::save(registry.with_token(admin.backup()), folder.as_ref()).await
     }
 
+    /// The moment whose data a [`backup`](Self::backup) holds, unless an older farcall made it. It reads a file.
+    pub fn moment_of(backup: impl AsRef<Path>) -> Option<std::time::SystemTime> {
+        backup::moment(backup.as_ref())
+    }
+
     /// Checks a [`backup`](Self::backup), and copies it into `data`, a data folder with no database.
     pub async fn restore(backup: impl AsRef<Path>, data: impl AsRef<Path>) -> Result<()> {
         let (backup, data) = (backup.as_ref().to_owned(), data.as_ref().to_owned());

@@ -13,10 +13,12 @@ use farcall_wire::{Address, Error};
 use crate::{
     cluster::ClusterOptions,
     policy::{Mistake, node::Node},
+    store::postgres::PostgresOptions,
 };
 
 /// The variable that holds the password of etcd's user, which belongs in no file.
 pub const CLUSTER_PASSWORD: &str = "FARCALL_CLUSTER_PASSWORD";
+const STATE_PASSWORD: &str = "FARCALL_STATE_PASSWORD";
 
 /// What a [`Config`](super::Config) says of a host's doors. A [`Host`](super::Host) opens none by itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -64,6 +66,12 @@ pub struct ClusterConfig {
     pub private_key: Option<PathBuf>,
     /// etcd's user, whose password is in `FARCALL_CLUSTER_PASSWORD`.
     pub user: Option<String>,
+    /// The URL of the PostgreSQL that has guests' state. Its password is in `FARCALL_STATE_PASSWORD`.
+    pub state: Option<String>,
+    /// Certificate authorities to trust for that.
+    pub state_ca_files: Vec<PathBuf>,
+    /// A file with its password, in place of the variable.
+    pub state_password_file: Option<PathBuf>,
 }
 
 impl ServeOptions {
@@ -88,8 +96,19 @@ impl ServeOptions {
 }
 
 impl ClusterConfig {
-    pub(super) fn read(fields: [Option<Node<'_>>; 7]) -> Result<Self, Mistake> {
-        let [urls, name, lease, ca_files, certificate, private_key, user] = fields;
+    pub(super) fn read(fields: [Option<Node<'_>>; 10]) -> Result<Self, Mistake> {
+        let [
+            urls,
+            name,
+            lease,
+            ca_files,
+            certificate,
+            private_key,
+            user,
+            state,
+            state_ca,
+            password,
+        ] = fields;
         let text = |text: &str| Ok(text.to_owned());
         let ca_files = ca_files.iter().flat_map(Node::list).map(|file| file.path());
         let urls = urls.map(|urls| many(Some(urls), "http://etcd1:2379", text));
@@ -101,6 +120,13 @@ impl ClusterConfig {
             certificate: certificate.as_ref().map(Node::path).transpose()?,
             private_key: private_key.as_ref().map(Node::path).transpose()?,
             user: one(user, "farcall", text)?,
+            state: one(state, "postgres://farcall@db/farcall", text)?,
+            state_ca_files: state_ca
+                .iter()
+                .flat_map(Node::list)
+                .map(|file| file.path())
+                .collect::<Result<_, _>>()?,
+            state_password_file: password.as_ref().map(Node::path).transpose()?,
         })
     }
 
@@ -113,6 +139,12 @@ impl ClusterConfig {
         let password = std::env::var(CLUSTER_PASSWORD).unwrap_or_default();
         let password = password.trim_end_matches(['\r', '\n']).to_owned();
         options.etcd.credentials = self.user.map(|user| (user, password));
+        options.state = self.state.map(|url| PostgresOptions {
+            url,
+            ca_files: self.state_ca_files,
+            password: std::env::var(STATE_PASSWORD).ok(),
+            password_file: self.state_password_file,
+        });
         Some(options)
     }
 }

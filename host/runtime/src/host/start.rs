@@ -69,7 +69,9 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         Some(cluster) => Arc::new(cluster.clone()),
         None => Arc::new(LoneHost),
     };
-    let tenants = Tenants::open(&store, token, folder, keys).await?;
+    let state_store =
+        cluster.as_ref().and_then(|it| it.state_store()).unwrap_or_else(|| store.clone());
+    let tenants = Tenants::open(&store, &state_store, token, folder, keys).await?;
     let client = Client::new(host_client_options(options, tenants.access.clone()));
     let listeners =
         Listeners::new(client.clone(), HostKey::new(options.tls.clone(), folder), options.insecure);
@@ -115,8 +117,12 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         client.clone(),
     );
 
-    let states =
-        States::new(store.clone(), options.keep_replies.unwrap_or(KEEP_REPLIES), others.clone());
+    let states = States::new(
+        state_store,
+        store.clone(),
+        options.keep_replies.unwrap_or(KEEP_REPLIES),
+        others.clone(),
+    );
     let memory = options.memory.or_else(|| Some(machine::available_memory()? / 4 * 3));
     let max_instances = options.max_instances.unwrap_or(MAX_INSTANCES);
     _ = groups.max_instances.set(max_instances);
@@ -172,7 +178,15 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
     };
     Ok(Running {
         _directory: admin.serve(),
-        parts: Arc::new(LocalHost { registry, groups, code, states, state_meter, client }),
+        parts: Arc::new(LocalHost {
+            registry,
+            groups,
+            code,
+            states,
+            state_meter,
+            logbook: tenants.logbook.clone(),
+            client,
+        }),
         cluster,
         store,
         tenants,

@@ -368,7 +368,7 @@ impl Staged {
     }
 
     /// The writes that record this bind, apart from its domains.
-    fn writes(&self) -> Vec<Write> {
+    pub(super) fn writes(&self) -> Vec<Write> {
         let spec = &self.version.spec;
         let mut writes = record::of_service(self.id, spec);
         writes.push(match &self.existing {

@@ -14,7 +14,7 @@ use super::{
     binder::{Binder, Staged},
     declarations,
     declarations::Declared,
-    record,
+    domains, record,
     unbinder::Unbinder,
 };
 use crate::{
@@ -50,30 +50,37 @@ pub(crate) struct Reconciler {
 
 impl Reconciler {
     /// Binds, rebinds and unbinds services to match `declarations`. If this fails, it has changed
-    /// nothing.
+    /// nothing, unless the store took some of its commits and failed the next.
     pub(crate) async fn declare(&self, declarations: &Declarations) -> Result<()> {
         let mut all_applied = self.all_applied().await?;
-        let (mut changes, mut writes) = (Vec::new(), Vec::new());
+        let mut changes = Vec::new();
         for declared in &declarations.0 {
             let staging = self.stage_declared(declared, all_applied.remove(&declared.name));
             if let Some((staged, applied)) =
                 staging.await.map_err(|error| service_error(declared, error))?
             {
-                writes.push(record::put(format!("{DECLARED}{}", declared.name), &applied));
-                changes.push((
-                    self.tenants.logbook.of(&declared.name, &staged.version.spec.group),
-                    staged,
-                ));
+                changes
+                    .push((staged, record::put(format!("{DECLARED}{}", declared.name), &applied)));
             }
         }
-        if !writes.is_empty() {
-            let staged = Vec::from_iter(changes.iter().map(|(_, staged)| staged));
-            self.binder.commit(&staged, &Vec::from_iter(all_applied.keys()), writes).await?;
+        let leaving = Vec::from_iter(all_applied.keys());
+        if self.fitting(&changes) < changes.len() {
+            let all = Vec::from_iter(changes.iter().map(|(staged, _)| staged));
+            domains::claim(&*self.bindings.store, &all, &leaving).await?;
         }
-        for (log, staged) in changes {
-            let bound = self.binder.install(staged, &Caller::default());
-            bound.changes.iter().for_each(|change| log.info(change));
-            bound.warnings.iter().for_each(|warning| log.warn(warning));
+        while !changes.is_empty() {
+            let (staged, writes): (Vec<_>, _) = changes.drain(..self.fitting(&changes)).unzip();
+            // A service of a later commit may be giving up a domain.
+            let later = changes.iter().map(|(staged, _)| &staged.version.spec.name);
+            let leaving = Vec::from_iter(leaving.iter().copied().chain(later));
+            self.binder.commit(&Vec::from_iter(&staged), &leaving, writes).await?;
+            for staged in staged {
+                let log =
+                    self.tenants.logbook.of(&staged.version.spec.name, &staged.version.spec.group);
+                let bound = self.binder.install(staged, &Caller::default());
+                bound.changes.iter().for_each(|change| log.info(change));
+                bound.warnings.iter().for_each(|warning| log.warn(warning));
+            }
         }
         for (name, (applied, _)) in all_applied {
             if let Err(error) = self.undeclare(&name, &applied).await {
@@ -81,6 +88,22 @@ impl Reconciler {
             }
         }
         Ok(())
+    }
+
+    /// How many of the first changes one commit holds.
+    fn fitting(&self, changes: &[(Staged, Write)]) -> usize {
+        let Some(limits) = self.bindings.store.limits() else { return changes.len() };
+        let (mut checks, mut count, mut bytes) = (0, 0, 0);
+        let fits = |(staged, applied): &&(Staged, Write)| {
+            // Its name and its group are checked, and each domain. Those are written too, as is a notice.
+            let (domains, writes) = (domains::of(&staged.version.spec).count(), staged.writes());
+            checks += 2 + domains;
+            count += writes.len() + 1 + 2 * domains;
+            bytes +=
+                writes.iter().chain([applied]).map(|it| it.size() + it.key().len()).sum::<usize>();
+            checks <= limits.checks && limits.fits(count, bytes + 1024 * checks)
+        };
+        changes.iter().take_while(fits).count().max(1).min(changes.len())
     }
 
     /// Goes through all of a bind but its last step, and gives each service's code.

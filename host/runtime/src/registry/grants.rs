@@ -167,7 +167,9 @@ impl Grants {
         // Measuring can take long, so it comes before the locks.
         let growth = service.account.grants.open();
         if let Some(growth) = &growth {
-            growth.take(size, size::of_group(&*self.bindings.store, growth.group())).await?;
+            growth
+                .take(size, || size::of_group(self.bindings.store.clone(), growth.group().clone()))
+                .await?;
         }
         let locks = self.locks.of(service.id);
         let _guards = (locks.making.lock().await, locks.shared().await);
@@ -319,8 +321,8 @@ impl Grants {
 
     /// Some keys of an index, in order.
     async fn index(&self, index: &str, after: Option<&str>, limit: usize) -> Result<Vec<String>> {
-        let rows = self.bindings.store.sizes(index.as_bytes(), after.map(str::as_bytes), limit);
-        Ok(rows.await?.iter().map(|(key, _)| String::from_utf8_lossy(key).into_owned()).collect())
+        let rows = self.bindings.store.keys(index.as_bytes(), after.map(str::as_bytes), limit);
+        Ok(rows.await?.iter().map(|key| String::from_utf8_lossy(key).into_owned()).collect())
     }
 
     /// The grants that these keys of an index name, and that are still there.

@@ -37,7 +37,7 @@ pub(crate) use self::{
     descriptor::Code,
     groups::{GroupKeeper, Review},
     prepare::Requester,
-    pruner::{PUBLISHED, Pruner, code_named_in},
+    pruner::{PUBLISHED, Pruner, code_named_in, code_of},
 };
 pub use self::{
     declarations::Declarations,

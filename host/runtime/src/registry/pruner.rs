@@ -8,12 +8,14 @@ use std::{
 };
 
 use farcall_client::hosting::admin::Pruned;
-use farcall_wire::{Digest, ErrorKind, Result, text::Size};
+use farcall_wire::{Digest, ErrorKind, Name, Result, text::Size};
 
+use super::record::Stored;
 use super::{Bindings, record};
 use crate::{
     base::{GroupName, files::blocking},
     codebase::{CodeStore, GroupFilter, remove_compiled},
+    service::Spec,
     store::Store,
     tenant::groups::Groups,
 };
@@ -77,10 +79,19 @@ impl Pruner {
 /// Each component that a descriptor names, with its group.
 pub(crate) async fn code_named_in(store: &dyn Store) -> Result<HashSet<(String, Digest)>> {
     let mut in_use = HashSet::new();
-    record::for_each_spec(store, |spec| {
-        let code = spec.linked.values().chain([&spec.digest]);
-        in_use.extend(code.map(|digest| (spec.group.to_string(), *digest)));
-    })
-    .await?;
+    record::for_each_spec(store, |spec| in_use.extend(named_by(&spec))).await?;
     Ok(in_use)
+}
+
+/// As [`code_named_in`], for one service.
+pub(crate) async fn code_of(store: &dyn Store, name: &Name) -> Result<Vec<(String, Digest)>> {
+    let Some(Stored::Service(id, spec)) = record::read(store, name).await? else {
+        return Ok(Vec::new());
+    };
+    let previous = record::previous(store, id).await?;
+    Ok(previous.iter().chain([&*spec]).flat_map(named_by).collect())
+}
+
+fn named_by(spec: &Spec) -> impl Iterator<Item = (String, Digest)> {
+    spec.linked.values().chain([&spec.digest]).map(|digest| (spec.group.to_string(), *digest))
 }

@@ -25,7 +25,7 @@ use crate::{
     tenant::{access::Callers, groups::members},
 };
 
-pub(super) const BINDINGS: &str = "binding/";
+pub(crate) const BINDINGS: &str = "binding/";
 const DESCRIPTORS: &str = "descriptor/";
 const PREVIOUS: &str = "previous/";
 const RESTART: &str = "restart/";

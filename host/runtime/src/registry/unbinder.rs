@@ -59,6 +59,9 @@ impl Unbinder {
             Some(Some(service)) if !purge && self.stays_for_grants(service).await? => {
                 self.rename_for_grants(service).await?
             }
+            Some(Some(service)) if purge && self.bindings.store.is_full() => {
+                self.purge_by_deletions(service).await?
+            }
             Some(Some(service)) => self.remove(service, name).await?,
             Some(None) => self.free_reference(name).await?,
             None => {}
@@ -198,21 +201,39 @@ impl Unbinder {
         Ok(())
     }
 
+    /// A full store cannot record that state is kept, so the state goes first, and again once no instance
+    /// can write to it.
+    async fn purge_by_deletions(&self, service: &Arc<Service>) -> Result<()> {
+        let Spec { name, group, state, .. } = &service.version().spec;
+        self.states.purge(*state, &[]).await?;
+        self.end(service, None).await?;
+        self.tenants.usage.state_changed(group, name);
+        self.bindings.propagate().await;
+        self.states.purge(*state, &[]).await
+    }
+
     /// Ends a service and its grants. Any state that it has is kept under the name `kept_as`.
     async fn remove(&self, service: &Arc<Service>, kept_as: &Name) -> Result<()> {
+        self.end(service, Some(kept_as)).await
+    }
+
+    async fn end(&self, service: &Arc<Service>, kept_as: Option<&Name>) -> Result<()> {
         let Spec { name, group, state, policy, .. } = &service.version().spec;
         let mut writes = vec![record::free(name), members::leave(group, name)];
         writes.extend(record::forget(service.id, name));
         writes.extend(domains::release(&*self.bindings.store, &service.version().spec).await?);
         // The state is recorded even for a purge, so that a purge that is cut short can be repeated.
-        if policy.allows_state() || !self.states.is_empty(*state).await? {
+        // So is one that cannot be looked at now.
+        if let Some(kept_as) = kept_as
+            && (policy.allows_state() || self.states.is_empty(*state).await != Ok(true))
+        {
             writes.push(record::keep(kept_as, &Kept { group: group.clone(), state: *state }));
             writes.push(members::join(group, kept_as, *state));
         }
         self.bindings.commit(writes).await?;
         let _removed = self.bindings.table.write().remove(name);
         self.tenants.logbook.of(name, group).info("unbound");
-        if kept_as != name {
+        if let Some(kept_as) = kept_as.filter(|kept_as| *kept_as != name) {
             self.tenants.usage.state_changed(group, name);
             self.tenants.usage.state_changed(group, kept_as);
         }

@@ -10,16 +10,20 @@ use std::{
 
 use farcall_client::{
     Caller, Reply,
-    hosting::{Backoff, admin::Latency},
+    hosting::{
+        Backoff,
+        admin::{Failure, Latency},
+    },
 };
 use farcall_wire::{Error, ErrorKind, Result, Signature, protocol::Budget, text::Escaped};
 use parking_lot::Mutex;
 
 use crate::{
-    base::meter::Meter,
+    base::{meter::Meter, unix_millis},
     tenant::{logbook::Log, usage::Watched},
 };
 
+const MAX_FAILURE_BYTES: usize = 1024;
 const BACKOFF: Backoff = Backoff::new(Duration::from_millis(100), Duration::from_secs(30));
 /// A failure this long after the last starts the delays again.
 const HEALTHY: Duration = Duration::from_secs(60);
@@ -80,8 +84,12 @@ impl Activity {
         (calls, Latency { buckets, sum: self.nanoseconds.load(Relaxed) / 1000 })
     }
 
-    pub(crate) fn last_failure(&self) -> Option<(SystemTime, Error)> {
-        self.failures.lock().last.clone()
+    pub(crate) fn last_failure(&self) -> Option<Failure> {
+        let (time, error) = self.failures.lock().last.clone()?;
+        let causes = std::iter::successors(Some(&error), |error| error.caused_by());
+        let mut message = causes.map(Error::message).collect::<Vec<_>>().join(": ");
+        message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
+        Some(Failure { time: unix_millis(time), kind: error.kind().name().to_owned(), message })
     }
 
     pub(super) fn time_call(&self) -> Timing<'_> {

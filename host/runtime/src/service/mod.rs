@@ -101,6 +101,7 @@ impl Service {
     pub(crate) fn new(executor: Arc<Executor>, id: ObjectId, version: Arc<Version>) -> Arc<Self> {
         let (usage, Spec { group, name, .. }) = (&executor.tenants.usage, &version.spec);
         let meter = usage.meter(group, name);
+        executor.states.forget_cached(version.spec.state);
         let service = Self::with_parent_budget(executor.clone(), id, version.clone(), meter, None);
         usage.watch(group, name, service.activity.clone());
         service

@@ -99,7 +99,7 @@ impl StateMeter {
 
     async fn measure(&self, group: &GroupName, name: &Name) -> Result<()> {
         let size = async {
-            let Some(state) = members::state(&*self.states.store, group, name).await? else {
+            let Some(state) = members::state(&*self.states.registry, group, name).await? else {
                 return Ok(0);
             };
             let (began, size) = (Instant::now(), self.states.size_of(state).await?);
@@ -114,7 +114,7 @@ impl StateMeter {
 
     async fn survey(&self) -> Result<()> {
         self.ledger.fold(SystemTime::now()).await?;
-        let mut owners = members::all(&*self.states.store, None).await?;
+        let mut owners = members::all(&*self.states.registry, None).await?;
         for (group, name) in self.ledger.state_sizes(None).await?.into_keys() {
             owners.insert((group.parse()?, name.parse()?));
         }

@@ -5,6 +5,7 @@
 
 mod alarm_index;
 mod alarms;
+mod cache;
 mod metering;
 mod ownership;
 mod partition;
@@ -29,7 +30,6 @@ use farcall_wire::{ErrorKind, ObjectId, Result};
 use futures_util::{FutureExt as _, future::BoxFuture};
 use parking_lot::Mutex;
 
-use self::rows::Prefix;
 pub(crate) use self::{
     alarm_index::{AlarmClock, Indexed},
     alarms::{MAX_ATTEMPTS, Ring},
@@ -37,15 +37,16 @@ pub(crate) use self::{
     ownership::{Ownership, OwnershipGuard, Shard},
     partition::Partition,
     replies::StoredReply,
-    rows::{PARKED, ReplyRow},
+    rows::{PARKED, ReplyRow, is_of_state},
     runs::{Run, Runs},
     transaction::{PAGE, Transaction, bucket, check_name},
     transfer::{Dump, Selection},
 };
+use self::{cache::Cache, rows::Prefix};
 use crate::{
     base::GroupName,
     store::{Check, Fence, Outcome, Store, Write},
-    tenant::groups::{Growth, members},
+    tenant::groups::{CommitShare, Growth, members},
 };
 
 /// The rows that a purge or an expiry removes at a time.
@@ -56,6 +57,11 @@ const MEASURED_ROWS: usize = 4096;
 /// The state of all of a host's services. Only the partitions that are in use take memory.
 pub(crate) struct States {
     store: Arc<dyn Store>,
+    /// The store that says whose each state is. It is `store`, unless state has a database of its own.
+    registry: Arc<dyn Store>,
+    cache: Cache,
+    /// The share of the store for commits that have none of their own.
+    commits: CommitShare,
     pub(crate) ownership: Arc<dyn Ownership>,
     keep_replies: Duration,
     partitions: Mutex<HashMap<Prefix, Weak<Partition>>>,
@@ -70,12 +76,16 @@ pub(crate) struct States {
 impl States {
     pub(crate) fn new(
         store: Arc<dyn Store>,
+        registry: Arc<dyn Store>,
         keep_replies: Duration,
         ownership: Arc<dyn Ownership>,
     ) -> Arc<Self> {
         let (partitions, clocks, epoch, maintenance, purging) = Default::default();
         Arc::new(Self {
             store,
+            registry,
+            cache: Cache::new(),
+            commits: CommitShare::new(),
             ownership,
             keep_replies,
             partitions,
@@ -91,6 +101,19 @@ impl States {
         self.store.is_shared()
     }
 
+    /// Has the state's rows read anew, since another host may have purged some while it had no service.
+    pub(crate) fn forget_cached(&self, state: ObjectId) {
+        self.cache.forget(state);
+    }
+
+    /// Drops all that this host remembers of any state, since the store may have lost commits.
+    pub(crate) fn forget_all(&self) {
+        self.cache.forget_all();
+        let partitions = Vec::from_iter(self.partitions.lock().values().filter_map(Weak::upgrade));
+        partitions.iter().for_each(|partition| partition.new_epoch());
+        self.reset_alarm_clocks();
+    }
+
     /// The one partition of this state and key. It does no I/O.
     pub(crate) fn partition(
         self: &Arc<Self>,
@@ -102,7 +125,7 @@ impl States {
 
     /// Whether no key of the state has any data or stored reply on disk.
     pub(crate) async fn is_empty(&self, state: ObjectId) -> Result<bool> {
-        Ok(self.store.sizes(&rows::of_state(state), None, 1).await?.is_empty())
+        Ok(self.store.keys(&rows::of_state(state), None, 1).await?.is_empty())
     }
 
     /// Removes every key's data, alarms and stored replies. Calls that are running on them fail. If it is
@@ -121,12 +144,16 @@ impl States {
     }
 
     async fn delete_all(&self, prefix: &[u8], checks: &[Check]) -> Result<()> {
-        let mut batch = self.deletions_in_a_commit();
+        let (mut batch, mut after) = (self.deletions_in_a_commit(), None::<Vec<u8>>);
         loop {
-            let rows = self.store.keys(prefix, None, batch).await?;
-            if rows.is_empty() {
-                return Ok(());
-            }
+            // A server would step over all the deleted rows, if each read began at the start.
+            let rows = self.store.keys(prefix, after.as_deref(), batch).await?;
+            let Some(last) = rows.last().cloned() else {
+                if after.take().is_none() {
+                    return Ok(());
+                }
+                continue;
+            };
             let mut writes = Vec::new();
             for row in rows {
                 if rows::is_reply(&row)
@@ -137,8 +164,8 @@ impl States {
                 }
                 writes.push(Write::delete(row));
             }
-            match self.store.commit(checks.to_vec(), writes).await {
-                Ok(Outcome::Committed(_)) => {}
+            match self.commit_if(checks, writes).await {
+                Ok(Outcome::Committed(_)) => after = Some(last),
                 Ok(Outcome::Conflict) => return Err(ErrorKind::AlreadyBound
                     .error("another host bound the name during the purge, and took over what was left of the state")),
                 // A full disk may have room for a smaller commit.
@@ -148,17 +175,27 @@ impl States {
         }
     }
 
-    /// Takes room for `bytes` more in a group's budget of state.
-    pub(crate) async fn grow(&self, growth: &Growth, bytes: u64) -> Result<()> {
-        growth.take(bytes, self.size_of_group(growth.group())).await
+    /// `checks` are of the registry. No commit spans two stores, so with two they are made just before.
+    async fn commit_if(&self, checks: &[Check], writes: Vec<Write>) -> Result<Outcome> {
+        if Arc::ptr_eq(&self.store, &self.registry) {
+            return self.store.commit(checks.to_vec(), writes).await;
+        }
+        match self.registry.commit(checks.to_vec(), Vec::new()).await? {
+            Outcome::Committed(_) => self.store.commit(Vec::new(), writes).await,
+            conflict => Ok(conflict),
+        }
     }
 
-    async fn size_of_group(&self, group: &GroupName) -> Result<u64> {
-        let store = &*self.store;
+    /// Takes room for `bytes` more in a group's budget of state.
+    pub(crate) async fn grow(self: &Arc<Self>, growth: &Growth, bytes: u64) -> Result<()> {
+        growth.take(bytes, || self.clone().size_of_group(growth.group().clone())).await
+    }
+
+    async fn size_of_group(self: Arc<Self>, group: GroupName) -> Result<u64> {
         // Commits that are queued come first.
-        _ = store.commit(Vec::new(), Vec::new()).await?;
+        _ = self.store.commit(Vec::new(), Vec::new()).await?;
         let mut total = 0;
-        for state in members::states(store, group).await? {
+        for state in members::states(&*self.registry, &group).await? {
             total += self.size_of(state).await?;
         }
         Ok(total)
@@ -232,6 +269,7 @@ impl<'a> Purging<'a> {
 
 impl Drop for Purging<'_> {
     fn drop(&mut self) {
+        self.0.cache.forget(self.1);
         self.0.in_use(self.1).iter().for_each(|partition| partition.new_epoch());
         let mut purging = self.0.purging.lock();
         if let Some(at) = purging.iter().position(|state| *state == self.1) {

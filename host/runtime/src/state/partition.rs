@@ -23,6 +23,7 @@ use tokio::sync::oneshot;
 use super::{
     States,
     alarms::Ringing,
+    cache::Stamp,
     replies::ReplySlot,
     rows::{Prefix, Usage},
     turn::Turn,
@@ -61,6 +62,8 @@ struct Queue {
     /// Whether a flush task is running. It stays until it has told its waiters, to keep their order.
     flushing: bool,
     in_flight: Option<Batch>,
+    /// Counts the batches that have ended.
+    completed: u64,
     /// The batches that go before `next`, which is not empty if there are any.
     full: VecDeque<Batch>,
     next: Batch,
@@ -116,26 +119,58 @@ impl Partition {
 
     /// The row as the queued commits leave it. The caller holds the turn that guards the row.
     pub(super) async fn get(&self, row: &[u8]) -> Result<Option<Bytes>> {
-        if let Some(value) = self.queue.lock().unflushed().rev().find_map(|it| it.get(row)) {
-            return Ok(value.clone());
+        let (stamp, completed) = {
+            let (queue, stamp) = (self.queue.lock(), self.stamp());
+            let queued = queue.unflushed().rev().find_map(|it| it.get(row)).cloned();
+            if let Some(value) = queued.or_else(|| self.states.cache.get(stamp?, row)) {
+                return Ok(value);
+            }
+            (stamp, queue.completed)
+        };
+        self.raise_fence().await?;
+        let value = self.states.store.get(row).await?.map(|entry| entry.value);
+        // A batch that has ended meanwhile may have changed the row.
+        let queue = self.queue.lock();
+        if let Some(stamp) = stamp.filter(|_| queue.completed == completed) {
+            self.states.cache.put(stamp, row, value.as_ref());
         }
-        Ok(self.states.store.get(row).await?.map(|entry| entry.value))
+        Ok(value)
+    }
+
+    /// Only an owner in a cluster caches. A lone host's store does that itself.
+    fn stamp(&self) -> Option<Stamp> {
+        Some(self.states.cache.stamp(self.prefix.state(), self.fence.as_ref()?.claim()?))
+    }
+
+    async fn raise_fence(&self) -> Result<()> {
+        match &self.fence {
+            Some(fence) => fence.raise().await,
+            None => Ok(()),
+        }
     }
 
     /// Looks at up to `limit` rows under `prefix` after `after`, as the queued commits and then
     /// `own` leave them. Returns those that exist with their sizes, and where to go on, if there
-    /// may be more. The caller holds the turn.
+    /// may be more. Without `with_sizes`, those mean nothing. The caller holds the turn.
     pub(super) async fn scan(
         &self,
         prefix: &[u8],
         after: Option<&[u8]>,
         limit: usize,
         own: Sizes,
+        with_sizes: bool,
     ) -> Result<ScanPage> {
         // The queue is read first: a batch that leaves it meanwhile is then in the store.
         let queued: Vec<_> =
             self.queue.lock().unflushed().map(|it| sizes(it, prefix, after, limit)).collect();
-        let stored = self.states.store.sizes(prefix, after, limit).await?;
+        self.raise_fence().await?;
+        let store = &self.states.store;
+        let stored = match with_sizes {
+            true => store.sizes(prefix, after, limit).await?,
+            false => {
+                store.keys(prefix, after, limit).await?.into_iter().map(|row| (row, 0)).collect()
+            }
+        };
         let mut rows: BTreeMap<_, _> =
             stored.into_iter().map(|(row, size)| (row, Some(size))).collect();
         rows.extend(queued.into_iter().flatten().chain(own));
@@ -154,8 +189,7 @@ impl Partition {
         let usage = match known {
             Some(usage) => usage,
             None => {
-                let entry = self.states.store.get(&self.prefix.usage()).await?;
-                entry.map_or(Ok(Usage::default()), |entry| Usage::decode(entry.value))?
+                self.get(&self.prefix.usage()).await?.map_or(Ok(Usage::default()), Usage::decode)?
             }
         };
         let mut queue = self.queue.lock();
@@ -261,16 +295,30 @@ impl Partition {
             Some(fence) => fence.commit(writes),
             None => states.write(writes),
         };
-        match &batch.share {
-            Some(share) => share.submit(batch.bytes, commit),
-            None => commit(),
+        match (&batch.share, self.states.store.limits()) {
+            (share, Some(limits)) => {
+                let weight = limits.weight(batch.changes.len(), batch.bytes);
+                share.as_ref().unwrap_or(&self.states.commits).submit_to_etcd(weight, commit)
+            }
+            (Some(share), None) => share.submit(batch.bytes, commit),
+            (None, None) => commit(),
         }
     }
 
     /// Takes the batch that was with the store off the queue. A failure takes the rest with it.
     fn complete_batch(&self, outcome: &Result<()>) -> Vec<(Waiter, Result<()>)> {
         let mut queue = self.queue.lock();
-        let completed = queue.in_flight.take().unwrap_or_default().waiters.into_iter();
+        let Batch { changes, waiters, .. } = queue.in_flight.take().unwrap_or_default();
+        queue.completed += 1;
+        if let Some(stamp) = self.stamp() {
+            for (row, value) in changes.iter().filter(|(row, _)| self.prefix.holds(row)) {
+                match outcome {
+                    Ok(()) => self.states.cache.put(stamp, row, value.as_ref()),
+                    Err(_) => self.states.cache.remove(row),
+                }
+            }
+        }
+        let completed = waiters.into_iter();
         let Err(error) = outcome else { return completed.map(|it| (it, Ok(()))).collect() };
         queue.usage = None;
         self.advance_epoch();

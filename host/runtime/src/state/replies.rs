@@ -146,9 +146,9 @@ impl States {
         let mut after = None;
         loop {
             let _maintenance = self.maintenance.lock().await;
-            let mut ages = self.store.sizes(rows::AGES, after.as_deref(), BATCH).await?;
+            let mut ages = self.store.keys(rows::AGES, after.as_deref(), BATCH).await?;
             let mut due: HashMap<Prefix, Vec<_>> = HashMap::new();
-            for (age, _) in &ages {
+            for age in &ages {
                 let (time, row) = rows::split_age(age)?;
                 if self.has_expired(time, now) {
                     due.entry(Prefix::split(row)?.0).or_default().push((time, row));
@@ -161,7 +161,7 @@ impl States {
             if is_last {
                 return Ok(());
             }
-            after = ages.pop().map(|(age, _)| age);
+            after = ages.pop();
         }
     }
 

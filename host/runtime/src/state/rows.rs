@@ -36,6 +36,11 @@ const STATES: &[u8] = b"state/";
 const KEY_AT: usize = STATES.len() + 16;
 const ROW_WEIGHT: u64 = 32;
 
+/// Whether the key is one of this module's.
+pub(crate) fn is_of_state(key: &[u8]) -> bool {
+    [STATES, AGES, ALARM_TIMES].iter().any(|prefix| key.starts_with(prefix))
+}
+
 /// The start of the rows of one partition.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Prefix(Box<[u8]>);
@@ -76,6 +81,11 @@ impl Prefix {
 
     pub fn runs(&self) -> Vec<u8> {
         [&self.0, &b"s"[..]].concat()
+    }
+
+    /// Whether the row is the partition's own, and not an index's.
+    pub fn holds(&self, row: &[u8]) -> bool {
+        row.starts_with(&self.0)
     }
 
     pub fn is_of(&self, state: ObjectId) -> bool {

@@ -92,7 +92,7 @@ fn set_up(keep: Duration) -> (Arc<Gate>, Arc<States>, Arc<Partition>) {
     let (hold, reads, commits) = Default::default();
     let gate =
         Arc::new(Gate { store: Arc::new(Sqlite::in_memory().unwrap()), hold, reads, commits });
-    let states = States::new(gate.clone(), keep, Arc::new(crate::base::LoneHost));
+    let states = States::new(gate.clone(), gate.clone(), keep, Arc::new(crate::base::LoneHost));
     (gate, states.clone(), states.partition(ID, None))
 }
 

@@ -165,7 +165,7 @@ impl Transaction {
         let mut after = after.map(|after| prefix.value(bucket, after));
         let mut names = Vec::new();
         loop {
-            let (rows, more) = self.scan(&start, after.as_deref()).await?;
+            let (rows, more) = self.scan(&start, after.as_deref(), false).await?;
             for (row, _) in rows.iter().take(limit - names.len()) {
                 names.push(prefix.names(row)?.1);
             }
@@ -176,10 +176,15 @@ impl Transaction {
         }
     }
 
-    pub(super) async fn scan(&self, prefix: &[u8], after: Option<&[u8]>) -> Result<ScanPage> {
+    pub(super) async fn scan(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        with_sizes: bool,
+    ) -> Result<ScanPage> {
         self.take_turn().await?;
         let own = partition::sizes(&self.work.lock().commit.changes, prefix, after, PAGE);
-        self.read_in_share(self.partition.scan(prefix, after, PAGE, own)).await
+        self.read_in_share(self.partition.scan(prefix, after, PAGE, own, with_sizes)).await
     }
 
     pub(super) async fn read(&self, row: Vec<u8>) -> Result<Option<Bytes>> {
@@ -200,10 +205,12 @@ impl Transaction {
         Ok(value)
     }
 
-    /// Runs `read` within its group's share of the store's reader. etcd serves reads side by side.
+    /// Runs `read` within its group's share of the store's readers. etcd serves reads side by side.
     async fn read_in_share<T>(&self, read: impl Future<Output = T>) -> T {
         let _turn = match &self.growth {
-            Some(growth) if !self.partition.states.store.is_shared() => growth.read_turn().await,
+            Some(growth) if self.partition.states.store.limits().is_none() => {
+                growth.read_turn().await
+            }
             _ => None,
         };
         read.await

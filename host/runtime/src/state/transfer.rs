@@ -13,10 +13,7 @@ use farcall_wire::{Error, ErrorKind, ObjectId, Result};
 use tempfile::SpooledTempFile;
 
 use super::{PAGE, Partition, States, Transaction, bucket, rows, rows::Prefix};
-use crate::{
-    base::files::blocking,
-    store::{Entry, KeyAndSize},
-};
+use crate::{base::files::blocking, store::Entry};
 
 /// The bytes that are read or sent at a time, unless one value is larger.
 const CHUNK: usize = 1 << 20;
@@ -65,11 +62,12 @@ impl Selection {
 
     /// Gives one key these contents, in one transaction that starts a new epoch.
     pub(crate) async fn write(&self, contents: Contents, limit: u64, replace: bool) -> Result<()> {
+        self.states.forget_cached(self.state);
         let partition = self.states.partition(self.state, contents.key.as_deref());
         let transaction = Transaction::begin(&partition, limit, &[]);
         let (start, mut after) = (self.start_in(&partition.prefix), None);
         loop {
-            let (old, more) = transaction.scan(&start, after.as_deref()).await?;
+            let (old, more) = transaction.scan(&start, after.as_deref(), true).await?;
             if !old.is_empty() && !replace {
                 return Err(ErrorKind::AlreadyBound
                     .error("the state is not empty")
@@ -117,11 +115,8 @@ impl Selection {
         let start = self.start_in(&partition.prefix);
         let (mut copy, mut after) = (SpooledTempFile::new(MAX_IN_MEMORY), None);
         loop {
-            let sizes = store.sizes(&start, after.as_deref(), PAGE).await?;
-            let count = fitting(&sizes).max(1);
-            let entries = store.range(&start, after.as_deref(), count).await?;
+            let (entries, is_last) = store.page(&start, after.as_deref(), PAGE, CHUNK).await?;
             after = entries.last().map(|entry| entry.key.clone());
-            let is_last = sizes.len() < PAGE && count >= sizes.len();
             copy = blocking(move || append(copy, &entries, is_last)).await.map_err(spool_error)?;
             if is_last {
                 return Ok(copy);
@@ -166,37 +161,23 @@ impl Dump {
     async fn next_partitions(&mut self) -> Result<Option<Rows>> {
         let (states, start) = (&self.selection.states, self.selection.start());
         let store = states.store.snapshot().await?.unwrap_or_else(|| states.store.clone());
-        let sizes = store.sizes(&start, self.after.as_deref(), PAGE).await?;
-        let Some((first, _)) = sizes.first() else { return Ok(None) };
-        let (first, count) = (Prefix::split(first)?.0, fitting(&sizes));
-        let is_all = count == sizes.len() && count < PAGE;
-        if is_all || sizes[..count].iter().any(|(row, _)| is_usage(row)) {
-            // Asking for one more row than there are shows that the last partition has ended.
-            let limit = count + usize::from(is_all);
-            let mut entries = store.range(&start, self.after.as_deref(), limit).await?;
-            if entries.len() == limit {
-                let end = entries.iter().rposition(|entry| is_usage(&entry.key));
-                entries.truncate(end.map_or(0, |at| at + 1));
-            }
-            if let Some(last) = entries.last() {
-                self.after = Some(Prefix::split(&last.key)?.0.usage());
-                return Ok(Some(entries.into_iter().map(|it| (it.key, it.value.into())).collect()));
-            }
+        let (mut entries, is_all) =
+            store.page(&start, self.after.as_deref(), PAGE, 4 * CHUNK).await?;
+        drop(store);
+        let Some(first) = entries.first() else { return Ok(None) };
+        let first = Prefix::split(&first.key)?.0;
+        if !is_all {
+            entries
+                .truncate(entries.iter().rposition(|it| is_usage(&it.key)).map_or(0, |at| at + 1));
+        }
+        if let Some(last) = entries.last() {
+            self.after = Some(Prefix::split(&last.key)?.0.usage());
+            return Ok(Some(entries.into_iter().map(|it| (it.key, it.value.into())).collect()));
         }
         self.after = Some(first.usage());
         self.copy = Some(self.selection.copy(states.open(first)).await?);
         Ok(Some(Rows::new()))
     }
-}
-
-/// How many of the first rows fit in a chunk.
-fn fitting(sizes: &[KeyAndSize]) -> usize {
-    let mut bytes = 0;
-    let fits = |(_, size): &&KeyAndSize| {
-        bytes += size;
-        bytes <= CHUNK
-    };
-    sizes.iter().take_while(fits).count()
 }
 
 /// Whether `row` is the last of its partition.

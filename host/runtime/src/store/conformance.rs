@@ -21,6 +21,7 @@ macro_rules! conformance_suite {
             commits_apply_in_the_order_queued_even_if_nobody_waits,
             racing_increments_lose_nothing,
             a_watch_sees_each_later_commit_under_its_prefix,
+            long_keys_stay_apart_and_in_order,
             ranges_agree_with_an_ordered_map
         );
     };
@@ -106,6 +107,24 @@ pub async fn a_watch_sees_each_later_commit_under_its_prefix(store: &dyn Store) 
     assert_eq!(watch.next().await.unwrap().unwrap().revision, last);
 }
 
+pub async fn long_keys_stay_apart_and_in_order(store: &dyn Store) {
+    // Bytes that compress would hide a bound on the size of a key.
+    let noise = Vec::from_iter((0..220u8).flat_map(|n| *farcall_wire::Digest::of(&[n]).as_bytes()));
+    let key = |length: usize, last: u8| [&noise[..length], &[last]].concat();
+    let mut all = Vec::from_iter(
+        [1998, 1999, 2000, 7000].iter().flat_map(|n| [0, 9, 255].map(|it| key(*n, it))),
+    );
+    write(store, all.iter().map(|key| Write::put(key.clone(), key.clone())).collect()).await;
+    write(store, vec![Write::Delete(all.remove(10))]).await;
+    all.sort();
+    assert_eq!(keys(store).await, all);
+    for (at, key) in all.iter().enumerate() {
+        assert_eq!(store.get(key).await.unwrap().unwrap().value, key);
+        assert_eq!(store.keys(b"", Some(key), 99).await.unwrap(), all[at + 1..]);
+    }
+    assert_eq!(store.keys(&noise[..7000], None, 99).await.unwrap(), [key(7000, 0), key(7000, 255)]);
+}
+
 pub async fn ranges_agree_with_an_ordered_map(store: &dyn Store) {
     let key = |shortest| vec(select(&[0, 1, b'a', 0xff][..]), shortest..4);
     let step = (key(1), option::of(key(0)), key(0), option::of(key(0)), 0..12usize);
@@ -123,6 +142,11 @@ pub async fn ranges_agree_with_an_ordered_map(store: &dyn Store) {
         let expected: Vec<_> = model.values().filter(wanted).take(limit).cloned().collect();
         let sizes = expected.iter().map(|it| (it.key.clone(), it.value.len())).collect();
         assert_eq!(store.sizes(&prefix, after.as_deref(), limit).await, Ok(sizes));
+        let (page, is_all) = store.page(&prefix, after.as_deref(), limit, 4).await.unwrap();
+        assert!(expected.starts_with(&page) && page.is_empty() == expected.is_empty());
+        assert!(!is_all || page.len() == model.values().filter(wanted).count());
+        let keys = expected.iter().map(|it| it.key.clone()).collect();
+        assert_eq!(store.keys(&prefix, after.as_deref(), limit).await, Ok(keys));
         assert_eq!(store.range(&prefix, after.as_deref(), limit).await, Ok(expected));
     }
 }

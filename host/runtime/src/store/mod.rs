@@ -8,11 +8,14 @@ mod data_folder;
 mod disk;
 pub(crate) mod etcd;
 mod format;
+pub(crate) mod postgres;
+mod queue;
 mod reader;
 mod reserve;
 mod sqlite;
 mod stamps;
 mod upkeep;
+mod watchers;
 mod writer;
 
 use std::{sync::Arc, thread};
@@ -61,6 +64,29 @@ pub(crate) trait Store: Send + Sync {
         Box::pin(async { Ok(sizes.await?.into_iter().map(|(key, _)| key).collect()) })
     }
 
+    /// As [`Store::range`], but it stops once the values come to about `bytes`. It also says whether the
+    /// range is known to have ended.
+    fn page<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&'a [u8]>,
+        limit: usize,
+        bytes: usize,
+    ) -> BoxFuture<'a, Result<(Vec<Entry>, bool)>> {
+        Box::pin(async move {
+            let (sizes, mut total) = (self.sizes(prefix, after, limit).await?, 0);
+            let fits = |(_, size): &&KeyAndSize| {
+                total += size;
+                total <= bytes
+            };
+            // Asking for one more row than there are shows the end.
+            let count = (sizes.iter().take_while(fits).count() + 1).min(limit);
+            let entries = self.range(prefix, after, count).await?;
+            let is_all = entries.len() < count;
+            Ok((entries, is_all))
+        })
+    }
+
     /// Every later commit's writes under `prefix`, in order. Start the watch first, then read.
     fn watch<'a>(&'a self, prefix: &'a [u8]) -> BoxFuture<'a, Result<Watch>>;
 
@@ -75,6 +101,11 @@ pub(crate) trait Store: Send + Sync {
     /// What one commit may hold, if the store sets a bound.
     fn limits(&self) -> Option<CommitLimits> {
         None
+    }
+
+    /// Whether the store takes only commits that do nothing but delete.
+    fn is_full(&self) -> bool {
+        false
     }
 
     /// Whether other hosts write to the store too.
@@ -125,6 +156,12 @@ pub(crate) trait Fence: Send + Sync {
     /// Fails unless this host is sure that it still has the right.
     fn check(&self) -> Result<()>;
 
+    /// A number that no other fence of these rows has had, if this one has ever given the right.
+    fn claim(&self) -> Option<u64>;
+
+    /// Returns once no earlier holder's commit can land, so that the rows may be read.
+    fn raise(&self) -> BoxFuture<'_, Result<()>>;
+
     /// Applies `writes`, which no other commit of those rows may overlap.
     fn commit(self: Arc<Self>, writes: Vec<Write>) -> BoxFuture<'static, Result<()>>;
 }
@@ -138,21 +175,28 @@ pub(crate) struct CommitLimits {
     bytes: usize,
     /// The bytes that a write takes besides its key and value.
     overhead: usize,
+    /// The most checks.
+    pub(crate) checks: usize,
     /// How many rows are sure to fit in a commit that deletes them, whatever their keys.
     pub(crate) deletions: usize,
 }
 
 impl CommitLimits {
+    /// What a commit costs the store, in bytes.
+    pub(crate) fn weight(&self, writes: usize, bytes: usize) -> usize {
+        bytes + writes * self.overhead
+    }
+
     /// Whether one commit may have this many writes, of this many bytes of keys and values.
     pub(crate) fn fits(&self, writes: usize, bytes: usize) -> bool {
-        writes <= self.writes && bytes + writes * self.overhead <= self.bytes
+        writes <= self.writes && self.weight(writes, bytes) <= self.bytes
     }
 
     pub(crate) fn check(&self, writes: usize, bytes: usize) -> Result<()> {
         if self.fits(writes, bytes) {
             return Ok(());
         }
-        let (size, max_size) = ((bytes + writes * self.overhead).div_ceil(1024), self.bytes / 1024);
+        let (size, max_size) = (self.weight(writes, bytes).div_ceil(1024), self.bytes / 1024);
         let Self { store, writes: max_writes, .. } = self;
         Err(ErrorKind::Limit
             .error(format!(
@@ -181,6 +225,28 @@ impl Drop for JoinOnDrop {
 fn queue_full(store: &str) -> Error {
     let message = format!("too many commits are waiting for {store}");
     ErrorKind::Storage.error(message).with_help("try again later")
+}
+
+fn uncertain(store: &str, cause: Error) -> Error {
+    ErrorKind::UnknownOutcome
+        .error(format!("{store} did not say whether the commit was made"))
+        .with_cause(cause)
+        .with_help(
+            "it may have been; repeat the call only if that is safe, as with an idempotency key",
+        )
+}
+
+fn with_sources(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+/// The first key after all that begin with `prefix`. It is empty if there is none.
+fn end_of(prefix: &[u8]) -> Vec<u8> {
+    let mut end =
+        prefix[..prefix.iter().rposition(|byte| *byte < 255).map_or(0, |at| at + 1)].to_vec();
+    end.last_mut().into_iter().for_each(|last| *last += 1);
+    end
 }
 
 pub(crate) fn stopped_during_commit<E>(_: E) -> Error {
@@ -247,7 +313,7 @@ impl Write {
         key
     }
 
-    fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         match self {
             Self::Put(key, value) => key.len() + value.len(),
             Self::Delete(key) => key.len(),

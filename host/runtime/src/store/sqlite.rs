@@ -190,7 +190,8 @@ mod tests {
     use super::*;
     use crate::store::{
         conformance::{conformance_suite, put},
-        writer::{QUEUED_COMMITS, WATCH_BACKLOG},
+        watchers::WATCH_BACKLOG,
+        writer::QUEUED_COMMITS,
     };
 
     conformance_suite!(in_memory, async |_| Some(Box::new(Sqlite::in_memory().unwrap())));

@@ -8,8 +8,6 @@ use std::{
 };
 
 use farcall_wire::{ErrorKind, Result, text::Size};
-use futures_util::{StreamExt as _, stream};
-use parking_lot::Mutex;
 use rusqlite::{Connection, OptionalExtension as _, TransactionBehavior, ffi};
 use tokio::{
     sync,
@@ -17,11 +15,12 @@ use tokio::{
 };
 
 use super::{
-    Change, Check, JoinOnDrop, Outcome, Revision, Watch, Write,
+    Check, JoinOnDrop, Outcome, Revision, Watch, Write,
     disk::{Disk, is_full},
     format,
     reserve::Allowance,
     upkeep::SharedDisk,
+    watchers::Watchers,
 };
 
 pub(super) const QUEUED_COMMITS: usize = 16_384;
@@ -29,15 +28,13 @@ const QUEUED_BYTES: usize = 512 << 20;
 const MAX_BATCH: usize = 1024;
 /// How often an idle writer checks its files, so that a deleted log is saved before a crash can lose it.
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
-const MAX_WATCHES: usize = 1024;
-pub(super) const WATCH_BACKLOG: usize = 4096;
 
 pub(super) struct Writer {
     queue: mpsc::Sender<Commit>,
     _thread: JoinOnDrop,
     /// The free bytes of the queue. Each commit takes a minimum, so this bounds their number too.
     queue_space: Arc<Semaphore>,
-    watchers: Arc<Mutex<Vec<Watcher>>>,
+    watchers: Arc<Watchers>,
 }
 
 struct Commit {
@@ -48,11 +45,6 @@ struct Commit {
     queue_space: OwnedSemaphorePermit,
 }
 
-struct Watcher {
-    prefix: Vec<u8>,
-    changes: sync::mpsc::Sender<Change>,
-}
-
 impl Writer {
     pub fn start(
         name: Arc<str>,
@@ -60,7 +52,7 @@ impl Writer {
         disk: SharedDisk,
     ) -> Result<Self> {
         let (queue, commits) = mpsc::channel();
-        let watchers = Arc::new(Mutex::new(Vec::new()));
+        let watchers = Arc::<Watchers>::default();
         let worker = Worker { name, database, disk, watchers: watchers.clone() };
         let thread = JoinOnDrop::spawn("farcall-store", move || worker.run(&commits))?;
         let queue_space = Arc::new(Semaphore::new(QUEUED_BYTES));
@@ -98,17 +90,7 @@ impl Writer {
     }
 
     pub fn watch(&self, prefix: &[u8]) -> Result<Watch> {
-        let mut watchers = self.watchers.lock();
-        watchers.retain(|watcher| !watcher.changes.is_closed());
-        if watchers.len() >= MAX_WATCHES {
-            let message = format!("the store has {MAX_WATCHES} watches open");
-            return Err(ErrorKind::Storage.error(message));
-        }
-        let (changes, mut receiver) = sync::mpsc::channel(WATCH_BACKLOG);
-        watchers.push(Watcher { prefix: prefix.to_vec(), changes });
-        let end = ErrorKind::Storage.error("a watch fell behind, or its store was closed");
-        let changes = stream::poll_fn(move |context| receiver.poll_recv(context));
-        Ok(changes.map(Ok).chain(stream::iter([Err(end)])).boxed())
+        self.watchers.add(prefix)
     }
 }
 
@@ -116,7 +98,7 @@ struct Worker {
     name: Arc<str>,
     database: Arc<sync::Mutex<Connection>>,
     disk: SharedDisk,
-    watchers: Arc<Mutex<Vec<Watcher>>>,
+    watchers: Arc<Watchers>,
 }
 
 impl Worker {
@@ -175,13 +157,7 @@ impl Worker {
 
     fn finish(&self, commit: Commit, applied: Result<Applied>) {
         if let Ok(Applied { outcome: Outcome::Committed(revision), effective }) = &applied {
-            self.watchers.lock().retain(|watcher| {
-                let writes = effective.iter().map(|at| &commit.writes[*at]);
-                let writes: Vec<_> =
-                    writes.filter(|it| it.key().starts_with(&watcher.prefix)).cloned().collect();
-                writes.is_empty()
-                    || watcher.changes.try_send(Change { revision: *revision, writes }).is_ok()
-            });
+            self.watchers.tell(*revision, effective.iter().map(|at| &commit.writes[*at]));
         }
         drop(commit.queue_space);
         let _ = commit.reply.send(applied.map(|applied| applied.outcome));

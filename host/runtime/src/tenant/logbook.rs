@@ -50,7 +50,7 @@ type Owner = (GroupName, Name);
 struct Buffers {
     by_service: HashMap<Owner, Buffer>,
     bytes: usize,
-    /// The number of the latest line. It starts from the clock, so a cursor outlasts a restart.
+    /// The number of the latest line. It keeps up with the clock's microseconds, so a cursor outlasts a restart.
     latest: u64,
 }
 
@@ -129,7 +129,7 @@ impl Logbook {
         let mut buffers = self.buffers.lock();
         // Under the lock, so that the disk gets changes in the order in which they were made.
         if let Some(files) = &self.files {
-            files.queue(owner.clone(), Change::Append(buffers.latest + 1, line.clone()));
+            files.queue(owner.clone(), Change::Append(buffers.number_for(&line), line.clone()));
         }
         buffers.add(owner, line, refusal);
         drop(buffers);
@@ -156,12 +156,16 @@ impl Buffers {
         if cursor > self.latest { 0 } else { cursor }
     }
 
+    fn number_for(&self, line: &Line) -> u64 {
+        (self.latest + 1).max(line.time * 1000)
+    }
+
     fn add(&mut self, service: &Owner, line: Line, refusal: Option<Line>) {
         if self.by_service.len() >= MAX_SERVICES && !self.by_service.contains_key(service) {
             self.remove_least_recent();
         }
         let made_after = self.latest;
-        self.latest += 1;
+        self.latest = self.number_for(&line);
         let new = || Buffer { made_after, ..Buffer::default() };
         let buffer = self.by_service.entry(service.clone()).or_insert_with(new);
         buffer.refusals.extend(refusal);

@@ -36,6 +36,7 @@ impl Tenants {
     /// Reads the tokens from `store`, and opens the audit log if there is a `data` folder.
     pub(crate) async fn open(
         store: &Arc<dyn Store>,
+        usage_store: &Arc<dyn Store>,
         admin_token: Option<AdminToken>,
         data: Option<&Path>,
         keys: Keyring,
@@ -45,7 +46,7 @@ impl Tenants {
             access: Access::open(store.clone(), groups.clone(), admin_token, data).await?,
             secrets: Secrets::new(store.clone(), keys),
             logbook: Logbook::new(data.map(|data| LogFiles::new(data, groups.clone()))),
-            usage: Ledger::new(store.clone(), groups.clone()),
+            usage: Ledger::new(usage_store.clone(), groups.clone()),
             groups,
         }))
     }

@@ -150,11 +150,8 @@ impl Secrets {
 
     pub(crate) async fn names(&self, group: &GroupName) -> Result<Vec<String>> {
         let prefix = prefix(group);
-        let found = self.store.sizes(prefix.as_bytes(), None, MAX_PER_GROUP).await?;
-        Ok(found
-            .iter()
-            .map(|(key, _)| String::from_utf8_lossy(&key[prefix.len()..]).into())
-            .collect())
+        let found = self.store.keys(prefix.as_bytes(), None, MAX_PER_GROUP).await?;
+        Ok(found.iter().map(|key| String::from_utf8_lossy(&key[prefix.len()..]).into()).collect())
     }
 
     pub(crate) async fn remove(&self, group: &GroupName, name: &str) -> Result<()> {
@@ -172,11 +169,11 @@ impl Secrets {
     /// Deletes every secret of `group`. The caller [erases](Store::erase) them.
     pub(crate) async fn remove_all(&self, group: &GroupName) -> Result<()> {
         loop {
-            let rows = self.store.sizes(prefix(group).as_bytes(), None, 64).await?;
+            let rows = self.store.keys(prefix(group).as_bytes(), None, 64).await?;
             if rows.is_empty() {
                 return Ok(());
             }
-            let deletes = rows.into_iter().map(|(key, _)| Write::delete(key));
+            let deletes = rows.into_iter().map(Write::Delete);
             _ = self.store.commit(Vec::new(), deletes.collect()).await?;
         }
     }

@@ -92,7 +92,7 @@ async fn rebind_shows_the_differences_and_refuses_a_break_without_force() {
     refused
         .fails("type-mismatch")
         .says("`a` is missing")
-        .says("was u32, is now s32")
+        .says("was u32, and is now s32")
         .says("--force");
     host.call(&url, &["a()", "b()"]).await.prints(&["7", "7"]);
 

@@ -24,10 +24,16 @@ async fn the_alarms_of_a_host_that_is_killed_ring_at_the_others() {
 #[tokio::test]
 async fn a_schedule_runs_at_one_host_and_goes_on_at_another() {
     let Some(mut cluster) = Cluster::start(2, SHORT).await else { return };
-    cluster[0].bind("job", "waker", &["--mode", "pool", "--schedule", "every 1s: tick(0)"]).await;
+    cluster[0]
+        .bind(
+            "job",
+            "waker",
+            &["--mode", "pool", "--instances", "1", "--schedule", "every 1s: tick(0)"],
+        )
+        .await;
+    // Each host's instance counts its own runs, in memory.
     let runs = async |cluster: &Cluster, at: usize| {
-        let status = cluster[at].run(&["status", "job", "--json"]).await.json();
-        status["calls"].as_u64().unwrap()
+        cluster[at].call("job", &["ticks()"]).await.line().parse::<u32>().unwrap()
     };
     until("three runs", async || runs(&cluster, 0).await + runs(&cluster, 1).await >= 3).await;
     let counts = [runs(&cluster, 0).await, runs(&cluster, 1).await];

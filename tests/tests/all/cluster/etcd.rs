@@ -2,8 +2,9 @@
 
 use std::{fs, io::Read as _};
 
+use base64::{Engine as _, engine::general_purpose::STANDARD as BASE64};
 use farcall_tests::{Port, Process, Shell, has_tool, until};
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 use tokio::{
     io::{AsyncReadExt as _, AsyncWriteExt as _},
     net::TcpStream,
@@ -80,12 +81,35 @@ impl Etcd {
 
     /// How many reads it has served, and how many writes it has agreed on. A heartbeat is neither.
     pub async fn operations(&self) -> [u64; 2] {
+        let reads = self.metric("grpc_server_started_total{grpc_method=\"Range\"").await;
+        [reads, self.metric("etcd_server_proposals_committed_total").await]
+    }
+
+    /// The value of the first metric that starts with `name`.
+    pub async fn metric(&self, name: &str) -> u64 {
         let metrics = self.members[0].http("GET /metrics", "").await;
-        ["grpc_server_started_total{grpc_method=\"Range\"", "etcd_server_proposals_committed_total"]
-            .map(|name| {
-                let line = metrics.lines().find(|line| line.starts_with(name)).unwrap();
-                line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64
-            })
+        let line = metrics.lines().find(|line| line.starts_with(name));
+        line.map_or(0, |line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64)
+    }
+
+    /// How many keys start with `prefix`.
+    pub async fn count(&self, prefix: &str) -> u64 {
+        let [key, range_end] =
+            [prefix.into(), [prefix.as_bytes(), &[255]].concat()].map(|it| BASE64.encode(it));
+        let found = self
+            .post("kv/range", json!({ "key": key, "range_end": range_end, "count_only": true }))
+            .await;
+        found["count"].as_str().map_or(0, |count| count.parse().unwrap())
+    }
+
+    /// Drops all its history.
+    pub async fn compact(&self) {
+        let now = self.post("kv/range", json!({ "key": "AA==" })).await;
+        self.post(
+            "kv/compaction",
+            json!({ "revision": now["header"]["revision"], "physical": true }),
+        )
+        .await;
     }
 }
 

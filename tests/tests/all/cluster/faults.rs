@@ -1,4 +1,5 @@
-//! Seeded faults against three hosts and three members of etcd, under the ledger's load.
+//! Seeded faults against three hosts and three members of etcd, under the ledger's load: with the state
+//! in etcd, and in PostgreSQL.
 //!
 //! `FARCALL_FAULTS` says how many, and `FARCALL_SEED` which. The seed fixes the faults and the calls,
 //! but not how they fall together.
@@ -41,9 +42,13 @@ enum Fault {
     KillMember,
     PauseMember,
     CutMemberFromMembers,
+    KillPostgres,
+    PausePostgres,
+    CutHostFromPostgres,
 }
 
-const FAULTS: [Fault; 7] = {
+/// Those of hosts, then of etcd's members, and from `OF_POSTGRES` on, of PostgreSQL.
+const FAULTS: [Fault; 10] = {
     use Fault::*;
     [
         KillHost,
@@ -53,8 +58,12 @@ const FAULTS: [Fault; 7] = {
         KillMember,
         PauseMember,
         CutMemberFromMembers,
+        KillPostgres,
+        PausePostgres,
+        CutHostFromPostgres,
     ]
 };
+const OF_POSTGRES: usize = 7;
 
 /// SplitMix64.
 struct Dice(u64);
@@ -69,11 +78,20 @@ struct Load {
 
 #[tokio::test]
 async fn no_acknowledged_write_is_lost_none_is_applied_twice_and_no_read_is_stale() {
+    let Some(cluster) = Cluster::on(3, 3, LEASE).await else { return };
+    run(cluster, &FAULTS[..OF_POSTGRES]).await;
+}
+
+#[tokio::test]
+async fn the_same_holds_with_state_in_postgres() {
+    let Some(cluster) = Cluster::on_postgres(3, 3, LEASE).await else { return };
+    run(cluster, &FAULTS).await;
+}
+
+async fn run(mut cluster: Cluster, kinds: &[Fault]) {
     let setting =
         |name, default| std::env::var(name).map_or(default, |text| text.parse().expect(name));
-    let (count, seed) =
-        (setting("FARCALL_FAULTS", FAULTS.len() as u64), setting("FARCALL_SEED", 1));
-    let Some(mut cluster) = Cluster::on(3, 3, LEASE).await else { return };
+    let (count, seed) = (setting("FARCALL_FAULTS", kinds.len() as u64), setting("FARCALL_SEED", 1));
     cluster[0].bind_with("ledger", "ledger", STATE, &["--mode", "per-key"]).await;
     cluster[0].bind_with("sleeper", "sleeper", STATE, &["--mode", "per-key"]).await;
     cluster[0].bind_with("waker", "waker", STATE, &["--mode", "per-key"]).await;
@@ -98,7 +116,7 @@ async fn no_acknowledged_write_is_lost_none_is_applied_twice_and_no_read_is_stal
     let setters = join_all(
         (0..KEYS).map(|key| load.set_alarms(wakers.key(key.to_string()), Dice(seed + key as u64))),
     );
-    let faults = cause_faults(&mut cluster, &load, count, Dice(seed));
+    let faults = cause_faults(&mut cluster, &load, kinds, count, Dice(seed));
     let (_, alarms, ()) = tokio::join!(join_all(callers), setters, faults);
     until_none_left(&cluster[0], "waker").await;
     for (key, acknowledged) in alarms.iter().enumerate() {
@@ -130,17 +148,23 @@ async fn no_acknowledged_write_is_lost_none_is_applied_twice_and_no_read_is_stal
     );
 }
 
-async fn cause_faults(cluster: &mut Cluster, load: &Load, count: u64, mut dice: Dice) {
+async fn cause_faults(
+    cluster: &mut Cluster,
+    load: &Load,
+    kinds: &[Fault],
+    count: u64,
+    mut dice: Dice,
+) {
     let mut left = Vec::new();
     for number in 0..count as usize {
         load.until_all_move().await;
         if left.is_empty() {
-            left = FAULTS.to_vec();
+            left = kinds.to_vec();
         }
-        // After each kind has come once by itself, a host's fault may meet a member's.
+        // After each kind has come once by itself, a host's fault may meet a store's.
         let mut faults = vec![(left.swap_remove(dice.below(left.len())), dice.below(3))];
-        if number >= FAULTS.len() && dice.below(2) == 0 {
-            let others = if (faults[0].0 as usize) < 4 { &FAULTS[4..] } else { &FAULTS[..4] };
+        if number >= kinds.len() && dice.below(2) == 0 {
+            let others = if (faults[0].0 as usize) < 4 { &kinds[4..] } else { &kinds[..4] };
             faults.push((others[dice.below(others.len())], dice.below(3)));
         }
         // Some end before the lease does, and some after.
@@ -150,7 +174,7 @@ async fn cause_faults(cluster: &mut Cluster, load: &Load, count: u64, mut dice: 
             fault.set(cluster, at, true).await;
         }
         sleep(time).await;
-        // A host needs etcd to start.
+        // A host needs its stores to start.
         faults.sort_by_key(|(fault, _)| matches!(fault, Fault::KillHost));
         for (fault, at) in faults {
             fault.set(cluster, at, false).await;
@@ -176,6 +200,10 @@ impl Fault {
             Self::KillMember => cluster.etcd.members[at].restart(),
             Self::PauseMember => cluster.etcd.members[at].process.signal(signal),
             Self::CutMemberFromMembers => cluster.etcd.members[at].switch.cut(on),
+            Self::KillPostgres if on => cluster.postgres().signal("KILL").unwrap(),
+            Self::KillPostgres => cluster.until_postgres_is_up().await,
+            Self::PausePostgres => cluster.postgres().signal(signal).unwrap(),
+            Self::CutHostFromPostgres => cluster.nodes[at].to_postgres.cut(on),
         }
     }
 }

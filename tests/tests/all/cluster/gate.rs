@@ -71,6 +71,10 @@ impl Switch {
 }
 
 impl Held {
+    pub async fn until_held(&self) {
+        until("the bytes to come", async || *self.is_cut.borrow()).await;
+    }
+
     /// Ends the cut, and waits until the server `has_acted` on the bytes. Only then does the server
     /// get what followed them, which says that their sender has given up.
     pub async fn deliver(self, has_acted: impl AsyncFnMut() -> bool) {

@@ -39,7 +39,7 @@ async fn a_lone_hosts_backup_becomes_a_cluster_and_a_clusters_a_lone_host() {
     restored(&cluster[1].path("two")).await.await.call("s", &["add()"]).await.prints(&["3"]);
 }
 
-async fn restored(backup: &str) -> farcall_tests::HostSetup {
+pub(super) async fn restored(backup: &str) -> farcall_tests::HostSetup {
     let setup = TestHost::start().cold();
     setup.shell().run(&["restore", backup]).await.succeeds();
     setup

@@ -9,13 +9,15 @@ mod faults;
 mod gate;
 mod history;
 mod joining;
+mod load;
+mod postgres;
 mod registry;
 mod streams;
 
 use std::ops::{Index, IndexMut};
 
 use farcall_client::{Client, Stub};
-use farcall_tests::{HostSetup, Port, TestHost, in_time, until};
+use farcall_tests::{HostSetup, Port, Postgres, TestHost, in_time, until};
 use serde_json::Value as Json;
 
 use self::{
@@ -35,6 +37,8 @@ const SHORT: &str = "5s";
 pub struct Cluster {
     nodes: Vec<Node>,
     etcd: Etcd,
+    postgres: Option<(Postgres, Port)>,
+    state_user: &'static str,
     lease: &'static str,
 }
 
@@ -42,6 +46,7 @@ struct Node {
     host: TestHost,
     /// Its link to etcd.
     to_etcd: Switch,
+    to_postgres: Switch,
     /// The link to it at the address that it advertises. Tests' own clients go round it.
     from_hosts: Switch,
     advertised: String,
@@ -55,15 +60,37 @@ impl Cluster {
     }
 
     async fn on(members: usize, hosts: usize, lease: &'static str) -> Option<Self> {
-        let mut cluster =
-            Self { nodes: Vec::new(), etcd: Etcd::with(members, |_| Vec::new()).await?, lease };
-        for _ in 0..hosts {
-            cluster.add(TestHost::start()).await;
-        }
-        Some(cluster)
+        let etcd = Etcd::with(members, |_| Vec::new()).await?;
+        Some(Self::over(etcd, lease).with_hosts(hosts).await)
     }
 
-    pub async fn add(&mut self, setup: HostSetup) {
+    async fn on_postgres(members: usize, hosts: usize, lease: &'static str) -> Option<Self> {
+        let postgres = Some(postgres::start()?);
+        Some(Self { postgres, ..Self::on(members, 0, lease).await? }.with_hosts(hosts).await)
+    }
+
+    fn over(etcd: Etcd, lease: &'static str) -> Self {
+        Self { nodes: Vec::new(), etcd, postgres: None, state_user: "farcall", lease }
+    }
+
+    async fn with_hosts(mut self, hosts: usize) -> Self {
+        for _ in 0..hosts {
+            self.add(TestHost::start()).await;
+        }
+        self
+    }
+
+    fn postgres(&self) -> &Postgres {
+        &self.postgres.as_ref().unwrap().0
+    }
+
+    async fn until_postgres_is_up(&mut self) {
+        if let Some((postgres, _)) = &mut self.postgres {
+            until("PostgreSQL", async || postgres.keep_up().unwrap()).await;
+        }
+    }
+
+    pub async fn add(&mut self, mut setup: HostSetup) {
         let (to_etcd, from_hosts, mut gates) = (Switch::default(), Switch::default(), Vec::new());
         for member in &self.etcd.members {
             gates.push(Gate::open(Port::reserve(), &member.port.address(), &to_etcd, &[]).await);
@@ -75,10 +102,19 @@ impl Cluster {
         let (port, own) = (Port::reserve(), setup.port());
         let advertised = format!("farcall://{}", port.address());
         gates.push(Gate::open(port, &own, &from_hosts, &[]).await);
+        let to_postgres = Switch::default();
+        if let Some((_, port)) = &self.postgres {
+            let gate = gates
+                .push_mut(Gate::open(Port::reserve(), &port.address(), &to_postgres, &[]).await);
+            setup = setup.args(&[
+                "--state",
+                &format!("postgres://{}@{}/postgres", self.state_user, gate.address),
+            ]);
+        }
         let host = setup
             .args(&["--cluster", &urls, "--cluster-lease", self.lease, "--advertise", &advertised])
             .await;
-        self.nodes.push(Node { host, to_etcd, from_hosts, advertised, _gates: gates });
+        self.nodes.push(Node { host, to_etcd, to_postgres, from_hosts, advertised, _gates: gates });
     }
 
     /// `farcall://A,B,C/NAME`, from the host at `first` on.

@@ -130,17 +130,20 @@ pub(super) async fn run(client: &Client, command: Command, output: Output) -> Ou
                 }
             };
             drop(spinner);
-            let dir = dir.to_string_lossy();
+            let ((as_of, moment), dir) = (moment_of(&dir), dir.to_string_lossy());
             output.either(
-                format!("saved {} in {dir}", Size(bytes)),
-                || json!({ "backup": dir, "bytes": bytes }),
+                format!("saved {} in {dir}{as_of}", Size(bytes)),
+                || json!({ "backup": dir, "bytes": bytes, "moment": moment }),
             )
         }
         Command::Restore { backup, data } => {
             let data = data_folder(data)?;
-            Operator::restore(backup, &data).await?;
-            let data = data.to_string_lossy();
-            output.either(format!("restored {data}"), || json!({ "restored": data }))
+            Operator::restore(&backup, &data).await?;
+            let ((as_of, moment), data) = (moment_of(&backup), data.to_string_lossy());
+            output.either(
+                format!("restored {data}{as_of}"),
+                || json!({ "restored": data, "moment": moment }),
+            )
         }
         Command::Prune { at, older_than } => {
             let (registry, admin) = admin_of(client.registry(at.host.as_ref())?)?;
@@ -155,6 +158,14 @@ pub(super) async fn run(client: &Client, command: Command, output: Output) -> Ou
                 .either(text, || json!({ "components": pruned.components, "bytes": pruned.bytes }))
         }
     }
+}
+
+/// The moment that a backup holds: as the end of a sentence, and alone.
+fn moment_of(backup: &std::path::Path) -> (String, Option<String>) {
+    let since =
+        Operator::moment_of(backup).and_then(|it| it.duration_since(std::time::UNIX_EPOCH).ok());
+    let moment = since.map(|since| timestamp(since.as_millis() as u64));
+    (moment.as_ref().map(|moment| format!(", as of {moment}")).unwrap_or_default(), moment)
 }
 
 async fn check(client: &Client, file: PathBuf, syntax: bool, output: Output) -> Outcome {

@@ -6,6 +6,7 @@ use std::{
     io,
     io::Write as _,
     path::{Path, PathBuf},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use farcall_client::hosting::admin::{Chunk, Snapshot};
@@ -23,6 +24,10 @@ use crate::{
 
 /// The file of checksums, in the form that `sha256sum --check` reads.
 const SUMS: &str = "SHA256SUMS";
+/// The file with the moment that the backup holds. It has no checksum, since nothing restores it.
+const MOMENT: &str = "MOMENT";
+/// The end of the year 9999, past which a time cannot be written.
+const LAST_MOMENT: u64 = 253_402_300_799_999;
 
 /// Saves what `start` gives as the new or empty folder `folder`, and returns its bytes. If the host lacks
 /// some services' code, the rest is saved, and the error names them.
@@ -40,6 +45,22 @@ pub(crate) async fn save(
     }
     let mut writer = BackupWriter::new(folder).map_err(failed)?;
     let snapshot = start.await?;
+    match snapshot.moment().await {
+        Ok(moment) => {
+            let time = humantime::format_rfc3339_millis(
+                UNIX_EPOCH + Duration::from_millis(moment.min(LAST_MOMENT)),
+            );
+            write_atomically(
+                &writer.partial.path().join(MOMENT),
+                format!("{time}\n").as_bytes(),
+                true,
+            )
+            .map_err(failed)?
+        }
+        // An older host does not say.
+        Err(error) if error.kind() == ErrorKind::NoSuchFunction => {}
+        Err(error) => return Err(error),
+    }
     let unsaved = loop {
         let chunk = match snapshot.next().await {
             Ok(Some(chunk)) => chunk,
@@ -54,12 +75,19 @@ pub(crate) async fn save(
     unsaved.map_or(Ok(bytes), |unsaved| Err(unsaved.with_note(note)))
 }
 
+/// The moment that a backup holds, if it says. This blocks.
+pub(crate) fn moment(backup: &Path) -> Option<SystemTime> {
+    humantime::parse_rfc3339(fs::read_to_string(backup.join(MOMENT)).ok()?.trim()).ok()
+}
+
 /// Removes the hidden folders that killed backups have left in `place`. One that is being written is locked.
 fn remove_abandoned(place: &Path) {
     let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
     let name = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
     let is_ours = |name: String| {
-        name.starts_with(PARTIAL) || ["code", SUMS].contains(&&*name) || is_backup_file(&name)
+        name.starts_with(PARTIAL)
+            || ["code", SUMS, MOMENT].contains(&&*name)
+            || is_backup_file(&name)
     };
     for entry in entries(place).filter(|entry| name(entry).starts_with(PARTIAL)) {
         let path = entry.path();

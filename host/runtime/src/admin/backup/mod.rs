@@ -7,7 +7,7 @@ mod folder;
 mod snapshot;
 
 pub(crate) use self::{
-    folder::{restore, save},
+    folder::{moment, restore, save},
     snapshot::{Backups, Snapshot},
 };
 use crate::net::host_key::{CERTIFICATE_FILE, KEY_FILE};

@@ -10,7 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use farcall_client::{
@@ -30,7 +30,10 @@ use tokio::{
 use super::{CREDENTIALS, code};
 use crate::{
     admin::Admin,
-    base::files::{blocking, write_atomically},
+    base::{
+        files::{blocking, write_atomically},
+        unix_millis,
+    },
     codebase::components_in,
     store::{BACKUP_COPY as COPY, DATABASE, Sqlite},
 };
@@ -45,7 +48,10 @@ const POLL: Duration = Duration::from_millis(20);
 pub(crate) struct Backups(parking_lot::Mutex<Arc<AtomicBool>>);
 
 /// After a failure there is nothing to read, so that a reader cannot go on past a gap.
-pub(crate) struct Snapshot(Arc<Mutex<Option<Files>>>);
+pub(crate) struct Snapshot {
+    files: Arc<Mutex<Option<Files>>>,
+    moment: SystemTime,
+}
 
 struct Files {
     /// The files yet to be sent, each with its name in the backup and its path. The next is last.
@@ -74,9 +80,10 @@ impl Snapshot {
         let mut files = slot.lock().await;
         let code = admin.backups.lock_code(admin).await?;
         *admin.backups.0.lock() = is_abandoned;
-        *files = Some(Box::pin(Files::gather(admin, code)).await?);
+        let (gathered, moment) = Box::pin(Files::gather(admin, code)).await?;
+        *files = Some(gathered);
         drop(files);
-        Ok(Self(slot))
+        Ok(Self { files: slot, moment })
     }
 }
 
@@ -95,8 +102,12 @@ impl Backups {
 }
 
 impl SnapshotServer for Snapshot {
+    async fn moment(&self) -> Result<u64> {
+        Ok(unix_millis(self.moment))
+    }
+
     async fn next(&self) -> Result<Option<Chunk>> {
-        let mut slot = self.0.lock().await;
+        let mut slot = self.files.lock().await;
         let cut_short = || ErrorKind::NoSuchObject.error("the backup was cut short");
         let mut files = slot.take().ok_or_else(cut_short)?;
         let read = blocking(move || files.next().map(|chunk| (chunk, files))).await;
@@ -110,7 +121,7 @@ impl SnapshotServer for Snapshot {
 }
 
 impl Files {
-    async fn gather(admin: &Admin, code: OwnedMutexGuard<()>) -> Result<Self> {
+    async fn gather(admin: &Admin, code: OwnedMutexGuard<()>) -> Result<(Self, SystemTime)> {
         let data = admin.data.clone().ok_or_else(|| {
             ErrorKind::Storage.error("this host has no data folder, so there is nothing to back up")
         })?;
@@ -119,16 +130,17 @@ impl Files {
         let folder = data.clone();
         let (copy, code) = blocking(move || empty_copy(&folder).map(|copy| (copy, code))).await?;
         let is_copied = admin.cluster.is_some();
-        if let Some(cluster) = &admin.cluster {
-            Box::pin(cluster.export(&copy)).await?;
-        }
+        let moment = match &admin.cluster {
+            Some(cluster) => Box::pin(cluster.export(&copy)).await?,
+            None => SystemTime::now(),
+        };
         let files = blocking(move || {
             if !is_copied {
                 Sqlite::copy(&data.join(DATABASE), &copy)?;
             }
             Self::of(&data, copy, code)
         });
-        Ok(Self { unsaved, ..files.await? })
+        Ok((Self { unsaved, ..files.await? }, moment))
     }
 
     fn of(data: &Path, copy: TempPath, code: OwnedMutexGuard<()>) -> Result<Self> {

@@ -74,7 +74,7 @@ impl DoorHost for Host {
         let (cluster, store) = (self.0.cluster.clone(), Arc::downgrade(&self.0.store));
         Box::new(move || {
             store.upgrade().iter().try_for_each(|store| store.check_files())?;
-            cluster.iter().try_for_each(|cluster| cluster.check_in_touch())
+            cluster.iter().try_for_each(|cluster| cluster.check_ready())
         })
     }
 

@@ -1,5 +1,7 @@
 //! Measuring a group's grants for its budget. The index has each one's size, so no grant is read.
 
+use std::sync::Arc;
+
 use farcall_wire::Result;
 
 use super::of_service;
@@ -14,7 +16,8 @@ use crate::{
 const USUAL: u64 = 256;
 const MEASURED_ROWS: usize = 4096;
 
-pub(super) async fn of_group(store: &dyn Store, group: &GroupName) -> Result<u64> {
+pub(super) async fn of_group(store: Arc<dyn Store>, group: GroupName) -> Result<u64> {
+    let (store, group) = (&*store, &group);
     // Commits that are queued come first.
     _ = store.commit(Vec::new(), Vec::new()).await?;
     let mut total = 0;

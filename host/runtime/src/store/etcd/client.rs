@@ -14,26 +14,36 @@ use farcall_client::hosting::{read_certificates, read_key};
 use farcall_wire::{Error, ErrorKind, Result};
 use http::HeaderValue;
 use parking_lot::Mutex;
+use prost::Message as _;
 use rustls::{
     ClientConfig,
     sign::{CertifiedKey, SingleCertAndKey},
 };
 use tokio::{
-    sync::watch,
+    sync::{Semaphore, watch},
     time::{Instant, sleep, timeout},
 };
 
 use super::{
-    grpc::{Endpoint, Failure, Messages},
-    messages::{Authenticate, Request},
+    grpc::{Endpoint, Failure, Lane, Messages},
+    messages::{Authenticate, Request, Status, Txn, TxnResponse},
 };
-use crate::net::tls;
+use crate::{net::tls, store::uncertain};
 
 /// How long one member gets to answer.
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a request goes on trying: more than an election takes.
 pub(crate) const RETRY_TIMEOUT: Duration = Duration::from_secs(8);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
+/// How often a request logs in, before its refusal stands.
+const MAX_LOGINS: usize = 3;
+/// etcd applies one commit at a time, and a heartbeat waits for all that it has taken. So it is given
+/// this many small commits at once, and this many bytes of others.
+const SMALL_COMMITS: usize = 256;
+const SMALL: usize = 4 << 10;
+const LARGE_BYTES: usize = 512 << 10;
+/// How long etcd counts as full after it has said so, unless its status says otherwise.
+const FULL_FOR: Duration = Duration::from_secs(10);
 
 /// How to reach etcd. Start from [`new`](Self::new), and set fields.
 #[derive(Clone, Default)]
@@ -56,8 +66,20 @@ pub(crate) struct Client {
     /// Counts the moves from one member to the next.
     failovers: watch::Sender<usize>,
     credentials: Option<Authenticate>,
-    token: Mutex<Option<HeaderValue>>,
+    /// The last login. One request at a time may make the next.
+    login: tokio::sync::Mutex<Login>,
     unavailable: AtomicBool,
+    full_until: Mutex<Option<Instant>>,
+    small_commits: Semaphore,
+    large_commits: Semaphore,
+}
+
+#[derive(Clone, Default)]
+struct Login {
+    /// It is 0 before the first.
+    number: u64,
+    /// There is none while etcd's authentication is off.
+    token: Option<HeaderValue>,
 }
 
 impl EtcdOptions {
@@ -99,8 +121,18 @@ impl Client {
         }
         let credentials = options.credentials.clone();
         let credentials = credentials.map(|(name, password)| Authenticate { name, password });
-        let (failovers, token, unavailable) = Default::default();
-        Ok(Arc::new(Self { endpoints, failovers, credentials, token, unavailable }))
+        let (failovers, login, unavailable, full_until) = Default::default();
+        let [small_commits, large_commits] = [SMALL_COMMITS, LARGE_BYTES].map(Semaphore::new);
+        Ok(Arc::new(Self {
+            endpoints,
+            failovers,
+            credentials,
+            login,
+            unavailable,
+            full_until,
+            small_commits,
+            large_commits,
+        }))
     }
 
     /// While etcd is away, every request but a [`probe`](Self::probe) fails at once.
@@ -108,14 +140,35 @@ impl Client {
         self.unavailable.store(unavailable, SeqCst);
     }
 
+    pub fn is_full(&self) -> bool {
+        self.full_until.lock().is_some_and(|end| end > Instant::now())
+    }
+
+    /// Asks whether etcd is full. Some versions tell only their root user.
+    pub async fn check_room(&self) {
+        if let Ok(status) = self.try_request(&Status {}).await {
+            let is_full = status.errors.iter().any(|error| error.contains("NOSPACE"));
+            *self.full_until.lock() = is_full.then(|| Instant::now() + FULL_FOR);
+        }
+    }
+
     /// Sends a request that is safe to do twice.
     pub(super) async fn request<R: Request>(&self, request: &R) -> Result<R::Response> {
         self.retry(request, true).await
     }
 
-    /// Sends a request that must not be repeated. After `unknown-outcome` it may be done, now or later.
-    pub(super) async fn request_once<R: Request>(&self, request: &R) -> Result<R::Response> {
-        self.retry(request, false).await
+    /// Sends a commit once, in its turn. After `unknown-outcome` it may be done, now or later.
+    pub(super) async fn commit(&self, txn: &Txn) -> Result<TxnResponse> {
+        let _turn = match txn.encoded_len() {
+            ..=SMALL => self.small_commits.acquire().await,
+            size => self.large_commits.acquire_many(size.min(LARGE_BYTES) as u32).await,
+        };
+        self.retry(txn, false).await
+    }
+
+    /// A [`probe`](Self::probe) with the usual time.
+    pub(super) async fn try_request<R: Request>(&self, request: &R) -> Result<R::Response> {
+        self.probe(request, ATTEMPT_TIMEOUT).await
     }
 
     /// Tries one member once. After a failure, the next request goes to another member.
@@ -124,7 +177,7 @@ impl Client {
         request: &R,
         within: Duration,
     ) -> Result<R::Response> {
-        let (url, outcome) = self.attempt(request, within, Messages::only).await;
+        let (url, outcome) = self.attempt(Lane::Control, request, within, Messages::only).await;
         outcome.map_err(|failure| failure.into_error(url))
     }
 
@@ -134,8 +187,9 @@ impl Client {
         request: &R,
     ) -> Result<(Messages, watch::Receiver<usize>)> {
         let failovers = self.failovers.subscribe();
-        let (url, opened) =
-            self.attempt(request, ATTEMPT_TIMEOUT, async |messages| Ok(messages)).await;
+        let (url, opened) = self
+            .attempt(Lane::Control, request, ATTEMPT_TIMEOUT, async |messages| Ok(messages))
+            .await;
         Ok((opened.map_err(|failure| failure.into_error(url))?, failovers))
     }
 
@@ -145,7 +199,8 @@ impl Client {
             if self.unavailable.load(SeqCst) {
                 return Err(unavailable());
             }
-            let (url, outcome) = self.attempt(request, ATTEMPT_TIMEOUT, Messages::only).await;
+            let (url, outcome) =
+                self.attempt(Lane::Data, request, ATTEMPT_TIMEOUT, Messages::only).await;
             let failure = match outcome {
                 Ok(response) => return Ok(response),
                 Err(failure) => failure,
@@ -153,9 +208,9 @@ impl Client {
             down = if matches!(failure, Failure::Down(_)) { down + 1 } else { 0 };
             match failure {
                 Failure::Uncertain(_) if !may_repeat => {
-                    return Err(uncertain(failure.into_error(url)));
+                    return Err(uncertain("etcd", failure.into_error(url)));
                 }
-                Failure::Uncertain(ref why) if why.contains("space exceeded") => {}
+                _ if failure.is_for_lack_of_room() => {}
                 Failure::Refused(_) | Failure::Unauthenticated(_) => {}
                 _ if down >= self.endpoints.len() || Instant::now() >= end => {}
                 _ => {
@@ -169,6 +224,7 @@ impl Client {
 
     async fn attempt<R: Request, T, F: Future<Output = Result<T, Failure>>>(
         &self,
+        lane: Lane,
         request: &R,
         within: Duration,
         read: impl Fn(Messages) -> F,
@@ -176,17 +232,30 @@ impl Client {
         let failovers = *self.failovers.borrow();
         let endpoint = &self.endpoints[failovers % self.endpoints.len()];
         let silent = || format!("no answer in {within:?}");
-        let send = async || {
-            let ready = async { Ok((endpoint.connect().await?, self.token(endpoint).await?)) };
-            let ready = timeout(within, ready).await;
-            let (sender, token) = ready.unwrap_or_else(|_| Err(Failure::Down(silent())))?;
+        let (mut refused, mut logins) = (0, 0);
+        let outcome = loop {
+            let ready = async {
+                Ok((endpoint.connect(lane).await?, self.log_in(endpoint, refused).await?))
+            };
+            let (sender, Login { number, token }) = match timeout(within, ready).await {
+                Ok(Ok(ready)) => ready,
+                Ok(Err(failure)) => break Err(failure),
+                Err(_) => break Err(Failure::Down(silent())),
+            };
             let answered = async { read(endpoint.send(sender, request, token).await?).await };
-            timeout(within, answered).await.unwrap_or_else(|_| Err(Failure::Uncertain(silent())))
+            match timeout(within, answered)
+                .await
+                .unwrap_or_else(|_| Err(Failure::Uncertain(silent())))
+            {
+                Err(Failure::Unauthenticated(_)) if number > 0 && logins < MAX_LOGINS => {
+                    (refused, logins) = (number, logins + 1)
+                }
+                outcome => break outcome,
+            }
         };
-        let mut outcome = send().await;
-        if matches!(outcome, Err(Failure::Unauthenticated(_))) && self.credentials.is_some() {
-            *self.token.lock() = None;
-            outcome = send().await;
+        if outcome.as_ref().is_err_and(Failure::is_for_lack_of_room) {
+            *self.full_until.lock() = Some(Instant::now() + FULL_FOR);
+            return (&endpoint.url, outcome);
         }
         if matches!(outcome, Err(Failure::Down(_) | Failure::Busy(_) | Failure::Uncertain(_))) {
             // Of the requests that failed together, only the first moves on.
@@ -198,25 +267,31 @@ impl Client {
         (&endpoint.url, outcome)
     }
 
-    async fn token(&self, endpoint: &Endpoint) -> Result<Option<HeaderValue>, Failure> {
-        let (Some(credentials), None) = (&self.credentials, self.token.lock().clone()) else {
-            return Ok(self.token.lock().clone());
-        };
+    /// Returns a login that is later than the one that was `refused`.
+    async fn log_in(&self, endpoint: &Endpoint, refused: u64) -> Result<Login, Failure> {
+        let Some(credentials) = &self.credentials else { return Ok(Login::default()) };
+        let mut last = self.login.lock().await;
+        if last.number > refused {
+            return Ok(last.clone());
+        }
         let asked = async {
-            let messages = endpoint.send(endpoint.connect().await?, credentials, None).await?;
+            let sender = endpoint.connect(Lane::Control).await?;
+            let messages = endpoint.send(sender, credentials, None).await?;
             messages.only::<<Authenticate as Request>::Response>().await
         };
-        let token = match asked.await {
-            Ok(authenticated) => authenticated.token,
+        let mut token = match asked.await {
+            Ok(answer) => Some(
+                HeaderValue::try_from(answer.token)
+                    .map_err(|why| Failure::Refused(why.to_string()))?,
+            ),
+            Err(Failure::Refused(why)) if why.contains("authentication is not enabled") => None,
             // The request that needs the token has not been sent.
             Err(Failure::Uncertain(why)) => return Err(Failure::Down(why)),
             Err(failure) => return Err(failure),
         };
-        let mut token =
-            HeaderValue::try_from(token).map_err(|why| Failure::Refused(why.to_string()))?;
-        token.set_sensitive(true);
-        *self.token.lock() = Some(token.clone());
-        Ok(Some(token))
+        token.iter_mut().for_each(|token| token.set_sensitive(true));
+        *last = Login { number: last.number + 1, token };
+        Ok(last.clone())
     }
 }
 
@@ -224,13 +299,4 @@ pub(crate) fn unavailable() -> Error {
     ErrorKind::Storage
         .error("this host has lost touch with etcd")
         .with_help("try another host of the cluster, or again when etcd is back")
-}
-
-fn uncertain(cause: Error) -> Error {
-    ErrorKind::UnknownOutcome
-        .error("etcd did not say whether the commit was made")
-        .with_cause(cause)
-        .with_help(
-            "it may have been; repeat the call only if that is safe, as with an idempotency key",
-        )
 }

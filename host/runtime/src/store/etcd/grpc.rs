@@ -14,6 +14,7 @@ use tokio::{net::TcpStream, sync::Mutex};
 use tokio_rustls::TlsConnector;
 
 use super::messages::Request;
+use crate::store::with_sources;
 
 const DEFAULT_PORT: u16 = 2379;
 const MAX_RESPONSE: usize = 512 << 20;
@@ -28,7 +29,15 @@ pub(super) struct Endpoint {
     host: String,
     port: u16,
     tls: Option<Arc<ClientConfig>>,
-    sender: Mutex<Option<Sender>>,
+    /// A connection for each [`Lane`].
+    senders: [Mutex<Option<Sender>>; 2],
+}
+
+/// Heartbeats and watches have a connection of their own, so that they never wait behind data.
+#[derive(Clone, Copy)]
+pub(super) enum Lane {
+    Data,
+    Control,
 }
 
 /// Why a request failed, which says whether it may be sent again.
@@ -94,11 +103,11 @@ impl Endpoint {
         let port = port.unwrap_or(DEFAULT_PORT);
         let (url, host) =
             (format!("{}://{name}:{port}", url.scheme()), name.replace(['[', ']'], ""));
-        Ok(Self { url, host, port, tls, sender: Mutex::default() })
+        Ok(Self { url, host, port, tls, senders: Default::default() })
     }
 
-    pub async fn connect(&self) -> Result<Sender, Failure> {
-        let mut kept = self.sender.lock().await;
+    pub async fn connect(&self, lane: Lane) -> Result<Sender, Failure> {
+        let mut kept = self.senders[lane as usize].lock().await;
         if let Some(sender) = kept.as_ref().filter(|sender| !sender.is_closed()) {
             return Ok(sender.clone());
         }
@@ -108,7 +117,7 @@ impl Endpoint {
 
     /// The next request gets a new connection.
     pub fn disconnect(&self) {
-        _ = self.sender.try_lock().map(|mut kept| kept.take());
+        self.senders.iter().for_each(|sender| _ = sender.try_lock().map(|mut kept| kept.take()));
     }
 
     pub async fn send<R: Request>(
@@ -132,7 +141,7 @@ impl Endpoint {
         let request = head.body(body.into()).map_err(|why| Failure::Refused(why.to_string()))?;
         let response = sender.try_send_request(request).await.map_err(|mut failure| {
             let unsent = failure.take_message().is_some();
-            let why = error_chain(&failure.into_error());
+            let why = with_sources(&failure.into_error());
             if unsent { Failure::Down(why) } else { Failure::Uncertain(why) }
         })?;
         if !response.status().is_success() {
@@ -174,7 +183,7 @@ impl Messages {
                 }
             }
             let frame = self.body.frame().await.ok_or_else(|| uncertain(&"it sent no answer"))?;
-            match frame.map_err(|why| uncertain(&error_chain(&why)))?.into_data() {
+            match frame.map_err(|why| uncertain(&with_sources(&why)))?.into_data() {
                 Ok(bytes) => self.buffer.extend_from_slice(&bytes),
                 Err(frame) => frame.trailers_ref().map_or(Ok(()), check_status)?,
             }
@@ -190,12 +199,15 @@ impl Messages {
 }
 
 impl Failure {
+    pub fn is_for_lack_of_room(&self) -> bool {
+        matches!(self, Self::Uncertain(why) if why.contains("database space exceeded"))
+    }
+
     /// The error for a request that changes nothing, or whose outcome is settled in another way.
     pub fn into_error(self, url: &str) -> Error {
         let error = |what: &str, why: &str| ErrorKind::Storage.error(format!("{what}: {why}"));
         match &self {
-            Self::Uncertain(why) if why.contains("database space exceeded") => error("etcd is full", why)
-                .with_help("compact and defragment it, or raise its --quota-backend-bytes; then run `etcdctl alarm disarm`"),
+            _ if self.is_for_lack_of_room() => full(),
             Self::Down(why) | Self::Busy(why) | Self::Uncertain(why) => {
                 error(&format!("etcd is not answering at {url}"), why).with_help(help_with(why))
             }
@@ -203,14 +215,27 @@ impl Failure {
                 error("etcd refused the commit", why)
                     .with_help("leave its --max-request-bytes and --max-txn-ops at their defaults, or above")
             }
-            Self::Refused(why) if why.contains("authentication is not enabled") => {
-                error("etcd refused", why).with_help("leave out --cluster-user")
+            Self::Refused(why) if why.contains("has been compacted") => compacted(),
+            Self::Refused(why) if !["auth", "permission", "password"].iter().any(|it| why.contains(it)) => {
+                error("etcd refused", why)
             }
             Self::Unauthenticated(why) | Self::Refused(why) => error("etcd refused", why).with_help(
                 "if it asks for a user, set --cluster-user and FARCALL_CLUSTER_PASSWORD to one who may write under the cluster's name",
             ),
         }
     }
+}
+
+pub(crate) fn full() -> Error {
+    ErrorKind::Storage.error("etcd is full, and takes only deletions").with_help(
+        "purge what is not needed, or raise its --quota-backend-bytes; then run etcdctl's `compact`, `defrag` and `alarm disarm`",
+    )
+}
+
+pub(super) fn compacted() -> Error {
+    ErrorKind::Storage
+        .error("etcd compacted its history during the read, past the revision that was being read")
+        .with_help("try again; if that keeps happening, raise its --auto-compaction-retention")
 }
 
 /// A mistake about TLS mostly shows as a connection that is closed at once.
@@ -240,11 +265,6 @@ fn check_status(headers: &HeaderMap) -> Result<(), Failure> {
         // A full database is among these: the transaction that fills it is applied, and then reported.
         _ => Failure::Uncertain(why),
     })
-}
-
-fn error_chain(error: &(dyn std::error::Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| error.source());
-    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
 #[cfg(test)]

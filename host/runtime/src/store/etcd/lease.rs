@@ -119,7 +119,7 @@ impl LeasedKey {
     /// Sends `commit` once. Returns whether it was applied, which needs the key to be as it was at `revision`.
     pub async fn commit_if_at(&self, revision: u64, commit: &mut PreparedCommit) -> Result<bool> {
         commit.0.compare = vec![Compare::written_at(self.key.clone(), revision)];
-        Ok(self.client.request_once(&commit.0).await?.succeeded)
+        Ok(self.client.commit(&commit.0).await?.succeeded)
     }
 
     /// Deletes the key if it is as it was at `revision`, and returns whether it did.

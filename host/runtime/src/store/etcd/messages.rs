@@ -1,4 +1,4 @@
-//! The seven requests of etcd's v3 API that a host uses, by the field numbers of its `rpc.proto`
+//! The requests of etcd's v3 API that a host uses, by the field numbers of its `rpc.proto`
 //! and `kv.proto`. They are declared by hand because `etcd-client` needs `protoc`, and because
 //! fencing must know whether a failed request was sent.
 
@@ -27,6 +27,7 @@ methods! {
     Grant => LeaseResponse, "Lease/LeaseGrant";
     KeepAlive => LeaseResponse, "Lease/LeaseKeepAlive";
     Revoke => (), "Lease/LeaseRevoke";
+    Status => StatusResponse, "Maintenance/Status";
     Authenticate => AuthenticateResponse, "Auth/Authenticate";
 }
 
@@ -60,6 +61,8 @@ pub(super) struct Range {
     pub limit: u64,
     #[prost(uint64, tag = "4")]
     pub revision: u64,
+    #[prost(bool, tag = "8")]
+    pub keys_only: bool,
 }
 
 #[derive(Clone, Message)]
@@ -70,6 +73,9 @@ pub(super) struct RangeResponse {
     pub kvs: Vec<KeyValue>,
     #[prost(bool, tag = "3")]
     pub more: bool,
+    /// The keys in the whole range.
+    #[prost(uint64, tag = "4")]
+    pub count: u64,
 }
 
 #[derive(Clone, Message)]
@@ -260,4 +266,14 @@ pub(super) struct Authenticate {
 pub(super) struct AuthenticateResponse {
     #[prost(string, tag = "2")]
     pub token: String,
+}
+
+#[derive(Clone, Message)]
+pub(super) struct Status {}
+
+#[derive(Clone, Message)]
+pub(super) struct StatusResponse {
+    /// Its alarms are among these.
+    #[prost(string, repeated, tag = "8")]
+    pub errors: Vec<String>,
 }

@@ -6,6 +6,7 @@ mod client;
 mod grpc;
 mod lease;
 mod messages;
+mod scan;
 #[cfg(test)]
 mod tests;
 
@@ -16,17 +17,20 @@ use std::{
 
 use farcall_wire::{ErrorKind, Result, Writer as _};
 use futures_util::{StreamExt as _, future::BoxFuture, stream};
-use parking_lot::Mutex;
-use tokio::sync::{Semaphore, oneshot};
 
 pub use self::client::EtcdOptions;
-use self::messages::{Compare, Event, KeyValue, Operation, Range, Txn, WatchCreate, WatchResponse};
 pub(crate) use self::{
     client::{Client, RETRY_TIMEOUT, unavailable},
-    lease::{Lease, LeasedKey},
+    grpc::full,
+    lease::{Lease, LeasedKey, PreparedCommit},
+};
+use self::{
+    messages::{Compare, Event, Operation, Range, Txn, WatchCreate, WatchResponse},
+    scan::{Depths, Read},
 };
 use super::{
-    Change, Check, CommitLimits, Entry, KeyAndSize, Outcome, Revision, Store, Watch, Write,
+    Change, Check, CommitLimits, Entry, KeyAndSize, Outcome, Revision, Store, Watch, Write, end_of,
+    queue::CommitQueue,
 };
 
 /// The bytes that a commit may hold. By default etcd takes 1.5 MiB in a request.
@@ -41,11 +45,9 @@ pub(crate) const LIMITS: CommitLimits = CommitLimits {
     writes: MAX_WRITES,
     bytes: MAX_BYTES,
     overhead: WRITE_OVERHEAD,
+    checks: 128,
     deletions: 128,
 };
-/// The entries in one answer, each of which may be as large as a commit.
-const RANGE_LIMIT: usize = 256;
-const QUEUED_COMMITS: usize = 1024;
 
 /// A [`Store`] in etcd. Clones share one queue of commits.
 #[derive(Clone)]
@@ -56,21 +58,21 @@ pub(crate) struct Etcd {
     notices: Option<Notices>,
     /// The revision that reads see, or 0 for the latest.
     frozen_at: u64,
-    /// A channel that closes when the last commit in the queue has ended.
-    last: Arc<Mutex<Option<oneshot::Receiver<()>>>>,
-    permits: Arc<Semaphore>,
+    queue: Arc<CommitQueue>,
+    depths: Arc<Depths>,
 }
 
 type Notices = (Arc<[u8]>, fn(&[u8]) -> bool);
 
 impl Etcd {
     pub fn new(client: Arc<Client>, root: &str) -> Self {
-        let (last, permits) = (Arc::default(), Arc::new(Semaphore::new(QUEUED_COMMITS)));
-        Self { client, root: root.as_bytes().into(), notices: None, frozen_at: 0, last, permits }
+        let (queue, depths) = (Arc::new(CommitQueue::new("etcd")), Arc::default());
+        Self { client, root: root.as_bytes().into(), notices: None, frozen_at: 0, queue, depths }
     }
 
     /// Has each commit put the keys that `picks` chooses at `key`, which is outside the root. So one
-    /// watch follows many prefixes, and a read of that key tells whether the watch has kept up.
+    /// watch follows many prefixes, and a read of that key tells whether the watch has kept up. A full
+    /// etcd takes no such write, so then the commit deletes `key`, which says that anything may have changed.
     pub fn with_change_log(self, key: Vec<u8>, picks: fn(&[u8]) -> bool) -> Self {
         Self { notices: Some((key.into(), picks)), ..self }
     }
@@ -86,6 +88,15 @@ impl Etcd {
         Ok((Self { frozen_at: now.header.revision, ..self.clone() }, Revision(now.header.revision)))
     }
 
+    /// Whether etcd has compacted `revision` away.
+    pub async fn has_compacted(&self, revision: u64) -> Result<bool> {
+        let range = Range { key: self.key(""), revision, ..Range::default() };
+        match self.client.try_request(&range).await {
+            Err(error) if error == grpc::compacted() => Ok(true),
+            outcome => outcome.map(|_| false),
+        }
+    }
+
     /// The operations that apply `writes`. Fails if those are too many or too large.
     fn operations(&self, writes: Vec<Write>) -> Result<Vec<Operation>> {
         // etcd refuses a key that is written twice.
@@ -98,12 +109,19 @@ impl Etcd {
             last.keys().filter(|key| picks(key)).for_each(|key| notice.put_counted(key));
         }
         LIMITS.check(writes.len(), notice.len() + writes.iter().map(Write::size).sum::<usize>())?;
+        let is_full = self.client.is_full();
+        if is_full && writes.iter().any(|write| matches!(write, Write::Put(..))) {
+            return Err(grpc::full());
+        }
         operations.extend(writes.into_iter().map(|write| match write {
             Write::Put(key, value) => Operation::put(self.key(key), value, 0),
             Write::Delete(key) => Operation::delete(self.key(key)),
         }));
         if let Some((key, _)) = self.notices.as_ref().filter(|_| !notice.is_empty()) {
-            operations.push(Operation::put(key.to_vec(), notice, 0));
+            operations.push(match is_full {
+                true => Operation::delete(key.to_vec()),
+                false => Operation::put(key.to_vec(), notice, 0),
+            });
         }
         Ok(match operations.len() {
             ..=TXN_OPS => operations,
@@ -140,39 +158,6 @@ impl Etcd {
         Ok(changes.boxed())
     }
 
-    async fn scan<T>(
-        &self,
-        prefix: &[u8],
-        after: Option<&[u8]>,
-        limit: usize,
-        convert: impl Fn(Entry) -> T,
-    ) -> Result<Vec<T>> {
-        let start = self.key(prefix);
-        let first = after.map(|after| self.key([after, &[0]].concat())).unwrap_or_default();
-        let (range_end, revision) = (end_of(&start), self.frozen_at);
-        let mut range = Range { key: first.max(start), range_end, limit: 0, revision };
-        let mut found = Vec::new();
-        while found.len() < limit && range.key < range.range_end {
-            range.limit = (limit - found.len()).min(RANGE_LIMIT) as u64;
-            let page = self.client.request(&range).await?;
-            range.key =
-                page.kvs.last().map(|last| [&last.key[..], &[0]].concat()).unwrap_or_default();
-            found.extend(page.kvs.into_iter().map(|found| convert(self.entry(found))));
-            if !page.more {
-                break;
-            }
-            if range.revision == 0 {
-                range.revision = page.header.revision;
-            }
-        }
-        Ok(found)
-    }
-
-    fn entry(&self, KeyValue { key, value, mod_revision, .. }: KeyValue) -> Entry {
-        let key = key.get(self.root.len()..).unwrap_or_default().to_vec();
-        Entry { key, value, revision: Revision(mod_revision) }
-    }
-
     fn queue(
         &self,
         checks: &[Check],
@@ -187,21 +172,12 @@ impl Etcd {
             success: self.operations(writes)?,
             failure: Vec::new(),
         };
-        let permits =
-            self.permits.clone().try_acquire_owned().map_err(|_| super::queue_full("etcd"))?;
-        let (done, next) = oneshot::channel::<()>();
-        let (before, client) = (self.last.lock().replace(next), self.client.clone());
-        let task = tokio::spawn(async move {
-            let _held = (permits, done);
-            if let Some(before) = before {
-                _ = before.await;
-            }
-            let answer = client.request_once(&txn).await?;
+        let client = self.client.clone();
+        Ok(self.queue.push(async move {
+            let answer = client.commit(&txn).await?;
             let committed = Outcome::Committed(Revision(answer.header.revision));
             Ok(if answer.succeeded { committed } else { Outcome::Conflict })
-        });
-
-        Ok(Box::pin(async move { task.await.map_err(super::stopped_during_commit)? }))
+        }))
     }
 }
 
@@ -219,7 +195,9 @@ impl Store for Etcd {
         after: Option<&'a [u8]>,
         limit: usize,
     ) -> BoxFuture<'a, Result<Vec<Entry>>> {
-        Box::pin(self.scan(prefix, after, limit, |entry| entry))
+        Box::pin(
+            async move { Ok(self.scan((prefix, after, limit), Read::Values, |it| it).await?.0) },
+        )
     }
 
     fn sizes<'a>(
@@ -228,7 +206,31 @@ impl Store for Etcd {
         after: Option<&'a [u8]>,
         limit: usize,
     ) -> BoxFuture<'a, Result<Vec<KeyAndSize>>> {
-        Box::pin(self.scan(prefix, after, limit, |entry| (entry.key, entry.value.len())))
+        let convert = |entry: Entry| (entry.key, entry.value.len());
+        Box::pin(
+            async move { Ok(self.scan((prefix, after, limit), Read::Values, convert).await?.0) },
+        )
+    }
+
+    fn keys<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&'a [u8]>,
+        limit: usize,
+    ) -> BoxFuture<'a, Result<Vec<Vec<u8>>>> {
+        Box::pin(
+            async move { Ok(self.scan((prefix, after, limit), Read::Keys, |it| it.key).await?.0) },
+        )
+    }
+
+    fn page<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&'a [u8]>,
+        limit: usize,
+        bytes: usize,
+    ) -> BoxFuture<'a, Result<(Vec<Entry>, bool)>> {
+        Box::pin(self.scan((prefix, after, limit), Read::UpTo(bytes), |entry| entry))
     }
 
     fn watch<'a>(&'a self, prefix: &'a [u8]) -> BoxFuture<'a, Result<Watch>> {
@@ -246,6 +248,10 @@ impl Store for Etcd {
     fn limits(&self) -> Option<CommitLimits> {
         Some(LIMITS)
     }
+
+    fn is_full(&self) -> bool {
+        self.client.is_full()
+    }
 }
 
 /// etcd never splits one revision's events over two messages.
@@ -260,12 +266,4 @@ fn changes(events: &[Event], root: usize) -> VecDeque<Change> {
         writes: events.iter().map(write).collect(),
     };
     commits.map(change).collect()
-}
-
-/// The first key after all that begin with `prefix`, which has a byte below 255: a root is text.
-fn end_of(prefix: &[u8]) -> Vec<u8> {
-    let mut end =
-        prefix[..prefix.iter().rposition(|byte| *byte < 255).map_or(0, |at| at + 1)].to_vec();
-    end.last_mut().into_iter().for_each(|last| *last += 1);
-    end
 }

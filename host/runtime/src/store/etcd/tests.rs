@@ -101,8 +101,38 @@ async fn what_was_compacted_away_ends_a_watch_and_a_frozen_read_with_an_error() 
     assert_eq!(frozen.get(b"a").await.unwrap().unwrap().value, "old");
 
     let revision = put(&*store, "a", "newest").await.0;
-    store.client.request_once(&Compact { revision }).await.unwrap();
+    store.client.request(&Compact { revision }).await.unwrap();
     let error = store.watch_after(b"", then).await.unwrap().next().await.unwrap().unwrap_err();
     assert!(error.message().contains("compacted"), "{error}");
     assert!(frozen.get(b"a").await.unwrap_err().message().contains("compacted"));
+}
+
+#[tokio::test]
+async fn a_long_scan_misses_no_key_and_a_page_stops_at_its_bytes() {
+    let folder = tempfile::tempdir().unwrap();
+    let Some(store) = Running::start(folder.path()).await else { return };
+    let name = |n: u32| match n % 3 {
+        0 => format!("in/{n}").into_bytes(),
+        1 => [b"in/a long start that many share/", &n.to_be_bytes()[..], b"\xff\xff"].concat(),
+        _ => [b"in/", &n.wrapping_mul(2_654_435_761).to_be_bytes()[..]].concat(),
+    };
+    let mut all = Vec::from_iter((0..40_000).map(name));
+    for some in all.chunks(MAX_WRITES) {
+        let writes = some.iter().map(|key| Write::put(key.clone(), "ten bytes."));
+        _ = store.commit(vec![], writes.collect()).await.unwrap();
+    }
+    put(&*store, "io", "").await;
+    all.sort();
+    all.dedup();
+    assert!(store.keys(b"in/", None, usize::MAX).await.unwrap() == all);
+    let mut found = Vec::<Vec<u8>>::new();
+    loop {
+        let after = found.last().map(|key| &key[..]);
+        let (page, is_all) = store.page(b"in/", after, 5000, 7000).await.unwrap();
+        assert!(page.len() == 700 || is_all, "{}", page.len());
+        found.extend(page.into_iter().map(|entry| entry.key));
+        if is_all {
+            break assert!(found == all);
+        }
+    }
 }

@@ -135,6 +135,7 @@ impl Account {
         self.descriptors.set_limit(budgets.descriptors.unwrap_or(usize::MAX));
         self.compiled.set_limit(bytes(budgets.compiled));
         self.state.set_limit(budgets.state);
+        self.state.set_writes(budgets.writes);
         self.grants.set_limit(budgets.grants);
         self.share.set_weight(budgets.shares());
         self.calls.set(budgets.rate);

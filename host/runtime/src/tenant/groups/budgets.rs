@@ -6,7 +6,7 @@ use crate::{
     policy::{Mistake, exact_size, node::Node, quote},
 };
 
-pub(crate) const KEYS: [&str; 15] = [
+pub(crate) const KEYS: [&str; 16] = [
     "memory",
     "instances",
     "services",
@@ -22,6 +22,7 @@ pub(crate) const KEYS: [&str; 15] = [
     "rate",
     "requests-out",
     "log-kept",
+    "writes",
 ];
 
 const MAX_SHARES: usize = 1000;
@@ -61,6 +62,9 @@ pub struct Budgets {
     pub requests_out: Option<Frequency>,
     /// Bytes of its services' logs that a host keeps on disk. 16 MiB; in the group `default`, 256 MiB.
     pub log_kept: Option<u64>,
+    /// Bytes of state that it may write each second, with a burst of 16 seconds' worth. Past it, its calls
+    /// wait. 1 MiB where state is in etcd, and elsewhere no bound.
+    pub writes: Option<u64>,
 }
 
 impl Budgets {
@@ -83,6 +87,7 @@ impl Budgets {
             rate: self.rate,
             requests_out: self.requests_out,
             log_kept: self.log_kept.or(Some(16 << 20)),
+            writes: self.writes,
         }
     }
 
@@ -111,6 +116,7 @@ impl Budgets {
             rate(self.rate),
             rate(self.requests_out),
             size(self.log_kept),
+            size(self.writes),
         ];
         KEYS.into_iter().zip(values).collect()
     }
@@ -133,6 +139,7 @@ impl Budgets {
             rate,
             requests_out,
             log_kept,
+            writes,
         ] = table.fields(KEYS, "[group.NAME.budget]")?;
         let size = |node: Option<Node<'_>>| node.map(|node| node.size(0..=1 << 50)).transpose();
         let count =
@@ -153,6 +160,7 @@ impl Budgets {
             rate: rate.map(|node| node.frequency()).transpose()?,
             requests_out: requests_out.map(|node| node.frequency()).transpose()?,
             log_kept: size(log_kept)?,
+            writes: writes.map(|node| node.size(1..=1 << 50)).transpose()?,
         })
     }
 }

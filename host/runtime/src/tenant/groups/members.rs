@@ -34,7 +34,7 @@ pub(crate) async fn has_room(
     if store.get(&key(group, name.as_str())).await?.is_some() {
         return Ok(true);
     }
-    Ok(store.sizes(&key(group, ""), None, limit.max(1)).await?.len() < limit)
+    Ok(store.keys(&key(group, ""), None, limit.max(1)).await?.len() < limit)
 }
 
 pub(crate) async fn states(store: &dyn Store, group: &str) -> Result<Vec<ObjectId>> {
@@ -72,11 +72,11 @@ pub(crate) async fn groups(
     while groups.len() < limit {
         let past = groups.last().or(after).map(|group| format!("{MEMBERS}{group}\u{1}"));
         let rows =
-            store.sizes(MEMBERS.as_bytes(), past.as_ref().map(String::as_bytes), PAGE).await?;
+            store.keys(MEMBERS.as_bytes(), past.as_ref().map(String::as_bytes), PAGE).await?;
         if rows.is_empty() {
             break;
         }
-        for (key, _) in rows {
+        for key in rows {
             let key = String::from_utf8_lossy(&key[MEMBERS.len()..]);
             groups.push(key.split('\0').next().unwrap_or_default().parse()?);
         }
@@ -96,11 +96,11 @@ pub(crate) async fn all(
     group: Option<&str>,
 ) -> Result<BTreeSet<(GroupName, Name)>> {
     let prefix = group.map_or(MEMBERS.into(), |group| key(group, ""));
-    let read = |(key, _): (Vec<u8>, usize)| {
+    let read = |key: Vec<u8>| {
         let (group, name) = str::from_utf8(&key[MEMBERS.len()..]).ok()?.split_once('\0')?;
         group.parse().ok().zip(name.parse().ok())
     };
-    Ok(store.sizes(&prefix, None, usize::MAX).await?.into_iter().filter_map(read).collect())
+    Ok(store.keys(&prefix, None, usize::MAX).await?.into_iter().filter_map(read).collect())
 }
 
 fn key(group: &str, name: &str) -> Vec<u8> {

@@ -9,7 +9,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use farcall_wire::{ErrorKind, Result, text::Size};
@@ -20,6 +20,12 @@ use super::{CommitShare, budgets};
 use crate::base::GroupName;
 
 const UNBOUNDED: u64 = u64::MAX;
+/// What `settled` starts from before the first measurement.
+const UNKNOWN: u64 = UNBOUNDED / 2;
+/// How long a call waits for the first measurement. After that, the group may grow by one part in
+/// [`CREDIT_FACTOR`] of its budget until it is known.
+const PATIENCE: Duration = Duration::from_secs(1);
+const CREDIT_FACTOR: u64 = 100;
 /// The group's reads that may be with the store's one reader, where others' wait behind them.
 const MAX_READS: usize = 8;
 /// A group at its budget may keep the store measuring for one part in this many of the time.
@@ -58,7 +64,7 @@ impl StateBudget {
             group: group.clone(),
             rows,
             limit: AtomicU64::new(UNBOUNDED),
-            settled: AtomicU64::new(UNBOUNDED / 2),
+            settled: AtomicU64::new(UNKNOWN),
             pending: AtomicU64::new(0),
             measured: tokio::sync::Mutex::default(),
             commits: CommitShare::new(),
@@ -69,35 +75,61 @@ impl StateBudget {
     pub(crate) fn set_limit(&self, limit: Option<u64>) {
         // Nothing is counted while there is no bound.
         if self.limit.swap(limit.unwrap_or(UNBOUNDED), SeqCst) == UNBOUNDED {
-            self.settled.store(UNBOUNDED / 2, SeqCst);
+            self.settled.store(UNKNOWN, SeqCst);
         }
+    }
+
+    pub(crate) fn set_writes(&self, bytes_a_second: Option<u64>) {
+        self.commits.set_pace(bytes_a_second, !self.group.is_default());
     }
 
     /// Starts to count a transaction's growth, or gives `None` if the group has no such budget.
     pub(crate) fn open(self: &Arc<Self>) -> Option<Growth> {
-        let is_bounded = self.limit.load(SeqCst) != UNBOUNDED;
+        let is_bounded = self.limit.load(SeqCst) != UNBOUNDED || self.commits.is_paced();
         is_bounded.then(|| Growth { budget: self.clone(), bytes: AtomicU64::new(0) })
     }
 
     fn try_take(&self, bytes: u64) -> bool {
-        let room = self.limit.load(SeqCst).saturating_sub(self.settled.load(SeqCst));
+        self.take_within(self.limit.load(SeqCst), bytes)
+    }
+
+    fn take_within(&self, limit: u64, bytes: u64) -> bool {
+        let room = limit.saturating_sub(self.settled.load(SeqCst));
         let grown = |pending: u64| pending.checked_add(bytes).filter(|sum| *sum <= room);
         self.pending.fetch_update(SeqCst, SeqCst, grown).is_ok()
     }
 
-    /// Takes room for `bytes`, by a measurement that began after this was asked if need be.
+    /// Takes room for `bytes`, by a measurement that began after this was asked if need be. That is a task
+    /// of its own, since it may take longer than a call has.
     async fn take_measured(
-        &self,
+        self: &Arc<Self>,
+        bytes: u64,
+        size: impl Future<Output = Result<u64>> + Send + 'static,
+    ) -> Result<bool> {
+        let mut measuring = tokio::spawn(self.clone().measure(Instant::now(), bytes, size));
+        let credit = UNKNOWN + self.limit.load(SeqCst) / CREDIT_FACTOR;
+        let measured = match tokio::time::timeout(PATIENCE, &mut measuring).await {
+            Ok(measured) => measured,
+            Err(_) if self.settled.load(SeqCst) >= UNKNOWN && self.take_within(credit, bytes) => {
+                return Ok(true);
+            }
+            Err(_) => measuring.await,
+        };
+        measured.map_err(|_| ErrorKind::Unreachable.error("the host has shut down"))??;
+        Ok(self.try_take(bytes))
+    }
+
+    async fn measure(
+        self: Arc<Self>,
+        asked: Instant,
         bytes: u64,
         size: impl Future<Output = Result<u64>>,
-    ) -> Result<bool> {
-        let asked = Instant::now();
+    ) -> Result<()> {
         let mut measured = self.measured.lock().await;
-        if self.try_take(bytes) {
-            return Ok(true);
-        }
+        let used = self.settled.load(SeqCst).saturating_add(self.pending.load(SeqCst));
         match *measured {
-            Some((began, _)) if began > asked => return Ok(false),
+            _ if used.saturating_add(bytes) <= self.limit.load(SeqCst) => return Ok(()),
+            Some((began, _)) if began > asked => return Ok(()),
             Some((_, next)) if next > Instant::now() => tokio::time::sleep_until(next.into()).await,
             _ => {}
         }
@@ -107,7 +139,7 @@ impl StateBudget {
         let total = size.await?;
         self.settled.update(SeqCst, SeqCst, |now| total + now.saturating_sub(before));
         *measured = Some((began, reading + reading.elapsed() * MEASURE_INTERVAL_FACTOR));
-        Ok(self.try_take(bytes))
+        Ok(())
     }
 }
 
@@ -125,14 +157,14 @@ impl Growth {
         self.budget.commits.clone()
     }
 
-    /// Takes room for `bytes` more. `size` measures all that the budget counts, and is awaited only near the budget.
-    pub(crate) async fn take(
+    /// Takes room for `bytes` more. `size` measures all that the budget counts, and is called only near the budget.
+    pub(crate) async fn take<F: Future<Output = Result<u64>> + Send + 'static>(
         &self,
         bytes: u64,
-        size: impl Future<Output = Result<u64>>,
+        size: impl FnOnce() -> F,
     ) -> Result<()> {
         let budget = &self.budget;
-        if !budget.try_take(bytes) && !Box::pin(budget.take_measured(bytes, size)).await? {
+        if !budget.try_take(bytes) && !Box::pin(budget.take_measured(bytes, size())).await? {
             let (group, limit) = (&budget.group, Size(budget.limit.load(SeqCst)));
             let (key, remedy) = match budget.rows {
                 Rows::State => ("state", "remove some of it"),
@@ -168,6 +200,19 @@ mod tests {
     use futures_util::{FutureExt as _, future::join_all};
 
     use super::*;
+
+    #[tokio::test]
+    async fn a_slow_measurement_outlasts_its_call_and_holds_up_only_large_growth() {
+        let budget = StateBudget::new(&"acme".parse().unwrap(), Rows::State);
+        budget.set_limit(Some(1000));
+        let (growth, (tell, size)) = (budget.open().unwrap(), tokio::sync::oneshot::channel());
+        growth.take(10, || async { Ok(size.await.unwrap()) }).await.unwrap();
+        let mut large = std::pin::pin!(growth.take(500, std::future::pending));
+        assert!(tokio::time::timeout(2 * PATIENCE, &mut large).await.is_err());
+        tell.send(400).unwrap();
+        large.await.unwrap();
+        assert!(growth.take(100, || async { Ok(400) }).await.is_err());
+    }
 
     #[tokio::test]
     async fn reads_past_a_groups_share_wait_behind_its_own() {

@@ -46,6 +46,19 @@ impl Logbook {
         found
     }
 
+    /// As [`read`](Self::read), for a cursor that is a time in microseconds, which any host may have given.
+    pub(crate) async fn read_since(
+        self: &Arc<Self>,
+        service: &Name,
+        group: &GroupName,
+        time: u64,
+    ) -> Lines {
+        let latest = self.buffers.lock().latest;
+        let mut found = self.read(service, group, time.min(latest)).await;
+        found.lines.retain(|line| line.time > time / 1000);
+        found
+    }
+
     /// The groups, of all or `only` one, that have a log of `service`. The latest to write comes last.
     pub(crate) async fn groups_of(
         self: &Arc<Self>,

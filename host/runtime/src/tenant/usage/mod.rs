@@ -25,7 +25,7 @@ use tokio::time::MissedTickBehavior;
 use self::rows::{HOURS, Key, hour_of};
 pub(crate) use self::{
     report::{By, Line, Query},
-    rows::{Counts, HOUR_MILLIS},
+    rows::{Counts, HOUR_MILLIS, is_of_usage},
 };
 use super::groups::Groups;
 use crate::{

@@ -27,6 +27,11 @@ pub(crate) const HOUR_MILLIS: u64 = 3_600_000;
 pub(super) const LAST_HOUR: u64 = 99_999_999;
 pub(super) const PAGE: usize = 1000;
 
+/// Whether the key is one of this module's.
+pub(crate) fn is_of_usage(key: &[u8]) -> bool {
+    [HOURS, DAYS, STATES].iter().any(|prefix| key.starts_with(prefix.as_bytes()))
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub(crate) struct Counts {
