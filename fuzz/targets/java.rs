@@ -6,30 +6,40 @@
 #[path = "../../host/gateway/src/jrmp/serial/mod.rs"]
 mod serial;
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use farcall_bindgen::{
     World,
-    java::{Model, Shape},
+    java::{Forms, Model, Shape},
 };
 use farcall_wire::{Reader, Resource, Result, Type, validate};
-use serial::{Decoder, Encoder, Endpoint, Extent, ObjId, Parser, Security, Stub, VmId, Writer};
+use serial::{
+    Allowed, Decoder, Encoder, Endpoint, Extent, ObjId, Parser, Security, Stub, VmId, Writer,
+};
 
 const LIMIT: usize = 1 << 20;
 const MAP: &str = include_str!("../../tests/tests/all/java/mapped/java-map.toml");
 
+const VALUES: &str = include_str!("../../tests/tests/all/java/values/java-map.toml");
+
+/// A Java form, and what its map says of classes.
+type Mapped = (Shape, Arc<Forms>);
+
 /// Every parameter that is an object.
-static PARAMS: LazyLock<Vec<(Type, Shape)>> = LazyLock::new(|| {
+static PARAMS: LazyLock<Vec<(Type, Mapped)>> = LazyLock::new(|| {
     let mut params = Vec::new();
-    for (guest, map) in [("legacy", MAP), ("kinds", "")] {
+    for (guest, map) in [("legacy", MAP), ("kinds", ""), ("java-values", VALUES)] {
         let wit = format!("{}/../tests/guests/{guest}/wit", env!("CARGO_MANIFEST_DIR"));
         let model = Model::of_world(&World::from_path(wit, None).unwrap(), &map.parse().unwrap());
-        for method in model.unwrap().service.methods {
+        let Model { service, forms, .. } = model.unwrap();
+        for method in service.methods {
             let types = method.function.params().iter().map(|(_, ty)| ty.clone());
-            params.extend(types.zip(method.params.into_iter().map(|param| param.shape)));
+            params.extend(
+                types.zip(method.params.into_iter().map(|param| (param.shape, forms.clone()))),
+            );
         }
     }
-    params.retain(|(_, shape)| !matches!(shape, Shape::Primitive(..)));
+    params.retain(|(_, (shape, _))| !matches!(shape, Shape::Primitive(..)));
     params
 });
 
@@ -52,13 +62,15 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert_eq!(decode(shape, &stream, usize::from(*step) + 1), whole);
     if let Some(Ok(value)) = whole {
         validate([("value", ty)], &value, |_| Ok(())).unwrap();
-        let (again, _) = encode(shape, &value).unwrap();
-        assert_eq!(decode(shape, &again, again.len()), Some(Ok(value)));
+        // Java may send what may not be sent to it, such as an unlisted `Class` or a month of 13.
+        let Ok((again, _)) = encode(shape, &value) else { return };
+        let value = decode(shape, &again, again.len()).unwrap().unwrap();
+        assert_eq!(encode(shape, &value).unwrap().0, again);
     }
 });
 
 /// The stream for the value at the start of `bytes`, and what follows that.
-fn encode<'a>(shape: &Shape, bytes: &'a [u8]) -> Result<(Vec<u8>, &'a [u8])> {
+fn encode<'a>((shape, forms): &Mapped, bytes: &'a [u8]) -> Result<(Vec<u8>, &'a [u8])> {
     let (mut writer, interfaces) = (Writer::new(0, &[]), ["Ear".to_owned()]);
     let endpoint = Endpoint { host: "a".to_owned(), port: 1, security: Security::Tls };
     let stub = &mut |writer: &mut Writer, _, _: &Resource| {
@@ -66,15 +78,16 @@ fn encode<'a>(shape: &Shape, bytes: &'a [u8]) -> Result<(Vec<u8>, &'a [u8])> {
         Ok(())
     };
     let (reader, limit) = (Reader::new(bytes), usize::MAX);
-    let mut encoder = Encoder { reader, writer: &mut writer, stub, limit };
+    let mut encoder = Encoder { reader, writer: &mut writer, stub, forms, limit };
     encoder.next(shape)?;
     let read = bytes.len() - encoder.reader.rest().len();
     Ok((writer.bytes.split_off(1), &bytes[read..]))
 }
 
 /// Gives the parser `step` more bytes at a time. `None` if the stream ends too early.
-fn decode(shape: &Shape, stream: &[u8], step: usize) -> Option<Result<Vec<u8>>> {
+fn decode((shape, forms): &Mapped, stream: &[u8], step: usize) -> Option<Result<Vec<u8>>> {
     let mut parser = Parser::default();
+    parser.expect(forms);
     let mut lengths = (0..stream.len()).step_by(step).chain([stream.len()]);
     let outcome = lengths.find_map(|length| {
         let is_whole = parser.advance(&stream[..length], Extent { data: 0, objects: 1 }, 1 << 28);
@@ -83,7 +96,9 @@ fn decode(shape: &Shape, stream: &[u8], step: usize) -> Option<Result<Vec<u8>>> 
     Some(outcome.and_then(|()| {
         let graph = parser.graph(stream);
         _ = (ObjId::read(&graph, graph.objects[0]), VmId::read(&graph, graph.objects[0]));
-        let mut decoder = Decoder::new(graph, 0, LIMIT);
+        _ = serial::invoker::read_invocation(&graph, graph.objects[0]);
+        _ = Writer::alone().copy(graph, graph.objects[0], Allowed::Any, LIMIT);
+        let mut decoder = Decoder::new(graph, forms, 0, LIMIT);
         decoder.next("value", shape).map(|()| decoder.bytes)
     }))
 }

@@ -32,7 +32,7 @@ fn formatting(project: &Project) -> Result {
 
 /// Checks only the formatting, because the tests compile these clients with every warning denied.
 fn java_clients(project: &Project) -> Result {
-    let folders = ["examples/migration", "tests/tests/all/java"];
+    let folders = ["examples/migration", "examples/shop", "tests/tests/all/java"];
     folders.iter().try_for_each(|folder| java::formatting(project, &project.root.join(folder)))
 }
 

@@ -5,6 +5,7 @@ pub mod context;
 mod error;
 pub mod fs;
 pub mod http;
+pub mod java;
 mod logger;
 #[cfg(not(target_family = "wasm"))]
 mod native;

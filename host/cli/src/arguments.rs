@@ -72,6 +72,9 @@ pub(crate) enum Command {
     /// Compare two versions of a service, and fail if a caller of the old one could
     #[command(after_help = crate::commands::diff::HELP)]
     Diff(crate::commands::diff::Diff),
+    /// Write WIT and a map for an interface that exists in another language
+    #[command(subcommand)]
+    Import(crate::commands::import::Import),
     /// Put a component where hosts can fetch it, and print its pinned URL
     #[command(after_help = help::PUBLISH)]
     Publish(Publish),
@@ -261,9 +264,9 @@ pub(crate) enum Mode {
 
 #[derive(Args)]
 pub(crate) struct List {
-    /// HOST:PORT or a URL [default: $FARCALL_HOST, or 127.0.0.1:7099]
-    #[arg(value_parser = parsed::<Address>)]
-    pub host: Option<Address>,
+    /// HOST:PORT or a URL, such as rmi://HOST for a Java registry [default: $FARCALL_HOST, or 127.0.0.1:7099]
+    #[arg(value_parser = crate::commands::list::registry)]
+    pub host: Option<crate::commands::list::Registry>,
 }
 
 #[derive(Args)]

@@ -156,6 +156,8 @@ pub struct Connection {
 pub struct Secured {
     /// The names in the client's certificate.
     pub names: Vec<String>,
+    /// The name by which the client knows the server, if that is known.
+    pub server_name: Option<String>,
 }
 
 type OnClose = Box<dyn FnOnce() + Send>;

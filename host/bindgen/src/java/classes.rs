@@ -5,7 +5,8 @@ use std::{collections::HashSet, sync::Arc};
 use farcall_wire::{Named, Result, Type};
 
 use super::{
-    Class, Constants, JavaType, Layout, Mapped, Member, Shape, THROWABLE,
+    BuiltIn, Class, Constants, JavaType, Layout, Mapped, Member, Shape, THROWABLE,
+    built_in::opaque,
     exceptions::jdk_uid,
     map::{Table, TypeEntry, check_keys},
     mismatch,
@@ -35,6 +36,9 @@ impl Builder<'_> {
     fn define(&mut self, name: &str, ty: &Type) -> Result<Mapped> {
         let unmapped = TypeEntry::default();
         let entry = self.map.types.get(name).unwrap_or(&unmapped);
+        if entry.opaque {
+            return opaque(ty);
+        }
         let class = match &entry.class {
             Some(class) => self.map.class(class)?,
             None => self.class_names.class(&self.package, name, "Value"),
@@ -55,6 +59,7 @@ impl Builder<'_> {
                 let constants = constants(&class, &labels.items, &entry.cases)?;
                 // Java ignores an enum's `uid`, but one may have been given.
                 self.seen.insert(("classes", class.clone()));
+                self.forms.enums.insert(class.clone());
                 let body = Body::Enum(constants.names.clone());
                 if let Type::Enum(_) = ty {
                     (Shape::Enum(constants.into()), body)
@@ -150,7 +155,17 @@ impl Builder<'_> {
         mut members: Vec<Member>,
         thrown: bool,
     ) -> Result<Layout> {
-        let (mut classes, mut next) = (Vec::new(), Some(class.to_owned()));
+        // A UUID's serial form is its two fields.
+        if BuiltIn::of(class).is_some()
+            && !["java.util.UUID", "java.math.BigDecimal", "java.math.BigInteger"].contains(&class)
+        {
+            return Err(mismatch(format!("{class} has no fields that a record or a case could stand for"))
+                .with_help("declare it as the type of a string, an s64 or a list; for values of mixed types, use an opaque one"));
+        }
+        self.seen.insert(("classes", class.to_owned()));
+        let proxy = self.map.classes.get(class).and_then(|entry| entry.proxy.as_ref());
+        let first = proxy.map_or(Ok(class.to_owned()), |proxy| self.map.class(proxy))?;
+        let (mut classes, mut next) = (Vec::new(), Some(first));
         while let Some(name) = next.take() {
             if classes.len() > MAX_SUPERCLASSES {
                 return Err(mismatch(format!("{class} extends itself, or too many classes")));
@@ -158,7 +173,11 @@ impl Builder<'_> {
             self.seen.insert(("classes", name.clone()));
             let entry = self.map.classes.get(&name);
             if let Some(entry) = entry {
-                let declared = members.iter_mut().filter(|it| entry.fields.contains(&it.name));
+                let form = self.forms.of_class(&name);
+                let is_own = |name: &String| {
+                    entry.fields.contains(name) || form.is_some_and(|it| it.writes_field(name))
+                };
+                let declared = members.iter_mut().filter(|it| is_own(&it.name));
                 declared.for_each(|member| member.level = classes.len());
                 next = entry.extends.as_ref().map(|parent| self.map.class(parent)).transpose()?;
             }
@@ -175,7 +194,8 @@ impl Builder<'_> {
         if let Some(twice) = members.iter().find(|member| !names.insert(&member.name)) {
             return Err(mismatch(format!("two fields are `{}` in Java", twice.name)));
         }
-        Ok(Layout { classes, members })
+        let layout = Layout { classes, members };
+        self.forms.check(&layout).map(|()| layout)
     }
 
     /// A generic record: `Some<T0>`, or `Tuple2<T0, T1>` and its like.

@@ -71,8 +71,8 @@ impl Builder<'_> {
     }
 }
 
-/// The `serialVersionUID` of an exception of the JDK's that servers often throw.
-pub(super) fn jdk_uid(class: &str) -> Option<i64> {
+/// The `serialVersionUID` of a class of the JDK's that a map often names: mostly exceptions that servers throw.
+pub fn jdk_uid(class: &str) -> Option<i64> {
     Some(match class {
         "java.lang.Exception" => -3387516993124229948,
         "java.lang.RuntimeException" => -7034897190745766939,
@@ -84,6 +84,30 @@ pub(super) fn jdk_uid(class: &str) -> Option<i64> {
         "java.io.IOException" => 7818375828146090155,
         "java.io.FileNotFoundException" => -897856973823710492,
         "java.rmi.RemoteException" => -5148567311918794206,
+        "java.lang.InterruptedException" => 6700697376100628473,
+        "java.lang.ClassNotFoundException" => 9176873029745254542,
+        "java.lang.NoSuchMethodException" => 5034388446362600923,
+        "java.lang.IllegalAccessException" => 6616958222490762034,
+        "java.lang.InstantiationException" => -8441929162975509110,
+        "java.lang.NullPointerException" => 5162710183389028792,
+        "java.lang.SecurityException" => 6878364983674394167,
+        "java.lang.reflect.InvocationTargetException" => 4085088731926701167,
+        "java.util.concurrent.TimeoutException" => 1900926677490660714,
+        "java.util.concurrent.ExecutionException" => 7830266012832686185,
+        "java.rmi.NotBoundException" => -1857741824849069317,
+        "java.rmi.AlreadyBoundException" => 9218657361741657110,
+        "java.text.ParseException" => 2703218443322787634,
+        "java.net.MalformedURLException" => -182787522200415866,
+        "java.sql.SQLException" => 2135244094396331484,
+        "java.util.UUID" => -4856846361193249489,
+        "java.lang.Boolean" => -3665804199014368530,
+        "java.lang.Byte" => -7183698231559129828,
+        "java.lang.Character" => 3786198910865385080,
+        "java.lang.Short" => 7515723908773894738,
+        "java.lang.Integer" => 1360826667806852920,
+        "java.lang.Long" => 4290774380558885855,
+        "java.lang.Float" => -2671257302660747028,
+        "java.lang.Double" => -9172774392245257468,
         _ => return None,
     })
 }

@@ -19,9 +19,12 @@ pub(super) type Table<T = String> = BTreeMap<String, T>;
 
 /// A parsed `--java-map`. The default one leaves every name to the generator's rules.
 #[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct JavaMap {
     pub(super) package: Option<String>,
+    /// Whether clients call through Spring's RMI invoker.
+    pub(super) spring: bool,
+    pub(super) opaque_classes: Vec<String>,
     pub(super) interfaces: Table<RemoteEntry>,
     pub(super) resources: Table<RemoteEntry>,
     pub(super) types: Table<TypeEntry>,
@@ -44,6 +47,7 @@ pub(super) struct TypeEntry {
     pub(super) class: Option<String>,
     pub(super) fields: Table,
     pub(super) cases: Table,
+    pub(super) opaque: bool,
 }
 
 #[derive(Debug, Deserialize)]
@@ -54,12 +58,17 @@ pub(super) enum ExceptionEntry {
 }
 
 #[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(super) struct ClassEntry {
     pub(super) uid: Option<i64>,
     pub(super) extends: Option<String>,
     /// The fields that subclasses inherit from this class.
     pub(super) fields: Vec<String>,
+    /// The class that `writeReplace` sends in its place.
+    pub(super) proxy: Option<String>,
+    pub(super) writes: Option<Vec<String>>,
+    pub(super) default_fields: Option<bool>,
+    pub(super) external: bool,
 }
 
 impl FromStr for JavaMap {
@@ -70,7 +79,9 @@ impl FromStr for JavaMap {
             return Err(mismatch(format!("a Java map is at most {}", Size(MAX_MAP as u64))));
         }
         let mut map: Self = toml::from_str(text).map_err(|why| not_toml(text, &why))?;
-        if let Some(package) = map.package.as_deref().filter(|it| !names::is_package(it)) {
+        if let Some(package) =
+            map.package.as_deref().filter(|it| !it.is_empty() && !names::is_package(it))
+        {
             return Err(mismatch(format!("package: `{package}` is not a Java package")));
         }
         for (name, entry) in std::mem::take(&mut map.classes) {

@@ -11,8 +11,10 @@
 //! # Ok::<(), farcall_wire::Error>(())
 //! ```
 
+mod built_in;
 mod classes;
 mod exceptions;
+mod forms;
 mod map;
 mod model;
 mod names;
@@ -23,10 +25,18 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 
+#[doc(hidden)]
+pub use built_in::{BuiltIn, OPAQUE};
+#[doc(hidden)]
+pub use exceptions::jdk_uid;
+#[doc(hidden)]
+pub use forms::{Form, Forms, WriteCall, Written};
 pub use map::JavaMap;
 pub use model::{
     Class, Collection, Constants, Dictionary, Layout, Mapped, Member, Method, Model, Remote, Shape,
 };
+#[doc(hidden)]
+pub use names::spell;
 pub use syntax::{JavaType, Primitive};
 
 /// The name under which a binding keeps the text of its [`JavaMap`].

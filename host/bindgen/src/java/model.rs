@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use farcall_wire::{Function, Resource, Type};
 
-use super::{JavaType, Primitive, source::Definition};
+use super::{Forms, JavaType, Primitive, source::Definition};
 
 /// A service, and every type of object that it takes or returns, as Java interfaces.
 #[derive(Debug, Default)]
@@ -13,6 +13,12 @@ pub struct Model {
     pub service: Remote,
     /// The resources, by [`Resource::id`].
     pub resources: BTreeMap<String, Remote>,
+    /// What the map says of classes apart from WIT.
+    #[doc(hidden)]
+    pub forms: Arc<Forms>,
+    /// Whether clients call through Spring's RMI invoker.
+    #[doc(hidden)]
+    pub uses_spring: bool,
     /// The classes that no map names, which are the generator's to write.
     pub(super) definitions: Vec<Definition>,
 }
@@ -51,7 +57,8 @@ impl Method {
     }
 
     /// What must differ between the methods of one object.
-    pub(super) fn overload(&self) -> String {
+    #[doc(hidden)]
+    pub fn overload(&self) -> String {
         let params: String = self.params.iter().map(|param| param.java.descriptor()).collect();
         format!("{}({params})", self.name)
     }

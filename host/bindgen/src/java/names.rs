@@ -47,7 +47,7 @@ impl ClassNames {
     /// a number.
     pub(super) fn class(&mut self, package: &str, label: &str, kind: &str) -> String {
         let simple = identifier(label.to_upper_camel_case());
-        let plain = format!("{package}.{simple}");
+        let plain = join(package, &simple);
         if jdk_package(&simple).is_none() && self.reserve(&plain) {
             return plain;
         }
@@ -115,9 +115,24 @@ pub(super) fn qualify(parts: &[&str], package: Option<&str>) -> String {
     let class = classes.join("$");
     match jdk_package(&class).or(package) {
         _ if !written.is_empty() => format!("{}.{class}", written.join(".")),
-        Some(package) => format!("{package}.{class}"),
-        None => class,
+        package => join(package.unwrap_or_default(), &class),
     }
+}
+
+fn join(package: &str, class: &str) -> String {
+    if package.is_empty() { class.to_owned() } else { format!("{package}.{class}") }
+}
+
+/// The shortest way to write the class with this binary name, in a map of `package`.
+pub fn spell(class: &str, package: &str) -> String {
+    let (own, simple) = split(class);
+    let means_it =
+        |text: &String| qualify(&Vec::from_iter(text.split('.')), Some(package)) == class;
+    let forms =
+        [simple.replace('$', "."), simple.to_owned(), class.replace('$', "."), class.to_owned()];
+    let plain =
+        forms.into_iter().find(|text| !text.split('.').any(str::is_empty) && means_it(text));
+    plain.unwrap_or_else(|| format!("{}/{simple}", own.replace('.', "/")))
 }
 
 pub(super) fn is_package(text: &str) -> bool {

@@ -8,12 +8,12 @@ use std::{
 use farcall_wire::{Contract, Function, Resource, Result, Role, Type, stream};
 
 use super::{
-    JavaMap, Mapped, Method, Model, Remote, Shape,
+    Forms, JavaMap, Mapped, Method, Model, Remote, Shape,
     map::{RemoteEntry, check_keys},
     mismatch,
     names::{self, ClassNames},
     source::{Body, Definition},
-    syntax::MethodDeclaration,
+    syntax::{Declared, MethodDeclaration},
 };
 use crate::World;
 
@@ -41,6 +41,7 @@ impl Model {
 
 pub(super) struct Builder<'a> {
     pub(super) map: &'a JavaMap,
+    pub(super) forms: Forms,
     /// The current interface's package, where new classes go.
     pub(super) package: String,
     pub(super) class_names: ClassNames,
@@ -63,6 +64,7 @@ impl<'a> Builder<'a> {
     fn build(mut exports: Vec<&Function>, world: &World, map: &'a JavaMap) -> Result<Model> {
         let mut builder = Self {
             map,
+            forms: Forms::of(map)?,
             package: String::new(),
             class_names: ClassNames::default(),
             definitions: Vec::new(),
@@ -97,8 +99,15 @@ impl<'a> Builder<'a> {
             let functions = Vec::from_iter(methods.remove(&id).unwrap_or_default().into_values());
             resources.insert(id, builder.resource(&resource, &functions)?);
         }
-        map.check_all_used(&builder.seen)?;
-        Ok(Model { service, resources, definitions: builder.definitions })
+        let Self { mut forms, mut seen, definitions, .. } = builder;
+        seen.extend(
+            map.classes.keys().filter(|it| forms.lists(it)).map(|it| ("classes", it.clone())),
+        );
+        map.check_all_used(&seen)?;
+        forms
+            .listed
+            .extend(seen.into_iter().filter(|(table, _)| *table == "classes").map(|it| it.1));
+        Ok(Model { service, resources, forms: forms.into(), uses_spring: map.spring, definitions })
     }
 
     fn service(&mut self, functions: &[&Function]) -> Result<Remote> {
@@ -255,10 +264,11 @@ impl<'a> Builder<'a> {
         let mut params = Vec::new();
         for (at, (name, ty)) in function.params().iter().enumerate() {
             let declared = header.map(|header| &header.params[at]);
-            params.push(self.value(ty, declared).map_err(|error| error.at(name))?);
+            params.push(self.declared(ty, declared).map_err(|error| error.at(name))?);
         }
         let declared = header.and_then(|header| header.returns.as_ref());
-        let returns = ok.map(|ty| self.value(ty, declared).map_err(|error| error.at("the result")));
+        let returns =
+            ok.map(|ty| self.declared(ty, declared).map_err(|error| error.at("the result")));
         let label = match function.role() {
             Role::Constructor(resource) => format!("new-{resource}"),
             Role::Static(resource) => format!("{resource}-{}", function.label()),
@@ -271,6 +281,15 @@ impl<'a> Builder<'a> {
             returns: returns.transpose()?,
             throws: err.map(|err| self.exception(err, &label, header)).transpose()?,
         })
+    }
+
+    fn declared(&mut self, ty: &Type, declared: Option<&Declared>) -> Result<Mapped> {
+        match declared {
+            Some(Declared { java, actual: Some(actual) }) => {
+                Ok(Mapped { java: java.clone(), ..self.object(ty, Some(actual))? })
+            }
+            _ => self.value(ty, declared.map(|it| &it.java)),
+        }
     }
 
     fn enter(&mut self, interface: &str) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use farcall_wire::{Error, Result, Type};
 
 use super::{
-    Collection, Dictionary, JavaType, Mapped, Primitive, Shape, mismatch, remotes::Builder,
+    BuiltIn, Collection, Dictionary, JavaType, Mapped, Primitive, Shape, mismatch, remotes::Builder,
 };
 
 /// Declared types that say nothing of the value, which then has its default form.
@@ -31,7 +31,14 @@ impl Builder<'_> {
     /// Maps a type where Java allows no primitive.
     pub(super) fn object(&mut self, ty: &Type, declared: Option<&JavaType>) -> Result<Mapped> {
         let Some(java) = declared else { return self.default_object(ty) };
+        let java = &self.with_jdk_names(ty, java);
         let shape = match (ty, java) {
+            (_, JavaType::Class(..) | JavaType::Array(_)) if self.is_opaque(ty) => {
+                Some(self.named_type(ty)?.shape)
+            }
+            (_, JavaType::Class(name, of)) if let Some(shape) = self.built_in(ty, name, of)? => {
+                Some(shape)
+            }
             (_, JavaType::Class(name, _)) if GENERAL_TYPES.contains(&name.as_str()) => {
                 Some(self.default_object(ty)?.shape)
             }
@@ -49,6 +56,19 @@ impl Builder<'_> {
             _ => None,
         };
         Ok(Mapped { java: java.clone(), shape: shape.ok_or_else(|| cannot_be(ty, java))? })
+    }
+
+    fn with_jdk_names(&self, ty: &Type, java: &JavaType) -> JavaType {
+        match (ty, java) {
+            (Type::Option(inner), _) => self.with_jdk_names(inner, java),
+            (Type::List(element), JavaType::Array(of)) => {
+                JavaType::Array(self.with_jdk_names(element, of).into())
+            }
+            (_, JavaType::Class(name, of)) if let Some(full) = self.jdk_class_meant(ty, name) => {
+                JavaType::Class(full, of.clone())
+            }
+            _ => java.clone(),
+        }
     }
 
     fn default_object(&mut self, ty: &Type) -> Result<Mapped> {
@@ -88,7 +108,12 @@ impl Builder<'_> {
         })
     }
 
-    fn container(&mut self, element: &Type, name: &str, of: &[JavaType]) -> Result<Option<Shape>> {
+    pub(super) fn container(
+        &mut self,
+        element: &Type,
+        name: &str,
+        of: &[JavaType],
+    ) -> Result<Option<Shape>> {
         if let Some(class) = collection(name) {
             return Ok(Some(Shape::Collection(
                 class,
@@ -116,7 +141,9 @@ impl Builder<'_> {
                 let Mapped { java, shape } = self.default_object(ty)?;
                 // Where the map gives the class, what is declared may be a supertype of it.
                 let fits = matches!(java, JavaType::Class(own, _) if own == name)
-                    || (self.has_given_class(ty) && !name.starts_with("java."));
+                    || (self.has_given_class(ty)
+                        && (!name.starts_with("java.")
+                            || matches!(ty, Type::Variant(_)) && BuiltIn::of(name).is_none()));
                 fits.then_some(shape)
             }
         })
@@ -174,19 +201,24 @@ fn array(element: Mapped) -> Mapped {
     Mapped { java, shape: Shape::Array(class.into(), element.shape.into()) }
 }
 
-fn collection(declared: &str) -> Option<Collection> {
-    Some(match declared.strip_prefix("java.util.").unwrap_or(declared) {
-        "List" | "ArrayList" | "Collection" | "java.lang.Iterable" => Collection::ArrayList,
-        "LinkedList" | "Queue" | "Deque" => Collection::LinkedList,
-        "ArrayDeque" => Collection::ArrayDeque,
-        "Vector" => Collection::Vector,
-        "Set" | "HashSet" | "LinkedHashSet" => Collection::LinkedHashSet,
-        "SortedSet" | "NavigableSet" | "TreeSet" => Collection::TreeSet,
-        _ => return None,
-    })
+pub(super) fn collection(declared: &str) -> Option<Collection> {
+    Some(
+        match declared
+            .strip_prefix("java.util.")
+            .or((declared == "java.lang.Iterable").then_some(declared))?
+        {
+            "List" | "ArrayList" | "Collection" | "java.lang.Iterable" => Collection::ArrayList,
+            "LinkedList" | "Queue" | "Deque" => Collection::LinkedList,
+            "ArrayDeque" => Collection::ArrayDeque,
+            "Vector" => Collection::Vector,
+            "Set" | "HashSet" | "LinkedHashSet" => Collection::LinkedHashSet,
+            "SortedSet" | "NavigableSet" | "TreeSet" => Collection::TreeSet,
+            _ => return None,
+        },
+    )
 }
 
-fn dictionary(declared: &str) -> Option<Dictionary> {
+pub(super) fn dictionary(declared: &str) -> Option<Dictionary> {
     Some(match declared.strip_prefix("java.util.")? {
         "Map" | "HashMap" | "LinkedHashMap" => Dictionary::LinkedHashMap,
         "SortedMap" | "NavigableMap" | "TreeMap" => Dictionary::TreeMap,
@@ -206,7 +238,7 @@ fn cannot_be(ty: &Type, java: &JavaType) -> Error {
             format!("name its interface:  [resources.{}] class = \"…\"", it.name())
         }
         (Type::Option(_), _) => "an option is a class, which may be null".to_owned(),
-        _ => "a BigDecimal is a string, a Date an s64, and a Map a list of pairs".to_owned(),
+        _ => "a BigDecimal, a UUID or a LocalDate is a string, a Date an s64, and a Map a list of pairs".to_owned(),
     };
     let java = java.source(&mut str::to_owned);
     mismatch(format!("WIT's {ty} cannot be Java's {java}")).with_help(help)

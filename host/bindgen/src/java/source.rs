@@ -63,7 +63,8 @@ impl File<'_> {
             }
             Body::Exception(payload) => file.exception(name, payload.as_ref()),
         };
-        let mut text = format!("// Written by `farcall bindgen java`.\npackage {package};\n\n");
+        let mut text = "// Written by `farcall bindgen java`.\n".to_owned();
+        text.extend((!package.is_empty()).then(|| format!("package {package};\n\n")));
         for import in &file.imports {
             _ = writeln!(text, "import {import};");
         }

@@ -5,7 +5,7 @@ use farcall_wire::{Error, Result};
 use super::{mismatch, names::qualify};
 
 const MAX_DEPTH: usize = 32;
-const MODIFIERS: [&str; 5] = ["public", "protected", "private", "abstract", "final"];
+const MODIFIERS: [&str; 6] = ["public", "protected", "private", "abstract", "final", "default"];
 
 /// A Java primitive type. Its discriminant is its letter in a descriptor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,7 +57,13 @@ impl Primitive {
         }
     }
 
-    pub(super) fn in_box(class: &str) -> Option<Self> {
+    #[doc(hidden)]
+    pub fn of_keyword(keyword: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|primitive| primitive.names().0 == keyword)
+    }
+
+    #[doc(hidden)]
+    pub fn in_box(class: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|primitive| primitive.names().1 == class)
     }
 }
@@ -78,7 +84,8 @@ impl JavaType {
         Self::Class(name.into(), Vec::new())
     }
 
-    pub(super) fn descriptor(&self) -> String {
+    #[doc(hidden)]
+    pub fn descriptor(&self) -> String {
         match self {
             Self::Primitive(primitive) => char::from(*primitive as u8).into(),
             Self::Class(name, _) => format!("L{};", name.replace('.', "/")),
@@ -102,22 +109,31 @@ impl JavaType {
 
 /// A method's declaration.
 pub(super) struct MethodDeclaration {
-    pub(super) returns: Option<JavaType>,
+    pub(super) returns: Option<Declared>,
     pub(super) name: String,
-    pub(super) params: Vec<JavaType>,
+    pub(super) params: Vec<Declared>,
     /// The declared exceptions, except `RemoteException`.
     pub(super) throws: Vec<String>,
+}
+
+/// The type of a parameter or a result.
+pub(super) struct Declared {
+    pub(super) java: JavaType,
+    /// What a type variable is known to stand for: the `Date` of `Object as Date`.
+    pub(super) actual: Option<JavaType>,
 }
 
 /// Reads one declaration. Short class names are the JDK's, or else in `package`.
 pub(super) struct Declaration<'a> {
     rest: &'a str,
     package: Option<&'a str>,
+    /// A method's type variables, each with its first bound.
+    variables: Vec<(&'a str, JavaType)>,
 }
 
 impl<'a> Declaration<'a> {
     pub(super) fn new(text: &'a str, package: Option<&'a str>) -> Self {
-        Self { rest: text, package }
+        Self { rest: text, package, variables: Vec::new() }
     }
 
     pub(super) fn class(mut self) -> Result<String> {
@@ -133,12 +149,16 @@ impl<'a> Declaration<'a> {
 
     pub(super) fn method(mut self) -> Result<MethodDeclaration> {
         self.skip_modifiers();
-        let returns = if self.keyword("void") { None } else { Some(self.ty(0)?) };
+        if self.eat("<") {
+            self.commas(Self::type_variable)?;
+            self.expect(">")?;
+        }
+        let returns = if self.keyword("void") { None } else { Some(self.declared()?) };
         let name = self.word().ok_or_else(|| self.expected("the method's name"))?.to_owned();
         self.expect("(")?;
         let mut params = Vec::new();
         if !self.eat(")") {
-            params = self.commas(|this| Ok(this.variable()?.0))?;
+            params = self.commas(Self::parameter)?;
             self.expect(")")?;
         }
         let mut throws = Vec::new();
@@ -147,6 +167,36 @@ impl<'a> Declaration<'a> {
             throws.retain(|class| class != "java.rmi.RemoteException");
         }
         self.finish().map(|()| MethodDeclaration { returns, name, params, throws })
+    }
+
+    fn type_variable(&mut self) -> Result<()> {
+        let name = self.word().ok_or_else(|| self.expected("a type variable"))?;
+        self.variables.push((name, JavaType::class("java.lang.Object")));
+        if self.keyword("extends") {
+            let bound = self.ty(0)?;
+            self.variables.push((name, bound));
+            while self.eat("&") {
+                self.ty(0)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn parameter(&mut self) -> Result<Declared> {
+        self.skip_modifiers();
+        let Declared { java, actual } = self.declared()?;
+        self.word();
+        Ok(Declared { java: self.brackets(java)?, actual })
+    }
+
+    fn declared(&mut self) -> Result<Declared> {
+        let (java, before) = (self.ty(0)?, self.rest);
+        // A parameter or a method may be named `as`.
+        if self.keyword("as") && !self.rest.trim_start().starts_with([',', '(', ')', '[']) {
+            return Ok(Declared { java, actual: Some(self.ty(0)?) });
+        }
+        self.rest = before;
+        Ok(Declared { java, actual: None })
     }
 
     fn variable(&mut self) -> Result<(JavaType, Option<&'a str>)> {
@@ -166,6 +216,12 @@ impl<'a> Declaration<'a> {
         if let Some(primitive) = Primitive::ALL.into_iter().find(|it| self.keyword(it.names().0)) {
             return self.brackets(JavaType::Primitive(primitive));
         }
+        let before = self.rest;
+        let word = self.word();
+        if let Some((_, bound)) = self.variables.iter().rfind(|(name, _)| Some(*name) == word) {
+            return self.brackets(bound.clone());
+        }
+        self.rest = before;
         let (name, mut arguments) = (self.class_name()?, Vec::new());
         if self.eat("<") {
             arguments = self.commas(|this| this.ty(depth + 1))?;
@@ -187,9 +243,17 @@ impl<'a> Declaration<'a> {
     }
 
     fn class_name(&mut self) -> Result<String> {
-        let mut parts = Vec::new();
+        // With slashes, a name is taken as it is.
+        let (mut parts, mut is_exact) = (Vec::new(), self.eat("/"));
         loop {
             parts.push(self.word().ok_or_else(|| self.expected("a class's name"))?);
+            if self.eat("/") {
+                is_exact = true;
+                continue;
+            }
+            if is_exact {
+                return Ok(parts.join("."));
+            }
             if self.rest.starts_with("...") || !self.eat(".") {
                 return Ok(qualify(&parts, self.package));
             }

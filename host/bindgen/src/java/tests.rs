@@ -80,3 +80,57 @@ fn classes_that_the_map_names_are_not_written() {
     assert!(written("").contains(&item));
     assert!(!written("types.item.class = 'acme.shop.Item'").contains(&item));
 }
+
+#[test]
+fn type_variables_exact_names_and_the_jdks_short_names_give_javas_descriptors() {
+    let wit = "package a:b; interface i { record id { high: s64, low: s64 } record period { n: u8 }
+        f: func(a: string, b: option<list<string>>) -> s64; g: func(a: id, b: period); }";
+    let map = |package: &str, f: &str| {
+        format!("package = {package:?}
+        types.id = {{ class = 'java.util.UUID', fields = {{ high = 'long mostSigBits', low = 'long leastSigBits' }} }}
+        types.period.class = 'Period'
+        interfaces.i.methods = {{ f = {f:?}, g = 'void g(UUID id, Period as)' }}")
+    };
+    for (package, f, expected) in [
+        (
+            "p",
+            "Timestamp f(LocalDate a, UUID[] b)",
+            "f(Ljava/time/LocalDate;[Ljava/util/UUID;)Ljava/sql/Timestamp;",
+        ),
+        (
+            "",
+            "<T, L extends List<T> & Cloneable> T f(T a, L b)",
+            "f(Ljava/lang/Object;Ljava/util/List;)Ljava/lang/Object;",
+        ),
+        (
+            "p",
+            "Object as Date f(/Key as String a, com/Acme/x as Set<Class> b)",
+            "f(LKey;Lcom/Acme/x;)Ljava/lang/Object;",
+        ),
+    ] {
+        let own = if package.is_empty() { "Period" } else { "p/Period" };
+        let found = descriptors(&model(wit, &map(package, f)).unwrap().service);
+        assert_eq!(found, [expected.to_owned(), format!("g(Ljava/util/UUID;L{own};)V")]);
+    }
+    for class in
+        ["p.A", "p.A$B", "p.List", "List", "A", "q.a$b", "com.Acme.X", "java.util.List", "p.A$"]
+    {
+        let map: JavaMap = "package = 'p'".parse().unwrap();
+        assert_eq!(map.class(&spell(class, "p")).unwrap(), class);
+    }
+}
+
+#[test]
+fn a_map_that_could_never_work_is_refused() {
+    check_refused(
+        "[types.refusal.cases]\nclosed = 'Closed'\nunknown = 'String'",
+        "String has no fields",
+    );
+    check_refused("types.item.class = 'java.time.LocalDate'", "LocalDate has no fields");
+    check_refused("types.item.opaque = true", "a record with one field");
+    let writes = |list: &str| format!("classes.'acme.shop.Item'.writes = [{list}]");
+    check_refused(&writes("'UTF name', 'Object price'"), "nothing writes `sold`");
+    check_refused(&writes("'UTF nme'"), "no field that is `nme`");
+    check_refused(&writes("'int name'"), "`name` is written as another type");
+    check_refused(&writes("'UTF 1'"), "is no write");
+}

@@ -1,15 +1,44 @@
 //! `list`: a table for a person, and bare names for a pipe.
 
 use farcall_client::{Binding, Client};
-use farcall_wire::Address;
+use farcall_runtime::doors::RmiUrl;
+use farcall_wire::{Address, text::Escaped};
 use serde_json::json;
 
-use crate::terminal::{Outcome, Output, table};
+use crate::{
+    arguments::parsed,
+    terminal::{Outcome, Output, table},
+};
 
 /// Enough of `sha256:HEX` to tell versions apart.
 pub(super) const SHORT_DIGEST: usize = "sha256:".len() + 12;
 
-pub(super) async fn list(client: &Client, host: Option<Address>, output: Output) -> Outcome {
+/// A host's, or Java's.
+#[derive(Clone)]
+pub(crate) enum Registry {
+    Host(Address),
+    Java(RmiUrl),
+}
+
+pub(crate) fn registry(text: &str) -> Result<Registry, String> {
+    RmiUrl::parse(text)
+        .map_or_else(|| parsed(text).map(Registry::Host), |url| url.map(Registry::Java))
+}
+
+pub(super) async fn list(client: &Client, registry: Option<Registry>, output: Output) -> Outcome {
+    let host = match registry {
+        Some(Registry::Java(url)) => {
+            let names = farcall_gateway::jrmp::list(&url).await?;
+            let text: String = names
+                .iter()
+                .map(|name| format!("{}\n", Escaped(name).to_string().replace('\n', "\\n")))
+                .collect();
+            return output
+                .either(text, || names.iter().map(|name| json!({ "name": name })).collect());
+        }
+        Some(Registry::Host(address)) => Some(address),
+        None => None,
+    };
     let bindings = client.list(host.as_ref()).await?;
     let text = match output.is_terminal() {
         true if bindings.is_empty() => {

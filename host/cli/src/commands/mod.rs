@@ -10,9 +10,10 @@ pub(crate) mod diff;
 pub(crate) mod doors;
 pub(crate) mod exec;
 pub(crate) mod group;
+pub(crate) mod import;
 pub(crate) mod keygen;
 mod lines;
-mod list;
+pub(crate) mod list;
 pub(crate) mod mcp;
 pub(crate) mod network;
 pub(crate) mod operate;
@@ -90,6 +91,7 @@ pub(crate) fn run(command: Command, network: &Network, output: Output) -> Outcom
         Command::Inspect(it) => {
             network.client(async |client| describe::inspect(client, &it.codebase, output).await)
         }
+        Command::Import(it) => import::import(it, output),
         Command::Diff(it) => network.client(async |client| diff::diff(client, it, output).await),
         Command::Access(it) => network.client(async |client| access::run(client, it, output).await),
         Command::Bindgen(it) => {

@@ -167,11 +167,13 @@ pub(super) fn many<T: Clone>(key: &mut Vec<T>, flag: &[T]) {
 /// Refuses a setting that means nothing without another. Either may be a flag, or in the file.
 fn check_dependencies(Config { serve, cluster, .. }: &Config) -> Outcome {
     let in_cluster = ("cluster", cluster.urls.is_some());
+    let has_java = ("jrmp", serve.jrmp.is_some() || !serve.jrmp_more.is_empty());
     let has_state = ("state", cluster.state.is_some());
     let all = [
         ("http-proxy", !serve.http_proxies.is_empty(), ("http-apps", serve.http_apps.is_some())),
         ("udp-interface", serve.udp_interface.is_some(), ("udp", !serve.udp.is_empty())),
-        ("jrmp-advertise", serve.jrmp_advertise.is_some(), ("jrmp", serve.jrmp.is_some())),
+        ("jrmp-advertise", serve.jrmp_advertise.is_some(), has_java),
+        ("jrmp-bind", !serve.jrmp_bind.is_empty(), has_java),
         ("cluster-name", cluster.name.is_some(), in_cluster),
         ("cluster-lease", cluster.lease.is_some(), in_cluster),
         ("cluster-ca", !cluster.ca_files.is_empty(), in_cluster),
@@ -216,6 +218,7 @@ fn options(flags: &Serve, config: Config) -> HostOptions {
     options.secrets_key =
         std::env::var_os("FARCALL_SECRETS_KEY").map(|key| key.to_string_lossy().into_owned());
     crate::traces::intercept(&mut options.connections);
+    farcall_gateway::jrmp::call_java_servers(&mut options);
     options.worker = std::env::current_exe().ok();
     options
 }

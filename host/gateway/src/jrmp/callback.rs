@@ -1,4 +1,4 @@
-//! An object that a Java client has exported and passed in, as an object of this host.
+//! An object that a JVM has exported, as an object of this host: a client's callback, or a server's own.
 
 use std::sync::{Arc, Weak};
 
@@ -13,10 +13,10 @@ use super::{
     channel::{IO_TIMEOUT, too_slow},
     exports::Holder,
     jvm::{Lease, Response, unreadable},
-    mapping::{Mapping, ObjectType, Operation, extent},
+    mapping::{Mapping, ObjectType, Operation, extent, method_hash},
     marshal::{Decoded, Marshaller, Message, Route},
     random,
-    serial::{Decoder, Stub, Writer},
+    serial::{Decoder, Item, Stub, Writer, invoker},
     stream_limit, wire,
 };
 
@@ -31,7 +31,9 @@ pub(super) struct Callback {
     route: Arc<Route>,
     object_type: Arc<ObjectType>,
     /// The addresses that may be dialled for objects that this callback returns.
-    peers: Arc<Peers>,
+    pub(super) peers: Arc<Peers>,
+    /// Whether it is called through Spring's invoker.
+    pub(super) is_invoker: bool,
     stub: Stub,
     lease: Lease,
     /// Java would run calls on several connections in any order, so notifications go one by one.
@@ -56,11 +58,20 @@ impl Object for Callback {
             })?;
             let _order = if call.one_way { Some(self.one_way_order.lock().await) } else { None };
             let calling = Box::pin(self.invoke(operation, &call));
-            match call.deadline {
+            let outcome = match call.deadline {
                 Some(_) => calling.await,
-                None => timeout(IO_TIMEOUT, calling).await.map_err(|_| too_slow())?,
+                None => timeout(IO_TIMEOUT, calling).await.unwrap_or_else(|_| Err(too_slow())),
+            };
+            // Nobody else hears of a notification that fails, and a guest may ignore an `err`.
+            if let Err(error) = &outcome
+                && (call.one_way || !self.peers.is_for_server())
+            {
+                let notes = String::from_iter(error.notes().iter().map(|note| format!("; {note}")));
+                let text =
+                    format!("the callback `{}` failed: {}{notes}", call.signature, error.message());
+                self.peers.warn(&text, error.help());
             }
-            .map(Reply::from)
+            outcome.map(Reply::from)
         })
     }
 }
@@ -81,6 +92,7 @@ impl Callback {
             route,
             object_type,
             peers,
+            is_invoker: false,
             stub,
             lease,
             one_way_order: Mutex::new(()),
@@ -97,23 +109,56 @@ impl Callback {
         let _permit = jvm.permits.acquire().await.map_err(|_| closed())?;
         let marshaller = Marshaller { door: &door, mapping: &self.mapping, route: &self.route };
 
+        let boxed = self.is_invoker.then(|| (invoker::boxed(method), method_hash(invoker::INVOKE)));
+        let (method, hash) = boxed.as_ref().map_or((method, hash), |(method, hash)| (method, hash));
         let header = [&self.stub.id.0[..], &wire::BY_HASH.to_be_bytes(), &hash.to_be_bytes()];
         let (writer, limit) = (Writer::new(wire::CALL, &header), stream_limit(MAX_MESSAGE));
         let mut message = Message { writer, uid: random(), is_result: false, limit };
+        if self.is_invoker {
+            message.writer.invocation(method, &self.mapping.forms);
+        }
         let params = method.params.iter().map(|param| &param.shape);
         marshaller.send(&mut message, params, &call.arguments.bytes, &call.arguments)?;
 
         let limit = call.routing().result_limit.min(MAX_MESSAGE);
-        let extent = extent(wire::RETURN_HEADER, method.returns.iter().map(|it| &it.shape));
-        let response = jvm.exchange(&message.writer.bytes, extent, stream_limit(limit)).await?;
+        let mut extent = extent(wire::RETURN_HEADER, method.returns.iter().map(|it| &it.shape));
+        extent.objects |= usize::from(self.is_invoker);
+        let response = jvm
+            .exchange(&message.writer.bytes, (extent, &self.mapping.forms), stream_limit(limit))
+            .await?;
         // The JVM leased the stubs among the arguments before it ran the method.
         door.release(|exports| exports.release(Holder::Message(message.uid)));
 
-        let decoded = outcome(&response, method, limit)?;
+        let decoded = self.outcome(&response, method, limit)?;
         let result =
             marshaller.receive(decoded, || Some(self.peers.clone())).await.map_err(unreadable)?;
         jvm.finish(response, !result.references.is_empty()).await;
         Ok(result)
+    }
+
+    /// An exception that is the function's `err` is a result. Any other is a failure.
+    fn outcome(&self, response: &Response, method: &Method, limit: usize) -> Result<Decoded> {
+        let graph = response.graph();
+        let target =
+            [invoker::target_of(&graph, graph.objects.first().copied().unwrap_or(Item::Null))];
+        let mut decoder = Decoder::new(graph, &self.mapping.forms, wire::RETURN_HEADER, limit);
+        if self.is_invoker {
+            decoder.go_to(&target);
+        }
+        decoder.bytes.extend(method.throws.as_ref().map(|_| u8::from(response.threw)));
+        let throws = method.throws.as_ref().filter(|_| !response.is_rmi_failure());
+        match (response.threw, throws, &method.returns) {
+            (true, Some(exception), _) => {
+                decoder.next("err", exception).map_err(|_| response.failure())?
+            }
+            (true, None, _) => return Err(response.failure()),
+            (false, _, Some(returns)) => {
+                decoder.next("result", &returns.shape).map_err(unreadable)?
+            }
+            (false, _, None) => {}
+        }
+        self.mapping.warn_once(&decoder.warnings, &self.peers);
+        Ok((decoder.bytes, decoder.stubs))
     }
 
     /// Text that is equal for all stubs of one Java object, and does not reveal its id.
@@ -131,20 +176,4 @@ fn is_identity(method: &Method) -> bool {
     method.name == "toString"
         && method.params.is_empty()
         && method.function.result() == Some(&Type::String)
-}
-
-/// An exception that is the function's `err` is a result. Any other is a failure.
-fn outcome(response: &Response, method: &Method, limit: usize) -> Result<Decoded> {
-    let mut decoder = Decoder::new(response.graph(), wire::RETURN_HEADER, limit);
-    decoder.bytes.extend(method.throws.as_ref().map(|_| u8::from(response.threw)));
-    let throws = method.throws.as_ref().filter(|_| !response.is_rmi_failure());
-    match (response.threw, throws, &method.returns) {
-        (true, Some(exception), _) => {
-            decoder.next("err", exception).map_err(|_| response.failure())?
-        }
-        (true, None, _) => return Err(response.failure()),
-        (false, _, Some(returns)) => decoder.next("result", &returns.shape).map_err(unreadable)?,
-        (false, _, None) => {}
-    }
-    Ok((decoder.bytes, decoder.stubs))
 }

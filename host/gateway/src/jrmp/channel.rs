@@ -1,8 +1,9 @@
 //! One JRMP connection's bytes, in either role. Nothing here waits or buffers without a bound.
 
-use std::{io, pin::Pin, time::Duration};
+use std::{io, pin::Pin, sync::Arc, time::Duration};
 
 use bytes::{Buf as _, Bytes, BytesMut};
+use farcall_bindgen::java::Forms;
 use farcall_runtime::doors::{Stream, is_tls_alert};
 use farcall_wire::{
     Error, ErrorKind, Result, buffers,
@@ -85,18 +86,25 @@ impl Channel {
         self.send(&bytes).await
     }
 
+    /// Has streams read by what a map says of its classes.
+    pub(super) fn expect(&mut self, forms: &Arc<Forms>) {
+        self.parser.expect(forms);
+    }
+
     /// Reads on in the current stream until it has `extent`, within `limit` bytes.
     pub(super) async fn parse(&mut self, extent: Extent, limit: usize) -> Result<()> {
         let mut started = None;
         loop {
-            let is_whole = self.parser.advance(&self.inbox, extent, limit)?;
+            let is_whole = self.parser.advance(&self.inbox, extent, limit);
+            let is_whole = is_whole.map_err(|error| self.parser.explain(&self.inbox, error))?;
             self.charge(self.inbox.len() + self.parser.footprint())?;
             if is_whole {
                 return Ok(());
             }
             self.reuse_a_buffer();
             let deadline = *started.get_or_insert_with(Instant::now) + time_for(self.inbox.len());
-            timeout_at(deadline, self.fill()).await.map_err(|_| too_slow())??;
+            let filled = timeout_at(deadline, self.fill()).await;
+            filled.map_err(|_| self.parser.explain(&self.inbox, too_slow()))??;
         }
     }
 
@@ -110,6 +118,10 @@ impl Channel {
             spare.extend_from_slice(&self.inbox);
             self.inbox = Bytes::from(spare).into();
         }
+    }
+
+    pub(super) fn whole_objects(&self) -> usize {
+        self.parser.whole_objects()
     }
 
     pub(super) fn graph(&self) -> Graph<'_> {

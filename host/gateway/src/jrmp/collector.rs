@@ -30,15 +30,15 @@ impl Connection {
         let (ids, sequence) = ids_and_sequence(&graph).ok_or_else(mismatch)?;
         if header.operation == CLEAN {
             let jvm = VmId::read(&graph, graph.objects[1]).ok_or_else(mismatch)?;
-            self.door.release(|exports| exports.clean(jvm, &ids, sequence));
+            self.door.context.release(|exports| exports.clean(jvm, &ids, sequence));
             return Ok(reply);
         }
         let asked = graph.object(graph.objects[1]).and_then(|lease| lease.field("vmid"));
         // A JVM that has no id is given one.
         let jvm = VmId::read(&graph, asked.ok_or_else(mismatch)?).unwrap_or_else(|| VmId(random()));
-        let until = Instant::now() + self.door.lease;
-        self.door.exports.lock().dirty(jvm, &self.route.client, until, &ids, sequence)?;
-        reply.lease(&jvm, self.door.lease);
+        let until = Instant::now() + self.door.context.lease;
+        self.door.context.exports.lock().dirty(jvm, &self.route.client, until, &ids, sequence)?;
+        reply.lease(&jvm, self.door.context.lease);
         Ok(reply)
     }
 }

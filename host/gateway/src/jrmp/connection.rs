@@ -1,21 +1,23 @@
 //! One Java client's connection: the handshake, and then one message at a time.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use farcall_bindgen::java::Method;
+use farcall_bindgen::java::Shape;
 use farcall_client::{Call, Caller, Payload, Reference, hosting::prelude::*};
-use farcall_runtime::doors::{DoorHost as _, Incoming};
+use farcall_runtime::doors::{DoorHost as _, Incoming, Peers};
 use farcall_wire::{Address, Error, Reader, Result, buffers};
 use tokio::{sync::watch, time::timeout};
 
 use super::{
-    JrmpContext,
+    Door,
+    callback::Callback,
     channel::{Channel, IO_TIMEOUT, too_slow},
     exports::Holder,
-    mapping::extent,
-    marshal::{Marshaller, Message, Route},
+    mapping::{extent, method_hash},
+    marshal::{Export, Marshaller, Message, Route},
     random,
-    serial::{Decoder, Endpoint, Extent, ObjId, Security, Uid, Writer, malformed},
+    serial::{Decoder, Extent, ObjId, Uid, Writer, invoker, malformed},
     stream_limit, wire,
 };
 use crate::requester::message_limit;
@@ -27,7 +29,7 @@ const IDLE_TIME: Duration = Duration::from_secs(120);
 pub(super) const SMALL_STREAM: usize = 16 << 20;
 
 pub(super) struct Connection {
-    pub(super) door: Arc<JrmpContext>,
+    pub(super) door: Arc<Door>,
     pub(super) channel: Channel,
     pub(super) caller: Caller,
     pub(super) route: Arc<Route>,
@@ -44,13 +46,10 @@ pub(super) struct Header {
     pub(super) hash: i64,
 }
 
-pub(super) async fn serve(
-    door: Arc<JrmpContext>,
-    incoming: Incoming,
-    mut closing: watch::Receiver<()>,
-) {
+pub(super) async fn serve(door: Arc<Door>, incoming: Incoming, mut closing: watch::Receiver<()>) {
     let Ok((stream, caller)) = incoming.handshake().await else { return };
-    let (channel, route) = (Channel::new(stream, &door.budget), Arc::new(route(&door, &caller)));
+    let (channel, route) =
+        (Channel::new(stream, &door.context.budget), Arc::new(route(&door, &caller)));
     let mut connection =
         Connection { door, channel, caller, route, uid: random(), has_unread: false };
     let served = connection.serve_messages(&mut closing).await;
@@ -88,7 +87,7 @@ impl Connection {
                     let uid = timeout(IO_TIMEOUT, self.channel.take())
                         .await
                         .map_err(|_| too_slow())??;
-                    self.door.release(|exports| exports.release(Holder::Message(uid)));
+                    self.door.context.release(|exports| exports.release(Holder::Message(uid)));
                 }
                 _ => return Err(malformed("there is no such message")),
             }
@@ -161,44 +160,128 @@ impl Connection {
     }
 
     async fn invoke(&mut self, header: Header) -> Result<Writer> {
-        let known = self.door.exports.lock().get(&header.object).cloned();
+        let known = self.door.context.exports.lock().get(&header.object).cloned();
         let export = match known {
             Some(export) => export,
             None => Box::pin(self.reexport(header.object)).await?,
         };
-        // Access is checked before anything is buffered, revealed or dialled, and again in the call.
-        self.admit(&export.reference)?;
-        let method = &*export.object_type.method(header.hash)?;
-        let limit = message_limit(&export.reference);
-        let shapes = || method.params.iter().map(|param| &param.shape);
-        self.arguments(extent(wire::CALL_HEADER, shapes()), stream_limit(limit)).await?;
-
-        let mut decoder = Decoder::new(self.channel.graph(), wire::CALL_HEADER, limit);
-        let mut params = method.function.params().iter().zip(shapes());
-        params.try_for_each(|((name, _), shape)| decoder.next(name, shape))?;
-        let decoded = (decoder.bytes, decoder.stubs);
-        self.channel.end_stream();
-        self.channel.charge(decoded.0.len())?;
-
-        let marshaller =
-            Marshaller { door: &self.door, mapping: &export.mapping, route: &self.route };
-        let peers = || marshaller.door.host.peers_of(&export.reference).map(Arc::new);
-        let mut call = Call::new(
-            method.function.signature().clone(),
-            marshaller.receive(decoded, peers).await?,
-        );
-        call.set_caller(self.caller.clone());
+        if let Some(interface) = &export.object_type.invoked_as
+            && header.hash == method_hash(invoker::TARGET_INTERFACE)
+        {
+            self.admit(&export.reference)?;
+            self.arguments(Extent { data: wire::CALL_HEADER, objects: 0 }, SMALL_STREAM).await?;
+            let mut reply = self.new_reply();
+            reply.string(interface);
+            return Ok(reply);
+        }
+        let (method, call) = match self.read_call(&export, header.hash).await {
+            Ok(read) => read,
+            Err(error) => {
+                self.door.host.count_refusal(&export.reference);
+                return Err(self.logged(&export, "a Java call was refused", error));
+            }
+        };
         let reply = tokio::select! {
             biased;
             reply = export.reference.call(call) => reply?,
             // A hang-up drops the call, if it is still queued.
             error = self.channel.closed() => return Err(error),
         };
-        result(&marshaller, self.uid, method, &reply.result, limit).map_err(|cause| {
+        self.result(&export, &method, &reply.result).map_err(|cause| {
             let message =
                 format!("`{}` ran, but its result could not be sent to Java", method.name);
+            let cause = self.logged(&export, &message, cause);
             farcall_wire::ErrorKind::UnknownOutcome.error(message).with_cause(cause)
         })
+    }
+
+    async fn read_call<'e>(
+        &mut self,
+        export: &'e Export,
+        hash: i64,
+    ) -> Result<(Cow<'e, Method>, Call)> {
+        // Access is checked before anything is buffered, revealed or dialled, and again in the call.
+        self.admit(&export.reference)?;
+        let (limit, Export { mapping, object_type, .. }) =
+            (message_limit(&export.reference), export);
+        let is_invoked = object_type.invoked_as.is_some() && hash == method_hash(invoker::INVOKE);
+        let named = if is_invoked { None } else { Some(object_type.method(hash)?) };
+        let one_object = Extent { data: wire::CALL_HEADER, objects: 1 };
+        let extent = named.as_ref().map_or(one_object, |it| {
+            extent(wire::CALL_HEADER, it.params.iter().map(|it| &it.shape))
+        });
+        self.channel.expect(&mapping.forms);
+        if let Err(error) = self.arguments(extent, stream_limit(limit)).await {
+            let Some(method) = named else { return Err(error) };
+            let params = method.function.params().iter().zip(&method.params);
+            let mut objects = params.filter(|(_, it)| !matches!(it.shape, Shape::Primitive(..)));
+            let param = objects.nth(self.channel.whole_objects()).map(|((name, _), _)| name);
+            return Err(param
+                .into_iter()
+                .fold(error, |error, name| error.at(name))
+                .at(&method.name));
+        }
+
+        let graph = self.channel.graph();
+        let mut decoder = Decoder::new(graph, &mapping.forms, wire::CALL_HEADER, limit);
+        let method = match named {
+            Some(method) => method,
+            None => {
+                let invocation = invoker::read_invocation(&graph, graph.objects[0]);
+                let (overload, arguments) =
+                    invocation.ok_or_else(|| malformed("it holds no RemoteInvocation"))?;
+                decoder.go_to(arguments);
+                Cow::Owned(object_type.invoked(&overload)?)
+            }
+        };
+        let mut params = method.function.params().iter().zip(&method.params);
+        params
+            .try_for_each(|((name, _), param)| decoder.next(name, &param.shape))
+            .map_err(|it| it.at(&method.name))?;
+        let door = &*self.door;
+        if !decoder.warnings.is_empty()
+            && let Some(peers) = door.peers_of(export)
+        {
+            mapping.warn_once(&decoder.warnings, &peers);
+        }
+        let decoded = (decoder.bytes, decoder.stubs);
+        self.channel.end_stream();
+        self.channel.charge(decoded.0.len())?;
+
+        let marshaller = Marshaller { door: &door.context, mapping, route: &self.route };
+        let arguments = marshaller.receive(decoded, || door.peers_of(export).map(Arc::new)).await?;
+        let mut call = Call::new(method.function.signature().clone(), arguments);
+        call.set_caller(self.caller.clone());
+        Ok((method, call))
+    }
+
+    fn result(&self, export: &Export, method: &Method, result: &Payload) -> Result<Writer> {
+        let (mut reader, is_invoked) =
+            (Reader::new(&result.bytes), export.object_type.invoked_as.is_some());
+        let (code, shape) = match &method.throws {
+            Some(exception) if reader.bool()? => (wire::THREW, Some(exception)),
+            _ => (wire::RETURNED, method.returns.as_ref().map(|returns| &returns.shape)),
+        };
+        let mut writer = Writer::new(wire::RETURN, &[&[code], &self.uid]);
+        match shape {
+            None if is_invoked => writer.null(),
+            Some(_) if is_invoked && code == wire::THREW => writer.invocation_target(),
+            _ => {}
+        }
+        let limit = stream_limit(message_limit(&export.reference));
+        let mut message = Message { writer, uid: self.uid, is_result: true, limit };
+        let marshaller =
+            Marshaller { door: &self.door.context, mapping: &export.mapping, route: &self.route };
+        marshaller.send(&mut message, shape, reader.rest(), result).map(|()| message.writer)
+    }
+
+    /// Tells the service's owner of a failure that only the client would see.
+    #[cold]
+    fn logged(&self, export: &Export, what: &str, error: Error) -> Error {
+        let text =
+            format!("{what}: {}: {} (from {})", error.kind(), error.message(), self.route.client);
+        self.door.peers_of(export).inspect(|peers| _ = peers.warn(&text, error.help()));
+        error
     }
 
     pub(super) fn admit(&mut self, object: &Reference) -> Result<()> {
@@ -213,37 +296,26 @@ impl Connection {
         Writer::new(wire::RETURN, &[&[wire::RETURNED], &self.uid])
     }
 
-    pub(super) fn failure(&self, error: &Error, is_lookup: bool) -> Writer {
+    pub(super) fn failure(&self, error: &Error, is_registry: bool) -> Writer {
         let mut writer = Writer::new(wire::RETURN, &[&[wire::THREW], &self.uid]);
-        writer.failure(error.kind(), is_lookup, &format!("{error:?}"));
+        writer.failure(error.kind(), is_registry, &format!("{error:?}"));
         writer
     }
 }
 
-fn result(
-    marshaller: &Marshaller<'_>,
-    uid: Uid,
-    method: &Method,
-    result: &Payload,
-    limit: usize,
-) -> Result<Writer> {
-    let mut reader = Reader::new(&result.bytes);
-    let (code, shape) = match &method.throws {
-        Some(exception) if reader.bool()? => (wire::THREW, Some(exception)),
-        _ => (wire::RETURNED, method.returns.as_ref().map(|returns| &returns.shape)),
-    };
-    let writer = Writer::new(wire::RETURN, &[&[code], &uid]);
-    let mut message = Message { writer, uid, is_result: true, limit: stream_limit(limit) };
-    marshaller.send(&mut message, shape, reader.rest(), result).map(|()| message.writer)
+impl Door {
+    fn peers_of(&self, export: &Export) -> Option<Peers> {
+        let of_java = || Some(export.reference.downcast::<Callback>()?.peers.for_clients());
+        self.host.peers_of(&export.reference).or_else(of_java)
+    }
 }
 
-fn route(door: &JrmpContext, caller: &Caller) -> Route {
-    let (host, port) = host_and_port(caller.connection().and_then(|it| it.local.as_ref()));
-    let server = Endpoint {
-        host: door.options.advertised_host.clone().unwrap_or(host),
-        port: door.options.advertised_port.unwrap_or(port),
-        security: if door.options.tls { Security::Tls } else { Security::Plain },
-    };
+fn route(door: &Door, caller: &Caller) -> Route {
+    let connection = caller.connection();
+    let (host, port) = host_and_port(connection.and_then(|it| it.local.as_ref()));
+    // A JDK checks the host in a stub against the certificate.
+    let asked = connection.and_then(|it| it.tls.as_ref()?.server_name.clone());
+    let server = Some(door.options.endpoint(asked.unwrap_or(host), port));
     Route { client: host_and_port(caller.address()).0, server }
 }
 

@@ -128,6 +128,11 @@ impl<T> Exports<T> {
         self.drop_holds(ids)
     }
 
+    pub(super) fn clear(&mut self) -> Vec<T> {
+        self.holders.clear();
+        self.objects.drain().map(|(_, (object, _))| object).collect()
+    }
+
     /// Adds a hold on `id`, and returns whether it is new.
     fn hold(
         &mut self,

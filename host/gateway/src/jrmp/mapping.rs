@@ -1,17 +1,24 @@
 //! A [`Model`] made ready for calls: each object's methods, by the hash that RMI names them by.
 
-use std::{borrow::Cow, collections::HashMap, sync::Arc};
+use std::{
+    borrow::Cow,
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
-use farcall_bindgen::java::{JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
+use farcall_bindgen::java::{Forms, JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
 use farcall_client::Reference;
-use farcall_runtime::{Host, doors::DoorHost as _};
+use farcall_runtime::{
+    Host,
+    doors::{DoorHost as _, Peers},
+};
 use farcall_wire::{
     Contract, Digest, ErrorKind, Function, Kind, Resource, Result, Type, check_types_size,
 };
 use parking_lot::Mutex;
 use sha1::{Digest as _, Sha1};
 
-use super::serial::{Extent, ObjId, put_utf};
+use super::serial::{Extent, ObjId, invoker, put_utf};
 use crate::{requester::group_budget, threads::Turn};
 
 /// The cache is emptied when it reaches either bound.
@@ -19,20 +26,28 @@ const MAX_MAPPINGS: usize = 256;
 const MAX_SOURCE_BYTES: usize = 16 << 20;
 /// How many of a function's last optional parameters an older client may lack.
 const MAX_NEW_PARAMS: usize = 5;
+const MAX_WARNINGS: usize = 1024;
 
 /// A service and its resources, as Java sees them.
 pub(super) struct Mapping {
-    service: Arc<ObjectType>,
+    pub(super) service: Arc<ObjectType>,
     resources: HashMap<String, Arc<ObjectType>>,
+    pub(super) forms: Arc<Forms>,
+    /// The warnings that have been logged, each with its service's [`Peers::id`].
+    warned: Mutex<HashSet<(usize, Digest)>>,
 }
 
 /// One type of object.
 pub(super) struct ObjectType {
+    /// Those of its stubs.
     pub(super) interfaces: Vec<String>,
+    /// If it is called through Spring's invoker, the interface that it stands for.
+    pub(super) invoked_as: Option<String>,
     /// Its functions are those of `operations`, in order.
     pub(super) contract: Arc<Contract>,
     pub(super) operations: Vec<Operation>,
     by_hash: HashMap<i64, usize>,
+    by_overload: HashMap<String, usize>,
     /// The methods of older clients, which lack some optional parameters, by their hashes.
     older: HashMap<i64, (usize, u64)>,
     left_out: Vec<Function>,
@@ -91,15 +106,36 @@ impl MappingCache {
 }
 
 impl Mapping {
-    fn new(contract: &Contract, map: &str) -> Result<Arc<Self>> {
-        let Model { service, resources, .. } =
+    pub(super) fn new(contract: &Contract, map: &str) -> Result<Arc<Self>> {
+        let Model { service, resources, forms, uses_spring, .. } =
             Model::of_contract(contract, &map.parse::<JavaMap>()?)?;
-        let resources =
-            resources.into_iter().map(|(id, it)| (id.clone(), ObjectType::new(it, Some(id))));
+        let resources = resources
+            .into_iter()
+            .map(|(id, it)| (id.clone(), ObjectType::new(it, Some(id), false)));
+        let service = ObjectType::new(service, None, uses_spring);
         Ok(Arc::new(Self {
-            service: ObjectType::new(service, None),
+            service,
             resources: resources.collect(),
+            forms,
+            warned: Mutex::default(),
         }))
+    }
+
+    /// Logs each of a decoder's `warnings` the first time that the service has it.
+    pub(super) fn warn_once(&self, warnings: &[String], peers: &Peers) {
+        let mut warned = self.warned.lock();
+        for warning in warnings {
+            let (key, help) = (
+                (peers.id(), Digest::of(warning.as_bytes())),
+                "`farcall import java --check` holds a map against the classes",
+            );
+            if warned.len() < MAX_WARNINGS
+                && !warned.contains(&key)
+                && peers.warn(warning, Some(help))
+            {
+                warned.insert(key);
+            }
+        }
     }
 
     pub(super) fn object_type(&self, resource: &Resource) -> Result<&Arc<ObjectType>> {
@@ -113,10 +149,14 @@ impl ObjectType {
     fn new(
         Remote { mut interfaces, methods, left_out }: Remote,
         resource: Option<String>,
+        uses_spring: bool,
     ) -> Arc<Self> {
         if interfaces.is_empty() {
             interfaces.push("java.rmi.Remote".to_owned());
         }
+        let invoked_as = uses_spring.then(|| {
+            std::mem::replace(&mut interfaces, vec![invoker::INTERFACE.to_owned()]).swap_remove(0)
+        });
         let functions: Vec<_> = methods.iter().map(|method| method.function.clone()).collect();
         let names = functions.first().map(|function| function.interface().to_owned());
         let kind = Kind { resource, interfaces: names.into_iter().collect() };
@@ -127,6 +167,12 @@ impl ObjectType {
         Arc::new(Self {
             contract: Arc::new(Contract::new(kind, functions, "".into())),
             by_hash: operations.iter().enumerate().map(|(at, it)| (it.hash, at)).collect(),
+            by_overload: operations
+                .iter()
+                .enumerate()
+                .map(|(at, it)| (it.method.overload(), at))
+                .collect(),
+            invoked_as,
             older: older_versions(&operations),
             id_suffix: std::array::from_fn(|at| id_suffix.as_bytes()[at]),
             interfaces,
@@ -150,8 +196,19 @@ impl ObjectType {
         if let Some((at, absent)) = self.older.get(&hash) {
             return Ok(Cow::Owned(without(&self.operations[*at].method, *absent)));
         }
+        Err(self.no_such_method(&format!("with the hash {hash}")))
+    }
+
+    /// The method that an invocation of Spring's names.
+    pub(super) fn invoked(&self, overload: &str) -> Result<Method> {
+        let at = self.by_overload.get(overload).ok_or_else(|| self.no_such_method(overload))?;
+        Ok(invoker::boxed(&self.operations[*at].method))
+    }
+
+    fn no_such_method(&self, which: &str) -> farcall_wire::Error {
+        let own = self.invoked_as.clone().unwrap_or_else(|| self.interfaces.join(", "));
         let error = ErrorKind::NoSuchFunction
-            .error(format!("{} has no method with the hash {hash}", self.interfaces.join(", ")))
+            .error(format!("{own} has no method {which}"))
             .with_help("run `farcall bindgen java` again, or add the method to the --java-map");
         let error = self.left_out.iter().take(50).fold(error, |error, it| {
             error.with_note(format!(
@@ -160,8 +217,7 @@ impl ObjectType {
             ))
         });
         let known = self.operations.iter().take(50);
-        Err(known
-            .fold(error, |error, it| error.with_note(format!("it has {}", it.method.descriptor()))))
+        known.fold(error, |error, it| error.with_note(format!("it has {}", it.method.descriptor())))
     }
 }
 

@@ -36,7 +36,8 @@ pub(super) struct Export {
 /// Where a client is, and how it reaches this door.
 pub(super) struct Route {
     pub(super) client: String,
-    pub(super) server: Endpoint,
+    /// A Java server's route has none, and uses whichever port is open.
+    pub(super) server: Option<Endpoint>,
 }
 
 /// Values that have been decoded, and the stubs that their handles stand for.
@@ -59,6 +60,14 @@ pub(super) struct Message {
 }
 
 impl Marshaller<'_> {
+    /// Where the peer reaches this host, if it can.
+    fn endpoint(&self) -> Option<Endpoint> {
+        self.route
+            .server
+            .clone()
+            .or_else(|| self.door.ports.lock().iter().flatten().next().cloned())
+    }
+
     /// Appends the values in `bytes`, whose handles point into `references`.
     pub(super) fn send<'s>(
         &self,
@@ -72,17 +81,29 @@ impl Marshaller<'_> {
             let (reference, object_type) =
                 (references.reference(handle)?, self.mapping.object_type(resource)?);
             let id = object_type.id_of(reference);
-            let ours = Stub { endpoint: self.route.server.clone(), id };
-            // A callback is sent as its original stub, but is still held in transit.
-            let stub = reference.downcast::<Callback>().map_or(&ours, Callback::stub);
-            writer.stub(stub, &object_type.interfaces, is_result);
+            // A Java object is sent as its original stub, but is still held in transit. Its clients reach
+            // a Java server's through the host, as they do the service.
+            let original = reference
+                .downcast::<Callback>()
+                .filter(|it| !is_result || !it.peers.is_for_server());
+            let ours = || self.endpoint().map(|endpoint| Stub { endpoint, id });
+            let stub = original.map(|it| it.stub().clone()).or_else(ours).ok_or_else(|| {
+                ErrorKind::Unreachable
+                    .error("the Java server could not call this object back")
+                    .with_help("start the host with --jrmp, and for an address such as 0.0.0.0, --jrmp-advertise")
+            })?;
+            writer.stub(&stub, &object_type.interfaces, is_result);
+            if self.endpoint().is_none() {
+                return Ok(());
+            }
             let (reference, mapping, object_type) =
                 (reference.clone(), self.mapping.clone(), object_type.clone());
             lent.push((id, Arc::new(Export { reference, mapping, object_type })));
             Ok(())
         };
         let (reader, writer, limit) = (Reader::new(bytes), &mut message.writer, message.limit);
-        let mut encoder = Encoder { reader, writer, stub: &mut stub, limit };
+        let mut encoder =
+            Encoder { reader, writer, stub: &mut stub, forms: &self.mapping.forms, limit };
         shapes.into_iter().try_for_each(|shape| encoder.next(shape))?;
         encoder.reader.finish()?;
         self.door.lend(message.uid, self.route, &mut lent)
@@ -105,17 +126,20 @@ impl Marshaller<'_> {
                 payload.references.push(reference);
                 continue;
             }
-            if stub.endpoint == self.route.server {
+            if Some(&stub.endpoint) == self.endpoint().as_ref() {
                 return Err(expired());
             }
-            let peers = peers.as_ref().filter(|_| resource.is_imported()).ok_or_else(|| {
-                let name = resource.name();
-                ErrorKind::TypeMismatch
-                    .error(format!("the function cannot take a Java object as its `{name}`"))
-                    .with_help(
-                        "a service of this host takes one through a resource that it imports",
-                    )
-            })?;
+            let peers = peers
+                .as_ref()
+                .filter(|peers| resource.is_imported() || peers.is_for_server())
+                .ok_or_else(|| {
+                    let name = resource.name();
+                    ErrorKind::TypeMismatch
+                        .error(format!("the function cannot take a Java object as its `{name}`"))
+                        .with_help(
+                            "a service of this host takes one through a resource that it imports",
+                        )
+                })?;
             if !jvms.contains_key(&stub.endpoint) {
                 if jvms.len() == MAX_JVMS {
                     return Err(ErrorKind::Limit

@@ -1,9 +1,14 @@
-//! `java.rmi.registry.Registry`, answered by the host's registry with the caller's rights.
+//! `java.rmi.registry.Registry`, answered by the host's registry with the caller's rights. Java servers
+//! that may bind have their own stubs kept there.
 
 use std::sync::Arc;
 
+use base64::{Engine as _, engine::general_purpose::STANDARD as BASE64};
 use farcall_client::{Call, Payload, Reference, Stub as _, hosting::prelude::*};
-use farcall_runtime::Host;
+use farcall_runtime::{
+    Host,
+    doors::{DoorHost as _, JavaNames, RmiUrl, STUB_OPTION},
+};
 use farcall_wire::{ErrorKind, Function, ObjectId, Reader, Result, Value, Writer as _};
 
 use super::{
@@ -11,11 +16,12 @@ use super::{
     mapping::method_hash,
     marshal::{Export, expired},
     random,
-    serial::{Extent, ObjId, Stub, Writer},
+    serial::{Allowed, Extent, ObjId, Stub, Writer},
+    server::stub_bytes,
     wire,
 };
 
-const INTERFACE_HASH: i64 = 4905912898345647071;
+pub(super) const INTERFACE_HASH: i64 = 4905912898345647071;
 /// In the order of their operation numbers.
 const METHODS: [&str; 5] = [
     "bind(Ljava/lang/String;Ljava/rmi/Remote;)V",
@@ -24,14 +30,18 @@ const METHODS: [&str; 5] = [
     "rebind(Ljava/lang/String;Ljava/rmi/Remote;)V",
     "unbind(Ljava/lang/String;)V",
 ];
-const LIST: usize = 1;
-const LOOKUP: usize = 2;
+const BIND: usize = 0;
+pub(super) const LIST: usize = 1;
+pub(super) const LOOKUP: usize = 2;
+const UNBIND: usize = 4;
+pub(super) const MAX_STUB: usize = 64 << 10;
 
 /// The host's registry, and the two of its functions that Java may reach.
 pub(super) struct Naming {
     registry: Reference,
     lookup: Function,
     entries: Function,
+    stubs: JavaNames,
 }
 
 impl Naming {
@@ -42,7 +52,12 @@ impl Naming {
             let found = contract.functions().iter().find(|function| function.name() == name);
             found.cloned().ok_or_else(|| ErrorKind::NoSuchFunction.error(name))
         };
-        Ok(Self { lookup: function("lookup")?, entries: function("entries")?, registry })
+        Ok(Self {
+            lookup: function("lookup")?,
+            entries: function("entries")?,
+            stubs: host.java_names(),
+            registry,
+        })
     }
 }
 
@@ -66,26 +81,53 @@ impl Connection {
                 let name = graph.text(graph.objects[0]).unwrap_or_default().into_owned();
                 Ok(self.lookup(&name).await.unwrap_or_else(|error| self.failure(&error, true)))
             }
-            // A write is refused before its arguments are parsed.
-            Some(_) => Err(ErrorKind::Denied
-                .error("this registry cannot be changed over Java RMI")
-                .with_help("use `farcall bind`, `rebind` and `unbind`")),
+            Some(operation) => {
+                // A write is refused before its arguments are parsed.
+                self.door.binders.admit(&self.caller)?;
+                let objects = if operation == UNBIND { 1 } else { 2 };
+                self.arguments(Extent { data: wire::CALL_HEADER, objects }, MAX_STUB).await?;
+                let changed = self.change(operation).await;
+                Ok(changed.map_or_else(|error| self.failure(&error, true), |()| self.new_reply()))
+            }
             None => Err(ErrorKind::NoSuchFunction.error("the registry has no such method")),
         }
+    }
+
+    async fn change(&mut self, operation: usize) -> Result<()> {
+        let (graph, stubs) = (self.channel.graph(), &self.door.naming.stubs);
+        let name = graph.text(graph.objects[0]).unwrap_or_default();
+        if operation == UNBIND {
+            return stubs.unbind(&name, &self.caller).await;
+        }
+        let stub = graph.object(graph.objects[1]).and_then(|object| Stub::read(&graph, object));
+        let Stub { endpoint, .. } = stub.ok_or_else(|| {
+            ErrorKind::TypeMismatch.error(format!(
+                "a {} is not the stub of an exported object",
+                graph.describe(graph.objects[1])
+            ))
+        })?;
+        let mut copy = Writer::alone();
+        copy.copy(graph, graph.objects[1], Allowed::Any, MAX_STUB)?;
+        let url =
+            RmiUrl { host: endpoint.host, port: endpoint.port, tls: false, name: String::new() };
+        stubs.bind(&name, (url, &BASE64.encode(copy.bytes)), operation != BIND, &self.caller).await
     }
 
     async fn lookup(&mut self, name: &str) -> Result<Writer> {
         let (name, key) =
             name.split_once("?key=").map_or((name, None), |(name, key)| (name, Some(key)));
         let found = self.call_registry(|naming| &naming.lookup, name).await?.reference(0)?.clone();
+        if let Some(stub) = self.door.host.door_option(&found, STUB_OPTION) {
+            let mut reply = self.new_reply();
+            return reply
+                .embed(&stub_bytes(&stub)?, &Arc::default(), Allowed::Any, SMALL_STREAM)
+                .map(|()| reply);
+        }
+        let endpoint = self.route.server.clone().ok_or_else(expired)?;
         let export = self.export(key.map_or(found.clone(), |key| found.key(key))).await?;
         let (id, mut reply) = (export.object_type.id_of(&export.reference), self.new_reply());
-        reply.stub(
-            &Stub { endpoint: self.route.server.clone(), id },
-            &export.object_type.interfaces,
-            true,
-        );
-        self.door.lend(self.uid, &self.route, &mut [(id, export)]).map(|()| reply)
+        reply.stub(&Stub { endpoint, id }, &export.object_type.interfaces, true);
+        self.door.context.lend(self.uid, &self.route, &mut [(id, export)]).map(|()| reply)
     }
 
     async fn list(&mut self) -> Result<Writer> {
@@ -123,11 +165,12 @@ impl Connection {
         if export.object_type.id_of(&export.reference) != id {
             return Err(expired());
         }
-        self.door.lend(random(), &self.route, &mut [(id, export.clone())]).map(|()| export)
+        self.door.context.lend(random(), &self.route, &mut [(id, export.clone())]).map(|()| export)
     }
 
     async fn export(&mut self, reference: Reference) -> Result<Arc<Export>> {
-        let (mapping, object_type) = self.door.mappings.of(&self.door.host, &reference).await?;
+        let (mapping, object_type) =
+            self.door.context.mappings.of(&self.door.host, &reference).await?;
         Ok(Arc::new(Export { reference, mapping, object_type }))
     }
 

@@ -186,7 +186,8 @@ impl Functions {
         let (mut connections, link_id) = (self.connections.lock(), link.id);
         let is_new = !connections.contains_key(&link_id);
         let connect = || {
-            let tls = (!names.is_empty()).then(|| Secured { names: names.to_vec() });
+            let tls =
+                (!names.is_empty()).then(|| Secured { names: names.to_vec(), server_name: None });
             Connection::new(peer.and_then(|peer| peer.parse().ok()), None, tls)
         };
         let of_link = connections.entry(link_id).or_default();

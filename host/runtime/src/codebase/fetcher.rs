@@ -207,6 +207,10 @@ impl Sources {
                 };
                 self.keep(job, blocking(read).await?).await
             }
+            Location::Rmi(_) => {
+                Err(failed(&job.action(), "that is a Java server, and has no code to fetch")
+                    .with_help("`farcall bind` or `rebind` it, with --wit and --java-map"))
+            }
             Location::Stored(_) => Err(failed(&job.action(), "this host does not have that code")
                 .with_help("give its file or its URL")),
         }

@@ -8,7 +8,7 @@ use std::{
 use farcall_wire::{Address, Digest, Error, ErrorKind, Result, text::Escaped};
 use url::{Host, Url};
 
-use super::oci::Reference;
+use super::{RmiUrl, oci::Reference};
 
 const MAX_URL_LENGTH: usize = 8192;
 
@@ -23,6 +23,7 @@ pub(super) enum Location {
     Host(Address, Digest),
     File { path: PathBuf, written: String },
     Stored(Digest),
+    Rmi(RmiUrl),
 }
 
 impl CodebaseUrl {
@@ -78,6 +79,7 @@ impl fmt::Display for CodebaseUrl {
             Location::Host(address, digest) => write!(f, "{address}/{digest}"),
             Location::File { written, .. } => Escaped(written).fmt(f),
             Location::Stored(digest) => digest.fmt(f),
+            Location::Rmi(url) => url.fmt(f),
         }
     }
 }
@@ -119,6 +121,9 @@ fn split_pin(text: &str) -> Result<(&str, Option<Digest>), String> {
 }
 
 fn locate(text: &str) -> Result<Location, String> {
+    if let Some(url) = RmiUrl::parse(text) {
+        return url.map(Location::Rmi);
+    }
     // One letter before the colon is a Windows drive.
     let is_scheme = |name: &str| {
         name.len() > 1 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))

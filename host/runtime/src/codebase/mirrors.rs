@@ -70,6 +70,11 @@ impl Codebase {
         self.urls.iter().map(|url| url.with_password() + &self.fragment(url)).collect()
     }
 
+    /// The Java server that it names, in place of code.
+    pub(crate) fn java_server(&self) -> Option<&super::RmiUrl> {
+        if let [CodebaseUrl(Location::Rmi(url))] = &self.urls[..] { Some(url) } else { None }
+    }
+
     fn fragment(&self, url: &CodebaseUrl) -> String {
         let pin = self.pin.filter(|_| url.digest().is_none());
         pin.map(|pin| format!("#sha256={}", pin.hex())).unwrap_or_default()

@@ -19,6 +19,7 @@ mod pruning;
 mod publish;
 mod resolver;
 mod retry;
+mod rmi;
 mod signature;
 mod sniff;
 #[cfg(test)]
@@ -39,6 +40,7 @@ pub use self::{
     location::CodebaseUrl,
     mirrors::Codebase,
     publish::publish_to_folder,
+    rmi::RmiUrl,
     signature::Signature,
     verified::Verified,
 };

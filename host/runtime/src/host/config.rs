@@ -19,7 +19,7 @@ use crate::{
     tenant::{groups, groups::Group},
 };
 
-const HOST: [&str; 40] = [
+const HOST: [&str; 41] = [
     "listen",
     "advertise",
     "data",
@@ -63,6 +63,7 @@ const HOST: [&str; 40] = [
     "udp-interface",
     "jrmp",
     "jrmp-advertise",
+    "jrmp-bind",
 ];
 
 const LAYOUT: Layout = Layout {
@@ -312,7 +313,8 @@ mod tests {
             http-proxy = '::1'\r
             udp = [7100, '239.0.0.1:7100']\r
             udp-interface = '10.0.0.5'\r
-            jrmp = 1099\r
+            jrmp = [1099, 'rmi+tls://1100']\r
+            jrmp-bind = ['10.0.0.1', 'cert:a.test']\r
             jrmp-advertise = 'a.test'\r
             [tls]\r
             cert = 'host.pem'\r
@@ -364,6 +366,8 @@ mod tests {
                 udp: ["127.0.0.1:7100", "239.0.0.1:7100"].map(|it| it.parse().unwrap()).into(),
                 udp_interface: Some([10, 0, 0, 5].into()),
                 jrmp: Some(("127.0.0.1".into(), Some(1099))),
+                jrmp_more: vec![(("127.0.0.1".into(), Some(1100)), Some(true))],
+                jrmp_bind: vec!["10.0.0.1/32".into(), "cert:a.test".into()],
                 jrmp_advertise: Some(("a.test".into(), None)),
             },
             tls: TlsOptions {

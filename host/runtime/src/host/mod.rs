@@ -38,7 +38,7 @@ use crate::{
     cluster::{Cluster, LocalHost},
     codebase::Resolver,
     net::{
-        Network, listen,
+        listen,
         listen::{Listeners, Serving},
     },
     policy::Policy,
@@ -63,7 +63,6 @@ struct Running {
     resolver: Arc<Resolver>,
     executor: Arc<Executor>,
     listeners: Listeners,
-    network: Arc<Network>,
     lifecycle: Arc<Lifecycle>,
     _directory: Arc<HostDirectory>,
     runtime: Handle,

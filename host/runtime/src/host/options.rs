@@ -58,6 +58,9 @@ pub struct HostOptions {
     pub worker: Option<PathBuf>,
     /// The cluster to join. Then bindings and state are in etcd, and `data` has only code and keys.
     pub cluster: Option<ClusterOptions>,
+    /// How to call Java servers. `farcall_gateway::jrmp::call_java_servers` sets it.
+    #[doc(hidden)]
+    pub java: Option<std::sync::Arc<dyn crate::service::JavaClient>>,
     /// Leases, bounds and interceptors. Incoming interceptors wrap every call to a service, wherever
     /// it comes from. A host dials third parties only where a policy says so, whatever is set here.
     pub connections: ClientOptions,

@@ -44,9 +44,16 @@ pub struct ServeOptions {
     pub udp_interface: Option<Ipv4Addr>,
     /// The host for Java RMI, and the port if one is given.
     pub jrmp: Option<(String, Option<u16>)>,
-    /// The same, to put in Java's stubs.
+    /// Further ports for Java RMI, and any that says for itself whether it speaks TLS.
+    pub jrmp_more: Vec<JavaPort>,
+    /// Who may bind in the Java registry: networks, and `cert:NAME`s.
+    pub jrmp_bind: Vec<String>,
+    /// A host and a port to put in Java's stubs.
     pub jrmp_advertise: Option<(String, Option<u16>)>,
 }
+
+/// A host, a port if one is given, and whether to speak TLS if that is.
+pub type JavaPort = ((String, Option<u16>), Option<bool>);
 
 /// What a [`Config`](super::Config) says of the cluster to join.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -75,10 +82,34 @@ pub struct ClusterConfig {
 }
 
 impl ServeOptions {
-    pub(super) fn read(fields: [Option<Node<'_>>; 11]) -> Result<Self, Mistake> {
-        let [tls, json, http, apps, hosts, origins, proxies, udp, interface, jrmp, advertise] =
-            fields;
+    /// `ports` as [`jrmp`](Self::jrmp) and [`jrmp_more`](Self::jrmp_more).
+    #[doc(hidden)]
+    pub fn java_ports(mut ports: Vec<JavaPort>) -> (Option<(String, Option<u16>)>, Vec<JavaPort>) {
+        let is_usual = ports.first().is_some_and(|(_, tls)| tls.is_none());
+        (is_usual.then(|| ports.remove(0).0), ports)
+    }
+
+    pub(super) fn read(fields: [Option<Node<'_>>; 12]) -> Result<Self, Mistake> {
+        let [
+            tls,
+            json,
+            http,
+            apps,
+            hosts,
+            origins,
+            proxies,
+            udp,
+            interface,
+            jrmp,
+            advertise,
+            binders,
+        ] = fields;
         let text = |text: &str| Ok(text.to_owned());
+        let (jrmp, jrmp_more) = Self::java_ports(many(jrmp, "127.0.0.1:1099", java_port)?);
+        let jrmp_bind = match binders.as_ref().map(Node::boolean) {
+            Some(Ok(is_on)) => Vec::from_iter(is_on.then(|| "loopback".to_owned())),
+            _ => many(binders, "10.0.0.0/8", java_binder)?,
+        };
         Ok(Self {
             tls: tls.map_or(Ok(false), |flag| flag.boolean())?,
             json: json.map_or(Ok(false), |flag| flag.boolean())?,
@@ -89,7 +120,9 @@ impl ServeOptions {
             http_proxies: many(proxies, "10.0.0.1", ip)?,
             udp: many(udp, "127.0.0.1:7100", socket_address)?,
             udp_interface: one(interface, "10.0.0.5", ip)?,
-            jrmp: one(jrmp, "127.0.0.1:1099", java_address)?,
+            jrmp,
+            jrmp_more,
+            jrmp_bind,
             jrmp_advertise: one(advertise, "rmi.example.com", advertised_java_address)?,
         })
     }
@@ -178,6 +211,26 @@ pub fn java_address(text: &str) -> Result<(String, Option<u16>), String> {
             Ok((host, text.ends_with(&format!(":{port}")).then_some(port)))
         }
         _ => Err("write HOST:PORT".to_owned()),
+    }
+}
+
+/// As [`java_address`], which `rmi+tls://` or `rmi+plain://` may precede.
+pub fn java_port(text: &str) -> Result<JavaPort, String> {
+    match text.trim().split_once(':') {
+        Some(("rmi+tls", rest)) => Ok((java_address(rest)?, Some(true))),
+        Some(("rmi+plain", rest)) => Ok((java_address(rest)?, Some(false))),
+        _ => Ok((java_address(text)?, None)),
+    }
+}
+
+/// Takes `loopback`, an address, a network, or `cert:NAME`.
+pub fn java_binder(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let is_name = text.strip_prefix("cert:").is_some_and(|name| !name.is_empty());
+    match text.parse::<IpAddr>().map(ipnet::IpNet::from).or_else(|_| text.parse::<ipnet::IpNet>()) {
+        Ok(network) => Ok(network.to_string()),
+        Err(_) if is_name || text == "loopback" => Ok(text.to_owned()),
+        Err(_) => Err("write a network such as 10.0.0.0/8, or cert:NAME".to_owned()),
     }
 }
 

@@ -112,7 +112,8 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         resolver.clone(),
         compiler,
         workers,
-        network.clone(),
+        options.java.clone(),
+        (network.clone(), listeners.host_key.clone()),
         tenants.clone(),
         client.clone(),
     );
@@ -193,7 +194,6 @@ async fn assemble(options: &HostOptions, data: Option<DataFolder>) -> Result<Run
         resolver,
         executor,
         listeners,
-        network,
         lifecycle,
         runtime: Handle::current(),
         advertises: options.advertise.is_some(),

@@ -76,6 +76,8 @@ pub(crate) struct Loaded {
     pub(crate) certified: Arc<SingleCertAndKey>,
     /// The fingerprint of a key that the host made itself, which no authority vouches for.
     pub(crate) fingerprint: Option<Digest>,
+    /// Whether an authority has certified it as `localhost`, and not as 127.0.0.1.
+    pub(crate) is_for_localhost_by_name: bool,
 }
 
 impl HostKey {
@@ -147,6 +149,13 @@ fn load(options: &TlsOptions, data: Option<&Path>) -> Result<Loaded> {
         (None, None) => own_key(data)?,
     };
     let own = options.certificate.is_none().then(|| fingerprint(&chain[0]));
+    let is_valid_for = |name: &str| {
+        let parsed =
+            rustls::server::ParsedCertificate::try_from(&chain[0]).ok().zip(name.try_into().ok());
+        parsed.is_some_and(|(leaf, name)| rustls::client::verify_server_name(&leaf, &name).is_ok())
+    };
+    let is_for_localhost_by_name =
+        own.is_none() && is_valid_for("localhost") && !is_valid_for("127.0.0.1");
     let builder = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(unusable)?;
@@ -179,6 +188,7 @@ fn load(options: &TlsOptions, data: Option<&Path>) -> Result<Loaded> {
         acceptor: Arc::new(config).into(),
         http_acceptor: Arc::new(for_http).into(),
         certified,
+        is_for_localhost_by_name,
         fingerprint: own.transpose().map_err(unusable)?,
     })
 }

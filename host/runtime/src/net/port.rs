@@ -177,7 +177,12 @@ impl Incoming {
                 }
             };
             let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-            let secured = Secured { names: certificate.map(names_in).unwrap_or_default() };
+            // Java sends no name that has no dot.
+            let is_local =
+                key.is_for_localhost_by_name && self.peer.ip().to_canonical().is_loopback();
+            let asked = stream.get_ref().1.server_name().or(is_local.then_some("localhost"));
+            let names = certificate.map(names_in).unwrap_or_default();
+            let secured = Secured { names, server_name: asked.map(str::to_owned) };
             Ok(Opened::Stream(Box::pin(stream), Connection::new(peer, local, Some(secured))))
         };
         tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await?

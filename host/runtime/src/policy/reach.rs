@@ -20,6 +20,10 @@ impl Policy {
         self.reach(self.tcp.iter().filter(matches))
     }
 
+    pub(crate) fn has_java_peers(&self) -> bool {
+        self.peers.iter().any(|rule| rule.endpoint().is_some())
+    }
+
     /// The addresses that a peer may resolve to, or `None` if no `peers` rule matches.
     pub(crate) fn peer_reach(&self, host: &Host, port: u16) -> Option<Reach> {
         let endpoints = self.peers.iter().filter_map(|rule| rule.endpoint());

@@ -59,7 +59,19 @@ impl Binder {
         replace: bool,
         requester: Requester,
     ) -> Result<Bound> {
-        let caller = Context::current().caller().clone();
+        self.bind_as(name, descriptor, replace, requester, Context::current().caller().clone())
+            .await
+    }
+
+    /// As [`bind`](Self::bind), for a `caller` who has made no call.
+    pub(crate) async fn bind_as(
+        self: Arc<Self>,
+        name: Name,
+        descriptor: Descriptor,
+        replace: bool,
+        requester: Requester,
+        caller: Caller,
+    ) -> Result<Bound> {
         detached(Box::pin(async move {
             let staged = self.stage(&name, &descriptor, replace, requester).await?;
             // The budget is checked again, since other names may have been bound while this one was

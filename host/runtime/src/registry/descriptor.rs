@@ -70,6 +70,12 @@ impl Descriptor {
         Self::of(Code::Bytes(component.into()))
     }
 
+    /// Its codebase, if that is a Java server.
+    pub(super) fn java_server(&self) -> Result<Option<Codebase>> {
+        let Code::Mirrors(mirrors) = &self.code else { return Ok(None) };
+        Ok(Some(Codebase::parse(mirrors)?).filter(|it| it.java_server().is_some()))
+    }
+
     /// The last part of its first URL.
     pub(crate) fn file_name(&self) -> Option<&str> {
         let Code::Mirrors(mirrors) = &self.code else { return None };

@@ -14,6 +14,7 @@ pub(crate) mod grants;
 mod groups;
 mod inspection;
 mod java_map;
+mod java_server;
 mod prepare;
 mod pruner;
 pub(crate) mod record;

@@ -7,15 +7,15 @@ use farcall_client::hosting::random_id;
 use farcall_wire::{Contract, Error, ErrorKind, Name, ObjectId, Result};
 
 use super::{
-    Descriptor, compatibility, descriptor::Code, domains, java_map::check_java_map, record, terms,
-    timers::check_schedules,
+    Descriptor, compatibility, descriptor::Code, domains, java_map::check_java_map, java_server,
+    record, terms, timers::check_schedules,
 };
 use crate::{
     base::{GroupName, Mode, files::blocking},
     codebase::{Codebase, Progress, Trusted},
     policy::{Policy, ServiceLink},
     sandbox::{Compiled, check_world_size},
-    service::{FetchedCode, Loader, Spec, Version, contract_of, handler_of},
+    service::{FetchedCode, Loader, STUB_OPTION, Spec, Version, contract_of, handler_of},
     store::Store,
     tenant::{
         Tenants,
@@ -71,7 +71,15 @@ impl Preparer {
         {
             doors.insert(domains::OPTION.to_owned(), domains::normalize(listed)?.into());
         }
-        doors.retain(|_, value| !value.is_empty());
+        // A stub is the code of the bind that gave it, and no later one keeps it.
+        let is_kept = |key: &str| key != STUB_OPTION || descriptor.doors.contains_key(key);
+        doors.retain(|key, value| !value.is_empty() && is_kept(key));
+        if doors.contains_key(STUB_OPTION)
+            && (requester == Requester::Remote || !group.is_default())
+        {
+            return Err(ErrorKind::Denied
+                .error("a stub is bound only by its server, through the Java door"));
+        }
         let callers = terms::callers(&self.tenants, group, descriptor, old)?;
         if byte_size(&settings) + byte_size(&doors) > MAX_SETTINGS_BYTES {
             return Err(ErrorKind::Limit
@@ -80,12 +88,17 @@ impl Preparer {
         }
 
         self.check_room(group, name).await?;
-        let (codebase, compiled) = self.compile(group, descriptor, requester).await?;
+        let wit = old.and_then(|old| old.wit.as_ref());
+        let (codebase, compiled) = match descriptor.java_server()? {
+            Some(server) => {
+                Box::pin(self.compile_interface(group, server, descriptor, wit)).await?
+            }
+            None => self.compile(group, descriptor, requester).await?,
+        };
         // Code that the service runs already stays, whatever bound it was taken under.
         if !bound.contains(&compiled.digest) {
             check_world_size(&compiled.world)?;
         }
-        let wit = old.and_then(|old| old.wit.as_ref());
         let (contract, wit) = self.check_contract(group, descriptor, &compiled.world, wit).await?;
         let schedules = descriptor.schedules.as_ref().or(old.map(|old| &old.schedules));
         let schedules = check_schedules(schedules.map_or(&[], |it| it), &contract, mode).map_err(|error| {
@@ -132,7 +145,9 @@ impl Preparer {
             supplied: merged(old.map(|old| &old.supplied), &descriptor.supplied),
         };
         let code = FetchedCode { compiled, contract: Some(contract), linked };
-        let loaded = self.loader.link(&spec, code).await?;
+        java_server::check(&spec)?;
+        let mut loaded = self.loader.link(&spec, code).await?;
+        loaded.try_java_server().await;
         check_java_map(&spec.doors, &loaded.contract).await?;
         let permissions = loaded.permissions.clone();
         blocking(move || permissions.check()).await?;
@@ -180,6 +195,30 @@ impl Preparer {
             Ok(code.clone())
         });
         Ok((codebase, compiled.await?))
+    }
+
+    /// As [`compile`](Self::compile), for a Java `server`, whose code is made of its WIT.
+    async fn compile_interface(
+        &self,
+        group: &GroupName,
+        server: Codebase,
+        descriptor: &Descriptor,
+        old_wit: Option<&String>,
+    ) -> Result<(Codebase, Arc<Compiled>)> {
+        let text = match old_wit.filter(|_| descriptor.wit.is_empty()) {
+            _ if descriptor.doors.contains_key(STUB_OPTION) => java_server::NO_FUNCTIONS,
+            _ if server.java_server().is_some_and(|url| url.name.is_empty()) => {
+                return Err(ErrorKind::Codebase.error(format!("{server} names no object")).with_help("write rmi://HOST:PORT/NAME; `farcall list rmi://HOST:PORT` shows the names"));
+            }
+            Some(old) => old,
+            None => java_server::only_world(&descriptor.wit)?,
+        };
+        let world = self.loader.compiler.read_wit(group, text).await?;
+        check_world_size(&world)?;
+        let code =
+            Descriptor::from_bytes(blocking(move || java_server::component_of(&world)).await?);
+        let (_, compiled) = self.compile(group, &code, Requester::Remote).await?;
+        Ok((server.pinned(compiled.digest), compiled))
     }
 
     /// Builds the contract, and checks it against the world that is required and the WIT that describes it.

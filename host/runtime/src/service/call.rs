@@ -23,7 +23,7 @@ use super::{
     gone,
     handle::InstanceHandle,
     instance::PooledInstance,
-    no_keys,
+    java, no_keys,
     objects::Receiver,
     pool::{Ticket, Turn},
     replay,
@@ -43,6 +43,8 @@ enum Ran {
     Returned(Reply),
     /// It goes on in an instance that runs many.
     HandedOver(Awaited, Option<Box<Converted>>),
+    /// It is to go to a Java server.
+    Forwarded(BoxFuture<'static, Result<Reply>>, Option<Box<Converted>>),
 }
 
 /// A call whose caller has another version of its function.
@@ -88,6 +90,7 @@ impl Service {
             let work = boxed(|| self.clone().run(turn, this, call, claim));
             match self.runner.run(size > LARGE_ARGUMENTS, work).await? {
                 Ran::Returned(reply) => Ok(reply),
+                Ran::Forwarded(reply, converted) => for_caller(reply.await?, converted),
                 Ran::HandedOver(awaited, converted) => {
                     for_caller(Box::pin(awaited.reply()).await?, converted)
                 }
@@ -192,6 +195,10 @@ impl Service {
         let (export, conversion) = loaded.find(this, &call.signature)?;
         let function = &loaded.contract.functions()[export];
         let converted = conversion.map(|it| self.convert(&mut call, function, it)).transpose()?;
+        if let Some(java) = &loaded.java {
+            let limits = *context.version.limits();
+            return Ok(Ran::Forwarded(java::forward(java.clone(), *call, limits), converted));
+        }
         if loaded.program.is_concurrent {
             let started = PooledInstance::start_shared(
                 &mut turn,

@@ -13,7 +13,7 @@ pub(crate) struct Executor {
     /// The host's client, through which guests call out.
     pub(super) client: Client,
     pub(crate) tenants: Arc<Tenants>,
-    pub(super) loader: Arc<Loader>,
+    pub(crate) loader: Arc<Loader>,
     pub(super) states: Arc<States>,
     pub(super) limiter: Arc<InstanceLimiter>,
     pub(super) router: Arc<dyn Router>,

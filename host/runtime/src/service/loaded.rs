@@ -43,6 +43,8 @@ pub(crate) struct Loaded {
     /// The program's exports for `lifecycle` and for alarms, by name.
     pub(super) lifecycle: Vec<(String, usize)>,
     pub(super) has_state: bool,
+    /// Where its calls go, if it is a Java server.
+    pub(super) java: Option<Arc<dyn super::JavaService>>,
 }
 
 /// One type of resource that the guest implements.
@@ -116,6 +118,7 @@ impl Loaded {
         Ok(Self {
             warnings: imports.warnings().chain(unused).chain(stateless).collect(),
             has_state,
+            java: None,
             permissions,
             program,
             identity: Arc::new(Identity {
@@ -143,6 +146,18 @@ impl Loaded {
             Some(this) => self.resources[this.kind].find(function),
             None => self.contract.find_any_version(function),
         }
+    }
+
+    /// If it is a Java server, looks for that now, and warns if it is not found. It may start later.
+    pub(crate) async fn try_java_server(&mut self) {
+        let Some(java) = &self.java else { return };
+        let why =
+            match tokio::time::timeout(std::time::Duration::from_secs(3), java.connect()).await {
+                Ok(Ok(())) => return,
+                Ok(Err(error)) => error.message().to_owned(),
+                Err(_) => "it does not answer".to_owned(),
+            };
+        self.warnings.push(format!("the Java server cannot be used yet: {why}"));
     }
 
     /// The imported functions that are called on `object`.

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, future::ready, sync::Arc, time::Duration};
 
-use farcall_bindgen::World;
+use farcall_bindgen::{World, java::MAP_OPTION};
 use farcall_client::{
     Client, Reference,
     hosting::{prelude::*, random_id},
@@ -13,7 +13,7 @@ use farcall_client::{
 use farcall_wire::{Contract, ErrorKind, Name, Result, Target};
 
 use super::{
-    Spec, Version, contract_of,
+    JavaClient, JavaServer, Peers, STUB_OPTION, Spec, Version, contract_of,
     imports::{Route, names},
     loaded::Loaded,
     parcels::LinkedCode,
@@ -21,7 +21,7 @@ use super::{
 use crate::{
     base::{GroupName, Mode, files::blocking},
     codebase::{Codebase, Resolver, Trusted},
-    net::Network,
+    net::{Network, host_key::HostKey},
     policy::{Policy, ServiceLink},
     sandbox::{Compiled, Compiler, Permissions, worker::Workers},
     tenant::Tenants,
@@ -31,8 +31,10 @@ pub(crate) struct Loader {
     pub(crate) resolver: Arc<Resolver>,
     pub(crate) compiler: Compiler,
     pub(crate) workers: Workers,
-    network: Arc<Network>,
-    tenants: Arc<Tenants>,
+    pub(crate) java: Option<Arc<dyn JavaClient>>,
+    pub(super) network: Arc<Network>,
+    pub(super) host_key: Arc<HostKey>,
+    pub(super) tenants: Arc<Tenants>,
     /// The host's client, through which links reach other services.
     client: Client,
 }
@@ -51,11 +53,12 @@ impl Loader {
         resolver: Arc<Resolver>,
         compiler: Compiler,
         workers: Workers,
-        network: Arc<Network>,
+        java: Option<Arc<dyn JavaClient>>,
+        (network, host_key): (Arc<Network>, Arc<HostKey>),
         tenants: Arc<Tenants>,
         client: Client,
     ) -> Arc<Self> {
-        Arc::new(Self { resolver, compiler, workers, network, tenants, client })
+        Arc::new(Self { resolver, compiler, workers, java, network, host_key, tenants, client })
     }
 
     /// Loads a service that has been bound.
@@ -146,7 +149,25 @@ impl Loader {
                 code.contract = Some(Arc::new(contract_of(&code.compiled.world, Some(&wit))));
             }
         }
-        self.assemble(spec, &spec.name, code, links).await
+        let mut loaded = self.assemble(spec, &spec.name, code, links).await?;
+        if let Some(url) = spec.codebase.java_server().cloned() {
+            let client = self.java.clone().ok_or_else(|| {
+                ErrorKind::Codebase
+                    .error("this host cannot call Java servers")
+                    .with_help("bind it at `farcall serve`; an embedder calls farcall_gateway::jrmp::call_java_servers")
+            })?;
+            let (peers, stub) =
+                (Peers::of_server(self, spec), spec.doors.get(STUB_OPTION).cloned());
+            peers.admit(&url.host, url.port)?;
+            let (contract, map) =
+                (loaded.contract.clone(), spec.doors.get(MAP_OPTION).cloned().unwrap_or_default());
+            let opened =
+                blocking(move || client.open(JavaServer { url, stub, contract, map, peers })).await;
+            loaded.java = Some(opened.map_err(|error| error.at("the Java map"))?);
+            // They are of what a guest would do.
+            loaded.warnings.clear();
+        }
+        Ok(loaded)
     }
 
     /// Loads code with no capabilities, under the limits of the service `name` that runs it.

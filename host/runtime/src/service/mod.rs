@@ -17,6 +17,7 @@ mod guest_context;
 mod handle;
 mod imports;
 mod instance;
+mod java;
 mod lifecycle;
 mod limiter;
 mod loaded;
@@ -24,6 +25,7 @@ mod loader;
 mod objects;
 mod outbound;
 mod parcels;
+mod peers;
 mod placement;
 mod pool;
 mod rates;
@@ -60,6 +62,10 @@ pub(crate) use self::{
     parcels::Parcels,
     placement::Router,
     version::{Spec, Version},
+};
+pub use self::{
+    java::{JavaClient, JavaServer, JavaService, STUB_OPTION},
+    peers::{Peer, Peers, is_tls_alert},
 };
 use self::{
     lifecycle::Subscribers,
@@ -98,6 +104,17 @@ pub(crate) struct Service {
 }
 
 impl Service {
+    /// The addresses at which its clients' Java objects may be called.
+    pub(crate) fn peers(&self) -> Peers {
+        let version = self.version();
+        Peers::new(&self.executor.loader, &version.spec, version.identity.clone())
+    }
+
+    /// Counts a call that a door has refused before it came here.
+    pub(crate) fn count_refusal(&self) {
+        drop(self.activity.time_call());
+    }
+
     pub(crate) fn new(executor: Arc<Executor>, id: ObjectId, version: Arc<Version>) -> Arc<Self> {
         let (usage, Spec { group, name, .. }) = (&executor.tenants.usage, &version.spec);
         let meter = usage.meter(group, name);

@@ -88,6 +88,8 @@ impl Spec {
 pub(crate) struct Version {
     pub(crate) spec: Spec,
     pub(super) pool_size: usize,
+    /// Its address tells this version from any other, for as long as a copy is held.
+    pub(super) identity: Arc<u8>,
     loaded: OnceCell<Arc<Loaded>>,
 }
 
@@ -98,7 +100,7 @@ impl Version {
             Mode::Pool => spec.instances.unwrap_or_else(|| cores().max(MIN_POOL)),
             Mode::PerCall => spec.instances.unwrap_or(PER_CALL_INSTANCES),
         };
-        Arc::new(Self { spec, pool_size, loaded: OnceCell::new() })
+        Arc::new(Self { spec, pool_size, identity: Arc::default(), loaded: OnceCell::new() })
     }
 
     /// A version whose code has been loaded already.

@@ -145,15 +145,16 @@ async fn a_user_is_ignored_until_etcd_asks_for_one_and_then_one_login_serves_all
 }
 
 #[tokio::test]
-async fn hundreds_of_declared_services_start_and_a_member_that_leaves_makes_no_other_read_them() {
+async fn a_thousand_declared_services_start_and_a_member_that_leaves_makes_no_other_read_them() {
     let Some(mut cluster) = Cluster::start(0, LONG).await else { return };
     let path = guests::path("bulk-state");
     let declared =
-        String::from_iter((0..300).map(|n| {
-            format!("[service.s{n}]\ncodebase = {path:?}\nset.a = {:?}\n", "x".repeat(3000))
+        String::from_iter((0..1000).map(|n| {
+            format!("[service.s{n}]\ncodebase = {path:?}\nset.a = {:?}\n", "x".repeat(900))
         }));
     cluster.add(TestHost::start().config(&declared)).await;
-    assert_eq!(cluster[0].names().await.len(), 300);
+    assert_eq!(cluster[0].names().await.len(), 1000);
+    let before = cluster.etcd.metric(SENT).await;
     cluster.add(TestHost::start()).await;
     cluster[1].run(&["bind", "c", &constant(&cluster[1], 1)]).await.succeeds();
     let is_quiet = async |cluster: &Cluster| {
@@ -162,12 +163,14 @@ async fn hundreds_of_declared_services_start_and_a_member_that_leaves_makes_no_o
         cluster.etcd.metric(SENT).await - before < 100_000
     };
     until("both to have read them", async || is_quiet(&cluster).await).await;
+    let read_once = cluster.etcd.metric(SENT).await - before;
     // The host that leaves reads them once, for the code that it is to hand over.
     let before = cluster.etcd.metric(SENT).await;
     cluster[1].terminate().await.succeeds();
     cluster[0].until_logged("has left the cluster").await;
     until("the other to be done", async || is_quiet(&cluster).await).await;
-    assert!(cluster.etcd.metric(SENT).await - before < 300 * 3000 * 3 / 2);
+    let read = cluster.etcd.metric(SENT).await - before;
+    assert!(read < read_once / 100, "{read}, and {read_once} for a host that joins");
 }
 
 #[tokio::test]

@@ -123,7 +123,9 @@ async fn a_backup_goes_from_etcd_to_postgres_and_back_and_says_its_moment() {
     let refused = shell.run(&["serve", "--listen", "127.0.0.1:0", "--cluster", &etcd]).await;
     refused.fails("limit").says("--state");
     again.add(restored(&large[0].path("two")).await).await;
-    again[0].call("bulk?key=a", &["count()", "read(0, 6000, 1)"]).await.prints(&["2", "60000"]);
+    again[0].call("bulk?key=a", &["count()", "read(5900, 100, 1)"]).await.prints(&["2", "1000"]);
+    let export = ["state", "export", "bulk"];
+    assert_eq!(again[0].run(&export).await.lines().len(), exported.lines().count());
     let alone = restored(&large[0].path("three")).await.await;
     alone.call("bulk?key=b", &["read(0, 1, 1)"]).await.prints(&["2000000"]);
     assert!(

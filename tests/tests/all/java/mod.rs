@@ -3,6 +3,8 @@
 mod generated;
 mod mapped;
 mod protocol;
+mod servers;
+mod values;
 
 use std::path::{Path, PathBuf};
 
@@ -30,33 +32,70 @@ impl RmiHost {
     }
 
     fn port_number(&self) -> String {
-        self.port.address().rsplit(':').next().unwrap().to_owned()
+        number(&self.port)
     }
 }
 
-/// A folder of compiled classes.
-struct Jdk(Shell);
+/// A folder of compiled classes, and the class path.
+struct Jdk(Shell, String);
 
 impl Jdk {
     /// Without a JDK the test is to be skipped.
     fn find() -> Option<Self> {
-        has_tool("javac").then(|| Self(Shell::new().with("LC_ALL", "C.UTF-8")))
+        has_tool("javac")
+            .then(|| Self(Shell::new().with("LC_ALL", "C.UTF-8"), "classes".to_owned()))
+    }
+
+    fn with_jars(self, jars: &[String]) -> Self {
+        Self(self.0, format!("{}:{}", self.1, jars.join(":")))
     }
 
     /// Compiles files, and folders of them, with every warning denied.
     async fn compile(&self, sources: &[&str]) {
         let mut javac = self.0.command("javac");
         javac.args(QUICK.map(|flag| format!("-J{flag}")));
-        javac.args(["-encoding", "UTF-8", "-Xlint:all", "-Werror", "-d", "classes"]);
+        javac.args([
+            "-encoding",
+            "UTF-8",
+            "-parameters",
+            "-Xlint:all,-path",
+            "-Werror",
+            "-d",
+            "classes",
+            "-cp",
+            &self.1,
+        ]);
         javac.args(sources.iter().flat_map(|source| java_files(Path::new(source))));
         Process::spawn(&mut javac).finish().await.succeeds();
     }
 
     fn run(&self, args: &[&str]) -> Process {
         let mut java = self.0.command("java");
-        java.args(QUICK).args(["-Djava.rmi.server.hostname=127.0.0.1", "-cp", "classes"]);
+        java.args(QUICK).args(["-Djava.rmi.server.hostname=127.0.0.1", "-cp", &self.1]);
         Process::spawn(java.args(args))
     }
+
+    /// The flags that bind what `import java` writes for `interface`.
+    async fn import(&self, interface: &str) -> [String; 4] {
+        let import = ["import", "java", "classes", "--interface", interface, "--out", interface];
+        self.0.run(&import).await.succeeds();
+        let path = |name| self.0.path(&format!("{interface}/{name}"));
+        ["--wit".to_owned(), path("wit"), "--java-map".to_owned(), path("java-map.toml")]
+    }
+
+    async fn serve(&self, args: &[&str]) -> Process {
+        let mut server = self.run(args);
+        assert_eq!(server.hear().await, "ready");
+        server
+    }
+}
+
+fn with<'a>(args: &[&'a str], flags: &'a [String]) -> Vec<&'a str> {
+    args.iter().copied().chain(flags.iter().map(String::as_str)).collect()
+}
+
+fn number(port: &Port) -> String {
+    port.address().rsplit(':').next().unwrap().to_owned()
 }
 
 /// A file or folder beside this one.

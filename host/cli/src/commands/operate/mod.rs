@@ -171,6 +171,7 @@ fn moment_of(backup: &std::path::Path) -> (String, Option<String>) {
 async fn check(client: &Client, file: PathBuf, syntax: bool, output: Output) -> Outcome {
     let mut options = HostOptions::from(Config::from_file(&file)?);
     (options.cache, options.worker) = (cache_folder(), std::env::current_exe().ok());
+    farcall_gateway::jrmp::call_java_servers(&mut options);
     options.ca_files.extend(client.options().ca_files.iter().cloned());
     let spinner = Spinner::new("checking");
     let services = if syntax { Vec::new() } else { Host::check(options).await? };

@@ -1,7 +1,14 @@
 //! This host's leases on a JVM's objects. Without one, the JVM would collect a listener that its
 //! program keeps no reference to.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use farcall_wire::{ErrorKind, Result};
 use parking_lot::Mutex;
@@ -30,6 +37,17 @@ pub(super) struct Leases {
     holder: VmId,
     state: Mutex<LeaseState>,
     changed: Notify,
+    /// Whether a `dirty` has gone unanswered, and so may yet arrive.
+    may_have_late_dirty: AtomicBool,
+}
+
+/// Sets the flag if a call fails, or is given up.
+struct Unanswered<'a>(&'a AtomicBool);
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
 }
 
 struct LeaseState {
@@ -52,7 +70,12 @@ impl Leases {
         let renew_at = Instant::now() + REQUESTED_LEASE / 2;
         let state =
             LeaseState { objects: HashMap::new(), sequence: 0, renew_at, is_renewing: false };
-        Self { holder: VmId(random()), state: Mutex::new(state), changed: Notify::new() }
+        Self {
+            holder: VmId(random()),
+            state: Mutex::new(state),
+            changed: Notify::new(),
+            may_have_late_dirty: false.into(),
+        }
     }
 }
 
@@ -123,7 +146,9 @@ impl Jvm {
     async fn dirty(&self, ids: &[ObjId], sequence: i64) -> Result<()> {
         for ids in ids.chunks(MAX_IDS) {
             let asked_at = Instant::now();
+            let unanswered = Unanswered(&self.leases.may_have_late_dirty);
             let granted = self.call_collector(DIRTY, ids, sequence).await?;
+            std::mem::forget(unanswered);
             let mut state = self.leases.state.lock();
             state.renew_at =
                 state.renew_at.min(asked_at + (granted.min(REQUESTED_LEASE) / 2).max(MIN_RENEWAL));
@@ -147,11 +172,13 @@ impl Jvm {
             call.lease(&self.leases.holder, REQUESTED_LEASE);
         } else {
             call.vm_id(&self.leases.holder);
-            // "Strong", since a `dirty` that failed here may yet arrive.
-            call.data(&[&[1]]);
+            // For a strong one the JVM keeps an entry for good, so that a late `dirty` does nothing.
+            call.data(&[&[self.leases.may_have_late_dirty.load(SeqCst).into()]]);
         }
         let extent = Extent { data: wire::RETURN_HEADER, objects: (operation == DIRTY).into() };
-        let response = timeout(IO_TIMEOUT, self.exchange(&call.bytes, extent, MAX_REPLY)).await;
+        let response =
+            timeout(IO_TIMEOUT, self.exchange(&call.bytes, (extent, &Arc::default()), MAX_REPLY))
+                .await;
         let response = response.map_err(|_| too_slow())??;
         if response.threw {
             return Err(response.failure());

@@ -8,8 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use farcall_bindgen::java::Forms;
 use farcall_runtime::doors::{Peer, Peers};
 use farcall_wire::{Error, ErrorKind, Reader, Result, protocol::Budget};
+use futures_util::FutureExt as _;
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::timeout};
 
@@ -17,18 +19,21 @@ pub(super) use self::leases::Lease;
 use self::leases::Leases;
 use super::{
     channel::Channel,
-    serial::{Endpoint, Extent, Graph, Item, Security, Uid, malformed},
+    serial::{Endpoint, Extent, Graph, Item, Security, Uid, invoker, malformed},
     wire,
 };
 
 const MAX_JVMS: usize = 10_000;
 /// Calls in flight to one JVM. Each has a connection to itself.
 const MAX_CALLS: usize = 16;
+/// The same, for a JVM that is a service.
+const MAX_SERVER_CALLS: usize = 128;
 /// Bytes of calls that may wait for one JVM.
 const MAX_BACKLOG: usize = 64 << 20;
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 /// A connection that has been idle for longer is pinged before it is reused.
 const PING_AFTER: Duration = Duration::from_millis(500);
+const CHECK_THE_MAP: &str = "`farcall import java --check` holds a map against the classes";
 const IDLE_TIME: Duration = Duration::from_secs(15);
 
 /// The JVMs whose objects are held. Services share none, since each dials under its own policy.
@@ -39,6 +44,7 @@ pub(super) struct Jvm {
     endpoint: Endpoint,
     peer: Peer,
     pub(super) permits: Semaphore,
+    most_calls: usize,
     pub(super) backlog: Budget,
     budget: Budget,
     /// Idle connections, and when each was last used.
@@ -81,10 +87,12 @@ impl Jvms {
                 ErrorKind::Overloaded.error(format!("the host holds objects of {MAX_JVMS} JVMs"))
             );
         }
+        let most_calls = if peers.is_for_server() { MAX_SERVER_CALLS } else { MAX_CALLS };
         let jvm = Arc::new(Jvm {
             endpoint: endpoint.clone(),
             peer,
-            permits: Semaphore::new(MAX_CALLS),
+            permits: Semaphore::new(most_calls),
+            most_calls,
             backlog: budget.share(MAX_BACKLOG),
             budget: budget.clone(),
             idle: Mutex::default(),
@@ -101,21 +109,12 @@ impl Jvm {
     pub(super) async fn exchange(
         &self,
         call: &[u8],
-        extent: Extent,
+        (extent, forms): (Extent, &Arc<Forms>),
         limit: usize,
     ) -> Result<Response> {
         let mut channel = self.channel().await?;
-        channel.send(call).await?;
-        if channel.take().await? != [wire::RETURN] {
-            return Err(unreadable(malformed("a call was not answered with a return")));
-        }
-        let header = Extent { data: wire::RETURN_HEADER, objects: 0 };
-        channel.parse(header, limit).await.map_err(unreadable)?;
-        let mut reader = Reader::new(channel.graph().data);
-        let (threw, uid) = (reader.byte()? != wire::RETURNED, reader.array()?);
-        let extent = if threw { Extent { objects: 1, ..header } } else { extent };
-        channel.parse(extent, limit).await.map_err(unreadable)?;
-        Ok(Response { channel, threw, uid })
+        channel.expect(forms);
+        Response::to(call, channel, extent, limit).await
     }
 
     /// Keeps the connection for another call. The stubs in a reply are acknowledged once leased.
@@ -131,7 +130,7 @@ impl Jvm {
         channel.release_charges();
         let mut idle = self.idle.lock();
         // After some exceptions the JDK has lost its place in the stream.
-        if !threw && idle.len() < MAX_CALLS {
+        if !threw && idle.len() < self.most_calls {
             idle.push((channel, Instant::now()));
         }
     }
@@ -142,7 +141,9 @@ impl Jvm {
 
     async fn channel(&self) -> Result<Channel> {
         let idle = self.idle.lock().pop();
+        // A call on a connection that is known to be closed would have an unknown outcome.
         if let Some((mut channel, used)) = idle
+            && channel.closed().now_or_never().is_none()
             && (used.elapsed() < PING_AFTER
                 || timeout(CONNECT_TIME, ping(&mut channel)).await == Ok(true))
         {
@@ -154,7 +155,7 @@ impl Jvm {
             Ok(Err(error)) => error,
             Err(_) => ErrorKind::Unreachable.error("it does not answer"),
         };
-        let help = why.help().unwrap_or("start the client with -Djava.rmi.server.hostname=ADDRESS, one that this host can reach");
+        let help = why.help().unwrap_or("check that it runs, and start it with -Djava.rmi.server.hostname=ADDRESS, one that this host can reach");
         Err(ErrorKind::Unreachable
             .error(format!("cannot call the Java object at {}: {}", self.endpoint, why.message()))
             .with_help(help))
@@ -173,6 +174,25 @@ outcome => outcome.map(|()| channel),
 }
 
 impl Response {
+    pub(super) async fn to(
+        call: &[u8],
+        mut channel: Channel,
+        extent: Extent,
+        limit: usize,
+    ) -> Result<Self> {
+        channel.send(call).await?;
+        if channel.take().await? != [wire::RETURN] {
+            return Err(unreadable(malformed("a call was not answered with a return")));
+        }
+        let header = Extent { data: wire::RETURN_HEADER, objects: 0 };
+        channel.parse(header, limit).await.map_err(unreadable)?;
+        let mut reader = Reader::new(channel.graph().data);
+        let (threw, uid) = (reader.byte()? != wire::RETURNED, reader.array()?);
+        let extent = if threw { Extent { objects: 1, ..header } } else { extent };
+        channel.parse(extent, limit).await.map_err(unreadable)?;
+        Ok(Self { channel, threw, uid })
+    }
+
     pub(super) fn graph(&self) -> Graph<'_> {
         self.channel.graph()
     }
@@ -188,9 +208,12 @@ impl Response {
     pub(super) fn failure(&self) -> Error {
         let graph = self.graph();
         let thrown = graph.objects.first().copied().unwrap_or(Item::Null);
-        let exception = graph.object(thrown);
+        let (thrown, exception) = (invoker::target_of(&graph, thrown), graph.object(thrown));
         if exception.is_some_and(|it| it.is("java.rmi.NoSuchObjectException")) {
             return ErrorKind::NoSuchObject.error("the Java object is no longer exported");
+        }
+        if exception.is_some_and(|it| it.is("java.rmi.NotBoundException")) {
+            return ErrorKind::NotBound.error("the Java registry has no such name");
         }
         let describe = |item| {
             let message = graph.object(item).and_then(|it| graph.text(it.field("detailMessage")?));
@@ -200,11 +223,26 @@ impl Response {
         let error = ErrorKind::Trap.error(format!("the Java object threw {}", describe(thrown)));
         let detail =
             exception.and_then(|it| it.field("detail")).filter(|it| !matches!(it, Item::Null));
-        detail.into_iter().fold(error, |error, detail| error.with_note(describe(detail)))
+        let Some(detail) = detail else { return error };
+        let cause = graph
+            .object(detail)
+            .and_then(|it| it.field("detail"))
+            .filter(|it| !matches!(it, Item::Null));
+        // These come from RMI itself, before the method runs.
+        let error = match describe(detail).strip_prefix("java.rmi.UnmarshalException: ") {
+            Some(why) if why.starts_with("unrecognized method hash") => ErrorKind::NoSuchFunction
+                .error("the Java object has no such method")
+                .with_help(CHECK_THE_MAP),
+            Some("error unmarshalling arguments") => ErrorKind::TypeMismatch
+                .error("the Java object could not read the arguments")
+                .with_help(CHECK_THE_MAP),
+            _ => error,
+        };
+        [detail].into_iter().chain(cause).fold(error, |error, it| error.with_note(describe(it)))
     }
 }
 
-async fn handshake(channel: &mut Channel) -> Result<()> {
+pub(super) async fn handshake(channel: &mut Channel) -> Result<()> {
     channel.send(&[&wire::MAGIC[..], &[0, wire::VERSION, wire::STREAM]].concat()).await?;
     if channel.take().await? != [wire::PROTOCOL_ACK] {
         return Err(ErrorKind::Unreachable.error("it does not speak JRMP"));

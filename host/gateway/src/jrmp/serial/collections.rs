@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::graph::{Graph, Item, Object};
 
 /// Unmodifiable, synchronized and checked views, one around another. A cycle of them ends here.
-const MAX_WRAPPERS: usize = 8;
+pub(super) const MAX_WRAPPERS: usize = 8;
 
 /// The tag of `Map.of`'s serial form.
 const IMMUTABLE_MAP: u8 = 3;
@@ -20,6 +20,30 @@ pub(super) fn elements<'a>(graph: &Graph<'a>, item: Item) -> Option<Cow<'a, [Ite
                 written()?
             }
             b"concurrent.CopyOnWriteArrayList" => written()?,
+            b"concurrent.CopyOnWriteArraySet" => {
+                graph
+                    .object(object.field("al")?)?
+                    .custom(b"java.util.concurrent.CopyOnWriteArrayList")?
+                    .0
+            }
+            // A null ends them.
+            b"concurrent.ConcurrentLinkedQueue"
+            | b"concurrent.ConcurrentLinkedDeque"
+            | b"concurrent.LinkedTransferQueue"
+            | b"concurrent.LinkedBlockingQueue"
+            | b"concurrent.LinkedBlockingDeque" => written()?.split_last()?.1,
+            b"concurrent.ArrayBlockingQueue" => {
+                let number =
+                    |name| graph.primitive(object, name).map(|it| u32::from_be_bytes(it) as usize);
+                let ring = graph.array(object.field("items")?)?;
+                let (later, first) = ring.split_at_checked(number("takeIndex")?)?;
+                return Some(first.iter().chain(later).take(number("count")?).copied().collect());
+            }
+            b"concurrent.ConcurrentSkipListSet"
+            | b"concurrent.ConcurrentHashMap$CollectionView" => {
+                let map = object.field("m").or(object.field("map"))?;
+                return Some(entries(graph, map)?.iter().step_by(2).copied().collect());
+            }
             // Its comparator comes first.
             b"TreeSet" => written()?.get(1..)?,
             b"CollSer" if !is_immutable_map(graph, object)? => written()?,
@@ -47,6 +71,7 @@ pub(super) fn entries<'a>(graph: &Graph<'a>, item: Item) -> Option<Cow<'a, [Item
         let items = match short {
             b"HashMap" | b"TreeMap" | b"Hashtable" | b"EnumMap" | b"IdentityHashMap" => written()?,
             b"CollSer" if is_immutable_map(graph, object)? => written()?,
+            b"concurrent.ConcurrentSkipListMap" => written()?.split_last()?.1,
             // Two nulls end it.
             b"concurrent.ConcurrentHashMap" => written()?.split_last_chunk::<2>()?.0,
             b"Collections$EmptyMap" => &[],

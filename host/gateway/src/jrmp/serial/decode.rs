@@ -3,7 +3,9 @@
 
 use std::sync::Arc;
 
-use farcall_bindgen::java::{Constants, Layout, Mapped, Primitive, Shape};
+use farcall_bindgen::java::{
+    Constants, Form, Forms, Layout, Mapped, Member, Primitive, Shape, WriteCall, Written,
+};
 use farcall_wire::{
     Error, ErrorKind, Path, Resource, Result, Type, Writer as _, buffers, text::Size,
 };
@@ -21,26 +23,33 @@ const FREE_WORK: usize = 16 << 20;
 const WORK_PER_BYTE: usize = 32;
 const WORK_PER_VALUE: usize = 16;
 const MAX_STUBS: usize = 10_000;
+const MAX_SUSPECTS: usize = 16;
 
 /// Turns the values at a stream's top level into one payload.
 pub(crate) struct Decoder<'a> {
     /// Its `objects` and `data` are those that are left.
-    graph: Graph<'a>,
+    pub(super) graph: Graph<'a>,
+    pub(super) forms: &'a Forms,
     work_left: usize,
-    limit: usize,
+    pub(super) limit: usize,
     pub(crate) bytes: Vec<u8>,
     /// What the handles in `bytes` stand for.
     pub(crate) stubs: Vec<(Stub, Arc<Resource>)>,
+    /// What was lost or missing without failing the call, which may be a mistake in the map.
+    pub(crate) warnings: Vec<String>,
+    /// The layouts, by address, for which that has been looked into.
+    suspects: Vec<usize>,
 }
 
 impl<'a> Decoder<'a> {
     /// Starts after `header` bytes of primitives, and makes at most `limit` bytes.
-    pub(crate) fn new(mut graph: Graph<'a>, header: usize, limit: usize) -> Self {
+    pub(crate) fn new(mut graph: Graph<'a>, forms: &'a Forms, header: usize, limit: usize) -> Self {
         graph.data = graph.data.get(header..).unwrap_or_default();
         let work_left = graph.bytes.len().saturating_mul(WORK_PER_BYTE).saturating_add(FREE_WORK);
         let room = graph.bytes.len().min(limit);
         let bytes = buffers::take(room).unwrap_or_else(|| Vec::with_capacity(room.min(1 << 20)));
-        Self { graph, work_left, limit, bytes, stubs: Vec::new() }
+        let (stubs, warnings, suspects) = Default::default();
+        Self { graph, forms, work_left, limit, bytes, stubs, warnings, suspects }
     }
 
     /// The next argument, or the result.
@@ -55,7 +64,12 @@ impl<'a> Decoder<'a> {
         self.spend(0)
     }
 
-    fn value(&mut self, item: Item, shape: &Shape, path: &Path<'_>) -> Result<()> {
+    /// Takes `objects` as the values that are left.
+    pub(crate) fn go_to(&mut self, objects: &'a [Item]) {
+        self.graph.objects = objects;
+    }
+
+    pub(super) fn value(&mut self, item: Item, shape: &Shape, path: &Path<'_>) -> Result<()> {
         self.spend(WORK_PER_VALUE)?;
         let graph = self.graph;
         let mismatch = || mismatch(&graph, item, shape, path);
@@ -86,6 +100,9 @@ impl<'a> Decoder<'a> {
                 };
             }
             (Shape::Array(_, element), View::Array(items)) => self.list(items, element, path)?,
+            (Shape::Object(layout), _) if let Some(plain) = layout.built_in() => {
+                self.built_in(item, layout, plain, path)?
+            }
             (Shape::Enum(constants), _) => {
                 let case = self.constant(item, constants, path)?;
                 self.bytes.put_unsigned(case as u64);
@@ -133,7 +150,9 @@ impl<'a> Decoder<'a> {
             Shape::Collection(_, element) => {
                 self.list(&collections::elements(&graph, item)?, element, path)
             }
-            Shape::Map(_, pair) => self.pairs(&collections::entries(&graph, item)?, pair, path),
+            Shape::Map(_, pair) => {
+                self.entries(item).map(|entries| self.pairs(&entries, pair, path))?
+            }
             Shape::Flags(constants) => {
                 self.flags(&collections::elements(&graph, item)?, constants, path)
             }
@@ -153,20 +172,93 @@ impl<'a> Decoder<'a> {
 
     fn fields(&mut self, object: Object<'a>, layout: &Layout, path: &Path<'_>) -> Result<()> {
         self.spend(object.search_cost() * layout.members.len() / 4)?;
+        if object.classes().next() != Some(layout.classes[0].name.as_bytes()) {
+            self.suspect(object, layout, None);
+        }
         for member in &layout.members {
             let (path, Mapped { shape, .. }) = (Path::Field(path, &member.label), &member.mapped);
+            let class = &layout.classes[member.level].name;
+            if let Some(form) =
+                self.forms.of_class(class).filter(|it| it.writes_field(&member.name))
+            {
+                let other = || {
+                    Err(path
+                        .error(format_args!("{class} has not written what the map's `writes` say")))
+                };
+                self.written(object, (class, form), member, &path).unwrap_or_else(other)?;
+                continue;
+            }
             let item = match (object.field(&member.name), shape) {
                 (Some(item), _) => item,
                 // As in Java, where an older class lacks a field.
-                (None, Shape::Nullable(_)) => Item::Null,
+                (None, Shape::Nullable(_)) => {
+                    self.suspect(object, layout, Some(&member.name));
+                    Item::Null
+                }
                 (None, _) => {
                     let (class, name) = (&layout.classes[0].name, &member.name);
-                    return Err(path.error(format_args!("{class} has no field `{name}`")));
+                    let has = names(object.field_names(None));
+                    return Err(
+                        path.error(format_args!("{class} has no field `{name}`; it has {has}"))
+                    );
                 }
             };
             self.value(item, shape, &path)?;
         }
         Ok(())
+    }
+
+    /// A member that is among its class's custom data. `None` if that is not of the `form`.
+    fn written(
+        &mut self,
+        object: Object<'a>,
+        (class, form): (&str, &Form),
+        member: &Member,
+        path: &Path<'_>,
+    ) -> Option<Result<()>> {
+        let (mut items, mut data) = object.custom(class.as_bytes())?;
+        self.spend(form.writes.len()).ok()?;
+        for Written { call, value, .. } in &form.writes {
+            let is_wanted = value.as_ref() == Ok(&member.name);
+            let (item, bytes) = match call {
+                WriteCall::Object => (Some(*items.split_off_first()?), &[][..]),
+                WriteCall::Primitive(java) => (None, data.split_off(..java.width())?),
+                WriteCall::Utf => (None, text::take_utf(&mut data)?),
+            };
+            match (item, &member.mapped.shape, value) {
+                (.., Err(constant)) if !constant.to_be_bytes().ends_with(bytes) => return None,
+                _ if !is_wanted => {}
+                (Some(item), shape, _) => return Some(self.value(item, shape, path)),
+                (_, Shape::Primitive(ty, java), _) => {
+                    return Some(self.number(ty, *java, bytes, path));
+                }
+                _ => {
+                    self.bytes.put_str(&text::read(bytes)?);
+                    return Some(self.spend(bytes.len()));
+                }
+            }
+        }
+        None
+    }
+
+    /// Notes that `object` lacks a field, or else that it is of a subclass.
+    #[cold]
+    fn suspect(&mut self, object: Object<'a>, layout: &Layout, missing: Option<&String>) {
+        let key = missing.map_or(std::ptr::from_ref(layout).addr(), |name| name.as_ptr().addr());
+        if self.suspects.len() == MAX_SUSPECTS || self.suspects.contains(&key) {
+            return;
+        }
+        self.suspects.push(key);
+        let (class, own) = (&layout.classes[0].name, names(object.classes().take(1)));
+        let is_unmapped =
+            |name: &&[u8]| layout.members.iter().all(|it| it.name.as_bytes() != *name);
+        let unmapped =
+            names(object.field_names(missing.is_none().then_some(class)).filter(is_unmapped));
+        self.warnings.extend(match missing {
+            Some(name) => Some(format!("{own} has no field `{name}`, which is taken as null; of its fields, the map lacks {unmapped}")),
+            None if unmapped == "none" => None,
+            None => Some(format!("a {own} is taken as a {class}, and loses {unmapped}; give it a case of a variant")),
+        });
     }
 
     fn list(&mut self, items: &[Item], element: &Shape, path: &Path<'_>) -> Result<()> {
@@ -254,7 +346,7 @@ impl<'a> Decoder<'a> {
     }
 
     #[inline]
-    fn spend(&mut self, work: usize) -> Result<()> {
+    pub(super) fn spend(&mut self, work: usize) -> Result<()> {
         match self.work_left.checked_sub(work) {
             Some(left) if self.bytes.len() <= self.limit => self.work_left = left,
             _ => return Err(self.too_large()),
@@ -276,6 +368,14 @@ impl<'a> Decoder<'a> {
             .error("the Java stream repeats its objects too often: WIT values share nothing")
             .with_help("send less at once")
     }
+}
+
+/// A few of them, for a message.
+fn names<'a>(all: impl Iterator<Item = &'a [u8]>) -> String {
+    let text =
+        Vec::from_iter(all.take(20).map(|name| format!("{:.100}", String::from_utf8_lossy(name))))
+            .join(", ");
+    if text.is_empty() { "none".to_owned() } else { text }
 }
 
 /// The case whose class is nearest to the object's own.

@@ -1,12 +1,16 @@
 //! Wire values to Java objects. The bytes may come from another host, unchecked.
 
-use farcall_bindgen::java::{Collection, Dictionary, Layout, Member, Primitive, Shape};
+use std::sync::Arc;
+
+use farcall_bindgen::java::{
+    Collection, Dictionary, Form, Forms, Layout, Member, Primitive, Shape, WriteCall, Written,
+};
 use farcall_wire::{ErrorKind, Reader, Resource, Result, Type, buffers, text::Size};
 
 use super::{
     Writer, jdk,
     numbers::{self, Decimal},
-    tag,
+    tag, text,
     writer::Descriptor,
 };
 
@@ -20,11 +24,12 @@ pub(crate) struct Encoder<'a> {
     pub(crate) reader: Reader<'a>,
     pub(crate) writer: &'a mut Writer,
     pub(crate) stub: WriteStub<'a>,
+    pub(crate) forms: &'a Arc<Forms>,
     /// The most bytes in the message.
     pub(crate) limit: usize,
 }
 
-impl Encoder<'_> {
+impl<'a> Encoder<'a> {
     /// The next argument, or the result.
     pub(crate) fn next(&mut self, shape: &Shape) -> Result<()> {
         let Shape::Primitive(ty, java) = shape else { return self.value(shape) };
@@ -33,7 +38,7 @@ impl Encoder<'_> {
         Ok(())
     }
 
-    fn value(&mut self, shape: &Shape) -> Result<()> {
+    pub(super) fn value(&mut self, shape: &Shape) -> Result<()> {
         if self.writer.bytes.len() > self.limit {
             let most = Size(self.limit as u64);
             return Err(
@@ -59,6 +64,9 @@ impl Encoder<'_> {
             Shape::Array(class, element) => self.array(class, element)?,
             Shape::Collection(class, element) => self.collection(*class, element)?,
             Shape::Map(class, pair) => self.map(*class, pair)?,
+            Shape::Object(layout) if let Some(plain) = layout.built_in() => {
+                self.built_in(layout, plain)?
+            }
             Shape::Object(layout) => self.object(layout)?,
             Shape::Choice(layouts) => {
                 let case = self.reader.case(layouts.len())?;
@@ -158,13 +166,8 @@ impl Encoder<'_> {
         let count = self.reader.count()?;
         let (writer, size) = (&mut *self.writer, (count as u32).to_be_bytes());
         match class {
-            Dictionary::LinkedHashMap | Dictionary::Hashtable => {
-                let is_table = matches!(class, Dictionary::Hashtable);
-                writer.jdk_object(if is_table { &jdk::HASHTABLE } else { &jdk::LINKED_HASH_MAP });
-                // The reader works out a threshold and a capacity of its own.
-                writer.bytes.extend([LOAD_FACTOR, [0; 4]].as_flattened());
-                writer.data(&[&size, &size]);
-            }
+            Dictionary::LinkedHashMap => self.begin_table(&jdk::LINKED_HASH_MAP, count),
+            Dictionary::Hashtable => self.begin_table(&jdk::HASHTABLE, count),
             Dictionary::TreeMap => {
                 writer.jdk_object(&jdk::TREE_MAP);
                 writer.data(&[&size]);
@@ -180,14 +183,24 @@ impl Encoder<'_> {
         Ok(())
     }
 
+    pub(super) fn begin_table(&mut self, class: &'static [Descriptor<'static>], count: usize) {
+        let size = (count as u32).to_be_bytes();
+        self.writer.jdk_object(class);
+        // The reader works out a threshold and a capacity of its own.
+        self.writer.bytes.extend([LOAD_FACTOR, [0; 4]].as_flattened());
+        self.writer.data(&[&size, &size]);
+    }
+
     /// Java wants a superclass's fields first, and each class's primitives before its objects. So the
     /// values are read once for each class that has any, and primitives go in room left for them.
     fn object(&mut self, layout: &Layout) -> Result<()> {
-        self.writer.object(layout, |writer| describe(writer, layout));
-        let start = self.reader;
+        let (start, forms) = (self.reader, &**self.forms);
+        self.writer.object(layout, |writer| describe(writer, layout, forms));
         for level in (0..layout.classes.len()).rev() {
-            let own = || layout.members.iter().filter(|member| member.level == level);
-            if own().next().is_none() {
+            let form = forms.of_class(&layout.classes[level].name);
+            let is_own = |member: &Member| member.level == level && is_field(member, form);
+            let own = || layout.members.iter().filter(|member| is_own(member));
+            if form.is_none() && own().next().is_none() {
                 continue;
             }
             let mut room = self.writer.bytes.len();
@@ -196,7 +209,7 @@ impl Encoder<'_> {
             self.reader = start;
             for member in &layout.members {
                 match &member.mapped.shape {
-                    _ if member.level != level => skip(&mut self.reader, &member.ty)?,
+                    _ if !is_own(member) => skip(&mut self.reader, &member.ty)?,
                     Shape::Primitive(ty, java) => {
                         let (bytes, width) =
                             (numbers::to_java(&mut self.reader, ty, *java)?, java.width());
@@ -206,14 +219,58 @@ impl Encoder<'_> {
                     shape => self.value(shape)?,
                 }
             }
+            form.map_or(Ok(()), |form| self.custom_data(form, layout, start))?;
         }
+        Ok(())
+    }
+
+    /// `start` is where the layout's values begin.
+    fn custom_data(&mut self, form: &Form, layout: &Layout, start: Reader<'a>) -> Result<()> {
+        let (end, mut readers) = (std::mem::replace(&mut self.reader, start), Vec::new());
+        for member in &layout.members {
+            readers.push((member, self.reader));
+            skip(&mut self.reader, &member.ty)?;
+        }
+        for Written { call, value, .. } in &form.writes {
+            match (
+                readers.iter().find(|(member, _)| value.as_ref() == Ok(&member.name)),
+                call,
+                value,
+            ) {
+                (Some((_, reader)), WriteCall::Utf, _) => {
+                    let bytes = text::write({ *reader }.str()?);
+                    let too_long =
+                        |_| ErrorKind::TypeMismatch.error("writeUTF takes at most 65,535 bytes");
+                    self.writer.data(&[
+                        &u16::try_from(bytes.len()).map_err(too_long)?.to_be_bytes(),
+                        &bytes,
+                    ]);
+                }
+                (Some((member, reader)), ..) => {
+                    self.reader = *reader;
+                    self.next(&member.mapped.shape)?
+                }
+                (None, WriteCall::Primitive(java), Err(constant)) => {
+                    self.writer.data(&[&constant.to_be_bytes()[8 - java.width()..]])
+                }
+                // The model has refused a write of what is no member.
+                (None, ..) => {}
+            }
+        }
+        self.writer.end();
+        self.reader = end;
         Ok(())
     }
 }
 
-fn describe(writer: &mut Writer, layout: &Layout) {
+fn is_field(member: &Member, form: Option<&Form>) -> bool {
+    form.is_none_or(|form| !form.writes_field(&member.name))
+}
+
+fn describe(writer: &mut Writer, layout: &Layout, forms: &Forms) {
+    let form = |level: usize| forms.of_class(&layout.classes[level].name);
     let mut fields = vec![Vec::new(); layout.classes.len()];
-    for member in &layout.members {
+    for member in layout.members.iter().filter(|it| is_field(it, form(it.level))) {
         let letter = primitive_of(member).map_or(b'L', |primitive| primitive as u8);
         fields[member.level].push((letter, member.name.as_str()));
     }
@@ -221,7 +278,11 @@ fn describe(writer: &mut Writer, layout: &Layout) {
     let classes = layout.classes.iter().zip(&fields).map(|(class, fields)| Descriptor {
         name: &class.name,
         uid: class.uid,
-        flags: tag::SERIALIZABLE,
+        flags: match forms.of_class(&class.name) {
+            Some(form) if form.is_external => tag::EXTERNALIZABLE | tag::IN_BLOCKS,
+            Some(_) => tag::SERIALIZABLE | tag::WRITES_ITSELF,
+            None => tag::SERIALIZABLE,
+        },
         fields,
     });
     writer.classes(&Vec::from_iter(classes));

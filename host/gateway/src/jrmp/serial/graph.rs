@@ -6,7 +6,7 @@ use std::ops::Range;
 use farcall_bindgen::java::Primitive;
 
 /// Part of a table, or of the stream.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Span(u32, u32);
 
 impl Span {
@@ -35,12 +35,22 @@ pub(crate) enum Item {
 /// What a handle stands for.
 #[derive(Clone, Copy)]
 pub(super) enum Node {
-    /// A `Class` object, or something that is still being read.
-    Opaque,
+    /// Something that is still being read.
+    Unfinished,
     Text(Span),
+    /// A class's description.
     Class(u32),
-    Primitives(Primitive, Span),
-    Array(Span),
+    /// A `java.lang.Class`.
+    ClassObject(u32),
+    Primitives {
+        class: u32,
+        ty: Primitive,
+        values: Span,
+    },
+    Array {
+        class: u32,
+        items: Span,
+    },
     Enum {
         class: u32,
         name: Span,
@@ -51,9 +61,14 @@ pub(super) enum Node {
     },
 }
 
+#[derive(Default)]
 pub(super) struct Class {
     /// A proxy's name is empty.
     pub(super) name: Span,
+    pub(super) uid: i64,
+    pub(super) flags: u8,
+    /// A proxy's: their count, and each one's name.
+    pub(super) interfaces: Option<Span>,
     pub(super) parent: Option<u32>,
     /// How many superclasses it has.
     pub(super) depth: usize,
@@ -74,6 +89,8 @@ pub(super) enum SlotKind {
     Primitive(Primitive),
     Object,
     Custom,
+    /// What an `Externalizable` wrote, with nothing to mark its end. It is read as custom data.
+    External,
 }
 
 #[derive(Default)]
@@ -82,9 +99,11 @@ pub(super) struct Tables {
     pub(super) items: Vec<Item>,
     pub(super) classes: Vec<Class>,
     pub(super) slots: Vec<Slot>,
-    /// The `items` and the `data` of each [`Item::Custom`].
-    pub(super) customs: Vec<(Span, Span)>,
+    /// The `items`, the `data` and the `offsets` of each [`Item::Custom`].
+    pub(super) customs: Vec<(Span, Span, Span)>,
     pub(super) data: Vec<u8>,
+    /// For each item of custom data, how many bytes of that data come before it.
+    pub(super) offsets: Vec<u32>,
 }
 
 /// A stream that has been parsed.
@@ -106,8 +125,13 @@ pub(super) enum View<'a> {
     Text(&'a [u8]),
     Primitives(Primitive, &'a [u8]),
     Array(&'a [Item]),
-    Enum { class: &'a [u8], name: &'a [u8] },
+    Enum {
+        class: &'a [u8],
+        name: &'a [u8],
+    },
     Object(Object<'a>),
+    /// A `java.lang.Class`, by its name.
+    Class(&'a [u8]),
     Other,
 }
 
@@ -123,10 +147,13 @@ impl<'a> Graph<'a> {
             Item::Node(handle) => tables.nodes[handle as usize],
         };
         match node {
-            Node::Opaque | Node::Class(_) => View::Other,
+            Node::Unfinished | Node::Class(_) => View::Other,
+            Node::ClassObject(class) => {
+                View::Class(&bytes[tables.classes[class as usize].name.range()])
+            }
             Node::Text(text) => View::Text(&bytes[text.range()]),
-            Node::Primitives(ty, values) => View::Primitives(ty, &bytes[values.range()]),
-            Node::Array(items) => View::Array(&tables.items[items.range()]),
+            Node::Primitives { ty, values, .. } => View::Primitives(ty, &bytes[values.range()]),
+            Node::Array { items, .. } => View::Array(&tables.items[items.range()]),
             Node::Enum { class, name } => View::Enum {
                 class: &bytes[tables.classes[class as usize].name.range()],
                 name: &bytes[name.range()],
@@ -171,7 +198,7 @@ impl<'a> Graph<'a> {
             View::Object(object) => {
                 object.classes().find(|class| !class.is_empty()).map_or("a proxy".into(), name)
             }
-            View::Other => "a class".to_owned(),
+            View::Class(_) | View::Other => "a class".to_owned(),
         }
     }
 }
@@ -209,11 +236,29 @@ impl<'a> Object<'a> {
 
     /// The objects and the primitives that the `writeObject` of `class` added.
     pub(super) fn custom(self, class: &[u8]) -> Option<(&'a [Item], &'a [u8])> {
-        let found = self
-            .find(|slot| slot.kind == SlotKind::Custom && self.bytes[slot.owner.range()] == *class);
+        let found = self.find(|slot| {
+            matches!(slot.kind, SlotKind::Custom | SlotKind::External)
+                && self.bytes[slot.owner.range()] == *class
+        });
         let Item::Custom(at) = found? else { return None };
-        let (items, data) = self.tables.customs[at as usize];
+        let (items, data, _) = self.tables.customs[at as usize];
         Some((&self.tables.items[items.range()], &self.tables.data[data.range()]))
+    }
+
+    /// The names of its fields: all, or only those of the classes below `superclass`.
+    pub(super) fn field_names(self, superclass: Option<&str>) -> impl Iterator<Item = &'a [u8]> {
+        let slots = self.tables.slots[self.class.slots.range()].iter().rev();
+        let below = Vec::from_iter(
+            self.classes().take_while(|it| Some(*it) != superclass.map(str::as_bytes)),
+        );
+        let own = slots.take_while(move |slot| below.contains(&&self.bytes[slot.owner.range()]));
+        own.map(|slot| &self.bytes[slot.name.range()]).filter(|name| !name.is_empty())
+    }
+
+    /// Whether it is a proxy that implements `interface`.
+    pub(crate) fn implements(self, interface: &str) -> bool {
+        let names = self.class.interfaces.map_or(&[][..], |span| &self.bytes[span.range()]);
+        names.windows(interface.len()).any(|name| name == interface.as_bytes())
     }
 
     fn find(self, wanted: impl Fn(&Slot) -> bool) -> Option<Item> {

@@ -6,6 +6,7 @@ use farcall_wire::ErrorKind;
 
 use super::{
     tag,
+    time::SERIAL_CLASS,
     writer::{Descriptor, Writer},
 };
 
@@ -28,6 +29,8 @@ macro_rules! classes {
 }
 
 const HASHED: Fields = &[(b'F', "loadFactor"), (b'I', "threshold")];
+const UTIL_DATE: Class = custom("java.util.Date", 7523967970034938905, &[]);
+const TABLE: Class = custom("java.util.Hashtable", 1421746759512286392, HASHED);
 const MESSAGE: Class = plain(THROWABLE.0, THROWABLE.1, &[(b'L', "detailMessage")]);
 
 pub(super) const ENUM: Class =
@@ -46,7 +49,12 @@ classes! {
         plain("java.math.BigInteger", -8287574255936472291, &[(b'I', "signum"), (b'L', "magnitude")]);
     BIG_DECIMAL =
         plain("java.math.BigDecimal", 6108874887143696463, &[(b'I', "scale"), (b'L', "intVal")]);
-    DATE = custom("java.util.Date", 7523967970034938905, &[]);
+    DATE = UTIL_DATE;
+    SQL_DATE = plain("java.sql.Date", 1511598038487230103, &[]), UTIL_DATE;
+    SQL_TIME = plain("java.sql.Time", 8397324403548013681, &[]), UTIL_DATE;
+    SQL_TIMESTAMP = plain("java.sql.Timestamp", 2745179027874758501, &[(b'I', "nanos")]), UTIL_DATE;
+    TIME = Descriptor { flags: tag::EXTERNALIZABLE | tag::IN_BLOCKS, ..plain(SERIAL_CLASS, -7683839454370182990, &[]) };
+    UUID = plain("java.util.UUID", -4856846361193249489, &[(b'J', "mostSigBits"), (b'J', "leastSigBits")]);
 
     ARRAY_LIST = custom("java.util.ArrayList", 8683452581122892189, &[(b'I', "size")]);
     LINKED_LIST = custom("java.util.LinkedList", 876323262645176354, &[]);
@@ -61,7 +69,15 @@ classes! {
         plain("java.util.LinkedHashMap", 3801124242820219131, &[]),
         custom("java.util.HashMap", 362498820763181265, HASHED);
     TREE_MAP = custom("java.util.TreeMap", 919286545866124006, &[]);
-    HASHTABLE = custom("java.util.Hashtable", 1421746759512286392, HASHED);
+    HASHTABLE = TABLE;
+    PROPERTIES = plain("java.util.Properties", 4112578634029874840, &[]), TABLE;
+    COPY_ON_WRITE_LIST = custom("java.util.concurrent.CopyOnWriteArrayList", 8673264195747942595, &[]);
+    COPY_ON_WRITE_SET = plain("java.util.concurrent.CopyOnWriteArraySet", 5457747651344034263, &[(b'L', "al")]);
+    CONCURRENT_QUEUE = custom("java.util.concurrent.ConcurrentLinkedQueue", 196745693267521676, &[]);
+    CONCURRENT_DEQUE = custom("java.util.concurrent.ConcurrentLinkedDeque", 876323262645176354, &[]);
+    TRANSFER_QUEUE = custom("java.util.concurrent.LinkedTransferQueue", -3223113410248163686, &[]);
+    CONCURRENT_SKIP_LIST_MAP = custom("java.util.concurrent.ConcurrentSkipListMap", -8627078645895051609, &[]);
+    CONCURRENT_SKIP_LIST_SET = plain("java.util.concurrent.ConcurrentSkipListSet", -2479143111061671589, &[(b'L', "m")]);
     CONCURRENT_HASH_MAP = custom("java.util.concurrent.ConcurrentHashMap", 7249069246763182397, &[]);
 
     PROXY = plain("java.lang.reflect.Proxy", -2222568056686623797, &[(b'L', "h")]);
@@ -76,6 +92,13 @@ classes! {
     VM_ID = plain("java.rmi.dgc.VMID", -538642295484486218, &[(b'L', "addr"), (b'L', "uid")]);
     LEASE = plain("java.rmi.dgc.Lease", -5713411624328831948, &[(b'J', "value"), (b'L', "vmid")]);
 
+    INVOCATION = plain(
+        "org.springframework.remoting.support.RemoteInvocation", 6876024250231820554,
+        &[(b'L', "methodName"), (b'L', "parameterTypes"), (b'L', "arguments")]
+    );
+    INVOCATION_TARGET = plain("java.lang.reflect.InvocationTargetException", 4085088731926701167, &[(b'L', "target")]);
+
+    ALREADY_BOUND = plain("java.rmi.AlreadyBoundException", 9218657361741657110, &[]), MESSAGE;
     NOT_BOUND = plain("java.rmi.NotBoundException", -1857741824849069317, &[]), MESSAGE;
     NO_SUCH_OBJECT = plain("java.rmi.NoSuchObjectException", 6619395951570472985, &[]), MESSAGE;
     ACCESS = plain("java.rmi.AccessException", 6314925228044966088, &[]), MESSAGE;
@@ -100,11 +123,12 @@ pub(super) fn box_of(primitive: Primitive) -> &'static [Class] {
 }
 
 impl Writer {
-    /// The exception that fits a failure of `kind`. Only a lookup may throw `NotBoundException`.
-    pub(crate) fn failure(&mut self, kind: ErrorKind, is_lookup: bool, message: &str) {
+    /// The exception that fits a failure of `kind`. Only the registry has checked ones.
+    pub(crate) fn failure(&mut self, kind: ErrorKind, is_registry: bool, message: &str) {
         use ErrorKind::*;
         self.jdk_object(match kind {
-            NotBound if is_lookup => &NOT_BOUND,
+            NotBound if is_registry => &NOT_BOUND,
+            AlreadyBound if is_registry => &ALREADY_BOUND,
             NotBound | NoSuchObject => &NO_SUCH_OBJECT,
             Denied => &ACCESS,
             NoSuchFunction | TypeMismatch => &UNMARSHAL,

@@ -3,10 +3,13 @@
 //!
 //! bytes → [`Parser`] → [`Graph`] → [`Decoder`] → wire values → [`Encoder`] → bytes
 
+mod built_in;
 mod collections;
+mod copy;
 mod decode;
 mod encode;
 mod graph;
+pub(super) mod invoker;
 mod jdk;
 mod numbers;
 mod parser;
@@ -14,8 +17,10 @@ mod stub;
 #[cfg(test)]
 mod tests;
 mod text;
+mod time;
 mod writer;
 
+pub(super) use copy::Allowed;
 pub(super) use decode::Decoder;
 pub(super) use encode::Encoder;
 use farcall_wire::{Error, ErrorKind};

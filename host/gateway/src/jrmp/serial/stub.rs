@@ -8,6 +8,7 @@ use super::{
     Writer,
     graph::{Graph, Item, Object, View},
     jdk, text,
+    text::take_utf,
 };
 
 const MAX_HOST: usize = 255;
@@ -49,7 +50,7 @@ pub(crate) struct Stub {
 
 impl Stub {
     /// Reads a dynamic proxy, or a stub class that `rmic` wrote.
-    pub(super) fn read<'a>(graph: &Graph<'a>, mut object: Object<'a>) -> Option<Self> {
+    pub(crate) fn read<'a>(graph: &Graph<'a>, mut object: Object<'a>) -> Option<Self> {
         if object.is(jdk::PROXY[0].name) {
             object = graph.object(object.field("h")?)?;
         }
@@ -101,11 +102,6 @@ fn with_uid(graph: &Graph<'_>, first: [u8; 8], uid: Item) -> Option<[u8; 22]> {
     let unique = graph.primitive::<4>(uid, "unique")?;
     let (time, count) = (graph.primitive::<8>(uid, "time")?, graph.primitive::<2>(uid, "count")?);
     [&first[..], &unique, &time, &count].concat().try_into().ok()
-}
-
-fn take_utf<'a>(data: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let length = u16::from_be_bytes(data.split_off(..2)?.try_into().ok()?);
-    data.split_off(..usize::from(length))
 }
 
 impl Writer {

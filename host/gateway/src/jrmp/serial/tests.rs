@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use farcall_bindgen::java::{JavaMap, Model, Shape};
+use farcall_bindgen::java::{Forms, JavaMap, Model, Shape};
 use farcall_wire::{
     Contract, ErrorKind, Function, Kind, Reader, Result, Type,
     arbitrary::{any_typed_value, seeded},
@@ -26,9 +26,15 @@ fn shape_of(ty: &Type) -> Shape {
 fn encode(shape: &Shape, bytes: &[u8]) -> Vec<u8> {
     let mut writer = Writer::new(0, &[]);
     let stub = &mut |_: &mut Writer, _, _: &farcall_wire::Resource| Ok(());
-    Encoder { reader: Reader::new(bytes), writer: &mut writer, stub, limit: LIMIT }
-        .next(shape)
-        .unwrap();
+    Encoder {
+        reader: Reader::new(bytes),
+        writer: &mut writer,
+        stub,
+        forms: &Arc::default(),
+        limit: LIMIT,
+    }
+    .next(shape)
+    .unwrap();
     writer.bytes.split_off(1)
 }
 
@@ -41,7 +47,8 @@ fn decode(shape: &Shape, stream: &[u8], step: usize) -> Result<Vec<u8>> {
         }
         length = length.saturating_add(step).min(stream.len());
     }
-    let mut decoder = Decoder::new(parser.graph(stream), 0, LIMIT);
+    let forms = Forms::default();
+    let mut decoder = Decoder::new(parser.graph(stream), &forms, 0, LIMIT);
     decoder.next("value", shape).map(|()| decoder.bytes)
 }
 
@@ -49,6 +56,11 @@ fn stream(write: impl FnOnce(&mut Writer)) -> Vec<u8> {
     let mut writer = Writer::new(0, &[]);
     write(&mut writer);
     writer.bytes.split_off(1)
+}
+
+fn copy(stream: &[u8], allowed: Allowed<'_>) -> Result<Vec<u8>> {
+    let mut writer = Writer::alone();
+    writer.embed(stream, &Arc::default(), allowed, LIMIT).map(|()| writer.bytes)
 }
 
 #[track_caller]
@@ -82,6 +94,39 @@ proptest! {
                 prop_assert!(farcall_wire::validate([("value", &ty)], &bytes, |_| Ok(())).is_ok());
             }
         }
+    }
+
+    #[test]
+    fn a_copy_holds_the_same_value_and_a_damaged_one_copies_to_a_fixed_point(
+        (ty, value) in any_typed_value(),
+        damage in proptest::collection::vec((any::<prop::sample::Index>(), prop_oneof![0x70..0x7f_u8, any::<u8>()]), 20),
+    ) {
+        let (shape, mut bytes) = (shape_of(&ty), Vec::new());
+        value.write(&mut bytes, &ty).unwrap();
+        let whole = copy(&[&tag::MAGIC, &encode(&shape, &bytes)[6..]].concat(), Allowed::Any).unwrap();
+        prop_assert_eq!(decode(&shape, &whole, 7).unwrap(), bytes);
+        for (place, byte) in damage {
+            let mut stream = whole.clone();
+            stream[place.index(whole.len())] = byte;
+            if let Ok(once) = copy(&stream, Allowed::Any) {
+                prop_assert_eq!(copy(&once, Allowed::Any), Ok(once));
+            }
+        }
+    }
+
+    #[test]
+    fn a_time_that_java_could_send_comes_back_from_its_text(kind in 1..=14_u8, bytes in proptest::collection::vec(prop_oneof![0..13_u8, Just(0), any::<u8>()], 40)) {
+        let form = [&[kind], &bytes[..]].concat();
+        if let Ok((class, text)) = time::read(&mut &form[..]) && let Some(again) = time::write(class, &text) {
+            let (_, plain) = time::read(&mut &again[..]).unwrap();
+            prop_assert_eq!(time::write(class, &plain), Some(again));
+        }
+    }
+
+    #[test]
+    fn an_instant_keeps_its_nanoseconds(seconds in -31_000_000_000_000_000..31_000_000_000_000_000_i64, shift in 0..60, nanos in 0..1_000_000_000_i64) {
+        let exact = i128::from(seconds >> shift) * 1_000_000_000 + i128::from(nanos);
+        prop_assert_eq!(time::parse_instant(&time::instant(seconds >> shift, nanos)), Some(exact));
     }
 
     #[test]
@@ -141,4 +186,46 @@ fn a_small_stream_cannot_stand_for_a_huge_value() {
     let shape = (0..8).fold(Shape::Text, |inner, _| Shape::Array("".into(), Arc::new(inner)));
     let error = decode(&shape, &bomb, usize::MAX).unwrap_err();
     assert!(error.message().contains("repeats its objects too often"), "{error}");
+    let error = copy(&[&tag::MAGIC, &bomb[6..]].concat(), Allowed::Any).unwrap_err();
+    assert!(error.message().contains("repeats its objects too often"), "{error}");
+}
+
+#[test]
+fn an_opaque_value_has_only_listed_classes_wherever_they_are_named() {
+    let forms = Forms::default();
+    let check = |write: &dyn Fn(&mut Writer)| {
+        let mut writer = Writer::alone();
+        write(&mut writer);
+        copy(&writer.bytes, Allowed::Listed(&forms)).map(drop).map_err(|error| error.kind())
+    };
+    let class = |name| writer::Descriptor { name, uid: 1, flags: tag::SERIALIZABLE, fields: &[] };
+    let object = |it: &mut Writer, names: &[&'static str]| {
+        it.object("", |it| it.classes(&Vec::from_iter(names.iter().copied().map(class))))
+    };
+    assert_eq!(check(&|it| object(it, &["java.lang.Number"])), Ok(()));
+    assert_eq!(check(&|it| object(it, &["java.lang.Number", "a.Gadget"])), Err(ErrorKind::Denied));
+    assert_eq!(check(&|it| it.array("[[La.Gadget;", 0)), Err(ErrorKind::Denied));
+    assert_eq!(check(&|it| it.constant("a.Gadget", "A")), Err(ErrorKind::Denied));
+    assert_eq!(check(&|it| it.class_object("a.Gadget", &forms)), Err(ErrorKind::Denied));
+    assert_eq!(check(&|it| object(it, &["[B"])), Err(ErrorKind::TypeMismatch));
+    let endpoint = Endpoint { host: "a".into(), port: 1, security: Security::Plain };
+    let stub = Stub { endpoint, id: ObjId::REGISTRY };
+    assert_eq!(check(&|it| it.stub(&stub, &[], false)), Err(ErrorKind::Denied));
+}
+
+#[test]
+fn only_what_java_takes_for_a_time_is_one() {
+    for (class, text) in [
+        ("LocalDate", "2023-02-29"),
+        ("LocalDate", "2024-1-01"),
+        ("LocalTime", "24:00"),
+        ("Instant", "2024-01-01T00:00:00"),
+        ("Duration", "PT"),
+        ("Duration", "PT1.0000000001S"),
+        ("Period", "P3000000000D"),
+        ("ZoneOffset", "+19:00"),
+        ("ZoneId", ""),
+    ] {
+        assert_eq!(time::write(class, text), None, "{text}");
+    }
 }

@@ -48,3 +48,9 @@ pub(crate) fn put_utf(out: &mut Vec<u8>, text: &str) {
     out.extend(length.to_be_bytes());
     out.extend_from_slice(&bytes[..length.into()]);
 }
+
+/// Takes what `DataOutput.writeUTF` wrote off the start of `data`.
+pub(super) fn take_utf<'a>(data: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let length = u16::from_be_bytes(data.split_off(..2)?.try_into().ok()?);
+    data.split_off(..usize::from(length))
+}

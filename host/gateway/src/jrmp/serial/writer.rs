@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use farcall_bindgen::java::Forms;
+
 use super::{jdk, tag, text};
 
 /// A class as a stream describes it.
@@ -35,6 +37,34 @@ impl Writer {
         writer
     }
 
+    /// A stream that is no message.
+    pub(crate) fn alone() -> Self {
+        Self { bytes: tag::MAGIC.into(), handles: 0, known: BTreeMap::new() }
+    }
+
+    /// The handle that the next thing to be written gets.
+    pub(super) fn next_handle(&self) -> u32 {
+        self.handles
+    }
+
+    pub(super) fn new_handle(&mut self) -> u32 {
+        self.handles += 1;
+        self.handles - 1
+    }
+
+    pub(super) fn reference(&mut self, handle: u32) {
+        self.bytes.push(tag::REFERENCE);
+        self.bytes.extend((tag::FIRST_HANDLE + handle).to_be_bytes());
+    }
+
+    /// A `java.lang.Class`. Described as not serializable, it needs no `serialVersionUID`.
+    pub(super) fn class_object(&mut self, name: &str, forms: &Forms) {
+        self.bytes.push(tag::CLASS);
+        let flags = if forms.is_enum(name) { jdk::ENUM.flags } else { 0 };
+        self.classes(&[Descriptor { name, uid: 0, flags, fields: &[] }]);
+        self.handles += 1;
+    }
+
     /// Primitives, outside an object's fields.
     pub(crate) fn data(&mut self, parts: &[&[u8]]) {
         let length: usize = parts.iter().map(|part| part.len()).sum();
@@ -58,7 +88,11 @@ impl Writer {
     }
 
     pub(crate) fn string(&mut self, text: &str) {
-        let bytes = text::write(text);
+        self.utf_string(&text::write(text));
+    }
+
+    /// A string that is in modified UTF-8 already.
+    pub(super) fn utf_string(&mut self, bytes: &[u8]) {
         if let Ok(length) = u16::try_from(bytes.len()) {
             self.bytes.push(tag::STRING);
             self.bytes.extend(length.to_be_bytes());
@@ -66,7 +100,7 @@ impl Writer {
             self.bytes.push(tag::LONG_STRING);
             self.bytes.extend((bytes.len() as u64).to_be_bytes());
         }
-        self.bytes.extend_from_slice(&bytes);
+        self.bytes.extend_from_slice(bytes);
         self.handles += 1;
     }
 
@@ -134,12 +168,18 @@ impl Writer {
 
     /// Describes the class of a dynamic proxy.
     pub(super) fn proxy_class(&mut self, interfaces: &[String]) {
+        let mut names = Vec::from((interfaces.len() as u32).to_be_bytes());
+        interfaces.iter().for_each(|interface| text::put_utf(&mut names, interface));
+        self.begin_proxy_class(&names);
+        self.classes(&jdk::PROXY);
+    }
+
+    /// `interfaces` are their count and their names. The superclass follows.
+    pub(super) fn begin_proxy_class(&mut self, interfaces: &[u8]) {
         self.bytes.push(tag::PROXY_DESC);
         self.handles += 1;
-        self.bytes.extend((interfaces.len() as u32).to_be_bytes());
-        interfaces.iter().for_each(|interface| text::put_utf(&mut self.bytes, interface));
+        self.bytes.extend_from_slice(interfaces);
         self.no_codebase();
-        self.classes(&jdk::PROXY);
     }
 
     fn no_codebase(&mut self) {
@@ -154,10 +194,7 @@ impl Writer {
     }
 
     fn refer<K: ?Sized>(&mut self, key: &K) -> bool {
-        let Some(handle) = self.known.get(&address(key)) else { return false };
-        self.bytes.push(tag::REFERENCE);
-        self.bytes.extend((tag::FIRST_HANDLE + handle).to_be_bytes());
-        true
+        self.known.get(&address(key)).copied().map(|handle| self.reference(handle)).is_some()
     }
 }
 

@@ -9,16 +9,19 @@ pub use farcall_client::hosting::Stream;
 use farcall_client::{Caller, Reference, hosting::prelude::*};
 use farcall_wire::{Address, Name, Result, protocol::Budget};
 
-pub use self::java::{Peer, Peers, is_tls_alert};
+pub use self::java::JavaNames;
 use super::Host;
 pub use super::serve_options::{
-    CLUSTER_PASSWORD, advertised_java_address, host_and_port, java_address, socket_address,
+    CLUSTER_PASSWORD, advertised_java_address, host_and_port, java_address, java_binder, java_port,
+    socket_address,
 };
-use crate::service::{Facet, Service, Version};
+use crate::service::{Facet, Service};
 pub use crate::{
     base::machine::lower_thread_priority,
+    codebase::RmiUrl,
     net::port::{Incoming, Port},
     registry::{Domains, read_java_map},
+    service::{JavaClient, JavaServer, JavaService, Peer, Peers, STUB_OPTION, is_tls_alert},
 };
 
 /// Says whether a host can serve all that it has.
@@ -62,6 +65,15 @@ pub trait DoorHost {
 
     /// The `allow.peers` of the service that `object` is, or belongs to.
     fn peers_of(&self, object: &Reference) -> Option<Peers>;
+
+    /// Counts a call of `object` as one that failed, though the door never made it.
+    fn count_refusal(&self, object: &Reference);
+
+    /// What the host was given to call Java servers with.
+    fn java_client(&self) -> Option<Arc<dyn JavaClient>>;
+
+    /// A way for Java servers to bind their stubs.
+    fn java_names(&self) -> JavaNames;
 }
 
 impl DoorHost for Host {
@@ -116,14 +128,26 @@ impl DoorHost for Host {
     }
 
     fn door_option(&self, object: &Reference, key: &str) -> Option<Arc<str>> {
-        version_behind(object)?.spec.doors.get(key).cloned()
+        service_behind(object)?.version().spec.doors.get(key).cloned()
     }
 
     fn peers_of(&self, object: &Reference) -> Option<Peers> {
-        Some(Peers::new(self, &version_behind(object)?))
+        Some(service_behind(object)?.peers())
+    }
+
+    fn count_refusal(&self, object: &Reference) {
+        service_behind(object).inspect(|service| service.count_refusal());
+    }
+
+    fn java_client(&self) -> Option<Arc<dyn JavaClient>> {
+        self.0.executor.loader.java.clone()
+    }
+
+    fn java_names(&self) -> JavaNames {
+        JavaNames::new(self)
     }
 }
 
-fn version_behind(object: &Reference) -> Option<Arc<Version>> {
-    Some(Service::owning(&Facet::innermost(object)?)?.version())
+fn service_behind(object: &Reference) -> Option<Arc<Service>> {
+    Service::owning(&Facet::innermost(object)?).map(|service| Arc::clone(&service))
 }

@@ -51,6 +51,11 @@ const NAT64: IpNet = v6([0x64, 0xff9b], 96);
 pub(crate) struct Reach(pub(in crate::policy) Vec<IpNet>);
 
 impl Reach {
+    /// All that an operator's own servers may be at.
+    pub(crate) fn private_and_loopback() -> Self {
+        Self([&PRIVATE[..], &LOOPBACK].concat())
+    }
+
     /// What a rule for exactly `host` opens.
     pub(in crate::policy) fn of_host(host: &Host) -> Self {
         let address = match host {

@@ -45,7 +45,8 @@ pub(crate) const LIMITS: CommitLimits = CommitLimits {
     writes: MAX_WRITES,
     bytes: MAX_BYTES,
     overhead: WRITE_OVERHEAD,
-    checks: 128,
+    // Checks count against the nested operations too.
+    checks: TXN_OPS,
     deletions: 128,
 };
 

@@ -49,7 +49,7 @@ final class SecureClient implements Legacy.Ear {
     });
   }
 
-  private static SSLContext context(Path authority, Path own) throws Exception {
+  static SSLContext context(Path authority, Path own) throws Exception {
     var encoded = Files.readString(own).split("-----(BEGIN|END) PRIVATE KEY-----")[1];
     var key = new PKCS8EncodedKeySpec(Base64.getMimeDecoder().decode(encoded));
     var password = new char[0];

@@ -89,6 +89,23 @@ async fn a_listener_that_asks_for_a_certificate_gets_the_hosts_for_the_operators
 }
 
 #[tokio::test]
+async fn plain_and_tls_clients_have_a_port_each_and_a_stub_has_the_name_that_was_dialled() {
+    let Some(jdk) = compiled("SecureClient").await else { return };
+    jdk.compile(&[&here("mapped/NamedClient.java")]).await;
+    let (authority, shell) = (Authority::generate(), &jdk.0);
+    let (ca, own) = (authority.file(), shell.write("own.pem", authority.issue("localhost")));
+    let (code, map) = (guests::path("legacy"), here("mapped/java-map.toml"));
+    let config = shell
+        .write("host.toml", format!("[service.legacy]\ncodebase = {code:?}\njava-map = {map:?}"));
+    let doors = ["--listen", "0", "--jrmp", "rmi+plain://0", "--jrmp", "rmi+tls://0"];
+    let mut serve =
+        shell.spawn(&[&["serve", "--config", &config, "--tls-cert", &own], &doors[..]].concat());
+    let lines = [serve.hear().await, serve.hear().await, serve.hear().await];
+    let [_, plain, tls] = lines.each_ref().map(|line| line.rsplit(':').next().unwrap());
+    jdk.run(&["NamedClient", plain, tls, &ca, &own]).finish().await.succeeds();
+}
+
+#[tokio::test]
 async fn a_map_that_does_not_fit_is_refused_at_bind() {
     let (host, guest) = (TestHost::start().await, guests::path("migration"));
     let bind = async |command: &str, map: &[u8]| {

@@ -6,7 +6,7 @@ use farcall_wire::{ErrorKind, Result};
 use super::{
     super::{
         graph::{Class, Item, Node, Slot, SlotKind, Span},
-        malformed, tag,
+        malformed, tag, time,
     },
     FrameKind, Parser,
     input::{Input, Stop},
@@ -25,16 +25,14 @@ const MAX_PENDING: usize = 2 * MAX_SUPERCLASSES;
 /// A class whose superclass is yet to be read.
 pub(super) struct PendingClass {
     handle: u32,
-    name: Span,
+    class: Class,
     slots: Vec<Slot>,
-    /// An `Externalizable` writes its superclasses' state itself.
-    inherits: bool,
 }
 
 impl Parser {
     pub(super) fn begin_class(&mut self, input: &mut Input<'_>) -> Result<(), Stop> {
         let owner = input.utf()?;
-        let [_uid @ .., flags, high, low] = input.array::<11>()?;
+        let [uid @ .., flags, high, low] = input.array::<11>()?;
         let count = usize::from(u16::from_be_bytes([high, low]));
         if count > MAX_FIELDS {
             return Err(too_many(MAX_FIELDS, "fields in a class").into());
@@ -56,38 +54,49 @@ impl Parser {
             }
             slots.push(Slot { owner, name, kind });
         }
-        let is_external = flags & tag::EXTERNALIZABLE != 0;
-        if is_external && (flags & tag::IN_BLOCKS == 0 || count > 0) {
+        let name = str::from_utf8(input.slice(owner)).unwrap_or_default();
+        let (form, is_external) = (self.form_of(name), flags & tag::EXTERNALIZABLE != 0);
+        // Such a class lists its fields, and sends none. Were they there, its `readObject` would take them for tags.
+        if is_external || name == "java.util.Date" || form.is_some_and(|form| !form.has_fields) {
+            slots.clear();
+        }
+        let is_unmarked = is_external && flags & tag::IN_BLOCKS == 0;
+        if is_unmarked && name != time::SERIAL_CLASS && !form.is_some_and(|form| form.is_external) {
             return Err(ErrorKind::TypeMismatch
-                .error("the Java stream holds an Externalizable, whose data only its own class could read")
-                .with_help("java.time's classes are such; make the field transient, or send a Date or a String")
+                .error(format!("the Java stream holds the Externalizable {name:.200}, and only its own class knows where that ends"))
+                .with_help("give it `external` and `writes` under [classes] in the --java-map")
                 .into());
         }
         if is_external || flags & tag::WRITES_ITSELF != 0 {
-            slots.push(Slot { owner, name: Span::default(), kind: SlotKind::Custom });
+            let kind = if is_unmarked { SlotKind::External } else { SlotKind::Custom };
+            slots.push(Slot { owner, name: Span::default(), kind });
         }
-        self.push_pending(owner, slots, !is_external)?;
+        self.push_pending(
+            Class { name: owner, uid: i64::from_be_bytes(uid), flags, ..Class::default() },
+            slots,
+        )?;
         self.tables.nodes.extend(strings.into_iter().map(Node::Text));
         Ok(())
     }
 
     pub(super) fn begin_proxy(&mut self, input: &mut Input<'_>) -> Result<(), Stop> {
-        let interfaces = input.length()?;
+        let (start, interfaces) = (input.at(), input.length()?);
         if interfaces > MAX_INTERFACES {
             return Err(too_many(MAX_INTERFACES, "interfaces in a proxy").into());
         }
         for _ in 0..interfaces {
             input.utf()?;
         }
-        Ok(self.push_pending(Span::default(), Vec::new(), true)?)
+        let interfaces = Some(Span::new(start..input.at()));
+        Ok(self.push_pending(Class { interfaces, ..Class::default() }, Vec::new())?)
     }
 
-    fn push_pending(&mut self, name: Span, slots: Vec<Slot>, inherits: bool) -> Result<()> {
+    fn push_pending(&mut self, class: Class, slots: Vec<Slot>) -> Result<()> {
         if self.pending.len() == MAX_PENDING {
             return Err(too_many(MAX_SUPERCLASSES, "superclasses of a class"));
         }
         let handle = self.new_handle();
-        self.pending.push(PendingClass { handle, name, slots, inherits });
+        self.pending.push(PendingClass { handle, class, slots });
         self.begin(FrameKind::Class);
         Ok(())
     }
@@ -103,7 +112,8 @@ impl Parser {
         let (start, mut depth) = (tables.slots.len(), 0);
         if let Some(parent) = parent.map(|parent| &tables.classes[parent as usize]) {
             depth = parent.depth + 1;
-            if pending.inherits {
+            // An `Externalizable` writes its superclasses' state itself.
+            if pending.class.flags & tag::EXTERNALIZABLE == 0 {
                 tables.slots.extend_from_within(parent.slots.range());
             }
         }
@@ -119,7 +129,7 @@ impl Parser {
             }
         }
         let class = Node::Class(tables.classes.len() as u32);
-        tables.classes.push(Class { name: pending.name, parent, depth, slots });
+        tables.classes.push(Class { parent, depth, slots, ..pending.class });
         self.discard(from);
         self.define(pending.handle, class);
         Ok(())

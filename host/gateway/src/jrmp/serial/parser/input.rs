@@ -37,6 +37,11 @@ impl<'a> Input<'a> {
         &self.bytes[span.range()]
     }
 
+    /// The bytes that have come, and have not been read.
+    pub(super) fn rest(&self) -> &'a [u8] {
+        &self.bytes[self.at..]
+    }
+
     /// A length past the limit is refused before its bytes come.
     #[inline]
     pub(super) fn span(&mut self, length: usize) -> Result<Span, Stop> {

@@ -6,7 +6,9 @@
 mod class;
 mod input;
 
-use farcall_bindgen::java::Primitive;
+use std::sync::Arc;
+
+use farcall_bindgen::java::{Form, Forms, Primitive, WriteCall};
 use farcall_wire::{Error, ErrorKind, Result};
 
 use self::{
@@ -16,6 +18,7 @@ use self::{
 use super::{
     graph::{Graph, Item, Node, Slot, SlotKind, Span, Tables},
     malformed, tag,
+    time::{self, Unread},
 };
 
 /// The most open objects, arrays and custom data. WIT's deepest type takes about half.
@@ -45,6 +48,9 @@ pub(crate) struct Parser {
     children: Vec<Item>,
     /// The primitives in blocks, in the same order as `children`.
     data: Vec<u8>,
+    /// For each child of custom data that is open, the length of `data` when it began.
+    offsets: Vec<usize>,
+    forms: Option<Arc<Forms>>,
 }
 
 /// A value whose children are being read. They start at `from`.
@@ -64,6 +70,7 @@ enum FrameKind {
     },
     Array {
         handle: u32,
+        class: u32,
         length: usize,
     },
     Enum {
@@ -75,9 +82,26 @@ enum FrameKind {
     Custom {
         data_from: usize,
     },
+    /// The writes of the `Externalizable` with this name, of which `next` have been read.
+    External {
+        data_from: usize,
+        class: Span,
+        next: usize,
+    },
 }
 
 impl Parser {
+    /// Has the rest of this stream read by what a map says of its classes.
+    pub(crate) fn expect(&mut self, forms: &Arc<Forms>) {
+        if !self.forms.as_ref().is_some_and(|known| Arc::ptr_eq(known, forms)) {
+            self.forms = Some(forms.clone());
+        }
+    }
+
+    fn form_of(&self, class: &str) -> Option<&Form> {
+        self.forms.as_ref()?.of_class(class)
+    }
+
     /// Reads on in `bytes`, which start as they did before, and says whether it has `extent` now.
     pub(crate) fn advance(&mut self, bytes: &[u8], extent: Extent, limit: usize) -> Result<bool> {
         while !self.open.is_empty()
@@ -104,6 +128,31 @@ impl Parser {
         Ok(true)
     }
 
+    /// `error`, or else that a class which writes itself has made the stream unreadable. Such a
+    /// stream is valid, and does not show whether the class's fields are in it.
+    #[cold]
+    pub(crate) fn explain(&self, bytes: &[u8], error: Error) -> Error {
+        let classes = self.open.iter().rev().filter_map(|frame| match frame.kind {
+            FrameKind::Object { class, .. } => Some(&self.tables.classes[class as usize]),
+            _ => None,
+        });
+        let slots = classes.flat_map(|class| &self.tables.slots[class.slots.range()]);
+        let mut names = slots
+            .filter(|slot| slot.kind == SlotKind::Custom)
+            .filter_map(|slot| str::from_utf8(bytes.get(slot.owner.range())?).ok());
+        match names.find(|name| !name.starts_with("java.") && self.form_of(name).is_none()) {
+            Some(name) if error.help().is_none() && error.kind() != ErrorKind::Limit => ErrorKind::TypeMismatch
+                .error(format!("{name:.200} has a `writeObject` that does not start with its fields"))
+                .with_help("give it `writes`, or `default-fields = false`, under [classes] in the --java-map"),
+            _ => error,
+        }
+    }
+
+    /// How many of the stream's own objects are whole.
+    pub(crate) fn whole_objects(&self) -> usize {
+        self.open.first().map_or(self.children.len(), |frame| frame.from)
+    }
+
     /// How long an unfinished stream claims to be, at least.
     pub(crate) fn least_length(&self) -> usize {
         self.least_length
@@ -117,10 +166,13 @@ impl Parser {
 
     /// About how many bytes its tables take.
     pub(crate) fn footprint(&self) -> usize {
-        let Tables { nodes, items, classes, slots, customs, data } = &self.tables;
+        let Tables { nodes, items, classes, slots, customs, data, offsets } = &self.tables;
         (size_of_val(&nodes[..]) + size_of_val(&items[..]) + size_of_val(&self.children[..]))
             + (size_of_val(&classes[..]) + size_of_val(&slots[..]) + size_of_val(&customs[..]))
-            + (data.len() + self.data.len())
+            + (data.len()
+                + self.data.len()
+                + size_of_val(&offsets[..])
+                + size_of_val(&self.offsets[..]))
     }
 
     /// Gets ready for the next stream, and returns the length of this one.
@@ -129,13 +181,15 @@ impl Parser {
         if self.footprint() > MAX_RETAINED || !self.open.is_empty() {
             *self = Self::default();
         }
-        let Tables { nodes, items, classes, slots, customs, data } = &mut self.tables;
+        let Tables { nodes, items, classes, slots, customs, data, offsets } = &mut self.tables;
         nodes.clear();
         items.clear();
         classes.clear();
         slots.clear();
         customs.clear();
         data.clear();
+        offsets.clear();
+        self.offsets.clear();
         self.children.clear();
         self.data.clear();
         length
@@ -160,9 +214,9 @@ impl Parser {
                 self.define(handle, Node::Object { class, items });
             }
             FrameKind::Array { length, .. } if done < length => return self.value(input),
-            FrameKind::Array { handle, .. } => {
+            FrameKind::Array { handle, class, .. } => {
                 let items = self.close(from);
-                self.define(handle, Node::Array(items));
+                self.define(handle, Node::Array { class, items });
             }
             FrameKind::Enum { .. } if done == 0 => return self.value(input),
             FrameKind::Enum { handle, class } => {
@@ -179,13 +233,47 @@ impl Parser {
             FrameKind::Custom { .. } if input.peek()? != tag::END => return self.content(input),
             FrameKind::Custom { data_from } => {
                 input.byte()?;
-                let (items, start) = (self.close(from), self.tables.data.len());
-                self.tables.data.extend(self.data.drain(data_from..));
-                self.children.push(Item::Custom(self.tables.customs.len() as u32));
-                self.tables.customs.push((items, Span::new(start..self.tables.data.len())));
+                self.close_custom(from, data_from);
+            }
+            FrameKind::External { data_from, class, next } => {
+                let form = str::from_utf8(input.slice(class)).ok().and_then(|it| self.form_of(it));
+                let Some(call) = form.and_then(|form| Some(form.writes.get(next)?.call)) else {
+                    self.close_custom(from, data_from);
+                    return Ok(());
+                };
+                let (own, rest) = (self.open.len() - 1, input.rest());
+                match call {
+                    WriteCall::Object => self.custom_value(input)?,
+                    WriteCall::Primitive(ty) => {
+                        self.data.extend_from_slice(input.take(ty.width())?)
+                    }
+                    WriteCall::Utf => {
+                        self.data.extend_from_slice(&rest[..2 + input.utf()?.range().len()])
+                    }
+                }
+                self.open[own].kind = FrameKind::External { data_from, class, next: next + 1 };
             }
         }
         Ok(())
+    }
+
+    fn close_custom(&mut self, from: usize, data_from: usize) {
+        let (items, tables) = (self.close(from), &mut self.tables);
+        let (data, offsets) = (tables.data.len(), tables.offsets.len());
+        tables.data.extend(self.data.drain(data_from..));
+        let own = self.offsets.drain(self.offsets.len() - items.range().len()..);
+        tables.offsets.extend(own.map(|offset| (offset - data_from) as u32));
+        self.children.push(Item::Custom(tables.customs.len() as u32));
+        tables.customs.push((
+            items,
+            Span::new(data..tables.data.len()),
+            Span::new(offsets..tables.offsets.len()),
+        ));
+    }
+
+    fn custom_value(&mut self, input: &mut Input<'_>) -> Result<(), Stop> {
+        let offset = self.data.len();
+        self.value(input).map(|()| self.offsets.push(offset))
     }
 
     /// A block of primitives, or a value.
@@ -193,7 +281,8 @@ impl Parser {
         let length = match input.peek()? {
             tag::BLOCK => input.array::<2>()?[1].into(),
             tag::LONG_BLOCK => input.byte().and_then(|_| input.length())?,
-            _ => return self.value(input),
+            _ if self.open.is_empty() => return self.value(input),
+            _ => return self.custom_value(input),
         };
         self.data.extend_from_slice(input.take(length)?);
         Ok(())
@@ -232,18 +321,21 @@ impl Parser {
             if let &[b'[', code] = input.slice(self.tables.classes[class as usize].name)
                 && let Some(ty) = Primitive::from_code(code)
             {
-                primitives =
-                    Some(Node::Primitives(ty, input.span(length.saturating_mul(ty.width()))?));
+                primitives = Some(Node::Primitives {
+                    class,
+                    ty,
+                    values: input.span(length.saturating_mul(ty.width()))?,
+                });
             }
         }
         self.discard(from);
         let handle = self.new_handle();
         match (tag, primitives) {
             (_, Some(node)) => self.define(handle, node),
-            (tag::ARRAY, _) => self.begin(FrameKind::Array { handle, length }),
+            (tag::ARRAY, _) => self.begin(FrameKind::Array { handle, class, length }),
             (tag::OBJECT, _) => self.begin(FrameKind::Object { handle, class }),
             (tag::ENUM, _) => self.begin(FrameKind::Enum { handle, class }),
-            _ => self.define(handle, Node::Opaque),
+            _ => self.define(handle, Node::ClassObject(class)),
         }
         Ok(())
     }
@@ -252,6 +344,22 @@ impl Parser {
         match slot.kind {
             SlotKind::Object => self.value(input)?,
             SlotKind::Custom => self.open_custom(),
+            SlotKind::External => {
+                let data_from = self.data.len();
+                // No map gives this class a form, so its frame ends at once.
+                if input.slice(slot.owner) == time::SERIAL_CLASS.as_bytes() {
+                    let mut rest = input.rest();
+                    let length = match time::read(&mut rest) {
+                        Ok(_) => input.rest().len() - rest.len(),
+                        Err(Unread::Short) => input.rest().len() + 1,
+                        Err(Unread::Invalid) => {
+                            return Err(malformed("a value of java.time is of no class").into());
+                        }
+                    };
+                    self.data.extend_from_slice(input.take(length)?);
+                }
+                self.begin(FrameKind::External { data_from, class: slot.owner, next: 0 });
+            }
             SlotKind::Primitive(ty) => {
                 let at = input.span(ty.width())?.range().start;
                 self.children.push(Item::Primitive(ty, at as u32));
@@ -269,11 +377,11 @@ impl Parser {
     }
 
     fn node(&self, item: Item) -> Node {
-        if let Item::Node(at) = item { self.tables.nodes[at as usize] } else { Node::Opaque }
+        if let Item::Node(at) = item { self.tables.nodes[at as usize] } else { Node::Unfinished }
     }
 
     fn new_handle(&mut self) -> u32 {
-        self.tables.nodes.push(Node::Opaque);
+        self.tables.nodes.push(Node::Unfinished);
         self.tables.nodes.len() as u32 - 1
     }
 
