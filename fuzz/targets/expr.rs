@@ -1,17 +1,9 @@
-//! EXPR, as the command parses it.
+//! EXPR, as the command line and schedules parse it.
 
 #![no_main]
-#![expect(dead_code, reason = "the command uses more of its modules than this does")]
-
-#[path = "../../host/cli/src/expr/parse.rs"]
-mod parse;
-#[path = "../../host/cli/src/expr/scan.rs"]
-mod scan;
-#[path = "../../host/cli/src/expr/syntax.rs"]
-mod syntax;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    if let Err(error) = parse::parse(text) {
+    if let Err(error) = farcall_expr::parse(text) {
         assert!(error.column(text) <= text.chars().count() + 1);
         assert!(error.snippet(text)[1].ends_with('^'));
     }

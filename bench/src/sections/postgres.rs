@@ -146,6 +146,9 @@ fn compare_sizes(scale: Scale, report: &mut Report, host: &Host, postgres: &Post
         times.push(took);
     }
     report.say(table(&["keys", "backup, s", "export, s"], rows));
+    let size = format!("SELECT pg_total_relation_size('farcall_default.rows') / {stored}");
+    let size = postgres.sql(&size)?;
+    report.say(format!("A key with one small value takes {} bytes, with its index.", size.trim()));
     for (at, what) in ["backup", "export"].into_iter().enumerate() {
         let what = format!("PostgreSQL: time of the {what} of ten times the keys");
         report.under(&what, times[1][at] / times[0][at], 15.0, "×");

@@ -6,8 +6,11 @@ mod location;
 mod mirrors;
 #[path = "../../../host/runtime/src/codebase/oci/reference.rs"]
 mod oci;
+#[path = "../../../host/runtime/src/codebase/rmi.rs"]
+mod rmi;
 
 use mirrors::Codebase;
+use rmi::RmiUrl;
 
 /// A codebase must parse back from its text, since a descriptor stores that.
 pub fn check(text: &str) {

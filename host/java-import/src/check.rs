@@ -174,13 +174,13 @@ impl<'a> Checker<'a> {
         }));
         let kind = form.map_or((false, true), |it| (it.is_external, it.has_fields));
         match &custom.writes {
+            Some(writes) if *writes != ours => {
+                self.mistake(format!("{name} has writes = {writes:?}"))
+            }
             _ if kind != (custom.is_external, custom.has_fields) => self.mistake(format!(
                 "{name} needs external = {}, default-fields = {} under [classes]",
                 custom.is_external, custom.has_fields
             )),
-            Some(writes) if *writes != ours => {
-                self.mistake(format!("{name} has writes = {writes:?}"))
-            }
             None => self
                 .omission(format!("{name} has a serial form of its own, which cannot be checked")),
             _ => {}

@@ -27,6 +27,13 @@ const NEVER_SERIALIZABLE: [&str; 8] = [
     "java.lang.ClassLoader",
     "java.util.stream.Stream",
 ];
+/// What an object of one of the JDK's abstract classes is, or holds.
+const JDK_PARTS: [(&str, &str); 4] = [
+    ("java.util.Calendar", "java.util.GregorianCalendar"),
+    ("java.util.Calendar", "java.util.TimeZone"),
+    ("java.util.TimeZone", "java.util.SimpleTimeZone"),
+    ("java.util.TimeZone", "sun.util.calendar.ZoneInfo"),
+];
 const OPAQUE: &str = "java-value";
 
 /// A WIT type.
@@ -232,7 +239,10 @@ impl<'a> Types<'a> {
             (Names::default(), String::new(), Vec::new(), Vec::new());
         for (case, form) in cases {
             let (own, key) = (labels.fresh(&stem(case, &[])), format!("{is_thrown} case {case}"));
-            let is_generic = self.classes.get(case).is_some_and(|it| it.signature.is_some());
+            let is_generic = self
+                .classes
+                .get(case)
+                .is_some_and(|it| it.signature.as_ref().is_some_and(|it| it.starts_with('<')));
             let payload = match self.known.get(&key).filter(|_| !is_generic).cloned() {
                 Some(known) => Some(known?),
                 None => {
@@ -444,6 +454,7 @@ impl<'a> Types<'a> {
             {
                 self.text.opaque_classes.insert(name.clone());
             }
+            pending.extend(JDK_PARTS.iter().filter(|it| it.0 == name).map(|it| it.1.to_owned()));
             for case in if is_jdks(&name) { Vec::new() } else { self.concrete(&name) } {
                 pending.extend(proxy_of(classes, case).ok().flatten().map(|it| it.name.clone()));
                 let lineage = Vec::from_iter(

@@ -73,7 +73,7 @@ pub struct Difference {
 pub fn changes(caller: &Function, callee: &Function, least: Effect, most: usize) -> Vec<Change> {
     let (found, place) = Default::default();
     let mut walk = Walk { found, least, most, place, direction: Direction::Argument };
-    walk.fields("parameter", "", caller.params(), callee.params());
+    walk.fields(PARAMETER, "", caller.params(), callee.params());
     walk.direction = Direction::Result;
     walk.payloads(".result", caller.result(), callee.result());
     walk.found
@@ -109,6 +109,11 @@ impl Function {
 }
 
 impl Change {
+    /// Whether a caller that gives arguments by position would give them to other parameters.
+    pub fn moves_parameters(&self) -> bool {
+        matches!(self.what, What::Order { noun: PARAMETER, .. })
+    }
+
     /// The change in plain words, such as "`order` has a new field `coupon`".
     pub fn describe(&self, sides: Sides<'_>) -> String {
         let subject =
@@ -129,6 +134,9 @@ impl Change {
                     _ => format!("{owner} has a new {noun} `{name}`{why}"),
                 }
             }
+            _ if self.moves_parameters() => {
+                "its parameters have moved, and some callers give them by position".to_owned()
+            }
             (What::Order { noun, .. }, _) => format!("{owner} has its {noun}s in another order"),
             (What::Type([ours, theirs]), Sides::Named(caller, callee)) => {
                 format!("`{}` is {ours} for {caller}, and {theirs} for {callee}", self.place)
@@ -139,6 +147,8 @@ impl Change {
         }
     }
 }
+
+const PARAMETER: &str = "parameter";
 
 struct Walk {
     found: Vec<Change>,
@@ -244,9 +254,11 @@ impl Walk {
             self.unpaired(noun, owner, member, false);
         }
         let in_order = (0..callee.len()).filter(|at| is_paired[*at]);
-        if let Some((ours, theirs)) =
-            places.into_iter().flatten().zip(in_order).find(|(a, b)| a != b)
-        {
+        // Some callers give arguments by position, so a parameter moves when another is put before it.
+        let moved = places.iter().enumerate().filter(|_| noun == PARAMETER);
+        let mut moved = moved.filter_map(|(at, place)| Some((place.filter(|it| *it > at)?, at)));
+        let swapped = places.iter().copied().flatten().zip(in_order).find(|(a, b)| a != b);
+        if let Some((ours, theirs)) = swapped.or_else(|| moved.next()) {
             let first_to_differ = [ours, theirs].map(|at| callee[at].0.to_owned());
             self.add(Effect::Harmless, owner, || What::Order { noun, first_to_differ });
         }

@@ -172,3 +172,20 @@ async fn a_link_with_notify_sends_a_call_with_no_result_after_the_commit() {
     host.until_prints("listener", "seen()", "7").await;
     host.run(&["status", "room"]).await.shows("notify = true");
 }
+
+#[tokio::test]
+async fn a_parameter_that_moves_breaks_callers_that_give_arguments_by_position() {
+    let shell = Shell::new();
+    let wit = |name, params| {
+        shell.write(name, format!("package a:b; world w {{ export f: func({params}); }}"))
+    };
+    let old = wit("old.wit", "a: u8, b: option<u8>");
+    for params in ["b: option<u8>, a: u8", "a: u8, c: option<u8>, b: option<u8>"] {
+        let told = shell.run(&["diff", &old, &wit("new.wit", params)]).await;
+        told.exits(1).shows("its parameters have moved");
+    }
+    shell
+        .run(&["diff", &old, &wit("new.wit", "a: u8, b: option<u8>, c: option<u8>")])
+        .await
+        .exits(0);
+}

@@ -15,6 +15,7 @@ pub struct Forms {
     /// Each with its final dot.
     packages: Vec<String>,
     pub(super) enums: HashSet<String>,
+    plain_sockets: Vec<String>,
 }
 
 /// What a class's `writeObject` or `writeExternal` writes.
@@ -65,7 +66,15 @@ impl Forms {
                 }
             }
         }
+        let factories = map.plain_sockets.iter().map(|text| map.class(text));
+        forms.plain_sockets =
+            factories.collect::<Result<_>>().map_err(|it| it.at("plain-sockets"))?;
         Ok(forms)
+    }
+
+    /// The socket factories of the program's own that only open plain sockets.
+    pub fn plain_sockets(&self) -> &[String] {
+        &self.plain_sockets
     }
 
     /// The form of `class`, if it has one of its own.

@@ -25,6 +25,7 @@ pub struct JavaMap {
     /// Whether clients call through Spring's RMI invoker.
     pub(super) spring: bool,
     pub(super) opaque_classes: Vec<String>,
+    pub(super) plain_sockets: Vec<String>,
     pub(super) interfaces: Table<RemoteEntry>,
     pub(super) resources: Table<RemoteEntry>,
     pub(super) types: Table<TypeEntry>,

@@ -99,7 +99,8 @@ impl Connection {
         if operation == UNBIND {
             return stubs.unbind(&name, &self.caller).await;
         }
-        let stub = graph.object(graph.objects[1]).and_then(|object| Stub::read(&graph, object));
+        let stub =
+            graph.object(graph.objects[1]).and_then(|object| Stub::read(&graph, object, &[]));
         let Stub { endpoint, .. } = stub.ok_or_else(|| {
             ErrorKind::TypeMismatch.error(format!(
                 "a {} is not the stub of an exported object",

@@ -136,7 +136,7 @@ impl Server {
         let graph = response.graph();
         let object = graph.object(graph.objects[0]);
         let stub = object
-            .and_then(|it| Stub::read(&graph, it))
+            .and_then(|it| Stub::read(&graph, it, self.mapping.forms.plain_sockets()))
             .ok_or_else(|| malformed("the name has no stub"))?;
         let is_invoker = object.is_some_and(|it| it.implements(invoker::INTERFACE));
         let jvm = context.jvms.at(&stub.endpoint, &self.peers, &context.budget)?;
@@ -203,6 +203,6 @@ fn read_stub(bytes: &[u8]) -> Result<Stub> {
         .objects
         .first()
         .filter(|_| is_whole)
-        .and_then(|it| Stub::read(&graph, graph.object(*it)?));
+        .and_then(|it| Stub::read(&graph, graph.object(*it)?, &[]));
     stub.ok_or_else(|| malformed("it holds no stub"))
 }

@@ -44,6 +44,7 @@ impl Cluster {
         let mut last = None;
         loop {
             let Err(error) = self.read_and_watch().await;
+            self.was_interrupted.store(true, SeqCst);
             if last.as_ref() != Some(&error) {
                 tracing::debug!("reading the cluster anew: {error}");
             }

@@ -96,6 +96,7 @@ impl Cluster {
                 Err(_) => sleep(PAUSE).await,
             }
             state.is_failing = outcome.is_err();
+            self.was_interrupted.fetch_or(state.is_failing, SeqCst);
         }
     }
 
@@ -122,16 +123,6 @@ impl Cluster {
 
     async fn heartbeat(&self, state: &mut HeartbeatState) -> Result<()> {
         let (client, session, sent) = (&self.control.client, self.session(), Instant::now());
-        // A restore that raises etcd's revision hides what was lost, but it compacts all history too.
-        if let Some((_, latest)) = state.history.filter(|_| state.is_failing)
-            && self.control.has_compacted(latest).await?
-        {
-            self.end_session();
-            self.reload_registry();
-            client.try_revoke(session.id).await;
-            state.published = None;
-            return self.rejoin().await;
-        }
         let kept = client.try_renew(session.id).await?;
         if kept.seconds <= 0 {
             state.published = None;
@@ -144,8 +135,20 @@ impl Cluster {
         let read = self.control.try_read_and_put([CHANGED, &own, FOUNDED], put).await?;
         let [notice, published, founded] = read.keys;
         let (founded, revision) = (founded.map_or(0, |(created, _)| created), read.revision);
-        let (was_founded, latest) =
-            state.history.replace((founded, revision)).unwrap_or((founded, 0));
+        let (was_founded, latest) = state.history.unwrap_or((founded, 0));
+        // A restore that raises etcd's revision hides what was lost, but it compacts all history too.
+        if self.was_interrupted.swap(false, SeqCst)
+            && founded == was_founded
+            && latest < revision
+            && self.control.has_compacted(latest).await?
+        {
+            self.end_session();
+            self.reload_registry();
+            client.try_revoke(session.id).await;
+            *state = HeartbeatState { history: Some((founded, revision)), ..Default::default() };
+            return self.rejoin().await;
+        }
+        state.history = Some((founded, revision));
         let changed = notice.map(|(_, written)| written);
         let is_older = changed.is_some_and(|changed| changed < state.changed);
         state.changed = changed.unwrap_or(state.changed);

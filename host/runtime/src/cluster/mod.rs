@@ -99,6 +99,8 @@ pub(crate) struct Cluster {
     named_code: NamedCode,
     /// Whether the watch must read the whole registry again, since etcd may have lost changes.
     must_reload: AtomicBool,
+    /// Whether a heartbeat or the watch has failed since etcd's history was last checked.
+    was_interrupted: AtomicBool,
     /// The client that is used only for calls to other members.
     client: Client,
     host: OnceLock<Weak<LocalHost>>,
@@ -206,6 +208,7 @@ impl Cluster {
             postgres,
             named_code: NamedCode::default(),
             must_reload: AtomicBool::new(true),
+            was_interrupted: AtomicBool::new(false),
             client: Client::new(connections),
             host: OnceLock::new(),
             unowned: Arc::new(Unowned),

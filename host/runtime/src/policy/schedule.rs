@@ -14,6 +14,8 @@ use crate::base::now_millis;
 
 const MAX_TEXT: usize = 4096;
 const SHORTEST_PERIOD: Duration = Duration::from_secs(1);
+const FIELDS: &str =
+    "the five fields are minute (0-59), hour (0-23), day (1-31), month (1-12) and weekday (0-7)";
 const CRON_FIELDS: usize = 5;
 const EXAMPLES: &str = "write 'every 10m: sweep()', or five cron fields and any time zone: '0 3 * * * Europe/Oslo: nightly()'";
 
@@ -60,7 +62,11 @@ impl Schedule {
                 every_period(&period.join(" "))?
             }
             fields if fields.len() == CRON_FIELDS => cron(fields, "UTC")?,
-            [fields @ .., zone] if fields.len() == CRON_FIELDS => cron(fields, zone)?,
+            [fields @ .., zone]
+                if fields.len() == CRON_FIELDS && zone.starts_with(char::is_alphabetic) =>
+            {
+                cron(fields, zone)?
+            }
             _ => {
                 return Err(Mistake::new(format!("`{:.100}` does not say when", when.trim()))
                     .help(EXAMPLES));
@@ -68,10 +74,7 @@ impl Schedule {
         };
         let (schedule, now) =
             (Self { text: format!("{}: {expr}", words.join(" ")), expr, when }, now_millis());
-        let never = || {
-            Mistake::new("that time never comes")
-                .help("the fields are minute, hour, day, month and weekday")
-        };
+        let never = || Mistake::new("that time never comes").help(FIELDS);
         schedule.next(now, now).map(|_| schedule).ok_or_else(never)
     }
 }
@@ -102,9 +105,10 @@ fn cron(fields: &[&str], zone: &str) -> Result<When, Mistake> {
         Mistake::new(format!("there is no time zone `{zone:.100}`"))
             .help("after the five fields, give a name such as Europe/Oslo, or none for UTC")
     })?;
-    let cron = parser
-        .parse(&fields.join(" "))
-        .map_err(|why| Mistake::new(why.to_string()).help(EXAMPLES))?;
+    let cron = parser.parse(&fields.join(" ")).map_err(|why| {
+        Mistake::new(why.to_string().replace("Component error", "a cron field is wrong"))
+            .help(FIELDS)
+    })?;
     Ok(When::Cron(cron.into(), zone))
 }
 
@@ -153,7 +157,7 @@ mod tests {
             ("every 10ms: f()", "shortest period"),
             ("every day: f()", "not a length of time"),
             ("0 3 * *: f()", "does not say when"),
-            ("0 0 3 * * *: f()", "no time zone `*`"),
+            ("0 0 3 * * *: f()", "does not say when"),
             ("0 3 * * * Europe/Olso: f()", "no time zone"),
             ("0 0 30 2 *: f()", "never comes"),
             ("61 * * * *: f()", "the schedule `61"),

@@ -71,7 +71,7 @@ fn tell(found: &mut Vec<Change>, [caller, callee]: [&Function; 2], sides: Sides<
         let text = format!("{role}{}: {}", name(caller), change.describe(sides));
         let at = *places.entry(text.clone()).or_insert(found.len());
         found.extend((at == found.len()).then_some(Change { text, breaks: false }));
-        found[at].breaks |= change.effect > Effect::Harmless;
+        found[at].breaks |= change.effect > Effect::Harmless || change.moves_parameters();
     }
 }
 

@@ -53,7 +53,7 @@ pub(super) fn wait(
     remove(&wait, &mut table);
     Err(ErrorKind::Deadlock
         .error("the call would wait for an instance that is waiting for it")
-        .with_help("make the callback a notification (a method with no result), or bind the service with --mode pool"))
+        .with_help("make the callback a notification (a method with no result, and `notify = true` if it goes through a link), or bind the service with --mode pool"))
 }
 
 fn is_stuck(newest: &Arc<Wait>, table: &HashMap<u64, Vec<Arc<Wait>>>) -> bool {

@@ -13,9 +13,11 @@ const MAX_VALUE: usize = 4 << 20;
 /// What an entry takes besides its row and its value.
 const OVERHEAD: usize = 160;
 
+type Entries = LruCache<Vec<u8>, (Stamp, Option<Bytes>)>;
+
 pub(super) struct Cache {
     /// The entries, and their bytes.
-    entries: Mutex<(LruCache<Vec<u8>, (Stamp, Option<Bytes>)>, usize)>,
+    entries: Mutex<(Entries, usize)>,
     /// By the first byte of a state's id. Raising one forgets those states' rows, with no search.
     generations: [AtomicU64; 256],
 }

@@ -154,6 +154,6 @@ async fn the_console_shows_the_hosts_and_where_a_service_runs() {
     browser.until_shown("#hosts", &cluster.nodes[0].advertised).await;
     browser.until_shown("#hosts", "(this host)").await;
     browser.until_shown("#services", &cluster.nodes[0].advertised).await;
-    browser.until_shown("#services", "elsewhere").await;
+    browser.until_shown("#services", "running").await;
     browser.screenshot("cluster").await;
 }

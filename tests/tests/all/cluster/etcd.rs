@@ -124,6 +124,16 @@ impl Member {
         fs::remove_dir_all(self.data()).unwrap();
     }
 
+    /// Copies its data aside, or puts that copy back, after it has been killed.
+    pub async fn copy(&self, is_restore: bool) {
+        let mut folders = [self.data(), self.shell.path("copy")];
+        if is_restore {
+            self.wipe();
+            folders.reverse();
+        }
+        Process::spawn(self.shell.command("cp").arg("-a").args(folders)).finish().await.succeeds();
+    }
+
     /// Whether `text` is in the start of its write-ahead log. A request that is there will be applied,
     /// even if its sender cancels it.
     pub fn has_logged(&self, text: &str) -> bool {

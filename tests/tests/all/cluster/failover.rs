@@ -243,3 +243,35 @@ async fn a_host_stops_trusting_its_memory_when_etcd_has_lost_what_it_had() {
     cluster[0].restart().await;
     assert_eq!((cluster[0].names().await.len(), cluster[0].token()), (0, token));
 }
+
+#[tokio::test]
+async fn a_restore_that_raises_the_revision_and_keeps_the_lease_is_noticed() {
+    let Some(mut cluster) = Cluster::start(1, "60s").await else { return };
+    cluster[0].bind_with("s", "bulk-state", STATE, &[]).await;
+    cluster[0].call("s", &["incr()"]).await.prints(&["1"]);
+    let swap = async |cluster: &mut Cluster, is_restore| {
+        cluster[0].process().signal("STOP");
+        cluster.etcd.members[0].process.kill9().await;
+        cluster.etcd.members[0].copy(is_restore).await;
+        cluster.etcd.members[0].restart();
+        cluster.etcd.until_healthy().await;
+    };
+    swap(&mut cluster, false).await;
+    cluster[0].process().signal("CONT");
+    cluster[0].until_prints("s", "count()", "1").await;
+    let token = cluster[0].run(&["token", "create", "--name", "late", "--monitor"]).await.line();
+    let late = cluster[0].stranger().with("FARCALL_TOKEN", token);
+    late.run(&["status"]).await.succeeds();
+    cluster[0].call("s", &["incr()"]).await.prints(&["2"]);
+
+    // etcd 3.4 has no --bump-revision, so this does what that does.
+    swap(&mut cluster, true).await;
+    for _ in 0..100 {
+        cluster.etcd.post("kv/put", serde_json::json!({ "key": "AA==" })).await;
+    }
+    cluster.etcd.compact().await;
+    cluster[0].process().signal("CONT");
+    cluster[0].until_logged("it joins the cluster anew").await;
+    cluster[0].until_prints("s", "count()", "1").await;
+    late.run(&["status"]).await.fails("denied");
+}

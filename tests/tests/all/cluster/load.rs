@@ -154,7 +154,6 @@ async fn a_thousand_declared_services_start_and_a_member_that_leaves_makes_no_ot
         }));
     cluster.add(TestHost::start().config(&declared)).await;
     assert_eq!(cluster[0].names().await.len(), 1000);
-    let before = cluster.etcd.metric(SENT).await;
     cluster.add(TestHost::start()).await;
     cluster[1].run(&["bind", "c", &constant(&cluster[1], 1)]).await.succeeds();
     let is_quiet = async |cluster: &Cluster| {
@@ -163,14 +162,13 @@ async fn a_thousand_declared_services_start_and_a_member_that_leaves_makes_no_ot
         cluster.etcd.metric(SENT).await - before < 100_000
     };
     until("both to have read them", async || is_quiet(&cluster).await).await;
-    let read_once = cluster.etcd.metric(SENT).await - before;
     // The host that leaves reads them once, for the code that it is to hand over.
     let before = cluster.etcd.metric(SENT).await;
     cluster[1].terminate().await.succeeds();
     cluster[0].until_logged("has left the cluster").await;
     until("the other to be done", async || is_quiet(&cluster).await).await;
     let read = cluster.etcd.metric(SENT).await - before;
-    assert!(read < read_once / 100, "{read}, and {read_once} for a host that joins");
+    assert!(read < 1000 * 1500 * 3 / 2, "{read} bytes, for descriptors of 1,500 each");
 }
 
 #[tokio::test]

@@ -73,7 +73,7 @@ impl Jvms {
                 .error(
                     "the Java object has a socket factory of its own, and no class is loaded here",
                 )
-                .with_help("export it with no factory, or with SslRMIClientSocketFactory"));
+                .with_help("if that only opens plain sockets, list its class in `plain-sockets` in the --java-map; else export it with no factory, or with SslRMIClientSocketFactory"));
         }
         let (mut jvms, key) = (self.0.lock(), (peers.id(), endpoint.clone()));
         if let Some(known) = jvms.get(&key).and_then(Weak::upgrade) {

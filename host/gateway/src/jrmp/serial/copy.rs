@@ -324,7 +324,12 @@ fn unlisted(class: &str) -> Error {
     if class.is_empty() {
         return ErrorKind::Denied.error("an opaque value may hold no stub, and no other proxy");
     }
+    // This spelling means the same in any map's package.
+    let spelt = if class.contains('.') { class.replace('.', "/") } else { format!("/{class}") };
     ErrorKind::Denied
         .error(format!("the map does not list the class {:.200}", Escaped(class).to_string()))
-        .with_help("if Java may be handed it, add it to `opaque-classes` in the --java-map")
+        .with_help(format!(
+            "if Java may be handed it, add \"{:.200}\" to `opaque-classes` in the --java-map",
+            Escaped(&spelt).to_string()
+        ))
 }

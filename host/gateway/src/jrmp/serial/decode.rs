@@ -165,7 +165,9 @@ impl<'a> Decoder<'a> {
                 (self.spend(layouts.len() / 4))
                     .and_then(|()| self.fields(object, &layouts[case], path))
             }
-            Shape::Remote(resource) => self.handle(Stub::read(&graph, object)?, resource),
+            Shape::Remote(resource) => {
+                self.handle(Stub::read(&graph, object, self.forms.plain_sockets())?, resource)
+            }
             _ => return None,
         })
     }

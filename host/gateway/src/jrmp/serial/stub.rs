@@ -49,8 +49,12 @@ pub(crate) struct Stub {
 }
 
 impl Stub {
-    /// Reads a dynamic proxy, or a stub class that `rmic` wrote.
-    pub(crate) fn read<'a>(graph: &Graph<'a>, mut object: Object<'a>) -> Option<Self> {
+    /// Reads a dynamic proxy, or a stub class that `rmic` wrote. The socket factories in `plain` count as none.
+    pub(crate) fn read<'a>(
+        graph: &Graph<'a>,
+        mut object: Object<'a>,
+        plain: &[String],
+    ) -> Option<Self> {
         if object.is(jdk::PROXY[0].name) {
             object = graph.object(object.field("h")?)?;
         }
@@ -65,6 +69,7 @@ impl Stub {
         let security = match objects.first().and_then(|factory| graph.object(*factory)) {
             _ if !has_factory => Security::Plain,
             Some(factory) if factory.is(jdk::TLS_SOCKETS[0].name) => Security::Tls,
+            Some(factory) if plain.iter().any(|class| factory.is(class)) => Security::Plain,
             _ => Security::Unknown,
         };
         let port = u32::from_be_bytes(*port).try_into().ok()?;

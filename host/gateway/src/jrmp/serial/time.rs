@@ -167,9 +167,9 @@ impl Input<'_, '_> {
     /// The last part that is not zero is written as its complement, unless it is the nanoseconds.
     fn time(&mut self) -> Result<String, Unread> {
         let mut parts = [0; 4];
-        for at in 0..4 {
+        for (at, slot) in parts.iter_mut().enumerate() {
             let part = if at < 3 { self.number::<1>()? } else { self.number::<4>()? };
-            parts[at] = part.max(!part);
+            *slot = part.max(!part);
             if part < 0 {
                 break;
             }

@@ -149,5 +149,5 @@ impl DoorHost for Host {
 }
 
 fn service_behind(object: &Reference) -> Option<Arc<Service>> {
-    Service::owning(&Facet::innermost(object)?).map(|service| Arc::clone(&service))
+    Service::owning(&Facet::innermost(object)?).cloned()
 }

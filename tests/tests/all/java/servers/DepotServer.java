@@ -1,6 +1,10 @@
+import java.io.IOException;
 import java.io.InputStream;
+import java.io.Serializable;
+import java.net.Socket;
 import java.rmi.RemoteException;
 import java.rmi.registry.LocateRegistry;
+import java.rmi.server.RMIClientSocketFactory;
 import java.rmi.server.UnicastRemoteObject;
 import java.time.Duration;
 import java.time.Instant;
@@ -11,15 +15,24 @@ import java.util.concurrent.atomic.AtomicLong;
 /** Serves `depot` in a registry of its own, on the port that it is given. */
 final class DepotServer implements Depot {
   private static final DepotServer SERVER = new DepotServer();
+  private static final DepotServer TIMED = new DepotServer();
   private final AtomicLong count = new AtomicLong();
   private final Counter counter = count::getAndIncrement;
 
   private DepotServer() {}
 
+  private record Timed() implements RMIClientSocketFactory, Serializable {
+    @Override
+    public Socket createSocket(String host, int port) throws IOException {
+      return new Socket(host, port);
+    }
+  }
+
   public static void main(String[] args) throws Exception {
     var registry = LocateRegistry.createRegistry(Integer.parseInt(args[0]));
     UnicastRemoteObject.exportObject(SERVER.counter, 0);
     registry.bind("depot", UnicastRemoteObject.exportObject(SERVER, 0));
+    registry.bind("timed", UnicastRemoteObject.exportObject(TIMED, 0, new Timed(), null));
     System.out.println("ready");
   }
 

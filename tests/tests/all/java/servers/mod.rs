@@ -1,5 +1,6 @@
 //! Servers that stay in Java: imported, called, and bound in the host's registry.
 
+use farcall_java_import::{Classes, import};
 use farcall_tests::{Port, TestHost, checkout, guests};
 
 use super::{Jdk, RmiHost, here, number, with};
@@ -37,13 +38,38 @@ async fn an_import_says_what_it_could_not_type_and_a_check_finds_mistakes() {
 }
 
 #[tokio::test]
+async fn damaged_class_files_are_refused_or_imported_and_never_panic() {
+    let Some(Jdk(shell, _)) = compiled().await else { return };
+    let folder = std::path::PathBuf::from(shell.path("classes"));
+    let names = ["Depot", "Store", "Depot$Flat", "Depot$External", "Depot$Money", "Depot$Shape"];
+    let (mut seed, mut imported) = (20_u64, 0);
+    let mut random = |below: usize| {
+        seed = seed.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        (seed >> 33) as usize % below
+    };
+    for round in 0..600 {
+        let file = folder.join(format!("{}.class", names[round % names.len()]));
+        let mut bytes = std::fs::read(file).unwrap();
+        let at = random(bytes.len());
+        bytes[at] = [bytes[random(bytes.len())], bytes[at] ^ 1, random(256) as u8][random(3)];
+        let mut classes = Classes::default();
+        // Of two classes with one name, the first counts.
+        if classes.add(shell.write("damaged.class", bytes).as_ref()).is_ok() {
+            classes.add(&folder).unwrap();
+            imported += usize::from(import(&classes, &["Depot".to_owned()]).is_ok());
+        }
+    }
+    assert!((100..600).contains(&imported), "{imported}");
+}
+
+#[tokio::test]
 async fn a_java_server_is_a_service_for_java_and_the_command_line_across_restarts() {
     let Some(jdk) = compiled().await else { return };
     let (port, mut rmi) = (Port::reserve(), RmiHost::start(TestHost::start()).await);
     let mut server = jdk.serve(&["DepotServer", &number(&port)]).await;
     let (registry, flags) = (format!("rmi://{}", port.address()), jdk.import("Depot").await);
     let url = format!("{registry}/depot");
-    jdk.0.run(&["list", &registry]).await.prints(&["depot"]);
+    jdk.0.run(&["list", &registry]).await.prints(&["depot", "timed"]);
     rmi.host.run(&["bind", "depot", &url]).await.says("--wit");
     let policy = rmi.host.write("policy.toml", "allow.peers = ['rmi://127.0.0.1:*']");
     rmi.host.run(&with(&["bind", "depot", &url, "--policy", &policy], &flags)).await.succeeds();
@@ -57,6 +83,14 @@ async fn a_java_server_is_a_service_for_java_and_the_command_line_across_restart
     let nonsense = rmi.host.call("depot", &[r#"later(some("soon"), none)"#]).await;
     nonsense.fails("type-mismatch").says("Instant");
     rmi.host.call("depot", &["take(0)"]).await.says("ArithmeticException");
+
+    let timed = format!("{registry}/timed");
+    rmi.host.run(&with(&["bind", "timed", &timed], &flags)).await.succeeds();
+    rmi.host.call("timed", &[later]).await.says("`plain-sockets`");
+    let map = std::fs::read_to_string(&flags[3]).unwrap();
+    std::fs::write(&flags[3], format!("plain-sockets = ['DepotServer.Timed']\n{map}")).unwrap();
+    rmi.host.run(&with(&["rebind", "timed", &timed], &flags)).await.succeeds();
+    rmi.host.call("timed", &[later]).await.prints(&answer);
 
     server.kill9().await;
     rmi.host.call("depot", &[later]).await.fails("unreachable");
