@@ -130,7 +130,9 @@ impl<'a, 'py> Encoder<'a, 'py> {
         let declared = match dict {
             Some(dict) => Some(dict.clone()),
             None if self.is_result => None,
-            None => value.getattr_opt(intern!(py, "__dataclass_fields__"))?.and_then(|it| it.cast_into().ok()),
+            None => value
+                .getattr_opt(intern!(py, "__dataclass_fields__"))?
+                .and_then(|it| it.cast_into().ok()),
         };
         let has_field = |part: &Part| value.hasattr(part.name.bind(py)).unwrap_or(false);
         if dict.is_none() && !plan.parts.iter().any(has_field) {
@@ -145,7 +147,8 @@ impl<'a, 'py> Encoder<'a, 'py> {
         let is_field =
             |key: &Any<'_>| plan.parts.iter().any(|it| key.eq(&it.name).unwrap_or(false));
         let is_set = |key: &Any<'py>| {
-            let found = dict.map_or_else(|| value.getattr(key.to_string()), |_| value.get_item(key));
+            let found =
+                dict.map_or_else(|| value.getattr(key.to_string()), |_| value.get_item(key));
             found.is_ok_and(|it| !it.is_none())
         };
         if let Some(declared) = declared.filter(|it| it.len() > found)
