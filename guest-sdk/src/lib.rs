@@ -33,6 +33,7 @@ pub const SOURCES: &[(&str, &str)] = {
         "src/service/error.rs",
         "src/service/fs.rs",
         "src/service/http.rs",
+        "src/service/java.rs",
         "src/service/logger.rs",
         "src/service/mod.rs",
         "src/service/native.rs",

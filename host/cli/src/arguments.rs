@@ -73,7 +73,7 @@ pub(crate) enum Command {
     #[command(after_help = crate::commands::diff::HELP)]
     Diff(crate::commands::diff::Diff),
     /// Write WIT and a map for an interface that exists in another language
-    #[command(subcommand)]
+    #[command(subcommand, after_help = crate::commands::import::HELP)]
     Import(crate::commands::import::Import),
     /// Put a component where hosts can fetch it, and print its pinned URL
     #[command(after_help = help::PUBLISH)]

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::{bind::wit_failure, doors::jrmp::read_map};
 use crate::terminal::{Failure, Outcome, Output};
 
-const HELP: &str = "\
+pub(crate) const HELP: &str = "\
 The interfaces are those of one object. For objects under different names, import each by itself.
 
 Examples:
