@@ -76,7 +76,8 @@ impl Project {
         let flags: &[&str] = match profile {
             // With examples, cargo picks the features that the tests will need, and builds each crate once.
             Profile::Dev => &["--bins", "--examples"],
-            Profile::Release => &["--release"],
+            // Each program is optimized as a whole, which takes minutes, so the examples are left out.
+            Profile::Release => &["--release", "--bin=farcall", "--bin=farcall-bench"],
         };
         // Windows cannot replace a running program.
         let running = cfg!(windows).then_some("--exclude=xtask");
