@@ -98,7 +98,7 @@ async fn an_empty_folder_is_filled_and_not_replaced() {
     let mut names =
         Vec::from_iter(fs::read_dir(host.path("b")).unwrap().map(|it| it.unwrap().file_name()));
     names.sort();
-    assert_eq!(names, ["SHA256SUMS", "admin.token", "farcall.db"]);
+    assert_eq!(names, ["MOMENT", "SHA256SUMS", "admin.token", "farcall.db"]);
     host.run(&["restore", "b", "--data", "new"]).await.succeeds();
 }
 
