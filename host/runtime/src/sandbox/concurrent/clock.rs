@@ -47,6 +47,8 @@ struct Happened {
     was_woken: bool,
     step_ended: bool,
     moved_values: bool,
+    /// Whether the loop's last look found a wake.
+    may_have_work: bool,
 }
 
 impl Clock {
@@ -72,12 +74,12 @@ impl Clock {
         self.state.lock().step_began.elapsed()
     }
 
-    /// The event loop is about to look at all that could have woken it, so it needs no second poll
-    /// for any wake so far.
+    /// The event loop is about to look at all that could have woken it. wasmtime may sleep after its
+    /// last look without running the work which that look has queued, so a wake found there is kept.
     pub(super) fn look_around(&self) {
-        if self.signal.take() {
-            self.state.lock().poll.was_woken = true;
-        }
+        let (was_woken, poll) = (self.signal.take(), &mut self.state.lock().poll);
+        poll.was_woken |= was_woken;
+        poll.may_have_work = was_woken;
     }
 
     /// Returns whether this is the first step to end since the instance was given its thread.
@@ -97,7 +99,9 @@ impl Clock {
         poll_fn(|cx| {
             let (_ticking, began) = (Ticking::start(), Instant::now());
             let (polled, goes_on) = self.signal.poll(cx, |cx| {
-                self.look_around();
+                if self.signal.take() {
+                    self.state.lock().poll.was_woken = true;
+                }
                 work.as_mut().poll(cx)
             });
             if polled.is_pending() {
@@ -117,6 +121,7 @@ impl Clock {
     ) -> wasmtime::Result<()> {
         let (now, mut state) = (Instant::now(), self.state.lock());
         let (poll, deadline) = (std::mem::take(&mut state.poll), state.step_began + self.call_time);
+        let goes_on = goes_on || poll.may_have_work;
         let waits = poll.step_ended && !goes_on;
         state.spent = match poll.moved_values || (waits && state.is_awaited) {
             true => Duration::ZERO,
@@ -146,5 +151,32 @@ impl Clock {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_wake_that_the_last_look_finds_gets_another_poll() {
+        let (clock, mut polls) = (Clock::new(Duration::from_secs(3600)), 0);
+        let event_loop = pin!(poll_fn(|cx| {
+            polls += 1;
+            if polls == 2 {
+                return Poll::Ready(Ok(()));
+            }
+            // A call arrives between the two looks of one round.
+            clock.look_around();
+            cx.waker().wake_by_ref();
+            clock.look_around();
+            clock.end_step(true, true);
+            Poll::Pending
+        }));
+        tokio::select! {
+            biased;
+            () = tokio::time::sleep(Duration::from_secs(30)) => panic!("the wake was lost"),
+            ended = clock.watch(event_loop) => ended.unwrap(),
+        }
     }
 }
