@@ -37,7 +37,13 @@ pub struct Call {
 
 impl Call {
     /// A call of `signature`. Made while a native object serves a call, it joins that call's chain.
+    #[inline]
     pub fn new(signature: Signature, arguments: Payload) -> Self {
+        Self::in_chain(signature, arguments, Context::current_chain())
+    }
+
+    #[inline(always)]
+    pub(crate) fn in_chain(signature: Signature, arguments: Payload, chain: Vec<u64>) -> Self {
         Self {
             signature,
             arguments,
@@ -47,7 +53,7 @@ impl Call {
             idempotency_key: None,
             caller: Caller::default(),
             routing: Routing {
-                chain: Context::current_chain(),
+                chain,
                 key: None,
                 result_limit: MAX_MESSAGE,
                 result_budget: None,

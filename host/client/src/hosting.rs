@@ -53,7 +53,7 @@ pub use crate::{
     access::wit as access,
     backoff::Backoff,
     builtin::BARRIER,
-    busy_poll::{BusyPoll, watch as watch_socket},
+    busy_poll::{BusyPoll, Socket},
     call::{CALLER_GROUP, Routing},
     caller::{Connection, Identity, Secured},
     client::Directory,

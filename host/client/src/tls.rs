@@ -17,6 +17,7 @@ use rustls::{
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
+use crate::busy_poll::Socket;
 use crate::{Client, trust::Trust};
 
 /// The cryptography that both ends use.
@@ -52,9 +53,9 @@ pub fn read_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
 /// Makes the handshake with `address`, which `stream` has reached.
 pub(crate) async fn secure(
     client: &Client,
-    stream: TcpStream,
+    stream: Socket<TcpStream>,
     address: &Address,
-) -> Result<TlsStream<TcpStream>> {
+) -> Result<TlsStream<Socket<TcpStream>>> {
     let Address::Tls { host, fingerprint, .. } = address else {
         unreachable!("only an address with TLS is secured")
     };

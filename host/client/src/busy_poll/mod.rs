@@ -1,7 +1,7 @@
 //! Polls for a peer's next bytes, briefly, before a connection's task sleeps. Waking a sleeping core
 //! takes several times as long as a small call does.
 //!
-//! Polling is only a way to wait: the runtime still delivers every event. At most one thread of a
+//! Polling is only a way to wait: the runtime still delivers whatever a poll misses. At most one thread of a
 //! process polls, and it stops as soon as anything else has use for its core.
 
 mod history;
@@ -13,14 +13,17 @@ use std::{
         LazyLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    task::Context,
+    task::{Context, Poll},
     time::{Duration, Instant},
 };
 
 use tokio::runtime::{Handle, RuntimeMetrics};
 
-use self::history::{History, WINDOW};
-pub use self::sockets::watch;
+pub use self::sockets::Socket;
+use self::{
+    history::{History, WINDOW},
+    sockets::{CAN_READ_DIRECTLY, are_quiet},
+};
 use crate::Client;
 
 /// Another thread that keeps the core for this long is computing, and is not the peer answering.
@@ -28,6 +31,8 @@ const CORE_TAKEN: Duration = Duration::from_micros(500);
 /// Polling then pauses for this many times as long, so that it delays few calls.
 const PAUSE_FACTOR: u32 = 50;
 const MAX_PAUSE: Duration = Duration::from_secs(1);
+/// Other sockets are checked once in this many tries, since bytes that come meanwhile are read later.
+const TRIES_PER_CHECK: u32 = 6;
 
 /// Until when no other thread may start to poll, in nanoseconds from [`START`]. It is a time and not a
 /// flag, because a task's runtime may stop running it in the middle of a wait.
@@ -40,48 +45,86 @@ pub struct BusyPoll {
     history: History,
     /// The end of the polling that is under way.
     until: Option<Instant>,
+    /// How often the socket has been tried in this wait.
+    tries: u32,
+    /// When the runtime must next be let look at its sockets and timers.
+    look_due: Option<Instant>,
+    has_other_workers: bool,
+    has_waited_for_task: bool,
 }
 
 impl BusyPoll {
     /// Makes the state for a new connection of `client`, or of its host's door.
     pub fn new(client: &Client) -> Self {
-        Self { is_on: client.polls(), history: History::default(), until: None }
+        let workers = Handle::try_current().map(|runtime| runtime.metrics().num_workers());
+        Self {
+            is_on: client.polls() && workers.is_ok(),
+            history: History::default(),
+            until: None,
+            tries: 0,
+            look_due: None,
+            has_waited_for_task: false,
+            has_other_workers: workers.is_ok_and(|count| count > 1),
+        }
     }
 
-    /// Notes that bytes have come.
-    pub fn arrived(&mut self) {
-        if self.is_on {
+    /// Runs `read`, which must be the connection's only way to read.
+    pub fn read<T>(&mut self, read: impl FnOnce() -> Poll<T>) -> Poll<T> {
+        let outcome = if self.until.is_some() { sockets::directly(read) } else { read() };
+        if self.is_on && outcome.is_ready() {
             self.history.arrived(Instant::now());
+            self.has_waited_for_task = false;
             self.stop();
         }
+        outcome
     }
 
-    /// Call this when the task is about to sleep, and the peer is the next to act. It may return at
-    /// once and have the task polled again. `has_work` tells whether the task has been given other work.
-    pub fn wait(&mut self, cx: &mut Context<'_>, has_work: impl Fn() -> bool) {
+    /// Notes that the task has waited for another since the last bytes came. Such tasks would hand a
+    /// worker to each other for ever, and tokio then wakes a second one. So the next wait goes through the runtime.
+    pub fn waited_for_task(&mut self) {
+        self.has_waited_for_task = true;
+    }
+
+    /// Call this when the task is about to sleep, and the peer is the next to act. Returns whether to
+    /// [`read`](Self::read) again first. Otherwise it may have the task polled again at once.
+    /// `has_work` tells whether the task has been given other work.
+    pub fn wait(&mut self, cx: &mut Context<'_>, has_work: impl Fn() -> bool) -> bool {
         if !self.is_on || (self.history.is_waiting() && self.until.is_none()) {
-            return;
+            return false;
         }
-        let is_first = !self.history.is_waiting();
-        if is_first {
-            let now = Instant::now();
+        let now = Instant::now();
+        if !self.history.is_waiting() {
             self.until = (self.history.begin_wait(now) && claim(now)).then(|| now + WINDOW);
+            self.tries = 0;
         }
-        let Some(until) = self.until else { return };
-        let Ok(runtime) = Handle::try_current().map(|runtime| runtime.metrics()) else { return };
-        if runtime.num_workers() > 1 {
+        let Some(until) = self.until else { return false };
+        let is_look_due = !CAN_READ_DIRECTLY || now >= *self.look_due.get_or_insert(now + WINDOW);
+        self.tries += 1;
+        let checks_others = self.tries % TRIES_PER_CHECK == 2;
+        if self.has_other_workers {
             // A task that yields here would wake another worker each time, so this one stays.
-            let is_wanted = || runtime.global_queue_depth() > 0 || has_work();
+            let runtime = Handle::current().metrics();
+            let is_free = || runtime.global_queue_depth() == 0 && !has_work();
             if has_idle_worker(&runtime) {
-                while sockets::are_quiet() && !is_wanted() && offer_core(until) {}
+                if is_look_due || self.has_waited_for_task {
+                    while are_quiet() && is_free() && offer_core(Instant::now(), until) {}
+                } else if is_free() && (!checks_others || are_quiet()) && offer_core(now, until) {
+                    return true;
+                }
             }
-            self.stop();
-        } else if is_first || offer_core(until) {
-            // The runtime runs every other task, and looks at its sockets, before it comes back.
-            _ = pin!(tokio::task::yield_now()).poll(cx);
-        } else {
-            self.stop();
+        } else if offer_core(now, until) {
+            // Either way, every task that is ready runs before this one does again.
+            if is_look_due || checks_others {
+                _ = pin!(tokio::task::yield_now()).poll(cx);
+                self.look_due = None;
+            } else {
+                cx.waker().wake_by_ref();
+            }
+            return false;
         }
+        self.look_due = None;
+        self.stop();
+        false
     }
 
     fn stop(&mut self) {
@@ -98,8 +141,7 @@ fn claim(now: Instant) -> bool {
 }
 
 /// Lets any other thread have the core, and returns whether to go on polling.
-fn offer_core(until: Instant) -> bool {
-    let before = Instant::now();
+fn offer_core(before: Instant, until: Instant) -> bool {
     if before >= until {
         return false;
     }
@@ -126,7 +168,6 @@ mod tests {
     use std::{
         future::poll_fn,
         sync::{Arc, atomic::AtomicUsize},
-        task::Poll,
     };
 
     use super::*;
@@ -145,21 +186,20 @@ mod tests {
         let (mut connection, turns) =
             (polling(&Client::default(), WINDOW), Arc::<AtomicUsize>::default());
         let counter = turns.clone();
-        tokio::spawn(async move {
-            loop {
-                counter.fetch_add(1, Relaxed);
-                tokio::task::yield_now().await;
-            }
-        });
+        tokio::spawn(poll_fn(move |cx| {
+            counter.fetch_add(1, Relaxed);
+            cx.waker().wake_by_ref();
+            Poll::<()>::Pending
+        }));
         let mut polls = 0;
-        // Nothing but polling wakes this future.
-        poll_fn(|cx| {
+        // Nothing but polling wakes this task.
+        let polled = tokio::spawn(poll_fn(move |cx| {
             connection.wait(cx, || false);
             polls += 1;
-            if connection.until.is_some() { Poll::Pending } else { Poll::Ready(()) }
-        })
-        .await;
-        assert!(turns.load(Relaxed) + 1 >= polls, "{turns:?} turns beside {polls} polls");
+            if connection.until.is_some() { Poll::Pending } else { Poll::Ready(polls) }
+        }));
+        let polls = polled.await.unwrap();
+        assert!(turns.load(Relaxed) >= polls, "{turns:?} turns beside {polls} polls");
     }
 
     #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -173,8 +213,19 @@ mod tests {
         assert_eq!(connection.until, None);
     }
 
-    #[test]
-    fn the_option_turns_polling_off() {
+    #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+    async fn a_worker_keeps_its_task_for_one_window_and_not_after_it_has_waited_for_another() {
+        let cx = &mut Context::from_waker(std::task::Waker::noop());
+        let mut connection = polling(&Client::default(), WINDOW);
+        connection.look_due = Some(Instant::now());
+        assert!(!connection.wait(cx, || false));
+        let mut connection = polling(&Client::default(), WINDOW);
+        connection.waited_for_task();
+        assert!(!connection.wait(cx, || false));
+    }
+
+    #[tokio::test]
+    async fn the_option_turns_polling_off() {
         let options = ClientOptions { busy_poll: false, ..ClientOptions::default() };
         let mut connection = BusyPoll::new(&Client::new(options));
         connection.wait(&mut Context::from_waker(std::task::Waker::noop()), || false);

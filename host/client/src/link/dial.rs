@@ -7,7 +7,8 @@ use tokio::net::TcpStream;
 
 use super::{Link, Stream, session::NewConnection};
 use crate::{
-    Client, busy_poll,
+    Client,
+    busy_poll::Socket,
     caller::{Connection, Secured},
     fence, tls,
 };
@@ -68,8 +69,8 @@ async fn connect(client: &Client, address: &Address) -> Result<NewConnection> {
     let open = fence::resolve(client.fence(), address, place).await.map_err(failed)??;
     let stream = TcpStream::connect(open.as_slice()).await.map_err(failed)?;
     stream.set_nodelay(true).map_err(failed)?;
-    busy_poll::watch(&stream);
     let (peer, local) = (stream.peer_addr().map_err(failed)?, stream.local_addr().map_err(failed)?);
+    let stream = Socket::new(stream);
     let (stream, tls): (Pin<Box<dyn Stream>>, _) = match address {
         Address::Tls { .. } => {
             (Box::pin(tls::secure(client, stream, address).await?), Some(Secured::default()))
@@ -85,9 +86,8 @@ async fn connect_unix(address: &Address) -> io::Result<NewConnection> {
         #[cfg(unix)]
         Address::Unix(path) => {
             let stream = tokio::net::UnixStream::connect(path).await?;
-            busy_poll::watch(&stream);
             let connection = Connection::new(Some(Address::Unix(path.canonicalize()?)), None, None);
-            Ok(NewConnection { stream: Box::pin(stream), connection, hello: None })
+            Ok(NewConnection { stream: Box::pin(Socket::new(stream)), connection, hello: None })
         }
         _ => Err(io::Error::new(io::ErrorKind::Unsupported, "this system has no such sockets")),
     }

@@ -145,7 +145,10 @@ impl Driver {
 
     fn turn(&mut self, cx: &mut Context<'_>) -> Result<(), Ending> {
         self.woke_caller = false;
-        for _ in 0..ROUNDS {
+        self.busy_poll.waited_for_task();
+        let mut rounds = 0;
+        while rounds < ROUNDS {
+            rounds += 1;
             let read = self.read(cx)?;
             let answered = self.incoming.poll(cx);
             let more_to_write = match self.write(cx) {
@@ -157,14 +160,11 @@ impl Driver {
                 break;
             }
             if !(read || answered || self.tick(cx)?) {
-                if self.expects_bytes
-                    && self.flushed
-                    && !self.woke_caller
-                    && self.incoming.is_idle()
-                {
-                    self.busy_poll.wait(cx, || !self.link.lock().outbox.is_empty());
+                if !self.poll_for_bytes(cx)? {
+                    return Ok(());
                 }
-                return Ok(());
+                // Polling has found no other work for this thread, and bounds its own time.
+                rounds = 0;
             }
         }
         self.tick(cx)?;
@@ -172,6 +172,18 @@ impl Driver {
         // is read for as long as a large message is being written.
         _ = pin!(tokio::task::yield_now()).poll(cx);
         Ok(())
+    }
+
+    /// Polls, if the peer is the next to act. Returns whether anything came.
+    fn poll_for_bytes(&mut self, cx: &mut Context<'_>) -> Result<bool, Ending> {
+        if self.expects_bytes && self.flushed && !self.woke_caller && self.incoming.is_idle() {
+            while self.busy_poll.wait(cx, || !self.link.lock().outbox.is_empty()) {
+                if self.read(cx)? {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 
     /// Returns whether anything came.
@@ -185,6 +197,7 @@ impl Driver {
         self.input = input;
         // One-way calls that came ahead of a `Goodbye` must start before it is acted on.
         self.incoming.catch_up();
+        self.incoming.forget_target();
         let used = used?;
         self.unused.start += used;
         if self.is_interrupted {
@@ -209,12 +222,11 @@ impl Driver {
     /// Returns how many bytes came.
     fn fill(&mut self, cx: &mut Context<'_>) -> Result<usize, Ending> {
         let mut room = ReadBuf::new(&mut self.input[self.unused.end..]);
-        match self.stream.as_mut().poll_read(cx, &mut room) {
+        match self.busy_poll.read(|| self.stream.as_mut().poll_read(cx, &mut room)) {
             Poll::Pending => Ok(0),
             Poll::Ready(Ok(())) if !room.filled().is_empty() => {
                 self.unused.end += room.filled().len();
                 (self.silence, self.expects_bytes) = (Duration::ZERO, false);
-                self.busy_poll.arrived();
                 Ok(room.filled().len())
             }
             // In TLS 1.3 a host refuses a client's certificate after the client's handshake is done.
@@ -273,10 +285,16 @@ impl Driver {
         match frame {
             Frame::Call(head, bytes) => self.incoming.begin(head, bytes)?,
             Frame::Chunk(MessageId::Call(id), bytes) => self.incoming.chunk(id, bytes)?,
-            Frame::Reply(head, _) if self.replies.contains_key(&head.id) => {
+            Frame::Reply(head, _)
+                if !self.replies.is_empty() && self.replies.contains_key(&head.id) =>
+            {
                 return Err(Malformed("a call is answered twice").into());
             }
             Frame::Reply(head, bytes) => {
+                if self.link.take_small_reply(&head, bytes)? {
+                    (self.idle_ticks, self.woke_caller) = (0, true);
+                    return Ok(());
+                }
                 self.continue_reply(head.id, self.link.begin_reply(head, bytes.len())?, bytes)?
             }
             Frame::Chunk(MessageId::Reply(id), bytes) => {
@@ -289,10 +307,12 @@ impl Driver {
             Frame::Token(token) => self.incoming.identify(token),
             Frame::Forget => self.incoming.signatures = Default::default(),
             Frame::Release(route) => {
+                self.incoming.forget_target();
                 let _last = self.link.lock().exports.release(route);
             }
             Frame::Keep(route, count) => self.link.keep(route, count),
             Frame::Resumed => {
+                self.incoming.forget_target();
                 let _lost = self.link.lock().exports.resume();
             }
             Frame::Hello(_) => return Err(Malformed("a second hello").into()),

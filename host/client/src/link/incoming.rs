@@ -10,13 +10,12 @@ use std::{
     time::Instant,
 };
 
+use bytes::Bytes;
 use farcall_wire::{
-    Error, ErrorKind, Malformed, Result, Signature,
+    Error, ErrorKind, Malformed, ObjectId, Result, Signature,
     protocol::{
-        Assembly, CallHead, Envelope, Head, Lengths, MAX_MESSAGE, MAX_NESTED_CALLS,
-        MAX_STREAM_READS, ReceivedSignatures, ReplyHead, ResultCharge,
+        Assembly, CallHead, Envelope, MAX_NESTED_CALLS, MAX_STREAM_READS, ReceivedSignatures,
     },
-    text::Size,
 };
 use futures_util::{
     StreamExt,
@@ -24,10 +23,7 @@ use futures_util::{
     stream::FuturesUnordered,
 };
 
-use super::{
-    KeepAlive, Link,
-    packing::{Packed, too_many_references},
-};
+use super::{Link, packing::too_many_references, replying::unsendable};
 use crate::hosting::prelude::*;
 use crate::{
     BoxFuture, Call, Caller, Metadata, Payload, Reference, Reply,
@@ -46,6 +42,8 @@ pub(super) struct Incoming {
     link: Arc<Link>,
     caller: Caller,
     pub(super) signatures: ReceivedSignatures,
+    /// The last call's route and object, which are kept only for the frames of one read.
+    last_target: Option<(ObjectId, Reference)>,
     heads_seen: u64,
     /// How many of the held calls lack some of their body.
     arriving: usize,
@@ -85,6 +83,7 @@ impl Incoming {
             link,
             caller: Caller::remote(connection),
             signatures: ReceivedSignatures::default(),
+            last_target: None,
             heads_seen: 0,
             arriving: 0,
             held: BTreeMap::new(),
@@ -125,9 +124,35 @@ impl Incoming {
         {
             return Err(Malformed("more calls are unanswered than the credit allows").into());
         }
-        let mut body = self.link.assembly(head.lengths, bytes.len());
         let caller = if head.relayed { self.caller.relayed() } else { self.caller.clone() };
-        let target = self.admit(&head, &signature, &caller).map_err(|refusal| {
+        match self.admit(&head, &signature, &caller) {
+            // Most calls are small and whole, and have nothing to wait for.
+            Ok(target @ Reference(Form::Local(_)))
+                if Assembly::is_needless(head.lengths, bytes)
+                    && head.promise.is_none()
+                    && self.held.is_empty() =>
+            {
+                let arguments =
+                    Payload { bytes: Bytes::copy_from_slice(bytes), references: Vec::new() };
+                let call = self.call_of(&head, (signature, arguments), caller, deadline_of(&head));
+                self.serve(head.id, target, call, None);
+                Ok(())
+            }
+            target => self.hold(head, bytes, (signature, caller), target),
+        }
+    }
+
+    /// Takes a call that may have to wait, and starts it if it need not.
+    #[inline(never)]
+    fn hold(
+        &mut self,
+        head: CallHead,
+        bytes: &[u8],
+        (signature, caller): (Signature, Caller),
+        target: Result<Reference>,
+    ) -> Result<()> {
+        let mut body = self.link.assembly(head.lengths, bytes.len());
+        let target = target.map_err(|refusal| {
             self.link.client.refused(&caller, &format!("call {signature}"), &refusal);
             body.refuse(refusal);
         });
@@ -145,7 +170,7 @@ impl Incoming {
             .map_err(|refusal| body.refuse(refusal))
             .ok()
             .flatten();
-        let deadline = head.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let deadline = deadline_of(&head);
         let mut held = HeldCall {
             head,
             caller,
@@ -207,6 +232,11 @@ impl Incoming {
         }
     }
 
+    /// Call this after a run of frames, and before any that ends a lease.
+    pub(super) fn forget_target(&mut self) {
+        self.last_target = None;
+    }
+
     /// Answers the calls that have finished, and returns whether there were any.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> bool {
         // A stream may stay open for ever, and a client that closes waits for all that it serves.
@@ -230,12 +260,24 @@ impl Incoming {
         any
     }
 
-    fn admit(&self, head: &CallHead, function: &Signature, caller: &Caller) -> Result<Reference> {
+    fn admit(
+        &mut self,
+        head: &CallHead,
+        function: &Signature,
+        caller: &Caller,
+    ) -> Result<Reference> {
         let is_new = || !head.nested && !function.reads_stream();
         if self.link.client.is_closed() || (self.link.client.is_draining() && is_new()) {
             return Err(shutting_down());
         }
-        let target = self.link.follow(head.target)?;
+        let target = match &self.last_target {
+            Some((route, target)) if *route == head.target => target.clone(),
+            _ => self.link.follow(head.target)?,
+        };
+        // Any other kind of object may have been found by the next frame.
+        if self.last_target.is_none() && target.local_object().is_some() {
+            self.last_target = Some((head.target, target.clone()));
+        }
         // A promise's limit is not known yet, so its object checks the size.
         if let Some(object) = target.local_object() {
             if head.lengths.values > target.message_limit() {
@@ -280,19 +322,32 @@ impl Incoming {
                 return Err(ErrorKind::TypeMismatch
                     .error("the call needs a later version of farcall than its receiver's"));
             }
-            let mut call =
-                Call::new(held.signature.clone(), Payload { bytes, references: references? });
-            call.one_way = held.head.one_way;
-            call.deadline = held.deadline;
+            let values = (held.signature.clone(), Payload { bytes, references: references? });
+            let caller = std::mem::take(&mut held.caller);
+            let mut call = self.call_of(&held.head, values, caller, held.deadline);
             call.metadata = Metadata(envelope.metadata);
-            call.caller = std::mem::take(&mut held.caller);
             (call.routing.chain, call.routing.key) = (envelope.chain, envelope.key);
             call.idempotency_key = envelope.idempotency_key;
-            call.routing.intercepted_by =
-                self.link.client.options().intercepts_incoming().then(|| self.link.client.clone());
             Ok(call)
         }));
         Ok(())
+    }
+
+    /// The call, but for what its envelope has.
+    #[inline(always)]
+    fn call_of(
+        &self,
+        head: &CallHead,
+        (signature, arguments): (Signature, Payload),
+        caller: Caller,
+        deadline: Option<Instant>,
+    ) -> Call {
+        let (mut call, client) =
+            (Call::in_chain(signature, arguments, Vec::new()), &self.link.client);
+        (call.one_way, call.deadline, call.caller) = (head.one_way, deadline, caller);
+        call.routing.intercepted_by =
+            client.options().intercepts_incoming().then(|| client.clone());
+        call
     }
 
     fn start_held(&mut self) {
@@ -313,7 +368,7 @@ impl Incoming {
     }
 
     fn start(&mut self, held: HeldCall) {
-        let HeldCall { head: CallHead { id, one_way, .. }, resolver, .. } = held;
+        let HeldCall { head: CallHead { id, .. }, resolver, .. } = held;
         let (target, call) = match (held.target, held.stage) {
             (Some(target), BodyState::Whole(Ok(call))) => (target, call),
             (_, stage) => {
@@ -327,7 +382,16 @@ impl Incoming {
             }
         };
         resolver.iter().for_each(|resolver| resolver.0.lane.store(target.lane(), Relaxed));
-        let unclaimed = Reference::unclaimed(&call.arguments.references);
+        self.serve(id, target, call, resolver);
+    }
+
+    #[inline(always)]
+    fn serve(&mut self, id: u64, target: Reference, call: Call, resolver: Option<Resolver>) {
+        let (one_way, reads_stream) = (call.one_way, call.signature.reads_stream());
+        let unclaimed = match &call.arguments.references[..] {
+            [] => Vec::new(),
+            references => Reference::unclaimed(references),
+        };
         let mut called =
             if call.deadline.is_some() { target.call(call) } else { target.route(call) };
         let has_returned = match task::poll_now(&mut called) {
@@ -351,7 +415,7 @@ impl Incoming {
         if has_returned && let Poll::Ready(outcome) = task::poll_now(&mut work) {
             return self.link.reply(id, outcome);
         }
-        self.reads.extend(held.signature.reads_stream().then_some(id));
+        self.reads.extend(reads_stream.then_some(id));
         if one_way {
             // A one-way call gets its own task, because its caller need not stay connected.
             let task = tokio::spawn(work);
@@ -412,76 +476,8 @@ impl HeldCall {
     }
 }
 
-impl Link {
-    /// Queues a reply. Only the driver calls this, and it writes before it sleeps.
-    fn reply(&self, id: u64, outcome: Result<Reply>) {
-        if let Err(error) = outcome.and_then(|reply| self.try_reply(id, reply).map_err(unsendable))
-        {
-            self.lock().outbox.push_failure(id, &error);
-        }
-    }
-
-    fn try_reply(
-        &self,
-        id: u64,
-        Reply { result, metadata, owner, group_budget, .. }: Reply,
-    ) -> Result<()> {
-        if result.bytes.len() > MAX_MESSAGE {
-            return Err(ErrorKind::Limit
-                .error("the result is over 1 GiB, the most that a connection carries"));
-        }
-        let mut packed = match (&result.references[..], metadata.is_empty() && owner.is_none()) {
-            ([], true) => Packed::default(),
-            _ => self.pack(
-                Envelope {
-                    metadata: metadata.0,
-                    owner: owner.map(|it| Box::new(Arc::unwrap_or_clone(it))),
-                    ..Envelope::default()
-                },
-                &result.references,
-            )?,
-        };
-        let lengths = Lengths { envelope: packed.envelope.len(), values: result.bytes.len() };
-        let mut state = self.lock();
-        let charge = match state.outbox.takes_whole(lengths.total()) {
-            true => None,
-            false => {
-                let mut charge = ResultCharge::open(&self.budget, group_budget.as_ref());
-                if !charge.cover(lengths.total()) {
-                    let unread = Size(self.budget.used() as u64);
-                    let group = group_budget.map(|group| Size(group.used() as u64));
-                    let group = group.map(|size| format!(", and the service's group {size}"));
-                    return Err(ErrorKind::Limit.error(format!(
-                        "there is no room for the result: this connection holds {unread} of messages{}",
-                        group.unwrap_or_default()
-                    )));
-                }
-                Some(charge)
-            }
-        };
-        packed.lend(&mut state, self.client.options().max_references)?;
-        let needs_keep_alive = charge.is_some() || !packed.returned.is_empty();
-        let keep_alive = needs_keep_alive.then(|| KeepAlive {
-            _references: std::mem::take(&mut packed.returned),
-            _charge: charge,
-            written: None,
-        });
-        state.outbox.push_message(
-            Head::Reply(ReplyHead { id, failed: false, lengths }),
-            &packed.envelope,
-            &result.bytes,
-            keep_alive,
-        );
-        Ok(())
-    }
-}
-
-/// The call has run, so the kind must not say that it has not.
-fn unsendable(cause: Error) -> Error {
-    match cause.kind() {
-        ErrorKind::Limit | ErrorKind::Trap => cause,
-        _ => ErrorKind::Trap.error("a reference in the result could not be sent").with_cause(cause),
-    }
+fn deadline_of(head: &CallHead) -> Option<Instant> {
+    head.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
 }
 
 fn shutting_down() -> Error {

@@ -11,6 +11,7 @@ mod incoming;
 mod outgoing;
 mod pace;
 mod packing;
+mod replying;
 mod session;
 mod token;
 

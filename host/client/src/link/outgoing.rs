@@ -1,6 +1,12 @@
 //! The calls that this end makes: from waiting for credit to their replies.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{
+    collections::BTreeMap,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, ready},
+    time::Instant,
+};
 
 use bytes::Bytes;
 use farcall_wire::{
@@ -13,7 +19,7 @@ use farcall_wire::{
 };
 use tokio::sync::oneshot;
 
-use super::{KeepAlive, Link, State, packing::Packed};
+use super::{KeepAlive, Link, Locked, State, packing::Packed};
 use crate::hosting::prelude::*;
 use crate::lookup::AFTER_SENDING;
 use crate::{
@@ -86,7 +92,7 @@ impl Link {
             && !call.signature.reads_stream();
         if !needs_turn && call.arguments.references.is_empty() {
             return match self.send(route, target, call) {
-                Ok(awaited) => crate::task::boxed(|| awaited.reply()),
+                Ok(awaited) => Box::pin(awaited),
                 Err(refusal) => Box::pin(std::future::ready(Err(refusal))),
             };
         }
@@ -96,7 +102,7 @@ impl Link {
                 _ => None,
             };
             self.settle(&mut call.arguments.references).await?;
-            self.clone().send(route, target, call)?.reply().await
+            self.clone().send(route, target, call)?.await
         })
     }
 
@@ -120,7 +126,7 @@ impl Link {
         let packed = if has_envelope { self.pack_call(&mut call)? } else { Packed::default() };
         let (answer, answered) = oneshot::channel();
         let id = self.submit(Unsent { route, call, packed, nested, answer })?;
-        Ok(Awaited { link: self, id: Some(id), answered, _target: target })
+        Ok(Awaited { link: self, id: Some(id), answered, claiming: None, _target: target })
     }
 
     fn pack_call(&self, call: &mut Call) -> Result<Packed> {
@@ -275,19 +281,31 @@ impl Link {
         on_connection.sent.insert(id, SentCall { size, result_limit, result_budget, answer });
     }
 
+    /// Handles a small result that is whole, as most are. Returns whether `head` is of one.
+    pub(super) fn take_small_reply(
+        self: &Arc<Self>,
+        head: &ReplyHead,
+        body: &[u8],
+    ) -> Result<bool> {
+        if head.failed || !Assembly::is_needless(head.lengths, body) {
+            return Ok(false);
+        }
+        let state = self.lock();
+        let sent = state.answered(head.id)?;
+        if sent.result_budget.is_some() || body.len() > sent.result_limit {
+            return Ok(false);
+        }
+        if let Some(answer) = self.end_call(state, head.id) {
+            let result = Payload { bytes: Bytes::copy_from_slice(body), references: Vec::new() };
+            _ = answer.send(Ok(result.into()));
+        }
+        Ok(true)
+    }
+
     /// Handles a reply's head, which came with `first` bytes of its body.
     pub(super) fn begin_reply(&self, head: ReplyHead, first: usize) -> Result<Arriving> {
         let state = self.lock();
-        let sent = state
-            .outgoing
-            .on_connection
-            .sent
-            .get(&head.id)
-            .ok_or(Malformed("a reply answers no call"))?;
-        // An early reply would refund credit for bytes that are still queued, and unbound the queue.
-        if state.outbox.is_sending(MessageId::Call(head.id)) {
-            return Err(Malformed("a call is answered before all of it has been sent").into());
-        }
+        let sent = state.answered(head.id)?;
         let most = if head.failed { MAX_ERROR } else { sent.result_limit };
         let mut body = self.assembly(head.lengths, first);
         sent.result_budget.iter().for_each(|budget| body.charge_also(budget));
@@ -330,20 +348,23 @@ impl Link {
             }),
             (Err(refusal), _) | (_, Err(refusal)) => Err(lost(refusal)),
         };
-        let mut state = self.lock();
-        let sent = state.outgoing.on_connection.sent.remove(&id);
-        if let Some(sent) = &sent {
-            match sent.size {
-                Some(size) => state.outgoing.on_connection.credit.refund(size),
-                None => state.outgoing.on_connection.reads -= 1,
-            }
-            self.send_waiting(&mut state);
-        }
-        drop(state);
-        if let Some(answer) = sent.and_then(|sent| sent.answer) {
+        if let Some(answer) = self.end_call(self.lock(), id) {
             _ = answer.send(outcome);
         }
         Ok(())
+    }
+
+    /// Refunds the credit of a call that has been answered, and returns where its reply goes.
+    fn end_call(self: &Arc<Self>, mut state: Locked<'_>, id: u64) -> Option<Answer> {
+        let sent = state.outgoing.on_connection.sent.remove(&id)?;
+        match sent.size {
+            Some(size) => state.outgoing.on_connection.credit.refund(size),
+            None => state.outgoing.on_connection.reads -= 1,
+        }
+        if state.outgoing.has_waiting() {
+            self.send_waiting(&mut state);
+        }
+        sent.answer
     }
 
     pub(super) fn broke(&self) -> Error {
@@ -368,6 +389,16 @@ impl Outgoing {
 }
 
 impl State {
+    /// The call that a reply with `id` answers.
+    fn answered(&self, id: u64) -> Result<&SentCall, Malformed> {
+        let sent = self.outgoing.on_connection.sent.get(&id);
+        // An early reply would refund credit for bytes that are still queued, and unbound the queue.
+        if self.outbox.is_sending(MessageId::Call(id)) {
+            return Err(Malformed("a call is answered before all of it has been sent"));
+        }
+        sent.ok_or(Malformed("a reply answers no call"))
+    }
+
     pub(super) fn fail_sent(&mut self, error: &Error) {
         let sent = std::mem::take(&mut self.outgoing.on_connection).sent;
         sent.into_values()
@@ -430,19 +461,30 @@ struct Awaited {
     /// The call's id, or `None` once it is answered.
     id: Option<u64>,
     answered: oneshot::Receiver<Result<Reply>>,
+    /// Takes leases of this end's own on the reply's references.
+    claiming: Option<BoxFuture<'static, Result<Reply>>>,
     _target: Reference,
 }
 
-impl Awaited {
-    async fn reply(mut self) -> Result<Reply> {
-        let reply = (&mut self.answered).await.unwrap_or_else(|_| Err(self.link.broke()));
-        self.id = None;
-        let unclaimed =
-            Reference::unclaimed(reply.as_ref().map_or(&[][..], |it| &it.result.references));
-        if !unclaimed.is_empty() {
-            Box::pin(Reference::claim(unclaimed)).await;
+impl Future for Awaited {
+    type Output = Result<Reply>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<Reply>> {
+        if self.claiming.is_none() {
+            let reply = ready!(Pin::new(&mut self.answered).poll(cx));
+            self.id = None;
+            match reply {
+                Ok(Ok(reply)) if !reply.result.references.is_empty() => {
+                    self.claiming = Some(Box::pin(async move {
+                        Reference::claim(Reference::unclaimed(&reply.result.references)).await;
+                        Ok(reply)
+                    }));
+                }
+                Ok(outcome) => return Poll::Ready(outcome),
+                Err(_) => return Poll::Ready(Err(self.link.broke())),
+            }
         }
-        reply
+        self.claiming.as_mut().map_or(Poll::Pending, |claiming| claiming.as_mut().poll(cx))
     }
 }
 

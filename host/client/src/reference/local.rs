@@ -207,10 +207,15 @@ pub(super) fn call(target: Reference, mut call: Call) -> BoxFuture<'static, Resu
 }
 
 fn serve(target: Reference, mut call: Call) -> BoxFuture<'static, Result<Reply>> {
+    let is_built_in = call.signature == *builtin::LEASE || call.signature == *builtin::DESCRIBE;
+    let has_keys = call.routing.key.is_some() || call.idempotency_key.is_some();
+    if !is_built_in && !has_keys && object_of(&target).as_hosted().is_some() {
+        return task::boxed(|| async move { object_of(&target).call(call).await });
+    }
     task::boxed(|| async move {
         let object = object_of(&target);
-        if call.signature != *builtin::LEASE && call.signature != *builtin::DESCRIBE {
-            if call.routing.key.is_some() || call.idempotency_key.is_some() {
+        if !is_built_in {
+            if has_keys {
                 check_keys(object, &call)?;
             }
             // A service converts in its call's turn, when it knows which version serves that.

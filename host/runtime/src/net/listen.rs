@@ -195,7 +195,7 @@ pub(crate) mod unix {
             loop {
                 match listener.accept().await {
                     Ok((stream, _)) => {
-                        farcall_client::hosting::watch_socket(&stream);
+                        let stream = farcall_client::hosting::Socket::new(stream);
                         let (peer, local) = (Some(local.clone()), Some(local.clone()));
                         tokio::spawn(client.clone().serve(stream, peer, local));
                     }

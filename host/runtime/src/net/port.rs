@@ -11,7 +11,7 @@ use std::{
 
 use farcall_client::{
     Caller, Client,
-    hosting::{BusyPoll, Connection, Secured, Stream, prelude::*, watch_socket},
+    hosting::{BusyPoll, Connection, Secured, Socket, Stream, prelude::*},
 };
 use farcall_wire::{Address, Digest, ErrorKind, Result};
 use tokio::{
@@ -83,10 +83,9 @@ impl Port {
             match self.listener.accept().await {
                 Ok((stream, peer)) => {
                     _ = stream.set_nodelay(true);
-                    watch_socket(&stream);
                     let permit = self.permits.clone().try_acquire_owned().ok();
                     return Incoming {
-                        stream,
+                        stream: Socket::new(stream),
                         peer,
                         key: self.key.clone(),
                         permit,
@@ -108,7 +107,7 @@ impl Port {
 
 /// A connection of which nothing has been read.
 pub struct Incoming {
-    stream: TcpStream,
+    stream: Socket<TcpStream>,
     peer: SocketAddr,
     key: Option<Arc<HostKey>>,
     permit: Option<OwnedSemaphorePermit>,
@@ -120,7 +119,7 @@ pub struct Incoming {
 pub(super) enum Opened {
     Stream(Pin<Box<dyn Stream>>, Arc<Connection>),
     /// The port speaks TLS, and the client does not.
-    Plain(TcpStream),
+    Plain(Socket<TcpStream>),
 }
 
 impl Incoming {
@@ -158,13 +157,14 @@ impl Incoming {
 
     /// As [`handshake`](Self::handshake), for the native door, whose sessions are bounded elsewhere.
     pub(super) async fn open(self) -> io::Result<Opened> {
-        let (peer, local) = (Some(self.peer.into()), Some(self.stream.local_addr()?.into()));
+        let (peer, local) =
+            (Some(self.peer.into()), Some(self.stream.get_ref().local_addr()?.into()));
         let Some(key) = self.key else {
             return Ok(Opened::Stream(Box::pin(self.stream), Connection::new(peer, local, None)));
         };
         let handshake = async {
             let mut first = [0];
-            if self.stream.peek(&mut first).await? == 1 && first != [TLS_HANDSHAKE_BYTE] {
+            if self.stream.get_ref().peek(&mut first).await? == 1 && first != [TLS_HANDSHAKE_BYTE] {
                 return Ok(Opened::Plain(self.stream));
             }
             let key = key.get().await.map_err(io::Error::other)?;
@@ -190,7 +190,7 @@ impl Incoming {
 }
 
 /// Closing a socket with bytes unread resets it, and the peer then never hears TLS say why.
-async fn linger_and_close(mut stream: TcpStream) {
+async fn linger_and_close(mut stream: Socket<TcpStream>) {
     _ = stream.shutdown().await;
     let (mut rest, mut nowhere) = (stream.take(LINGER_BYTES), tokio::io::sink());
     _ = tokio::time::timeout(LINGER_TIME, tokio::io::copy(&mut rest, &mut nowhere)).await;
@@ -224,14 +224,18 @@ impl AsyncRead for Admitted {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = self.stream.as_mut().poll_read(cx, buffer);
-        if read.is_ready() {
-            self.progress = Progress::Reading;
-            self.busy_poll.arrived();
-        } else if self.progress == Progress::Answered {
-            self.busy_poll.wait(cx, || false);
+        let Self { stream, busy_poll, progress, .. } = &mut *self;
+        loop {
+            let read = busy_poll.read(|| stream.as_mut().poll_read(cx, buffer));
+            if read.is_ready() {
+                *progress = Progress::Reading;
+            } else if *progress == Progress::Reading {
+                busy_poll.waited_for_task();
+            }
+            if *progress != Progress::Answered || !busy_poll.wait(cx, || false) {
+                return read;
+            }
         }
-        read
     }
 }
 

@@ -37,6 +37,12 @@ impl Assembly {
         Self { lengths, received: 0, bytes: Vec::new(), charge, group_charge: None, refusal: None }
     }
 
+    /// Whether `first` is a whole body that has no envelope and is not charged, and so needs no assembly.
+    #[inline]
+    pub fn is_needless(lengths: Lengths, first: &[u8]) -> bool {
+        lengths.envelope == 0 && lengths.values == first.len() && first.len() <= UNCHARGED
+    }
+
     /// Charges the rest of the body to `budget` too, until its last byte has come.
     pub fn charge_also(&mut self, budget: &Budget) {
         self.group_charge = Some(budget.open());
