@@ -45,8 +45,6 @@ struct HeartbeatState {
     history: Option<(u64, u64)>,
     /// The latest revision at which the registry is known to have changed.
     changed: u64,
-    /// Whether the last heartbeat failed.
-    is_failing: bool,
     /// etcd has been wiped, or put back to an older copy.
     etcd_was_reset: bool,
 }
@@ -81,7 +79,7 @@ impl Session {
 
 impl Cluster {
     pub(super) async fn send_heartbeats(self: Arc<Self>) {
-        let mut state = HeartbeatState::default();
+        let (mut state, mut is_failing) = (HeartbeatState::default(), false);
         loop {
             let next = Instant::now() + PERIOD.min(self.lease / 4);
             let outcome = self.heartbeat(&mut state).await;
@@ -92,11 +90,11 @@ impl Cluster {
                 Ok(()) => {
                     _ = tokio::time::timeout_at(next.into(), self.wake_heartbeat.notified()).await
                 }
-                Err(error) if !state.is_failing => tracing::warn!("{}", error.message()),
+                Err(error) if !is_failing => tracing::warn!("{}", error.message()),
                 Err(_) => sleep(PAUSE).await,
             }
-            state.is_failing = outcome.is_err();
-            self.was_interrupted.fetch_or(state.is_failing, SeqCst);
+            is_failing = outcome.is_err();
+            self.was_interrupted.fetch_or(is_failing, SeqCst);
         }
     }
 

@@ -1,6 +1,6 @@
 //! A program and its instances as a service sees them, whether they run here or in a worker.
 
-use std::{pin::pin, sync::Arc, time::Instant};
+use std::{mem, pin::pin, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use farcall_bindgen::Interface;
@@ -56,6 +56,30 @@ pub(crate) struct Invocation {
     /// `None` for a guest that has no imports to serve and no state.
     pub(crate) host: Option<Arc<dyn CallHost>>,
     pub(crate) deadline: Instant,
+}
+
+/// One call of an export. The layers pass it by reference, since moving it and its result through
+/// each of their futures took as long as the guest's own call.
+pub(crate) struct ExportCall {
+    /// The export's number in its program.
+    pub(crate) function: usize,
+    pub(crate) this: Option<OwnResource>,
+    /// The arguments, which must have been validated. They are taken, and the result is left in their place.
+    pub(crate) bytes: Bytes,
+    /// One for each handle in `bytes`, in their order.
+    pub(crate) handles: Vec<Handle>,
+    pub(crate) invocation: Invocation,
+}
+
+impl ExportCall {
+    /// A call of a function that takes no handles.
+    pub(crate) fn plain(function: usize, bytes: Bytes, invocation: Invocation) -> Self {
+        Self { function, this: None, bytes, handles: Vec::new(), invocation }
+    }
+
+    pub(super) fn set_result(&mut self, Returned { bytes, handles }: Returned) {
+        (self.bytes, self.handles) = (bytes.into(), handles);
+    }
 }
 
 /// A resource as it enters or leaves an instance.
@@ -203,20 +227,17 @@ impl Instance {
         Ok(Self(permissions.account.until_suspended(start).await?, permissions.account.clone()))
     }
 
-    pub(crate) async fn call(
-        &mut self,
-        function: usize,
-        this: Option<OwnResource>,
-        arguments: (Bytes, Vec<Handle>),
-        invocation: Invocation,
-    ) -> Result<Returned> {
+    pub(crate) async fn call(&mut self, call: &mut ExportCall) -> Result<()> {
         match &mut self.0 {
-            Running::Local(it) => {
-                self.1.until_suspended(pin!(it.call(function, this, arguments, invocation))).await
-            }
+            Running::Local(it) => self.1.until_suspended(pin!(it.call(call))).await,
             Running::InWorker(it) => {
-                let mut call = Box::pin(it.call(function, this, arguments, invocation));
-                self.1.until_suspended(call.as_mut()).await
+                let mut calling = Box::pin(async {
+                    let arguments = (mem::take(&mut call.bytes), mem::take(&mut call.handles));
+                    let called =
+                        it.call(call.function, call.this, arguments, call.invocation.clone());
+                    called.await.map(|result| call.set_result(result))
+                });
+                self.1.until_suspended(calling.as_mut()).await
             }
         }
     }

@@ -2,20 +2,20 @@
 
 use std::{
     future::poll_fn,
+    mem,
     pin::{Pin, pin},
     sync::Arc,
     task::Poll,
     time::Instant,
 };
 
-use bytes::Bytes;
 use farcall_wire::{Result, protocol::Budget};
 use tokio::{task::coop::unconstrained, time::sleep_until};
 use wasmtime::{Store, Trap, UpdateDeadline, component};
 use wasmtime_wasi::I32Exit;
 
 use super::{
-    CallHost, Handle, Invocation, OwnResource, Permissions, Returned,
+    CallHost, ExportCall, Handle, Invocation, OwnResource, Permissions, Returned,
     capability::Capabilities,
     engine::Ticking,
     failure::explain,
@@ -69,21 +69,17 @@ impl LocalInstance {
         })
     }
 
-    /// Calls the program's export number `function`, on `this` if it is a method. `bytes` must have
-    /// been validated, and `handles` holds one for each handle in them, in their order.
-    pub(crate) async fn call(
-        &mut self,
-        function: usize,
-        this: Option<OwnResource>,
-        (bytes, handles): (Bytes, Vec<Handle>),
-        Invocation { host, deadline }: Invocation,
-    ) -> Result<Returned> {
-        let ticking = enter(&mut self.store, host);
-        let outcome =
-            within(deadline, pin!(self.call_export(function, this, bytes, handles))).await;
-        let outcome = outcome.or_else(|trap| {
-            result_of_exit(&self.store, &self.linked.exports[function], &trap).ok_or(trap)
-        });
+    /// Makes `call`, and leaves the result in it.
+    pub(crate) async fn call(&mut self, call: &mut ExportCall) -> Result<()> {
+        let ticking = enter(&mut self.store, call.invocation.host.take());
+        let mut outcome = within(call.invocation.deadline, pin!(self.call_export(call))).await;
+        if let Err(trap) = &outcome
+            && let Some(result) =
+                result_of_exit(&self.store, &self.linked.exports[call.function], trap)
+        {
+            call.set_result(result);
+            outcome = Ok(());
+        }
         leave(&mut self.store, ticking, &self.limits, outcome)
     }
 
@@ -109,59 +105,82 @@ impl LocalInstance {
         self.store.data().stubs.len()
     }
 
-    async fn call_export(
-        &mut self,
-        function: usize,
-        this: Option<OwnResource>,
-        bytes: Bytes,
-        handles: Vec<Handle>,
-    ) -> wasmtime::Result<Returned> {
+    async fn call_export(&mut self, call: &mut ExportCall) -> wasmtime::Result<()> {
+        let function = call.function;
         if self.linked.exports[function].web.is_some() {
             let (handler, limit) = (self.func(function)?, self.limits.message);
-            return Box::pin(super::incoming::serve(&mut self.store, handler, &bytes, limit)).await;
+            let served = super::incoming::serve(&mut self.store, handler, &call.bytes, limit);
+            return Box::pin(served).await.map(|result| call.set_result(result));
         }
-        let callable = match self.functions[function] {
+        let callable = match &mut self.functions[function] {
             Some(callable) => callable,
             None => {
                 let (func, width) =
                     (self.func(function)?, self.linked.exports[function].result_width);
-                *self.functions[function].insert(Callable::new(&self.store, func, width)?)
+                self.functions[function].insert(Callable::new(&self.store, func, width)?)
             }
         };
-        let stubs = &mut self.store.data_mut().stubs;
         let mut lent = Vec::new();
-        let slots = handles.into_iter().map(|handle| match handle {
-            Handle::Own(resource) | Handle::Lent(resource) => resource.local().map(Slot::Own),
-            Handle::Stream(..) => Err(no_streams()),
-            Handle::Stub { reference, owned } => {
-                let slot = stubs.insert(reference);
-                lent.extend((!owned).then_some(slot));
-                Ok(Slot::Stub { slot, owned })
-            }
-        });
-        let (handles, this) = (slots.collect::<Result<_, _>>()?, this.map(OwnResource::local));
-        let has_free_lists = self.linked.has_free_lists;
-        let arguments = Lowered { handles, bytes, this: this.transpose()?, has_free_lists };
+        let mut arguments = Lowered {
+            handles: Vec::new(),
+            bytes: mem::take(&mut call.bytes),
+            this: call.this.map(OwnResource::local).transpose()?,
+            has_free_lists: self.linked.has_free_lists,
+        };
+        if !call.handles.is_empty() {
+            arguments.handles =
+                to_slots(self.store.data_mut(), mem::take(&mut call.handles), &mut lent)?;
+        }
         let lifted = callable.call(&mut self.store, arguments).await?;
         if lifted.bytes.len() > self.limits.message {
             return Err(marshal::TooLarge.into());
         }
-        let stubs = &mut self.store.data_mut().stubs;
-        lent.into_iter().try_for_each(|slot| stubs.take(slot, true).map(drop))?;
-        let handles = lifted.handles.into_iter().map(|slot| match slot {
-            Slot::Stream(_) => Err(no_streams()),
-            Slot::Own(resource) => Ok(Handle::Own(OwnResource::Local(resource))),
-            Slot::Stub { slot, owned } => {
-                stubs.take(slot, owned).map(|reference| Handle::Stub { reference, owned })
-            }
-        });
-        Ok(Returned { handles: handles.collect::<Result<_, _>>()?, bytes: lifted.bytes })
+        call.bytes = lifted.bytes.into();
+        if !lent.is_empty() || !lifted.handles.is_empty() {
+            call.handles = to_handles(self.store.data_mut(), lifted.handles, lent)?;
+        }
+        Ok(())
     }
 
     fn func(&mut self, function: usize) -> wasmtime::Result<component::Func> {
         let found = self.instance.get_func(&mut self.store, self.linked.exports[function].index);
         found.ok_or_else(|| wasmtime::format_err!("the export is no function"))
     }
+}
+
+/// Gives the guest `handles`, and adds the stubs that it must give back to `lent`.
+fn to_slots(
+    guest: &mut Guest,
+    handles: Vec<Handle>,
+    lent: &mut Vec<u32>,
+) -> wasmtime::Result<Vec<Slot>> {
+    let slots = handles.into_iter().map(|handle| match handle {
+        Handle::Own(resource) | Handle::Lent(resource) => resource.local().map(Slot::Own),
+        Handle::Stream(..) => Err(no_streams()),
+        Handle::Stub { reference, owned } => {
+            let slot = guest.stubs.insert(reference);
+            lent.extend((!owned).then_some(slot));
+            Ok(Slot::Stub { slot, owned })
+        }
+    });
+    slots.collect()
+}
+
+/// Takes back the stubs that were `lent`, and then the `slots` of a result.
+fn to_handles(
+    guest: &mut Guest,
+    slots: Vec<Slot>,
+    lent: Vec<u32>,
+) -> wasmtime::Result<Vec<Handle>> {
+    lent.into_iter().try_for_each(|slot| guest.stubs.take(slot, true).map(drop))?;
+    let handles = slots.into_iter().map(|slot| match slot {
+        Slot::Stream(_) => Err(no_streams()),
+        Slot::Own(resource) => Ok(Handle::Own(OwnResource::Local(resource))),
+        Slot::Stub { slot, owned } => {
+            guest.stubs.take(slot, owned).map(|reference| Handle::Stub { reference, owned })
+        }
+    });
+    handles.collect()
 }
 
 pub(super) fn new_store(

@@ -29,7 +29,10 @@ pub(crate) use self::{
     failure::out_of_time,
     guest::{CallHost, HANDLE_COST},
     incremental::{Earlier, Reused},
-    instance::{Handle, Instance, Invocation, Memories, OwnResource, Placement, Program, Returned},
+    instance::{
+        ExportCall, Handle, Instance, Invocation, Memories, OwnResource, Placement, Program,
+        Returned,
+    },
     missing::missing_imports_help,
     program::{is_command, take_target},
     translation::{MAX_WORLD, Source, Translation, translate},

@@ -20,6 +20,9 @@ const EXCHANGE: &str = "farcall:web/exchange@0.1.0";
 /// The most bytes of a body that travel at once.
 pub const MAX_PART: usize = 128 << 10;
 
+/// The room that is made for a message's head, so that it seldom has to grow.
+const USUAL_HEAD: usize = 512;
+
 /// The status and headers of a response.
 pub type Head = (StatusCode, HeaderMap);
 
@@ -178,7 +181,7 @@ pub(crate) fn without_streams(arguments: &Bytes) -> Option<(Bytes, bool)> {
 
 /// The arguments of [`handle`].
 pub fn write_request(head: &request::Parts, url: &str, body: &[u8]) -> Vec<u8> {
-    let mut out = Vec::new();
+    let mut out = Vec::with_capacity(USUAL_HEAD + url.len() + body.len());
     out.put_str(head.method.as_str());
     out.put_str(url);
     write_rest(&mut out, &head.headers, body);
@@ -197,7 +200,7 @@ pub(crate) fn read_request(arguments: &Bytes) -> Option<Request<Bytes>> {
 }
 
 pub(crate) fn write_response(status: u16, headers: &HeaderMap, body: &[u8]) -> Vec<u8> {
-    let mut out = Vec::new();
+    let mut out = Vec::with_capacity(USUAL_HEAD + body.len());
     out.put_unsigned(status.into());
     write_rest(&mut out, headers, body);
     out
@@ -257,8 +260,9 @@ fn read_rest(mut reader: Reader<'_>, whole: &Bytes) -> Option<(HeaderMap, Bytes)
 
 fn read_headers(reader: &mut Reader<'_>) -> Option<HeaderMap> {
     const MAX_HEADERS: usize = 1024;
-    let mut headers = HeaderMap::new();
-    for _ in 0..reader.count().ok().filter(|count| *count <= MAX_HEADERS)? {
+    let count = reader.count().ok().filter(|count| *count <= MAX_HEADERS)?;
+    let mut headers = HeaderMap::try_with_capacity(count).ok()?;
+    for _ in 0..count {
         let name = HeaderName::from_bytes(reader.bytes().ok()?).ok()?;
         headers.try_append(name, HeaderValue::from_bytes(reader.bytes().ok()?).ok()?).ok()?;
     }

@@ -23,6 +23,7 @@ use super::{
 use crate::{
     base::now_millis,
     policy::line,
+    sandbox::ExportCall,
     state::{Indexed, MAX_ATTEMPTS, PARKED, Ring, Transaction},
 };
 
@@ -245,12 +246,11 @@ impl PooledInstance {
             ),
             Sandbox::Exclusive(sandbox) => {
                 let step = context.step(&instance.scope, None, Some(transaction.clone()));
-                let called =
-                    sandbox.call(export, None, (arguments.into(), Vec::new()), step.invocation());
-                let result = called.await.map_err(failed)?.bytes;
-                let is_ok = result == [0];
+                let mut call = ExportCall::plain(export, arguments.into(), step.invocation());
+                sandbox.call(&mut call).await.map_err(failed)?;
+                let is_ok = call.bytes[..] == [0];
                 is_ok.then(|| transaction.end_ring(ring)).transpose()?;
-                (result.into(), is_ok.then(|| step.finish()).flatten())
+                (call.bytes, is_ok.then(|| step.finish()).flatten())
             }
         };
         let rung = match &result[..] {

@@ -10,7 +10,7 @@ use std::{
 };
 
 use farcall_client::{
-    Call, Caller, Reference, Reply,
+    Call, Caller, Payload, Reference, Reply,
     hosting::{Converting, Reading, boxed, prelude::*},
 };
 use farcall_wire::{Conversion, Error, ErrorKind, Function, Result, protocol::Charge};
@@ -30,7 +30,7 @@ use super::{
     shared::{Awaited, Claim},
 };
 use crate::{
-    sandbox::{CallHost as _, Handle, is_command, web},
+    sandbox::{CallHost as _, ExportCall, Handle, is_command, web},
     state::Transaction,
     tenant::access::CallTarget,
 };
@@ -153,7 +153,10 @@ impl Service {
             // Otherwise guests that notify each other would do so ever deeper in one stack.
             tokio::task::yield_now().await;
         }
-        let turn = ticket.wait().await?;
+        let turn = match ticket {
+            Ticket::Granted(turn) => turn,
+            queued => queued.wait().await?,
+        };
 
         if waits {
             self.authorize(this, call)?;
@@ -248,9 +251,14 @@ impl Service {
         });
         let step = context.call_step(&instance.scope, Some(&call), transaction, exchange.clone());
         let this = this.map(|this| this.resource);
-        let result = instance.call(&self, export, this, (arguments.bytes, handles), &step).await;
+        let (bytes, invocation) = (arguments.bytes, step.invocation());
+        let mut called = ExportCall { function: export, this, bytes, handles, invocation };
+        instance.exclusive()?.call(&mut called).await.map_err(failed)?;
 
-        let mut reply = Reply::from(result.map_err(failed)?);
+        let mut reply = Reply::from(Payload { bytes: called.bytes, references: Vec::new() });
+        if !called.handles.is_empty() {
+            instance.export(&self, function, called.handles, &mut reply.result).map_err(failed)?;
+        }
         if let Some(effects) = &step.effects {
             reply.metadata = effects.context.take_reply_metadata();
             if let Some(transaction) = effects.transaction().filter(|_| is_idempotent) {

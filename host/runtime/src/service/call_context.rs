@@ -12,7 +12,7 @@ use farcall_wire::{Error, ErrorKind, Result, text::Escaped};
 use futures_util::future::BoxFuture;
 
 use super::{
-    Service, Version,
+    Service, Version, deadlock,
     effects::{CallEffects, InstanceScope},
     exchange::ServiceExchange,
     pool::{Pool, Turn},
@@ -30,7 +30,8 @@ pub(super) struct CallContext<'a> {
     pub(super) service: &'a Arc<Service>,
     pub(super) pool: Arc<Pool>,
     pub(super) version: Arc<Version>,
-    pub(super) mark: u64,
+    /// The turn's number.
+    pub(super) turn: u64,
     callers: Vec<u64>,
     /// Whether the guest's writes and notifications are thrown away.
     pub(super) is_dry_run: bool,
@@ -55,7 +56,7 @@ impl<'a> CallContext<'a> {
             service,
             pool: turn.pool.clone(),
             version: turn.version.clone(),
-            mark: turn.mark,
+            turn: turn.number,
             callers,
             is_dry_run: false,
             deadline,
@@ -64,7 +65,7 @@ impl<'a> CallContext<'a> {
 
     /// The chain of the guest's own calls.
     pub(super) fn chain(&self) -> Vec<u64> {
-        [&self.callers[..], &[self.mark]].concat()
+        [&self.callers[..], &[deadlock::mark_of(self.turn)]].concat()
     }
 
     /// The chain that the call came with.

@@ -30,11 +30,20 @@ struct Wait {
 /// A queued call's entry in the table, until this is dropped.
 pub(super) struct Waiting(Arc<Wait>);
 
-/// Unguessable, so that a caller cannot make another's call look stuck.
-pub(super) fn new_mark() -> u64 {
-    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+/// A number for a turn. Most turns make no call, and never need their mark worked out.
+pub(super) fn new_number() -> u64 {
     static COUNT: AtomicU64 = AtomicU64::new(0);
-    KEY.hash_one(COUNT.fetch_add(1, Relaxed))
+    COUNT.fetch_add(1, Relaxed)
+}
+
+/// Unguessable, so that a caller cannot make another's call look stuck.
+pub(super) fn mark_of(number: u64) -> u64 {
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    KEY.hash_one(number)
+}
+
+pub(super) fn new_mark() -> u64 {
+    mark_of(new_number())
 }
 
 /// Records that a call with `chain` is queued, unless it would never leave the queue.

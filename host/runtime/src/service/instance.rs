@@ -5,7 +5,6 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use bytes::Bytes;
 use farcall_client::Payload;
 use farcall_wire::{ErrorKind, Function, Result, validate};
 use parking_lot::Mutex;
@@ -13,7 +12,7 @@ use parking_lot::Mutex;
 use super::{
     Activity, Service, Version,
     arguments::Destination,
-    call_context::{CallContext, Step},
+    call_context::CallContext,
     effects::InstanceScope,
     gone,
     handle::InstanceHandle,
@@ -24,7 +23,7 @@ use super::{
     shared::{Shared, SharedInstance},
 };
 use crate::{
-    sandbox::{Handle, Instance, OwnResource, Returned},
+    sandbox::{Handle, Instance},
     state::Partition,
 };
 
@@ -102,7 +101,7 @@ impl PooledInstance {
                 service.activity.memory.share(usize::try_from(limits.memory).unwrap_or(usize::MAX))
             }
         };
-        let handle = Arc::new(InstanceHandle::new(Arc::downgrade(pool), context.mark));
+        let handle = Arc::new(InstanceHandle::new(Arc::downgrade(pool), context.turn));
         let scope = Arc::new(InstanceScope {
             loaded: loaded.clone(),
             parcels: Parcels::within(service.executor.clone(), loaded.parcel_code.clone(), &budget),
@@ -173,29 +172,14 @@ impl PooledInstance {
         Destination::new(&self.scope, self.version.limits(), stubs, None)
     }
 
-    /// Calls the guest. Its writes and notifications stay in `step`, for the caller to finish.
-    pub(super) async fn call(
-        &mut self,
-        service: &Arc<Service>,
-        export: usize,
-        this: Option<OwnResource>,
-        arguments: (Bytes, Vec<Handle>),
-        step: &Step,
-    ) -> Result<Payload> {
-        let Sandbox::Exclusive(sandbox) = &mut self.sandbox else { return Err(gone()) };
-        let Returned { bytes, handles } =
-            sandbox.call(export, this, arguments, step.invocation()).await?;
-        let mut result = Payload { bytes: bytes.into(), references: Vec::new() };
-        if !handles.is_empty() {
-            let loaded = self.scope.loaded.clone();
-            self.export(service, &loaded.contract.functions()[export], handles, &mut result)?;
-        }
-        Ok(result)
+    /// The instance, unless it runs many calls at once.
+    pub(super) fn exclusive(&mut self) -> Result<&mut Instance> {
+        if let Sandbox::Exclusive(it) = &mut self.sandbox { Ok(it) } else { Err(gone()) }
     }
 
     /// Makes objects of the guest's own resources in a result.
-    fn export(
-        &mut self,
+    pub(super) fn export(
+        &self,
         service: &Arc<Service>,
         function: &Function,
         handles: Vec<Handle>,

@@ -14,6 +14,7 @@ use super::{
     handle::{InstanceEvent, InstanceHandle},
     instance::{PooledInstance, Sandbox},
 };
+use crate::sandbox::ExportCall;
 use crate::sandbox::OwnResource;
 
 /// The instances that export `disconnected` or `unreferenced`, and the connections that are watched for them.
@@ -129,13 +130,12 @@ impl PooledInstance {
         let (bytes, step) = (bytes.into(), self.background_step(context));
         let result = match &mut self.sandbox {
             Sandbox::Exclusive(sandbox) => {
-                let called = sandbox.call(export, None, (bytes, Vec::new()), step.invocation());
-                Box::pin(called).await?.bytes
+                let mut call = ExportCall::plain(export, bytes, step.invocation());
+                Box::pin(sandbox.call(&mut call)).await?;
+                call.bytes
             }
             // It has its own steps, so this one stays empty.
-            Sandbox::Shared(it) => {
-                Box::pin(it.0.call_hook(export, bytes, context, None)).await?.into()
-            }
+            Sandbox::Shared(it) => Box::pin(it.0.call_hook(export, bytes, context, None)).await?,
         };
         // Only `activate` has a result, and its `err` holds a string.
         if let [1, why @ ..] = &result[..] {

@@ -238,6 +238,9 @@ impl InstanceLog {
     }
 
     fn finish_line(&self, state: &mut State, stream: Stream) {
+        if state.unfinished[stream as usize].is_empty() {
+            return;
+        }
         let mut line = std::mem::take(&mut state.unfinished[stream as usize]);
         if line.len() <= MAX_LINE {
             line.truncate(line.trim_ascii_end().len());

@@ -115,12 +115,12 @@ impl Callable {
     }
 
     pub(super) async fn call<T: Send>(
-        self,
+        &self,
         store: &mut Store<T>,
         arguments: Lowered,
     ) -> Result<Lifted> {
         let arguments = Params(arguments);
-        Ok(match self.0 {
+        Ok(match &self.0 {
             Typed::Nothing(func) => func.call_async(store, arguments).await?.0,
             Typed::Flat(func) => func.call_async(store, arguments).await?.0,
             Typed::InMemory(func) => func.call_async(store, arguments).await?.0,

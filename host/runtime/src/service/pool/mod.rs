@@ -59,7 +59,7 @@ struct State {
 
 /// A turn, as the pool remembers it.
 struct Running {
-    mark: u64,
+    number: u64,
     generation: u64,
     handle: Option<Arc<InstanceHandle>>,
 }
@@ -157,7 +157,7 @@ impl Pool {
     /// The turns of which one must end before a call to `home`, or to any instance, can start.
     pub(super) fn blockers(&self, home: Option<&InstanceHandle>) -> Vec<u64> {
         if let Some(home) = home {
-            return vec![home.holder.load(SeqCst)];
+            return vec![deadlock::mark_of(home.holder.load(SeqCst))];
         }
         let state = self.state.lock();
         // With room to spare, the call waits only for the instances that are stopping.
@@ -165,7 +165,7 @@ impl Pool {
         let is_retired =
             |turn: &&Running| turn.handle.as_ref().is_some_and(|handle| !handle.is_alive());
         let blocking = state.running.iter().filter(|turn| is_full || is_retired(turn));
-        blocking.map(|turn| turn.mark).collect()
+        blocking.map(|turn| deadlock::mark_of(turn.number)).collect()
     }
 
     fn enqueue(
@@ -235,17 +235,20 @@ impl Pool {
             }
             None => None,
         };
-        let (mark, handle) =
-            (deadlock::new_mark(), instance.as_ref().map(|instance| instance.handle.clone()));
-        handle.iter().for_each(|handle| handle.holder.store(mark, SeqCst));
+        let (number, handle) =
+            (deadlock::new_number(), instance.as_ref().map(|instance| instance.handle.clone()));
+        handle.iter().for_each(|handle| handle.holder.store(number, SeqCst));
         let ends_retirement = handle.as_ref().is_some_and(|handle| !handle.is_alive());
-        state.running.push(Running { mark, generation: state.generation, handle });
+        state.running.push(Running { number, generation: state.generation, handle });
         let version =
             instance.as_ref().map_or(&state.version, |instance| &instance.version).clone();
-        Some(Ok(Turn { pool: self.clone(), version, instance, mark, ends_retirement }))
+        Some(Ok(Turn { pool: self.clone(), version, instance, number, ends_retirement }))
     }
 
     fn grant_waiting(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
+        if state.waiting.is_empty() {
+            return;
+        }
         let mut grants = Vec::new();
         let mut at = 0;
         let has_room = |state: &State| {

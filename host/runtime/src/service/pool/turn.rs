@@ -14,8 +14,8 @@ pub(in crate::service) struct Turn {
     pub(in crate::service) version: Arc<Version>,
     /// `None` means that one is to be started.
     pub(in crate::service) instance: Option<Box<PooledInstance>>,
-    /// Stands for this turn in the chain of the calls that the guest makes.
-    pub(in crate::service) mark: u64,
+    /// Its mark stands for this turn in the chain of the calls that the guest makes.
+    pub(in crate::service) number: u64,
     /// Whether its instance is a retired one, which does not come back.
     pub(super) ends_retirement: bool,
 }
@@ -62,7 +62,7 @@ impl Drop for Turn {
             *instance.handle.last_used.lock() = Instant::now();
         }
         let mut state = self.pool.state.lock();
-        let at = state.running.iter().position(|turn| turn.mark == self.mark);
+        let at = state.running.iter().position(|turn| turn.number == self.number);
         let generation = at.map_or(0, |at| state.running.swap_remove(at).generation);
         state.retired -= usize::from(self.ends_retirement);
         let mut stopped = Stopped::default();

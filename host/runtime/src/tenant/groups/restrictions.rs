@@ -1,13 +1,15 @@
 //! What each call must know of its group's state and terms, where it takes no lock to read.
 
 use std::{
+    future::poll_fn,
     pin::Pin,
     sync::atomic::{AtomicBool, Ordering::SeqCst},
+    task::Poll,
     time::Duration,
 };
 
 use farcall_wire::{ErrorKind, Result};
-use tokio::sync::Notify;
+use tokio::{sync::Notify, task::coop::unconstrained};
 
 use super::{Account, Known, known::suspended};
 
@@ -61,15 +63,22 @@ impl Account {
         &self,
         mut work: Pin<&mut impl Future<Output = Result<T>>>,
     ) -> Result<T> {
-        tokio::select! {
-            biased;
-            outcome = &mut work => outcome,
-            // A guest that has used up its task's budget must still be stopped.
-            () = tokio::task::coop::unconstrained(self.grace_has_ended()) => {
-                let why = format!("the guest was stopped, since group `{}` is suspended", self.group);
-                Err(ErrorKind::Trap.error(why))
+        // Most work ends in its first poll, and needs no watch.
+        let mut grace = None;
+        poll_fn(|cx| {
+            if let done @ Poll::Ready(_) = work.as_mut().poll(cx) {
+                return done;
             }
-        }
+            // A guest that has used up its task's budget must still be stopped.
+            let grace =
+                grace.get_or_insert_with(|| Box::pin(unconstrained(self.grace_has_ended())));
+            grace.as_mut().poll(cx).map(|()| {
+                let why =
+                    format!("the guest was stopped, since group `{}` is suspended", self.group);
+                Err(ErrorKind::Trap.error(why))
+            })
+        })
+        .await
     }
 
     async fn grace_has_ended(&self) {
@@ -78,7 +87,7 @@ impl Account {
             if !self.is_suspended() {
                 suspension.await;
             }
-            Box::pin(tokio::time::sleep(GRACE)).await;
+            tokio::time::sleep(GRACE).await;
             if self.is_suspended() {
                 return;
             }

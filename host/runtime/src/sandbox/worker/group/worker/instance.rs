@@ -16,7 +16,7 @@ use super::{
     host::{CallDetails, Host, protocol_error},
 };
 use crate::sandbox::{
-    Handle, Invocation, OwnResource, Returned,
+    ExportCall, Handle, Invocation, OwnResource,
     local::LocalInstance,
     worker::group::message::{Command, HandleId, Message},
 };
@@ -63,10 +63,10 @@ impl WorkerInstance {
                 let invocation = invocation(&self.host, time);
                 let this = this.map(|this| self.resource(this, false)).transpose()?;
                 let handles = self.import_handles(function, &body, handles)?;
-                let Returned { bytes, handles } =
-                    self.instance.call(function, this, (body, handles), invocation).await?;
-                let handles = handles.into_iter().map(|handle| self.export_handle(handle));
-                Ok((handles.collect::<Result<_>>()?, bytes.into()))
+                let mut call = ExportCall { function, this, bytes: body, handles, invocation };
+                self.instance.call(&mut call).await?;
+                let handles = call.handles.into_iter().map(|handle| self.export_handle(handle));
+                Ok((handles.collect::<Result<_>>()?, call.bytes))
             }
             Command::Destroy { resource, time } => {
                 let resource = self.resource(resource, true)?;
