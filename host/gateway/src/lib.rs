@@ -6,6 +6,7 @@ pub mod http;
 pub mod jrmp;
 mod path;
 mod requester;
+mod stages;
 mod threads;
 #[doc(hidden)]
 pub mod tools;

@@ -68,6 +68,7 @@ impl RequestContext<'_> {
         at_domain: Option<&Name>,
         body: &mut Option<Incoming>,
     ) -> Result<Response<Content>, Problem> {
+        self.stages.next().await;
         let path = request.uri.path();
         let (app, root) = match at_domain {
             Some(name) => (self.lookup(name).await?, ""),
@@ -84,15 +85,22 @@ impl RequestContext<'_> {
         headers::read(&request.headers, &mut call)?;
         let key = request.headers.get("farcall-key").map(headers::text).transpose()?;
         call.routing_mut().key = key.map(path::decode).transpose()?.map(Into::into);
-        let url = format!("{}{}{query}", self.origin(request), &path[root.len()..]);
+        let host = headers::authority(&request.headers);
+        let host = host.as_ref().map_or("localhost", |host| host.as_str());
+        let url = [self.scheme(), "://", host, &path[root.len()..], &query].concat();
         let asked = AppRequest { app, call, head: self.for_app(request, root), url };
 
         let ((status, mut headers), content) = self.call_streamed(&asked, body).await?;
         if status.is_informational() {
             return Err(not_http().into());
         }
-        let shared = ORIGIN_HEADERS.iter().filter(|_| at_domain.is_none());
-        DOOR_HEADERS.iter().chain(shared).for_each(|name| drop(headers.remove(*name)));
+        let is_refused = |name: &&HeaderName| {
+            DOOR_HEADERS.contains(&name.as_str())
+                || (at_domain.is_none() && ORIGIN_HEADERS.contains(&name.as_str()))
+        };
+        while let Some(name) = headers.keys().find(is_refused).cloned() {
+            headers.remove(name);
+        }
         let content = frame(&request.method, status, &mut headers, content);
         let mut response = Response::new(content);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
@@ -121,6 +129,7 @@ impl RequestContext<'_> {
         let references = vec![Reference::export(ExchangeObject(exchange.clone()))];
         call.arguments = Payload { bytes: arguments.into(), references };
 
+        self.stages.next().await;
         let mut calling = app.call(call);
         let outcome = tokio::select! {
             biased;
@@ -138,6 +147,7 @@ impl RequestContext<'_> {
                 return Ok(response);
             }
         };
+        self.stages.next().await;
         *body = exchange.close().map(|body| body.rest);
         match (begun.try_recv(), outcome, body) {
             (Ok(response), ..) => Ok(response),
@@ -176,21 +186,22 @@ impl RequestContext<'_> {
     /// Returns the first app whose name starts `path`, and that prefix.
     async fn find_app<'p>(&self, path: &'p str) -> Result<(Reference, &'p str)> {
         const START: &str = "/app/";
-        let mut refusal = ErrorKind::NoSuchObject
-            .error("there is nothing at this path")
-            .with_help("this port serves /app/NAME/, and the apps that were bound with --domain");
-        let Some(rest) = path.strip_prefix(START) else { return Err(refusal) };
+        let nothing = || {
+            ErrorKind::NoSuchObject.error("there is nothing at this path").with_help(
+                "this port serves /app/NAME/, and the apps that were bound with --domain",
+            )
+        };
+        let rest = path.strip_prefix(START).ok_or_else(nothing)?;
         let ends = rest.match_indices('/').map(|(at, _)| at).chain([rest.len()]);
-        let ends = Vec::from_iter(ends.take(MAX_NAME_SEGMENTS));
-        for (tried, end) in ends.into_iter().enumerate() {
+        let (ends, mut refusal) = (Vec::from_iter(ends.take(MAX_NAME_SEGMENTS)), None);
+        for end in ends {
             match self.app_named(&rest[..end]).await {
                 Ok(app) => return Ok((app, &path[..START.len() + end])),
                 Err(error) if !is_not_found(&error) => return Err(error),
-                Err(error) if tried == 0 => refusal = error,
-                Err(_) => {}
+                Err(error) => _ = refusal.get_or_insert(error),
             }
         }
-        Err(refusal)
+        Err(refusal.unwrap_or_else(nothing))
     }
 
     async fn app_named(&self, name: &str) -> Result<Reference> {
@@ -209,11 +220,6 @@ impl RequestContext<'_> {
         if connection.is_some_and(|it| it.tls.is_some()) { "https" } else { "http" }
     }
 
-    fn origin(&self, request: &Parts) -> String {
-        let host = headers::authority(&request.headers);
-        format!("{}://{}", self.scheme(), host.as_ref().map_or("localhost", |host| host.as_str()))
-    }
-
     /// Strips the headers that were meant for the host, such as its token, and says where the request
     /// came from. Only a listed proxy is believed about that.
     fn for_app(&self, request: &Parts, root: &str) -> Parts {
@@ -226,7 +232,8 @@ impl RequestContext<'_> {
             !name.starts_with("farcall-") && (is_proxy || !is_of_route)
         };
         let kept = request.headers.iter().filter(|(name, _)| is_kept(name.as_str()));
-        let mut headers: HeaderMap = kept.map(|(name, it)| (name.clone(), it.clone())).collect();
+        let mut headers = HeaderMap::with_capacity(request.headers.keys_len() + 3);
+        kept.for_each(|(name, it)| _ = headers.append(name, it.clone()));
 
         let earlier = headers.get_all(FORWARDED_FOR).iter().filter_map(|it| it.to_str().ok());
         let hops = Vec::from_iter(earlier.map(str::to_owned).chain(peer.map(|it| it.to_string())));
@@ -236,8 +243,9 @@ impl RequestContext<'_> {
             }
         }
         headers.entry(FORWARDED_PROTO).or_insert(HeaderValue::from_static(self.scheme()));
-        let mut head = request.clone();
-        head.headers = headers;
+        let (mut head, ()) = http::Request::new(()).into_parts();
+        (head.method, head.version) = (request.method.clone(), request.version);
+        (head.headers, head.extensions) = (headers, request.extensions.clone());
         head
     }
 }

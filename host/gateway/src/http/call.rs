@@ -78,7 +78,9 @@ impl RequestContext<'_> {
         group.iter().try_for_each(|group| check_result_room(group, function.result()))?;
 
         let deadline = call.deadline;
+        self.stages.next().await;
         let mut reply = object.call(call).await?;
+        self.stages.next().await;
         let group = group.or(reply.group_budget_mut().take());
         let mut response = match function.result() {
             Some(ty) if stream::is_in(ty) => {

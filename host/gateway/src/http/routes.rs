@@ -20,6 +20,7 @@ use super::{
 use crate::{
     path,
     requester::{Requester, group_budget},
+    stages::Stages,
     threads::Turn,
 };
 
@@ -30,6 +31,7 @@ const UNKNOWN_TOKEN: &str =
 pub(super) struct RequestContext<'a> {
     pub(super) door: &'a Arc<HttpContext>,
     pub(super) requester: Requester<'a>,
+    pub(super) stages: Stages,
 }
 
 pub(super) async fn answer(
@@ -82,7 +84,9 @@ async fn admit(
         false => headers::bearer_token(&request.headers),
     };
     let caller = token.map_or_else(|| caller.clone(), |token| caller.with_token(token));
-    let context = RequestContext { door, requester: Requester { client: &door.client, caller } };
+    let stages = Stages::of(&caller);
+    let context =
+        RequestContext { door, stages, requester: Requester { client: &door.client, caller } };
     let outcome = match (cors.preflight(request), body) {
         (Some(preflight), _) => Ok(preflight.map(Content::Whole)),
         (None, body) if !door.is_for_apps => context.route(request, body).await,

@@ -13,7 +13,7 @@ use super::{
     channel::{IO_TIMEOUT, too_slow},
     exports::Holder,
     jvm::{Lease, Response, unreadable},
-    mapping::{Mapping, ObjectType, Operation, extent, method_hash},
+    mapping::{INVOKE_HASH, Mapping, ObjectType, Operation, extent},
     marshal::{Decoded, Marshaller, Message, Route},
     random,
     serial::{Decoder, Item, Stub, Writer, invoker},
@@ -109,7 +109,7 @@ impl Callback {
         let _permit = jvm.permits.acquire().await.map_err(|_| closed())?;
         let marshaller = Marshaller { door: &door, mapping: &self.mapping, route: &self.route };
 
-        let boxed = self.is_invoker.then(|| (invoker::boxed(method), method_hash(invoker::INVOKE)));
+        let boxed = self.is_invoker.then(|| (invoker::boxed(method), *INVOKE_HASH));
         let (method, hash) = boxed.as_ref().map_or((method, hash), |(method, hash)| (method, hash));
         let header = [&self.stub.id.0[..], &wire::BY_HASH.to_be_bytes(), &hash.to_be_bytes()];
         let (writer, limit) = (Writer::new(wire::CALL, &header), stream_limit(MAX_MESSAGE));

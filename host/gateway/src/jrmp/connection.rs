@@ -1,30 +1,33 @@
 //! One Java client's connection: the handshake, and then one message at a time.
 
-use std::{borrow::Cow, sync::Arc, time::Duration};
+use std::{borrow::Cow, pin::pin, sync::Arc, time::Duration};
 
-use farcall_bindgen::java::Method;
-use farcall_bindgen::java::Shape;
+use farcall_bindgen::java::{Method, Shape};
 use farcall_client::{Call, Caller, Payload, Reference, hosting::prelude::*};
 use farcall_runtime::doors::{DoorHost as _, Incoming, Peers};
 use farcall_wire::{Address, Error, Reader, Result, buffers};
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 
 use super::{
     Door,
     callback::Callback,
     channel::{Channel, IO_TIMEOUT, too_slow},
     exports::Holder,
-    mapping::{extent, method_hash},
+    mapping::{INVOKE_HASH, TARGET_INTERFACE_HASH, extent},
     marshal::{Export, Marshaller, Message, Route},
     random,
     serial::{Decoder, Extent, ObjId, Uid, Writer, invoker, malformed},
     stream_limit, wire,
 };
-use crate::requester::message_limit;
+use crate::{requester::message_limit, stages::Stages};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// The JDK closes its idle connections after 15 s, and pings one before it uses it again.
-const IDLE_TIME: Duration = Duration::from_secs(120);
+/// The JDK closes its idle connections after 15 s, and pings one before it uses it again. The
+/// door closes one after one or two of these.
+const IDLE_TIME: Duration = Duration::from_secs(60);
 /// The size limit of a call to the registry or the collector.
 pub(super) const SMALL_STREAM: usize = 16 << 20;
 
@@ -71,15 +74,24 @@ impl Connection {
     async fn serve_messages(&mut self, closing: &mut watch::Receiver<()>) -> Result<()> {
         let is_stream =
             timeout(HANDSHAKE_TIME, self.handshake()).await.map_err(|_| too_slow())??;
-        // This future is made once, and not for each call.
-        let mut closed = std::pin::pin!(closing.changed());
+        // These are made once, and not for each call. The timer is put off only when it has run out.
+        let (mut closed, mut idle) = (pin!(closing.changed()), pin!(sleep(IDLE_TIME)));
+        let mut is_used = false;
         loop {
             let message = tokio::select! {
                 biased;
                 _ = &mut closed => return Ok(()),
-                message = timeout(IDLE_TIME, self.channel.take()) => message,
+                message = self.channel.take() => message,
+                () = &mut idle => {
+                    if !std::mem::take(&mut is_used) {
+                        return Ok(());
+                    }
+                    idle.set(sleep(IDLE_TIME));
+                    continue;
+                }
             };
-            let Ok(Ok([message])) = message else { return Ok(()) };
+            let Ok([message]) = message else { return Ok(()) };
+            is_used = true;
             match message {
                 wire::CALL => self.serve_call().await?,
                 wire::PING => self.channel.send(&[wire::PING_ACK]).await?,
@@ -119,6 +131,8 @@ impl Connection {
     }
 
     async fn serve_call(&mut self) -> Result<()> {
+        let stages = Stages::of(&self.caller);
+        stages.next().await;
         self.has_unread = true;
         // The first bytes stay random, so that nobody else can acknowledge it.
         let serial = self.uid.last_chunk().map_or(0, |last| u32::from_be_bytes(*last));
@@ -139,6 +153,7 @@ impl Connection {
         if let Err(no_room) = &charge {
             reply = self.failure(no_room, false);
         }
+        stages.next().await;
         self.channel.send(&reply.bytes).await.map(|()| buffers::recycle(reply.bytes))
     }
 
@@ -166,7 +181,7 @@ impl Connection {
             None => Box::pin(self.reexport(header.object)).await?,
         };
         if let Some(interface) = &export.object_type.invoked_as
-            && header.hash == method_hash(invoker::TARGET_INTERFACE)
+            && header.hash == *TARGET_INTERFACE_HASH
         {
             self.admit(&export.reference)?;
             self.arguments(Extent { data: wire::CALL_HEADER, objects: 0 }, SMALL_STREAM).await?;
@@ -174,6 +189,10 @@ impl Connection {
             reply.string(interface);
             return Ok(reply);
         }
+        // Access is checked before anything is buffered, revealed or dialled, and again in the call. A
+        // stranger's call is counted, and is kept out of the owner's log.
+        self.admit(&export.reference)
+            .inspect_err(|_| self.door.host.count_refusal(&export.reference))?;
         let (method, call) = match self.read_call(&export, header.hash).await {
             Ok(read) => read,
             Err(error) => {
@@ -200,11 +219,9 @@ impl Connection {
         export: &'e Export,
         hash: i64,
     ) -> Result<(Cow<'e, Method>, Call)> {
-        // Access is checked before anything is buffered, revealed or dialled, and again in the call.
-        self.admit(&export.reference)?;
         let (limit, Export { mapping, object_type, .. }) =
             (message_limit(&export.reference), export);
-        let is_invoked = object_type.invoked_as.is_some() && hash == method_hash(invoker::INVOKE);
+        let is_invoked = object_type.invoked_as.is_some() && hash == *INVOKE_HASH;
         let named = if is_invoked { None } else { Some(object_type.method(hash)?) };
         let one_object = Extent { data: wire::CALL_HEADER, objects: 1 };
         let extent = named.as_ref().map_or(one_object, |it| {

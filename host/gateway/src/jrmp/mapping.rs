@@ -3,7 +3,7 @@
 use std::{
     borrow::Cow,
     collections::{HashMap, HashSet},
-    sync::Arc,
+    sync::{Arc, LazyLock},
 };
 
 use farcall_bindgen::java::{Forms, JavaMap, MAP_OPTION, Method, Model, Remote, Shape};
@@ -256,6 +256,10 @@ fn kept<T: Clone>(items: &[T], absent: u64) -> Vec<T> {
     let is_kept = |at: usize| absent.checked_shr(at as u32).unwrap_or(0) & 1 == 0;
     items.iter().enumerate().filter(|(at, _)| is_kept(*at)).map(|(_, item)| item.clone()).collect()
 }
+
+pub(super) static INVOKE_HASH: LazyLock<i64> = LazyLock::new(|| method_hash(invoker::INVOKE));
+pub(super) static TARGET_INTERFACE_HASH: LazyLock<i64> =
+    LazyLock::new(|| method_hash(invoker::TARGET_INTERFACE));
 
 /// The first eight bytes of the descriptor's SHA-1, the lowest first.
 pub(super) fn method_hash(descriptor: &str) -> i64 {

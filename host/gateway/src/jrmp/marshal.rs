@@ -115,11 +115,20 @@ impl Marshaller<'_> {
         (bytes, stubs): Decoded,
         peers: impl FnOnce() -> Option<Arc<Peers>>,
     ) -> Result<Payload> {
-        let mut payload = Payload { bytes: buffers::share(bytes, None), references: Vec::new() };
+        let payload = Payload { bytes: buffers::share(bytes, None), references: Vec::new() };
         if stubs.is_empty() {
             return Ok(payload);
         }
-        let (peers, mut jvms) = (peers(), HashMap::<Endpoint, (Arc<Jvm>, Vec<ObjId>)>::new());
+        Box::pin(self.receive_stubs(payload, stubs, peers())).await
+    }
+
+    async fn receive_stubs(
+        &self,
+        mut payload: Payload,
+        stubs: Vec<(Stub, Arc<Resource>)>,
+        peers: Option<Arc<Peers>>,
+    ) -> Result<Payload> {
+        let mut jvms = HashMap::<Endpoint, (Arc<Jvm>, Vec<ObjId>)>::new();
         for (stub, resource) in stubs {
             let known = self.door.exports.lock().get(&stub.id).map(|it| it.reference.clone());
             if let Some(reference) = known {
