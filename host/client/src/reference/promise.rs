@@ -6,13 +6,16 @@ use std::sync::{
 };
 
 use farcall_wire::{Error, ErrorKind, Ran, Result};
-use tokio::sync::watch;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::Reference;
 use crate::Reply;
 
 pub(crate) struct Promise {
-    stage: watch::Sender<Stage>,
+    stage: Mutex<Stage>,
+    /// It wakes the waiting calls in their order, where a `watch` channel's order is random.
+    changed: Notify,
     /// The byte that the result must start with for its first reference to be the object.
     pub(crate) case: Option<u8>,
     /// The lane of the call's own target, which is where its result most likely lives.
@@ -33,7 +36,8 @@ pub(crate) struct Resolver(pub(crate) Arc<Promise>);
 impl Promise {
     pub(crate) fn open(case: Option<u8>) -> Resolver {
         Resolver(Arc::new(Self {
-            stage: watch::Sender::new(Stage::Unsent),
+            stage: Mutex::new(Stage::Unsent),
+            changed: Notify::new(),
             case,
             lane: AtomicUsize::new(0),
         }))
@@ -42,26 +46,21 @@ impl Promise {
     /// The call has gone out. Returns the stage that this replaces, to drop outside any lock.
     #[must_use]
     pub(crate) fn sent(&self, route: Reference) -> Option<Reference> {
-        let mut displaced = Some(route);
-        self.stage.send_if_modified(|stage| {
-            let open = !matches!(stage, Stage::Settled(_));
-            if let Some(route) = displaced.take_if(|_| open)
-                && let Stage::Sent(earlier) = std::mem::replace(stage, Stage::Sent(route))
-            {
-                displaced = Some(earlier);
-            }
-            open
-        });
-        displaced
+        let displaced = match &mut *self.stage.lock() {
+            Stage::Settled(_) => return Some(route),
+            stage => std::mem::replace(stage, Stage::Sent(route)),
+        };
+        self.changed.notify_waiters();
+        if let Stage::Sent(earlier) = displaced { Some(earlier) } else { None }
     }
 
     pub(crate) fn is_settled(&self) -> bool {
-        matches!(*self.stage.borrow(), Stage::Settled(_))
+        matches!(*self.stage.lock(), Stage::Settled(_))
     }
 
     /// The reference that a call can be sent to now, if there is one.
     pub(crate) fn peek(&self) -> Option<Reference> {
-        match &*self.stage.borrow() {
+        match &*self.stage.lock() {
             Stage::Sent(next) | Stage::Settled(Ok(next)) => Some(next.clone()),
             _ => None,
         }
@@ -82,14 +81,22 @@ impl Promise {
     }
 
     async fn wait_for(&self, reached: fn(&Stage) -> bool) -> Result<Reference> {
-        let mut stages = self.stage.subscribe();
-        let wait = async { stages.wait_for(reached).await.map(|stage| stage.clone()) };
-        // A promise that is already there must not yield, or its callers would lose their order.
-        match tokio::task::coop::unconstrained(wait).await {
-            Ok(Stage::Sent(next)) => Ok(next),
-            Ok(Stage::Settled(outcome)) => outcome,
-            _ => Err(abandoned()),
+        loop {
+            let changed = self.changed.notified();
+            let stage = self.stage.lock().clone();
+            match stage {
+                stage if !reached(&stage) => drop(stage),
+                Stage::Sent(next) => return Ok(next),
+                Stage::Settled(outcome) => return outcome,
+                Stage::Unsent => {}
+            }
+            changed.await;
         }
+    }
+
+    fn settle(&self, object: Result<Reference>) {
+        let _displaced = std::mem::replace(&mut *self.stage.lock(), Stage::Settled(object));
+        self.changed.notify_waiters();
     }
 }
 
@@ -110,18 +117,39 @@ impl Resolver {
                 .error("the call that this one is pipelined on failed")
                 .with_cause(error.clone())),
         };
-        self.0.stage.send_replace(Stage::Settled(object));
+        self.0.settle(object);
     }
 }
 
 impl Drop for Resolver {
     fn drop(&mut self) {
         if !self.0.is_settled() {
-            self.0.stage.send_replace(Stage::Settled(Err(abandoned())));
+            self.0.settle(Err(abandoned()));
         }
     }
 }
 
 fn abandoned() -> Error {
     ErrorKind::NoSuchObject.error("the call that this one is pipelined on was abandoned")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn calls_that_wait_for_a_promise_go_on_in_their_order() {
+        let (resolver, order) = (Promise::open(None), Arc::<Mutex<Vec<_>>>::default());
+        let waiting = Vec::from_iter((0..32).map(|turn| {
+            let (promise, order) = (resolver.0.clone(), order.clone());
+            tokio::spawn(async move {
+                _ = promise.settled().await;
+                order.lock().push(turn);
+            })
+        }));
+        tokio::task::yield_now().await;
+        drop(resolver);
+        futures_util::future::join_all(waiting).await;
+        assert_eq!(*order.lock(), Vec::from_iter(0..32));
+    }
 }

@@ -35,7 +35,7 @@ async fn a_promised_object_may_be_an_argument_and_is_freed_like_any_other() -> R
         let (ada, bob) = (bank.open_account("Ada").pipeline(), bank.open_account("Bob").pipeline());
         let deposit = ada.deposit(100).start();
         let transfer = bank.transfer(&ada, &bob, 30).start();
-        assert_eq!((bob.balance().await?, deposit.await?, transfer.await?), (30, Ok(100), Ok(())));
+        assert_eq!((deposit.await?, transfer.await?, bob.balance().await?), (Ok(100), Ok(()), 30));
 
         let real: Account = ada.reference().resolve().await?.cast().await?;
         drop((ada, bob));
