@@ -191,10 +191,6 @@ impl Client {
         &self.0.budget
     }
 
-    pub(crate) fn is_draining(&self) -> bool {
-        self.0.draining.load(SeqCst)
-    }
-
     pub(crate) fn is_closed(&self) -> bool {
         self.0.closed.load(SeqCst)
     }
@@ -276,6 +272,11 @@ pub impl Client {
             waking.insert(id, Arc::downgrade(line));
         }
         Some(dormant)
+    }
+
+    /// Whether its host has begun to shut down.
+    fn is_draining(&self) -> bool {
+        self.0.draining.load(SeqCst)
     }
 
     /// Notes that `caller` was refused `what`.

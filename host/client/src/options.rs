@@ -44,7 +44,7 @@ pub struct ClientOptions {
     /// go through the third party. On by default.
     pub dial_third_parties: bool,
     /// Whether to poll a busy connection for up to 200 µs before sleeping, which makes calls in quick
-    /// succession several times faster. On by default, unless `FARCALL_BUSY_POLL=off`.
+    /// succession about twice as fast. On by default, unless `FARCALL_BUSY_POLL=off`.
     pub busy_poll: bool,
     pub(crate) hosting: HostSettings,
     pub(crate) outgoing: Arc<[Interceptor]>,

@@ -10,8 +10,8 @@ use farcall_client::{
     BoxFuture, Call, Caller, Client, Object, Payload, Reference, Reply, Stub, hosting::prelude::*,
 };
 use farcall_wire::{
-    Contract, Function, Kind, Name, ObjectId, Place, Reader, Resource, Result, Signature, Target,
-    Type, Writer, protocol::Budget,
+    Contract, Error, ErrorKind, Function, Kind, Name, ObjectId, Place, Ran, Reader, Resource,
+    Result, Signature, Target, Type, Writer, protocol::Budget,
 };
 
 const OBJECTS: &str = "farcall:registry/objects@0.1.0";
@@ -92,6 +92,16 @@ impl Object for CallerProxy {
         call.set_caller(self.caller.clone());
         self.object.call(call)
     }
+}
+
+/// A host that shuts down closes its objects, and a caller must not take them to be gone for good.
+pub(crate) fn unless_stopping(client: &Client, error: Error) -> Error {
+    if error.kind() != ErrorKind::NoSuchObject || error.ran() != Ran::No || !client.is_draining() {
+        return error;
+    }
+    ErrorKind::Unreachable
+        .error("the host is shutting down")
+        .with_help("try again at another host, or when this one is back")
 }
 
 /// The most bytes of encoded arguments that `object` takes.

@@ -1,10 +1,12 @@
 //! Failures as responses: a status for each kind, and a body of `application/problem+json`.
 
+use farcall_client::Client;
 use farcall_wire::{Error, ErrorKind, Ran, Reason};
 use http::{HeaderValue, StatusCode, header};
 use serde_json::{Value as Json, json};
 
 use super::{Response, respond};
+use crate::requester::unless_stopping;
 
 pub(super) const MEDIA_TYPE: &str = "application/problem+json";
 
@@ -33,6 +35,14 @@ impl Problem {
             self.status = StatusCode::UNAUTHORIZED;
         }
         self
+    }
+
+    /// See [`unless_stopping`].
+    pub(super) fn unless_stopping(self, client: &Client) -> Self {
+        match unless_stopping(client, self.error.clone()) {
+            error if error.kind() == self.error.kind() => self,
+            error => error.into(),
+        }
     }
 
     pub(super) fn to_json(&self) -> Json {

@@ -47,8 +47,9 @@ pub(super) async fn answer(
     }
     let mut body = Some(body);
     let admitted = admit(door, caller, &request, &mut body).await;
-    let mut response =
-        admitted.unwrap_or_else(|problem| problem.into_response().map(Content::Whole));
+    let mut response = admitted.unwrap_or_else(|problem| {
+        problem.unless_stopping(&door.client).into_response().map(Content::Whole)
+    });
     // A connection with a refused request still coming in cannot take another, and its client must know.
     if let Some(body) = body.as_mut().filter(|body| !body.is_end_stream())
         && !Box::pin(discard(body)).await
@@ -94,7 +95,7 @@ async fn admit(
     };
     let mut response = outcome.unwrap_or_else(|problem| {
         let problem = if token.is_some() { problem } else { problem.without_token() };
-        problem.into_response().map(Content::Whole)
+        problem.unless_stopping(&door.client).into_response().map(Content::Whole)
     });
     if token.is_some() && (door.is_unknown_token)(&context.requester.caller) {
         response.headers_mut().insert("farcall-warning", HeaderValue::from_static(UNKNOWN_TOKEN));
@@ -184,6 +185,39 @@ impl RequestContext<'_> {
                     .with_help("POST /call/NAME/FUNCTION makes a call, and GET /openapi/NAME describes them; GET /admin/openapi.json describes administration");
                 Err(error.into())
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use farcall_runtime::Host;
+    use tokio::{
+        io::{AsyncReadExt as _, AsyncWriteExt as _},
+        net::TcpStream,
+    };
+
+    use crate::http::{HttpDoor, HttpOptions};
+
+    async fn status(address: &str, path: &str) -> String {
+        let (mut stream, mut line) = (TcpStream::connect(address).await.unwrap(), [0; 12]);
+        let request = format!("POST {path} HTTP/1.1\r\nhost: localhost\r\n\r\n");
+        stream.write_all(request.as_bytes()).await.unwrap();
+        stream.read_exact(&mut line).await.unwrap();
+        String::from_utf8_lossy(&line[9..]).into_owned()
+    }
+
+    #[tokio::test]
+    async fn a_host_that_has_shut_down_does_not_say_that_its_services_are_gone() {
+        for (apps, path) in [(false, "/call/calc/add"), (true, "/app/site/")] {
+            let host = Host::start(Default::default()).await.unwrap();
+            let options = HttpOptions { apps, ..HttpOptions::default() };
+            let door = HttpDoor::open(&host, "127.0.0.1:0", &options).await.unwrap();
+            let address = door.url().replace("http://", "");
+            tokio::spawn(door.serve());
+            assert_eq!(status(&address, path).await, "404");
+            host.shutdown().await;
+            assert_eq!(status(&address, path).await, "503");
         }
     }
 }

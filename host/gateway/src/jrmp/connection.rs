@@ -22,7 +22,10 @@ use super::{
     serial::{Decoder, Extent, ObjId, Uid, Writer, invoker, malformed},
     stream_limit, wire,
 };
-use crate::{requester::message_limit, stages::Stages};
+use crate::{
+    requester::{message_limit, unless_stopping},
+    stages::Stages,
+};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// The JDK closes its idle connections after 15 s, and pings one before it uses it again. The
@@ -145,7 +148,9 @@ impl Connection {
             Ok(header) => self.invoke(header).await,
             Err(error) => Err(error),
         };
-        let mut reply = reply.unwrap_or_else(|error| self.failure(&error, false));
+        let mut reply = reply.unwrap_or_else(|error| {
+            self.failure(&unless_stopping(self.door.host.client(), error), false)
+        });
         if !self.has_unread {
             self.channel.end_stream();
         }
