@@ -1,5 +1,5 @@
 //! Polls for a peer's next bytes, briefly, before a connection's task sleeps. Waking a sleeping core
-//! takes several times as long as a small call does.
+//! takes at least as long as a small call does.
 //!
 //! Polling is only a way to wait: the runtime still delivers whatever a poll misses. At most one thread of a
 //! process polls, and it stops as soon as anything else has use for its core.

@@ -285,9 +285,7 @@ impl Driver {
         match frame {
             Frame::Call(head, bytes) => self.incoming.begin(head, bytes)?,
             Frame::Chunk(MessageId::Call(id), bytes) => self.incoming.chunk(id, bytes)?,
-            Frame::Reply(head, _)
-                if !self.replies.is_empty() && self.replies.contains_key(&head.id) =>
-            {
+            Frame::Reply(head, _) if self.replies.contains_key(&head.id) => {
                 return Err(Malformed("a call is answered twice").into());
             }
             Frame::Reply(head, bytes) => {

@@ -42,8 +42,8 @@ pub(super) struct Incoming {
     link: Arc<Link>,
     caller: Caller,
     pub(super) signatures: ReceivedSignatures,
-    /// The last call's route and object, which are kept only for the frames of one read.
-    last_target: Option<(ObjectId, Reference)>,
+    /// The first local object that the frames of this read have called, with its route.
+    known_target: Option<(ObjectId, Reference)>,
     heads_seen: u64,
     /// How many of the held calls lack some of their body.
     arriving: usize,
@@ -83,7 +83,7 @@ impl Incoming {
             link,
             caller: Caller::remote(connection),
             signatures: ReceivedSignatures::default(),
-            last_target: None,
+            known_target: None,
             heads_seen: 0,
             arriving: 0,
             held: BTreeMap::new(),
@@ -234,7 +234,7 @@ impl Incoming {
 
     /// Call this after a run of frames, and before any that ends a lease.
     pub(super) fn forget_target(&mut self) {
-        self.last_target = None;
+        self.known_target = None;
     }
 
     /// Answers the calls that have finished, and returns whether there were any.
@@ -270,13 +270,13 @@ impl Incoming {
         if self.link.client.is_closed() || (self.link.client.is_draining() && is_new()) {
             return Err(shutting_down());
         }
-        let target = match &self.last_target {
+        let target = match &self.known_target {
             Some((route, target)) if *route == head.target => target.clone(),
             _ => self.link.follow(head.target)?,
         };
         // Any other kind of object may have been found by the next frame.
-        if self.last_target.is_none() && target.local_object().is_some() {
-            self.last_target = Some((head.target, target.clone()));
+        if self.known_target.is_none() && target.local_object().is_some() {
+            self.known_target = Some((head.target, target.clone()));
         }
         // A promise's limit is not known yet, so its object checks the size.
         if let Some(object) = target.local_object() {
@@ -388,10 +388,7 @@ impl Incoming {
     #[inline(always)]
     fn serve(&mut self, id: u64, target: Reference, call: Call, resolver: Option<Resolver>) {
         let (one_way, reads_stream) = (call.one_way, call.signature.reads_stream());
-        let unclaimed = match &call.arguments.references[..] {
-            [] => Vec::new(),
-            references => Reference::unclaimed(references),
-        };
+        let unclaimed = Reference::unclaimed(&call.arguments.references);
         let mut called =
             if call.deadline.is_some() { target.call(call) } else { target.route(call) };
         let has_returned = match task::poll_now(&mut called) {

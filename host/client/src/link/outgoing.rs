@@ -361,9 +361,7 @@ impl Link {
             Some(size) => state.outgoing.on_connection.credit.refund(size),
             None => state.outgoing.on_connection.reads -= 1,
         }
-        if state.outgoing.has_waiting() {
-            self.send_waiting(&mut state);
-        }
+        self.send_waiting(&mut state);
         sent.answer
     }
 

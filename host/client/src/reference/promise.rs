@@ -83,12 +83,10 @@ impl Promise {
     async fn wait_for(&self, reached: fn(&Stage) -> bool) -> Result<Reference> {
         loop {
             let changed = self.changed.notified();
-            let stage = self.stage.lock().clone();
-            match stage {
-                stage if !reached(&stage) => drop(stage),
-                Stage::Sent(next) => return Ok(next),
-                Stage::Settled(outcome) => return outcome,
-                Stage::Unsent => {}
+            match &*self.stage.lock() {
+                stage @ Stage::Sent(next) if reached(stage) => return Ok(next.clone()),
+                Stage::Settled(outcome) => return outcome.clone(),
+                _ => {}
             }
             changed.await;
         }

@@ -1,11 +1,6 @@
 //! One JRMP connection's bytes, in either role. Nothing here waits or buffers without a bound.
 
-use std::{
-    io,
-    pin::{Pin, pin},
-    sync::Arc,
-    time::Duration,
-};
+use std::{io, pin::Pin, sync::Arc, time::Duration};
 
 use bytes::{Buf as _, Bytes, BytesMut};
 use farcall_bindgen::java::Forms;
@@ -14,7 +9,6 @@ use farcall_wire::{
     Error, ErrorKind, Result, buffers,
     protocol::{Budget, Charge, ResultCharge},
 };
-use futures_util::future::poll_immediate;
 use tokio::{
     io::{AsyncReadExt as _, AsyncWriteExt as _},
     time::{Instant, timeout, timeout_at},
@@ -181,17 +175,11 @@ impl Channel {
     }
 
     pub(super) async fn send(&mut self, bytes: &[u8]) -> Result<()> {
-        let written = {
-            let mut writing = pin!(async {
-                self.stream.write_all(bytes).await?;
-                self.stream.flush().await
-            });
-            // Most messages leave at once, and need no timer.
-            match poll_immediate(writing.as_mut()).await {
-                Some(written) => Ok(written),
-                None => timeout(time_for(bytes.len()), writing).await,
-            }
+        let writing = async {
+            self.stream.write_all(bytes).await?;
+            self.stream.flush().await
         };
+        let written = timeout(time_for(bytes.len()), writing).await;
         self.release_charges();
         written.map_err(|_| too_slow())?.map_err(|why| self.broken(why))
     }

@@ -41,9 +41,6 @@ impl Domains {
 
     /// The name of the app at `host`, which has no port.
     pub async fn find(&self, host: &str) -> Result<Option<Name>> {
-        if host.parse::<std::net::Ipv4Addr>().is_ok() {
-            return Ok(None);
-        }
         let (Ok(domain), Some(registry)) = (parse_domain(host), self.registry.upgrade()) else {
             return Ok(None);
         };

@@ -58,8 +58,8 @@ pub(crate) struct Invocation {
     pub(crate) deadline: Instant,
 }
 
-/// One call of an export. The layers pass it by reference, since moving it and its result through
-/// each of their futures took as long as the guest's own call.
+/// One call of an export. The layers pass it by reference, or each of their futures would copy
+/// it and its result.
 pub(crate) struct ExportCall {
     /// The export's number in its program.
     pub(crate) function: usize,

@@ -153,10 +153,7 @@ impl Service {
             // Otherwise guests that notify each other would do so ever deeper in one stack.
             tokio::task::yield_now().await;
         }
-        let turn = match ticket {
-            Ticket::Granted(turn) => turn,
-            queued => queued.wait().await?,
-        };
+        let turn = ticket.wait().await?;
 
         if waits {
             self.authorize(this, call)?;

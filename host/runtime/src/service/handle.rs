@@ -21,7 +21,7 @@ const ENDED: u8 = 2;
 pub(super) struct InstanceHandle {
     pub(super) pool: Weak<Pool>,
     stage: AtomicU8,
-    /// The mark of the call that last held the instance.
+    /// The number of the turn that last held the instance.
     pub(super) holder: AtomicU64,
     /// Its resources that are objects, or whose destructors have yet to run.
     pub(super) resources: AtomicUsize,

@@ -14,8 +14,7 @@ use super::{
     handle::{InstanceEvent, InstanceHandle},
     instance::{PooledInstance, Sandbox},
 };
-use crate::sandbox::ExportCall;
-use crate::sandbox::OwnResource;
+use crate::sandbox::{ExportCall, OwnResource};
 
 /// The instances that export `disconnected` or `unreferenced`, and the connections that are watched for them.
 #[derive(Default)]
